@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
+
+.PHONY: help install run test lint bench tensorboard
+
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "  make %-12s %s\n", $$1, $$2}' Makefile
+
+install: .venv/installed ## Create .venv and install koopower with its development tools
+
+run: install ## Train on the Duffing oscillator; pass settings as ARGS="solver=fast"
+	$(BIN)/python train.py system=duffing $(ARGS)
+
+test: install ## Run the tests
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: install ## Run ruff, mypy and import-linter
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/peers ## Benchmark against the peers; ARGS=--quick takes a few minutes
+	$(BIN)/python -m benchmarks $(ARGS)
+
+tensorboard: install ## Serve the curves of all runs in outputs/
+	$(BIN)/tensorboard --logdir outputs $(ARGS)
+
+.venv/installed: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(INSTALL) '.[dev]'
+	touch $@
+
+.venv/peers: .venv/installed
+	$(INSTALL) '.[bench]'
+	touch $@

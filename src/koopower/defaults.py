@@ -1,0 +1,25 @@
+"""Where ``conf/`` is. It states every default once, for the command line and the estimator alike."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from koopower.errors import one_of
+
+_PACKAGE = Path(__file__).resolve().parent
+# A wheel carries a copy inside the package; a checkout has it at the top level.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
+
+
+def choices(group: str) -> list[str]:
+    """Return the options of a config group, such as ``solver``."""
+    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+
+
+def defaults(group: str | None = None, name: str = "train") -> dict[str, Any]:
+    """Return one config file as plain values: ``train.yaml``, or the option ``name`` of ``group``."""
+    folder = CONF
+    if group is not None:
+        folder, name = CONF / group, one_of(group, name, choices(group))
+    return dict(yaml.safe_load((folder / f"{name}.yaml").read_text(encoding="utf-8")))

@@ -1,0 +1,76 @@
+"""Atomic writes, strict JSON and format versions, for everything that is stored."""
+
+import json
+import math
+import os
+import re
+import uuid
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from koopower.errors import InputError
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    """Replace ``path`` in one step: a crash or a full disk leaves the old file, never part of the new one."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content.encode("utf-8", "replace") if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def plain(value: Any) -> Any:
+    """Return ``value`` in JSON's types: complex numbers as [re, im], and non-finite ones as None."""
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, complex):
+        return plain([value.real, value.imag])
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    write_atomically(path, json.dumps(plain(content), indent=1, allow_nan=False) + "\n")
+
+
+def read_json(path: Path, newest: int) -> dict[str, Any]:
+    """Read a versioned JSON file, of a format version up to ``newest``."""
+    try:
+        content = json.loads(path.read_bytes())
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist. Give the folder of a koopower run.") from None
+    except (OSError, ValueError) as error:
+        raise damaged(path, error) from None
+    check_version(path, content, newest)
+    return dict(content)
+
+
+def check_version(path: Path, content: object, newest: int) -> None:
+    version = content.get("format_version") if isinstance(content, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise damaged(path, "it has no format version")
+    if version > newest:
+        raise InputError(f"{path} has format version {version}; this koopower reads up to {newest}. Upgrade koopower.")
+
+
+def damaged(path: Path, cause: object) -> InputError:
+    reason = str(cause).partition("\n")[0][:200]
+    return InputError(
+        f"{path} is damaged, or is not a koopower file ({reason}). Restore it from a copy, or train again."
+    )
+
+
+def natural(text: str) -> str:
+    """A sort key under which 8 comes before 16."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), text)

@@ -1,0 +1,1 @@
+"""Pure functions on arrays: moments, orthonormal bases, Ritz pairs and their ranking."""

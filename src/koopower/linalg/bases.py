@@ -1,0 +1,63 @@
+"""Orthonormal bases, ridge regression and angles between subspaces, under <f, g> = mean(f conj(g))."""
+
+import numpy as np
+from numpy import ndarray
+
+from koopower.linalg.moments import Moments, quadratic
+
+RANK_TOLERANCE = 1e-13
+
+
+def orthonormalizing_map(gram: ndarray) -> ndarray:
+    """Return the upper-triangular T = R⁻¹ of the QR factorisation of values whose Gram matrix is ``gram``.
+
+    The columns of ``values @ T`` are orthonormal. T has a positive diagonal, which makes it unique, so that
+    targets do not flip sign between iterations.
+    """
+    jitter = RANK_TOLERANCE * np.diag(np.diag(gram).real)
+    return np.linalg.inv(np.linalg.cholesky(gram + jitter)).conj().T
+
+
+def whitening_map(gram: ndarray, tolerance: float = RANK_TOLERANCE) -> ndarray:
+    """Return a (k, rank) map W with Wᴴ gram W = I, leaving out directions that are rounding noise."""
+    values, vectors = np.linalg.eigh(gram)
+    kept = values > tolerance * max(values[-1], 0.0)
+    return vectors[:, kept] / np.sqrt(values[kept])
+
+
+def least_squares(gram: ndarray, cross: ndarray) -> ndarray:
+    """Solve ``gram @ w = cross`` within the numerical range of ``gram``."""
+    whitening = whitening_map(gram)
+    return whitening @ (whitening.conj().T @ cross)
+
+
+def held_out_errors(train: Moments, held_out: Moments, functions: ndarray, ridge: ndarray) -> ndarray:
+    """Return the mean squared error, held out, of the ridge regression of each function at successors on all features.
+
+    ``ridge`` (k − 1,) penalises each non-constant feature, and an infinite entry leaves it out.
+    """
+    penalties = np.concatenate([[0], ridge])
+    used = np.isfinite(penalties)
+    weights = np.zeros_like(functions)
+    weights[used] = least_squares(train.xx[np.ix_(used, used)] + np.diag(penalties[used]), (train.xy @ functions)[used])
+    cross = np.einsum("ij,ij->j", weights, held_out.xy @ functions)
+    return quadratic(held_out.yy, functions) - 2 * cross + quadratic(held_out.xx, weights)
+
+
+def subspace_distance(first: ndarray, second: ndarray) -> float:
+    """Return the sine of the largest principal angle between the column spans of two (n, ·) arrays.
+
+    Of spans of unequal dimension, it tells how far the smaller lies outside the larger.
+    """
+    cosines = np.linalg.svd(np.linalg.qr(first)[0].conj().T @ np.linalg.qr(second)[0], compute_uv=False)
+    return float(np.sqrt(max(0.0, 1 - cosines.min() ** 2)))
+
+
+def leading_directions(values: ndarray, count: int) -> ndarray:
+    """Return the (d, count) principal directions of (n, d) ``values``, in time linear in d."""
+    values = values - values.mean(axis=0)
+    sketch = np.random.default_rng(0).standard_normal((values.shape[1], min(count + 8, values.shape[1])))
+    for _ in range(2):
+        sketch = np.linalg.qr(values.T @ (values @ sketch))[0]
+    projected = values @ sketch
+    return sketch @ np.linalg.eigh(projected.T @ projected)[1][:, ::-1][:, :count]

@@ -1,0 +1,66 @@
+"""Second moments of a set of functions at states and successors, and what follows from them alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Moments:
+    """With rows f(x) of k functions: xx = E f(x)ᴴ f(x), xy = E f(x)ᴴ f(x⁺), yy = E f(x⁺)ᴴ f(x⁺), each (k, k).
+
+    Function 0 is the constant 1, so row 0 holds the means.
+    """
+
+    xx: ndarray
+    xy: ndarray
+    yy: ndarray
+    count: int
+
+    @classmethod
+    def of(cls, now: ndarray, later: ndarray) -> "Moments":
+        """From the (n, k) values at states and at successors."""
+        count, left = len(now), now.conj().T
+        return cls(left @ now / count, left @ later / count, later.conj().T @ later / count, count)
+
+    def project(self, basis: ndarray) -> "Moments":
+        """Return the moments of the functions f @ basis."""
+        left = basis.conj().T
+        return Moments(left @ self.xx @ basis, left @ self.xy @ basis, left @ self.yy @ basis, self.count)
+
+    def centering(self) -> ndarray:
+        """Return the (k, k) map that keeps the constant and takes from each other function its mean at the states."""
+        basis = np.eye(len(self.xx), dtype=self.xx.dtype)
+        basis[0, 1:] = -self.xx[0, 1:]
+        return basis
+
+
+def quadratic(matrix: ndarray, vectors: ndarray) -> ndarray:
+    """Return vᴴ M v for each column v."""
+    return np.einsum("ij,ij->j", vectors.conj(), matrix @ vectors)
+
+
+def variances(moments: Moments, vectors: ndarray) -> ndarray:
+    """Return the variance at the states of each function g = f @ v."""
+    return np.maximum(quadratic(moments.xx, vectors).real - np.abs(moments.xx[0] @ vectors) ** 2, TINY)
+
+
+def misfits(moments: Moments, eigenvalues: ndarray, vectors: ndarray) -> ndarray:
+    """Return ‖g∘F − λg‖ for each g = f @ v."""
+    squares = (
+        quadratic(moments.yy, vectors).real
+        - 2 * (eigenvalues.conj() * quadratic(moments.xy, vectors)).real
+        + np.abs(eigenvalues) ** 2 * quadratic(moments.xx, vectors).real
+    )
+    # Cancellation leaves rounding noise of either sign; its size is the honest floor.
+    return np.sqrt(np.abs(squares))
+
+
+def residuals(moments: Moments, eigenvalues: ndarray, vectors: ndarray) -> ndarray:
+    """Return ‖g∘F / λ − g‖ / std(g) for each g = f @ v, with ‖g‖ in place of std(g) for the first, the constant."""
+    spread = variances(moments, vectors)
+    spread[0] = quadratic(moments.xx, vectors[:, :1]).real[0]
+    return misfits(moments, eigenvalues, vectors) / np.maximum(np.abs(eigenvalues), 1e-12) / np.sqrt(spread)
