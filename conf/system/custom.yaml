@@ -1,0 +1,18 @@
+# Your own simulator. Each function is file.py:function or package.module:function
+name: custom
+m: 3
+N: 10000
+widths: [64, 64]
+rollout: 1
+map: null
+vector_field: null
+drift: null
+diffusion: null
+vectorized: true
+dt: null
+integration_step: 0.01
+box: null
+mean: null
+std: 1.0
+sampler: null
+columns: null

@@ -1,0 +1,9 @@
+# x'' = -0.5 x' + x - x^3
+name: duffing
+m: 2
+N: 10000
+widths: [64, 64]
+rollout: 1
+dt: 1.0
+integration_step: 0.01
+box: [[-4, 4], [-4, 4]]

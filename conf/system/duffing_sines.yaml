@@ -1,0 +1,10 @@
+# The Duffing oscillator, seen only through random sine features
+name: duffing_sines
+m: 2
+N: 10000
+widths: [64, 64]
+rollout: 1
+features: 100
+dt: 1.0
+integration_step: 0.01
+box: [[-2, 2], [-2, 2]]

@@ -1,0 +1,21 @@
+# A recording. docs/data.md explains each key.
+name: file
+m: 5
+widths: [32, 32]
+path: null
+successors_path: null
+key: null
+columns: null
+time_column: null
+trajectory_column: null
+dt: null
+lag: 1
+delays: 1
+time_range: null
+time_unit: null
+periodic: null
+angle_unit: null
+separator: null
+decimal: null
+encoding: null
+date_format: null

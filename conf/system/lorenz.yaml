@@ -1,0 +1,9 @@
+# The Lorenz equations. States start in the box and settle on the attractor before they are sampled
+name: lorenz
+m: 5
+N: 10000
+widths: [64, 64]
+rollout: 1
+dt: 0.25
+integration_step: 0.01
+box: [[-15, 15], [-20, 20], [5, 40]]

@@ -1,0 +1,8 @@
+# dX = -V'(X) dt + sqrt(2) dW, with four wells
+name: prinz
+m: 4
+N: 100000
+widths: [32, 32]
+rollout: 1
+dt: 0.02
+integration_step: 0.0002

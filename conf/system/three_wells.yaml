@@ -1,0 +1,9 @@
+# A planar flow with three attractors
+name: three_wells
+m: 3
+N: 10000
+widths: [64, 64]
+rollout: 1
+dt: 1.0
+integration_step: 0.02
+box: [[-1.5, 1.5], [-1.5, 1.5]]

@@ -1,0 +1,9 @@
+# x'' = (1 - x^2) x' - x
+name: van_der_pol
+m: 5
+N: 10000
+widths: [64, 64]
+rollout: 1
+dt: 0.5
+integration_step: 0.01
+box: [[-3, 3], [-3, 3]]

@@ -1,0 +1,1 @@
+"""Files and arrays to snapshot pairs: readers, time axes, lag, delays and splits."""

@@ -1,0 +1,114 @@
+"""Snapshot pairs as runs of row numbers into arrays, so that neither lag nor delays copy any data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy import ndarray
+
+CHUNK_VALUES = 2**21
+
+
+@dataclass(frozen=True)
+class Source:
+    """Two (T, ·) arrays, perhaps memory-mapped, and the columns to read. A trajectory gives one array twice."""
+
+    states: ndarray
+    successors: ndarray
+    columns: ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Pairs whose state ends at some row r of a source, and whose successor ends at row r + ``shift``.
+
+    Each row of ``runs`` is (source, first r, number of pairs, end of the unbroken stretch of rows). A state is its
+    ``delays`` rows laid side by side, oldest first. Ready-made pairs have ``shift`` 0.
+    """
+
+    sources: tuple[Source, ...]
+    runs: ndarray
+    shift: int = 0
+    delays: int = 1
+
+    @classmethod
+    def of(cls, states: ndarray, successors: ndarray) -> "Pairs":
+        return cls((Source(states, successors),), np.array([[0, 0, len(states), len(states)]]))
+
+    @cached_property
+    def _offsets(self) -> ndarray:
+        return np.concatenate([[0], np.cumsum(self.runs[:, 2])])
+
+    def __len__(self) -> int:
+        return int(self._offsets[-1])
+
+    @property
+    def columns(self) -> int:
+        source = self.sources[0]
+        return source.states.shape[1] if source.columns is None else len(source.columns)
+
+    @property
+    def dimension(self) -> int:
+        return self.columns * self.delays
+
+    def take(self, indices: ndarray) -> tuple[ndarray, ndarray]:
+        """Return the states and successors of the given pairs, each (n, dimension) in float64."""
+        run = np.searchsorted(self._offsets, indices, side="right") - 1
+        rows = (self.runs[run, 1] + indices - self._offsets[run])[:, None] + np.arange(1 - self.delays, 1)
+        owners = self.runs[run, 0]
+        taken = np.empty((2, len(indices), self.delays, self.columns))
+        for owner in np.unique(owners) if len(self.sources) > 1 else [0]:
+            source, mine = self.sources[owner], owners == owner if len(self.sources) > 1 else slice(None)
+            for side, (array, shift) in enumerate(((source.states, 0), (source.successors, self.shift))):
+                values = array[rows[mine] + shift]
+                taken[side, mine] = values if source.columns is None else values[..., source.columns]
+        states, successors = taken.reshape(2, len(indices), self.dimension)
+        return states, successors
+
+    def spread(self, most: int) -> ndarray:
+        """Return at most ``most`` rising indices, one from each of equal stretches of the pairs."""
+        if len(self) <= most:
+            return np.arange(len(self))
+        edges = np.arange(most + 1) * len(self) // most
+        # A fixed stride would alias with a periodic signal.
+        return np.random.default_rng(0).integers(edges[:-1], edges[1:])
+
+    def sample(self, most: int) -> tuple[ndarray, ndarray]:
+        """Return at most ``most`` pairs, spread over all of them; fewer if the states are very large."""
+        return self.take(self.spread(min(most, max(64, 2 * CHUNK_VALUES // self.dimension))))
+
+    def chunks(self, rows: int = 16384) -> Iterator[tuple[ndarray, ndarray]]:
+        rows = max(1, min(rows, CHUNK_VALUES // self.dimension))
+        for start in range(0, len(self), rows):
+            yield self.take(np.arange(start, min(start + rows, len(self))))
+
+    def between(self, start: int, stop: int) -> "Pairs":
+        """Return the pairs numbered from ``start`` up to ``stop``."""
+        low, high = np.maximum(self._offsets[:-1], start), np.minimum(self._offsets[1:], stop)
+        runs = self.runs.copy()
+        runs[:, 1] += low - self._offsets[:-1]
+        runs[:, 2] = high - low
+        return replace(self, runs=runs[high > low])
+
+    def blocks(self, count: int) -> list["Pairs"]:
+        """Cut the pairs into ``count`` consecutive blocks of near-equal size."""
+        return [self.between(len(self) * i // count, len(self) * (i + 1) // count) for i in range(count)]
+
+    def ahead(self, steps: int) -> "Pairs":
+        """Return the same states, paired with their ``steps``-th successors where the trajectory goes on that long."""
+        runs = self.runs.copy()
+        if steps > 1:
+            runs[:, 2] = np.minimum(runs[:, 2], runs[:, 3] - runs[:, 1] - steps * self.shift) if self.shift else 0
+        return replace(self, runs=runs[runs[:, 2] > 0], shift=steps * self.shift)
+
+    def longest_stretch(self) -> "Pairs":
+        """Return the pairs from the start of one run to the end of its trajectory, for the run that gives the most."""
+        source, first, _, end = self.runs[np.argmax(self.runs[:, 3] - self.runs[:, 1])]
+        return replace(self, runs=np.array([[source, first, end - first - self.shift, end]]))
+
+    def detached(self) -> "Pairs":
+        """Return these pairs without their hold on the rest of any ready-made pairs in memory."""
+        if self.shift or any(isinstance(source.states, np.memmap) for source in self.sources):
+            return self
+        return Pairs.of(*self.take(np.arange(len(self))))

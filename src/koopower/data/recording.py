@@ -1,0 +1,206 @@
+"""From tables to pairs. No pair spans two trajectories, a missing value or a gap in time."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from koopower.data.dataset import MIN_PAIRS, Dataset, Schema, split
+from koopower.data.options import Options
+from koopower.data.pairs import Pairs, Source
+from koopower.data.readers import read_tables
+from koopower.data.redundancy import informative_columns
+from koopower.data.roles import Roles, assign_roles
+from koopower.data.series import Series, to_series
+from koopower.data.table import Table
+from koopower.errors import InputError, listed
+from koopower.limits import MAX_COLUMNS
+
+
+@dataclass(frozen=True)
+class Recording:
+    """All usable pairs of some tables, and how they were read."""
+
+    name: str
+    pairs: Pairs
+    schema: Schema
+    series: list[Series]
+    notes: tuple[str, ...]
+
+    def dataset(self) -> Dataset:
+        return split(self.pairs, self.schema, self.notes)
+
+
+def read_recording(system: dict[str, Any]) -> Recording:
+    """Read what the keys of ``system=file`` describe."""
+    options = Options.of(**system)
+    tables = read_tables(system["path"], options)
+    if system.get("successors_path"):
+        return from_pairs(tables, read_tables(system["successors_path"], options, "system.successors_path"), options)
+    return from_trajectories(tables, options)
+
+
+def from_trajectories(tables: list[Table], options: Options, guess: bool = True) -> Recording:
+    roles = _matching_roles(tables, options, guess)
+    series = [to_series(table, role, options) for table, role in zip(tables, roles, strict=True)]
+    name, span = _title(tables), options.lag + options.delays - 1
+    stretches = np.vstack(
+        [np.column_stack([np.full(len(one.stretches), i), one.stretches]) for i, one in enumerate(series)]
+    )
+    source, start, stop = stretches.T
+    counts, notes = stop - start - span, []
+    if counts.clip(0).sum() < MIN_PAIRS:
+        raise InputError(_too_short(name, stop - start, options, sum(len(one.values) for one in series)))
+    if short := int((counts <= 0).sum()):
+        kind = "unbroken stretches" if any(one.gaps or one.missing for one in series) else "trajectories"
+        notes.append(
+            f"Skipped {short} of {len(counts)} {kind}: lag={options.lag} and delays={options.delays} need {span + 1} rows."
+        )
+    runs = np.column_stack([source, start + options.delays - 1, counts, stop])[counts > 0]
+    sources = tuple(Source(one.values, one.values, one.columns) for one in series)
+    return _describe(
+        tables, roles[0], series, _merged(Pairs(sources, runs, options.lag, options.delays)), options, notes
+    )
+
+
+def from_pairs(states: list[Table], successors: list[Table], options: Options, guess: bool = True) -> Recording:
+    """Pair row i of each table of ``states`` with row i of its table of ``successors``."""
+    if options.delays > 1 or options.time_range:
+        raise InputError(
+            "Ready-made pairs have no order in time. Leave out delays and time_range, or give trajectories."
+        )
+    if [len(table) for table in states] != [len(table) for table in successors]:
+        raise InputError(
+            f"The states have {listed(map(len, states))} rows, but the successors {listed(map(len, successors))}. "
+            "Give one successor for each state."
+        )
+    # States on a grid rise evenly without being time, so only names can tell.
+    roles = _matching_roles(states + successors, options, guess and states[0].named)
+    roles = [replace(role, time=None, trajectory=None, notes=role.notes if states[0].named else []) for role in roles]
+    series = [to_series(table, role, options) for table, role in zip(states + successors, roles, strict=True)]
+    sources, runs = [], []
+    for i, sides in enumerate(zip(series[: len(states)], series[len(states) :], strict=True)):
+        cover = np.zeros(len(states[i]) + 1, dtype=np.int8)
+        for side in sides:
+            cover[side.stretches[:, 0]] += 1
+            cover[side.stretches[:, 1]] -= 1
+        start, stop = np.flatnonzero(np.diff(cover.cumsum(dtype=np.int8) == 2, prepend=False)).reshape(-1, 2).T
+        runs.append(np.column_stack([np.full(len(start), i), start, stop - start, stop]))
+        now, later = sides
+        if np.array_equal(now.columns, later.columns):  # type: ignore[arg-type]
+            sources.append(Source(now.values, later.values, now.columns))
+        else:
+            sources.append(Source(*(s.values if s.columns is None else s.values[:, s.columns] for s in sides)))
+    pairs = Pairs(tuple(sources), np.vstack(runs))
+    if len(pairs) < MIN_PAIRS:
+        raise InputError(f"There are {len(pairs)} complete pairs, but at least {MIN_PAIRS} are needed. Give more.")
+    return _describe(states, roles[0], series[: len(states)], pairs, options, [])
+
+
+def _matching_roles(tables: list[Table], options: Options, guess: bool) -> list[Roles]:
+    """Assign roles on the first table, and find the same columns in the others: by name, where they have it."""
+    first, roles = tables[0], assign_roles(tables[0], options, guess)
+    matched = [roles]
+    for table in tables[1:]:
+        places = {name.casefold(): j for j, name in enumerate(table.names)}
+        shared = first.named and table.named and any(first.names[j].casefold() in places for j in roles.state)
+        if not shared and len(table.names) != len(first.names):
+            raise InputError(
+                f"{table.name} has {len(table.names)} columns, but {first.name} has {len(first.names)}. "
+                "Give the same columns in each."
+            )
+        used = [j for j in (*roles.state, roles.time, roles.trajectory) if j is not None]
+        moved = shared and table.names != first.names
+        to: dict[Any, Any] = {j: table.find(first.names[j], "system.columns") if moved else j for j in used}
+        matched.append(Roles([to[j] for j in roles.state], to.get(roles.time), to.get(roles.trajectory), []))
+    return matched
+
+
+def _title(tables: list[Table]) -> str:
+    return tables[0].name + (f" and {len(tables) - 1} more" if len(tables) > 1 else "")
+
+
+def _too_short(name: str, lengths: ndarray, options: Options, rows: int) -> str:
+    span, longest = options.lag + options.delays - 1, int(lengths.max(initial=0))
+    found = (
+        f"{name} has {rows} rows" if longest == rows else f"The longest unbroken stretch of {name} has {longest} rows"
+    )
+    remedy = "Lower lag or delays, or give" if span > 1 else "Give"
+    return (
+        f"{found}{' within system.time_range' if options.time_range else ''}, but lag={options.lag} with "
+        f"delays={options.delays} needs at least {span + 1} for one pair, and {span + MIN_PAIRS} for the "
+        f"{MIN_PAIRS} pairs that training needs. {remedy} a longer recording, with one row for each time."
+    )
+
+
+def _merged(pairs: Pairs) -> Pairs:
+    """Join many short arrays into one, so that a batch is one gather and not one for each trajectory."""
+    arrays = [source.states for source in pairs.sources]
+    if len(arrays) == 1 or sum(array.nbytes for array in arrays) > 2**20 * min(len(arrays), 256):
+        return pairs
+    joined = np.vstack([s.states if s.columns is None else s.states[:, s.columns] for s in pairs.sources])
+    offsets = np.cumsum([0, *map(len, arrays)])[pairs.runs[:, 0]]
+    runs = pairs.runs * [0, 1, 1, 1] + offsets[:, None] * [0, 1, 0, 1]
+    return replace(pairs, sources=(Source(joined, joined),), runs=runs)
+
+
+def _describe(
+    tables: list[Table], roles: Roles, series: list[Series], pairs: Pairs, options: Options, notes: list[str]
+) -> Recording:
+    first = tables[0]
+    if pairs.dimension > MAX_COLUMNS:
+        raise InputError(f"A state has {pairs.dimension:,} values, over the limit of {MAX_COLUMNS:,}. Lower delays.")
+    names = [first.names[j] for j in roles.state]
+    kept, dropped = informative_columns(pairs, names)
+    periods, angle_notes = _periods(first, roles, pairs, options)
+    steps = [(table.name, one.dt) for table, one in zip(tables, series, strict=True) if one.dt is not None]
+    steps += [("system.dt", options.dt)] if options.dt else []
+    for origin, step in steps[1:]:
+        if not math.isclose(step, steps[0][1], rel_tol=0.01):
+            raise InputError(
+                f"{steps[0][0]} has a time step of {steps[0][1]:.6g}, but {origin} has {step:.6g}. "
+                "All trajectories need one step, and system.dt is only for data without a time column."
+            )
+    unit = options.time_unit or series[0].time_unit or ("time units" if steps else "steps")
+    time_column = None if roles.time is None else first.names[roles.time]
+    schema = Schema(
+        names,
+        periods,
+        kept,
+        steps[-1 if options.dt else 0][1] if steps else 1.0,
+        options.lag,
+        options.delays,
+        unit,
+        time_column,
+    )
+    return Recording(
+        _title(tables), pairs, schema, series, (*first.notes, *roles.notes, *dropped, *angle_notes, *notes)
+    )
+
+
+def _periods(table: Table, roles: Roles, pairs: Pairs, options: Options) -> tuple[list[float], list[str]]:
+    """Return the period of each column, and a note on columns that wrap around without being declared angles."""
+    periods = [table.periods.get(table.names[j], 0.0) for j in roles.state]
+    states, successors = (side[:, -pairs.columns :] for side in pairs.sample(2000))
+    for key in options.periodic or []:
+        if (column := table.find(key, "system.periodic")) not in roles.state:
+            raise InputError(f"system.periodic has {key!r}, which is not part of the state. Add it to system.columns.")
+        j, name = roles.state.index(column), table.names[column].lower()
+        unit = options.angle_unit or (
+            "degrees" if "deg" in name or "°" in name else "radians" if "rad" in name else None
+        )
+        if unit is None and np.abs(states[:, j]).max() > 2 * math.pi + 0.1 and not 300 < np.ptp(states[:, j]) < 361:
+            raise InputError(
+                f"The angle {table.names[column]!r} goes beyond 2π, so it may be in degrees, or in radians and "
+                "unwrapped. Say which with system.angle_unit=degrees or system.angle_unit=radians."
+            )
+        degrees = unit == "degrees" if unit else np.ptp(states[:, j]) > 300
+        periods[j] = 360.0 if degrees else 2 * math.pi
+    span, jump = np.ptp(states, axis=0), np.abs(successors - states).max(axis=0)
+    full = (np.abs(span / 360 - 0.99) < 0.011) | (np.abs(span / (2 * math.pi) - 0.99) < 0.011)
+    wrapped = [table.names[roles.state[j]] for j in np.flatnonzero(full & (jump > 0.9 * span)) if not periods[j]]
+    return periods, [f"{listed(wrapped)} wraps around like an angle. If it is one, set system.periodic."] * bool(
+        wrapped
+    )

@@ -1,0 +1,1 @@
+"""Maps, flows and SDEs to sample, each with what is known about it."""

@@ -1,0 +1,142 @@
+"""From the keys of a system to its training, validation and test pairs."""
+
+import io
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+from numpy.random import Generator
+
+from koopower.data.dataset import MIN_PAIRS, Dataset, Schema
+from koopower.data.pairs import Pairs, Source
+from koopower.data.redundancy import informative_columns
+from koopower.errors import InputError, one_of, whole_number
+from koopower.files import check_version, damaged, write_atomically
+from koopower.limits import MAX_ROWS, require_memory
+from koopower.systems import diffusions, flows, maps
+from koopower.systems.custom import custom
+from koopower.systems.system import System
+
+FORMAT_VERSION = 1
+TEST_PAIRS = 20_000
+PATHS, PATH_STEPS = 256, 20
+_CHUNK = 8192
+
+BUILDERS: dict[str, Callable[[dict[str, Any]], System]] = {
+    builder.__name__: builder
+    for builder in (
+        *(maps.tanh, maps.linear, maps.slow_manifold, maps.noisy_logistic),
+        *(flows.duffing, flows.duffing_sines, flows.three_wells, flows.van_der_pol, flows.lorenz),
+        *(diffusions.ornstein_uhlenbeck, diffusions.prinz, custom),
+    )
+}
+
+
+def build_system(config: dict[str, Any]) -> System:
+    return BUILDERS[one_of("system", config["name"], BUILDERS)](config)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Each part is (2, n, d): states and successors. ``test`` has a second successor too, if there is noise.
+
+    ``paths`` is (trajectories, rows, d). ``dt`` is NaN for a map without a time step.
+    """
+
+    train: ndarray
+    validation: ndarray
+    test: ndarray
+    paths: ndarray
+    columns: ndarray
+    dt: ndarray
+
+    def dataset(self) -> Dataset:
+        train, validation, test = (Pairs.of(part[0], part[1]) for part in (self.train, self.validation, self.test))
+        count, length, dimension = self.paths.shape
+        rows, starts = self.paths.reshape(-1, dimension), np.arange(count) * length
+        names, timed, noisy = self.columns.tolist(), not np.isnan(self.dt), len(self.test) == 3
+        # Without noise, later states crowd onto the attractors, where a forecast is too easy to tell anything.
+        runs = np.column_stack([0 * starts, starts, np.full(count, length - 1 if noisy else 1), starts + length])
+        kept, notes = informative_columns(train, names)
+        schema = Schema(
+            names,
+            [0.0] * dimension,
+            kept,
+            float(self.dt) if timed else 1.0,
+            time_unit="time units" if timed else "steps",
+        )
+        paths = Pairs((Source(rows, rows),), runs, shift=1)
+        return Dataset(
+            train, validation, test, paths, schema, len(train), noisy, self.test[2] if noisy else None, tuple(notes)
+        )
+
+    def save(self, path: Path) -> None:
+        buffer = io.BytesIO()
+        np.savez(buffer, format_version=FORMAT_VERSION, **asdict(self))
+        write_atomically(path, buffer.getvalue())
+
+    @classmethod
+    def load(cls, path: Path) -> "Simulation":
+        try:
+            with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+                check_version(path, {"format_version": int(archive["format_version"])}, FORMAT_VERSION)
+                return cls(*(archive[field.name] for field in fields(cls)))
+        except InputError:
+            raise
+        except Exception as error:
+            raise damaged(path, error) from error
+
+
+def simulate(system: System, count: int, seed: int, rollout: int = 1) -> Simulation:
+    """Sample ``count`` training pairs, and fresh ones to hold out.
+
+    With ``rollout`` above 1, training states are followed for that many steps, and each step gives a pair.
+    """
+    count = whole_number("N", count, MIN_PAIRS, MAX_ROWS)
+    rollout = whole_number("system.rollout", rollout, most=count)
+    require_memory(32 * (count + TEST_PAIRS) * len(system.columns), f"Sampling N={count:,} pairs", "Lower N.")
+    streams = np.random.default_rng(seed).spawn(5)
+    probe = system.draw(len(system.columns) % 64 + 33, streams[0])
+    noisy = not np.array_equal(*(_advance(system, probe, streams[0]) for _ in range(2)))
+
+    def pairs(size: int, rng: Generator, steps: int = 1, successors: int = 1) -> ndarray:
+        parts = []
+        for start in range(0, size, _CHUNK * steps):
+            states = system.draw(-(-min(_CHUNK * steps, size - start) // steps), rng)
+            for _ in range(steps):
+                later = [_advance(system, states, rng) for _ in range(successors)]
+                parts.append(np.array([_observe(system, side) for side in (states, *later)]))
+                states = later[0]
+        return np.concatenate(parts, axis=1)[:, :size]
+
+    train = pairs(count, streams[1], rollout)
+    validation = pairs(int(np.clip(count // 5, 4000, TEST_PAIRS)), streams[2])
+    test = pairs(TEST_PAIRS, streams[3], successors=1 + noisy)
+    path = [system.draw(PATHS, streams[4])]
+    path.append(_advance(system, path[0], streams[4]))
+    for _ in range(PATH_STEPS - 1):
+        try:
+            path.append(_advance(system, path[-1], streams[4]))
+        except InputError:  # sound for one step is enough to learn from; the forecast test just ends sooner
+            break
+    paths = np.stack([_observe(system, states) for states in path], axis=1)
+    return Simulation(train, validation, test, paths, np.array(system.columns), np.array(system.dt or np.nan))
+
+
+def _observe(system: System, states: ndarray) -> ndarray:
+    return states if system.observe is None else system.observe(states)
+
+
+def _advance(system: System, states: ndarray, rng: Generator) -> ndarray:
+    with np.errstate(all="ignore"):
+        successors = system.advance(states, rng)
+        lost = ~(np.abs(successors) <= 1e12 * max(1.0, np.abs(states).max())).all(axis=1)
+    if lost.any():
+        raise InputError(
+            f"The simulation blew up: {lost.sum()} of {len(states)} states, such as {np.round(states[lost][0][:6], 4).tolist()}, "
+            "have a successor that is huge or not finite. Shrink system.box, or lower system.dt or system.integration_step."
+        )
+    return successors

@@ -1,0 +1,115 @@
+"""A simulator, and the integrators and distributions that simulators are made of. All work on (n, d) states."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+from numpy.random import Generator
+
+from koopower.errors import InputError, positive_number
+
+Draw = Callable[[int, Generator], ndarray]
+Advance = Callable[[ndarray, Generator], ndarray]
+Field = Callable[[ndarray], ndarray]
+
+
+@dataclass(frozen=True)
+class System:
+    """``draw`` gives n states and ``advance`` their successors, a time ``dt`` later, or one step if that is None.
+
+    The solver sees ``observe(states)``. ``attractors`` are known stable points, used only to draw the true basins.
+    """
+
+    columns: list[str]
+    draw: Draw
+    advance: Advance
+    dt: float | None = None
+    observe: Field | None = None
+    attractors: ndarray | None = None
+    settle: Field | None = None
+
+    def basins(self, states: ndarray) -> ndarray:
+        """Return the index of the attractor that each state reaches in simulation."""
+        if self.attractors is None or self.settle is None:
+            raise ValueError("This system has no known attractors.")
+        return np.linalg.norm(self.settle(states)[:, None] - self.attractors, axis=2).argmin(axis=1)
+
+
+def _substeps(dt: float, step: float) -> tuple[int, float]:
+    count = math.ceil(positive_number("system.dt", dt) / positive_number("system.integration_step", step) - 1e-9)
+    if count > 10**6:
+        raise InputError(f"system.dt={dt} takes {count:,} integration steps; the limit is a million. Lower system.dt.")
+    return max(count, 1), dt / max(count, 1)
+
+
+def runge_kutta(field: Field, dt: float, step: float) -> Field:
+    """Return the flow of ``field`` over ``dt``, by the classical fourth-order method."""
+    count, h = _substeps(dt, step)
+
+    def flow(states: ndarray) -> ndarray:
+        x = np.asfortranarray(states)  # fields work column by column
+        for _ in range(count):
+            a = field(x)
+            b = field(x + h / 2 * a)
+            c = field(x + h / 2 * b)
+            x = x + h / 6 * (a + 2 * (b + c) + field(x + h * c))
+        return np.ascontiguousarray(x)
+
+    return flow
+
+
+def heun(drift: Field, diffusion: Field, dt: float, step: float) -> Advance:
+    """Return a step of the Itô equation dX = drift dt + diffusion dW; of weak order two if the noise is additive.
+
+    ``diffusion`` gives a scale for each coordinate, or an (n, d, k) matrix for each state.
+    """
+    count, h = _substeps(dt, step)
+
+    def advance(x: ndarray, rng: Generator) -> ndarray:
+        for _ in range(count):
+            scale = diffusion(x) * math.sqrt(h)
+            if np.ndim(scale) == 3:
+                kick = np.einsum("ndk,nk->nd", scale, rng.standard_normal((len(x), scale.shape[2])))
+            else:
+                kick = scale * rng.standard_normal(x.shape)
+            pull = drift(x)
+            x = x + kick + h / 2 * (pull + drift(x + h * pull + kick))
+        return x
+
+    return advance
+
+
+def number_array(name: str, value: Any, example: str, fits: Callable[[ndarray], bool]) -> ndarray:
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not array.size or not np.isfinite(array).all() or not fits(array):
+        raise InputError(f"system.{name}={value} cannot be used. Give {example}.")
+    return array
+
+
+def distribution(config: dict[str, Any], dimension: int | None = None) -> tuple[Draw, int]:
+    """Return the sampler for a ``box``, or else for a normal distribution of ``mean`` and ``std``, and its d."""
+    if config.get("box") is not None or config.get("mean") is None:
+        count = f"each of the {dimension} coordinates" if dimension else "each coordinate"
+        box = number_array(
+            "box",
+            config.get("box"),
+            f"[low,high] for {count}, as in 'system.box=[[-1,1],[0,2]]'",
+            lambda a: a.shape[1:] == (2,) and dimension in (None, len(a)) and bool((a[:, 0] < a[:, 1]).all()),
+        )
+        return lambda n, rng: rng.uniform(box[:, 0], box[:, 1], (n, len(box))), len(box)
+    mean = number_array(
+        "mean", config["mean"], "a list, one for each coordinate", lambda a: a.ndim == 1 and dimension in (None, len(a))
+    )
+    std = number_array(
+        "std",
+        config["std"],
+        "a number above 0, or a list like mean",
+        lambda a: a.shape in ((), mean.shape) and bool((a > 0).all()),
+    )
+    return lambda n, rng: rng.normal(mean, std, (n, len(mean))), len(mean)
