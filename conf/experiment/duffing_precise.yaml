@@ -1,0 +1,11 @@
+# @package _global_
+# Sharper basins, from more simulation. Following each state for three steps also covers the region outside the
+# box, where a sixth of the successors land.
+defaults:
+  - override /system: duffing
+  - override /solver: fast
+
+N: 150000
+epochs: 600
+system:
+  rollout: 3

@@ -1,0 +1,5 @@
+# @package _global_
+# The experiment of Berger and Jungers, with their algorithm and settings.
+defaults:
+  - override /system: duffing
+  - override /solver: paper

@@ -1,0 +1,18 @@
+# Full-batch AdamW on a shared trunk, with an exact QR refit.
+name: adamw
+network: trunk
+optimizer: adamw
+epochs: 800
+learning_rate: 0.03
+betas: [0.9, 0.95]
+decay: 0.9
+anneal: true
+activations: [tanh]
+gain: 1.5
+ridge: auto
+search_ridge: 1.0e-3
+guards: 2
+guard_decay: 0.7
+state_weight: 0.0
+patience: 6
+tolerance: 3.0e-4

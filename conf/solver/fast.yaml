@@ -1,0 +1,20 @@
+# Short minibatch fits with SOAP on a deeper trunk.
+name: fast
+network: trunk
+optimizer: soap
+widths: [64, 64, 64, 64]
+epochs: 120
+batch_size: 512
+learning_rate: 0.02
+betas: [0.95, 0.99]
+decay: 0.93
+anneal: true
+activations: [silu, tanh]
+gain: 1.5
+ridge: auto
+search_ridge: 1.0e-3
+guards: 2
+guard_decay: 0.7
+state_weight: 1.0
+patience: 3
+tolerance: 3.0e-5

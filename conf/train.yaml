@@ -1,0 +1,40 @@
+defaults:
+  - _self_
+  - system: duffing
+  - solver: adamw
+  - experiment: null
+  - override hydra/hydra_logging: none
+  - override hydra/job_logging: none
+
+m: null  # modes, the constant included, or auto; null takes the system's
+N: null  # training pairs of a simulator; null takes the system's
+widths: null  # hidden widths; null takes the solver's, or else the system's
+seed: 0
+iterations: 50  # most power iterations
+epochs: null  # optimiser steps in each fit; null takes the solver's
+which: largest  # or slowest
+resume: null  # a run folder to continue
+
+trainer:
+  accelerator: cpu
+  devices: 1
+  num_nodes: 1
+  precision: 32-true
+  threads: null  # for each process; null shares out the cores
+
+hydra:
+  run:
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+  sweep:
+    dir: outputs/sweep_${now:%Y-%m-%d_%H-%M-%S_%f}
+    subdir: ${hydra.job.num}
+  # koopower writes .hydra/ itself, once it knows that the folder holds no other run.
+  output_subdir: null
+  job:
+    name: train
+    chdir: false
+  callbacks:
+    sweep:
+      _target_: koopower.cli.sweep.SweepCallback
+  help:
+    app_name: koopower train

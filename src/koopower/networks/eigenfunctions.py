@@ -1,0 +1,44 @@
+"""Eigenfunctions as one differentiable module, from states in the user's units to complex values."""
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor, nn
+
+from koopower.networks.encoder import Encoder
+from koopower.networks.features import Network
+
+
+class Eigenfunctions(nn.Module):
+    """g(x) = [1, network(encoder(x))] @ coefficients, in double precision."""
+
+    weights: Tensor
+
+    def __init__(self, encoder: Encoder, network: Network, coefficients: ndarray) -> None:
+        super().__init__()
+        self.encoder, self.network = encoder, network
+        # Real and imaginary parts lie side by side, so that the module can be cast and moved like any other.
+        self.register_buffer("weights", torch.from_numpy(np.array(coefficients, dtype=complex, order="C").view(float)))
+        self.requires_grad_(False)
+
+    @property
+    def coefficients(self) -> ndarray:
+        return self.weights.numpy().view(complex)
+
+    def recombined(self, coefficients: ndarray) -> "Eigenfunctions":
+        return Eigenfunctions(self.encoder, self.network, coefficients)
+
+    def forward(self, states: Tensor) -> Tensor:
+        """(n, delays × columns) to (n, m), complex."""
+        parts = torch.addmm(self.weights[0], self.network(self.encoder(states)), self.weights[1:])
+        return torch.view_as_complex(parts.unflatten(1, (-1, 2)))
+
+    @torch.no_grad()
+    def values(self, states: ndarray) -> ndarray:
+        """``forward`` for arrays, in chunks."""
+        rows = 4096
+        parts = [
+            self(torch.from_numpy(np.array(states[i : i + rows], dtype=float))).numpy()
+            for i in range(0, len(states), rows)
+        ]
+        return np.concatenate(parts) if parts else np.empty((0, self.coefficients.shape[1]), dtype=complex)

@@ -1,0 +1,90 @@
+"""The record of each iteration, and the rule that ends the loop."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from koopower.training.settings import Settings
+
+PROGRESS = 0.025
+SETTLED = 0.3
+
+
+@dataclass(frozen=True)
+class Record:
+    """Residuals are on the validation pairs. Iteration 0 is the Ritz step on the untrained network."""
+
+    iteration: int
+    loss: float
+    eigenvalues: list[complex]
+    residuals: list[float]
+    train_residuals: list[float]
+    merit: float
+    search_merit: float
+    penalty: float
+    change: float
+    orthonormality: float
+
+    @property
+    def residual(self) -> float:
+        return max(self.residuals[1:], default=0.0)
+
+
+def best_of(history: list[Record], settings: Settings) -> Record:
+    """The paper's algorithm has no held-out pairs, so it returns its last iterate."""
+    return history[-1] if settings.solver.network == "separate" else max(history, key=lambda record: record.merit)
+
+
+def stalled_for(history: list[Record]) -> int:
+    """Return the iterations since the held-out merit last rose by more than a small share of its penalty."""
+    found = searched = history[0]
+    for record in history[1:]:
+        if record.merit > found.merit + PROGRESS * max(found.penalty, 0.01):
+            found = record
+        if record.search_merit > searched.search_merit + PROGRESS:
+            searched = record
+    return history[-1].iteration - max(found.iteration, searched.iteration)
+
+
+def patience(history: list[Record], settings: Settings) -> int:
+    """Return how many iterations may pass without progress: more, the longer progress has gone on."""
+    return max(settings.solver.patience or 3, (history[-1].iteration - stalled_for(history)) // 2)
+
+
+def settled(history: list[Record], settings: Settings) -> bool:
+    """Whether the residuals are negligible, or have stopped improving on a subspace that has stopped moving."""
+    best = best_of(history, settings)
+    if settings.solver.optimizer is None or best.residual <= settings.solver.tolerance:
+        return True
+    # A subspace cannot be pinned down more finely than its residual.
+    still = history[-1].change <= np.clip(3 * best.residual, 0.01, SETTLED)
+    return bool(still and stalled_for(history) >= patience(history, settings))
+
+
+def finished(history: list[Record], settings: Settings) -> bool:
+    if history[-1].iteration >= settings.iterations or settings.solver.optimizer is None:
+        return True
+    if settings.solver.patience is None or len(history) == 1:
+        return False
+    return settled(history, settings) or stalled_for(history) >= 2 * patience(history, settings)
+
+
+def diagnose(history: list[Record], settings: Settings) -> str:
+    """Say why the loop has not settled, and what to change."""
+    best, last = best_of(history, settings), history[-1]
+    trained = max(best.train_residuals[1:], default=0.0)
+    if best.residual > 1.5 * trained and best.residual > 1e-3:
+        cause = (
+            f"too few samples: the residual is {best.residual:.2g} on held-out pairs but {trained:.2g} in training. "
+            "Raise N, or give a longer recording"
+        )
+    elif stalled_for(history) < patience(history, settings):
+        cause = "too short a run: the residuals were still falling. Raise iterations"
+    elif best.residual < 0.1 or min(best.residuals[1:], default=0) < best.residual / 3 or last.change > 0.7:
+        cause = (
+            f"no spectral gap after mode {len(best.eigenvalues)}: the subspace still turns by {last.change:.2g} "
+            "each iteration. Change m, or try which=slowest"
+        )
+    else:
+        cause = f"too narrow a network: the residual stays at {trained:.2g} even in training. Raise widths"
+    return f"Not converged after {last.iteration} iterations. The likely cause is {cause}."

@@ -1,0 +1,137 @@
+"""The LightningModule: one ``fit`` regresses the network onto frozen targets."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from koopower.networks.features import Network
+from koopower.training.settings import Solver
+from koopower.training.shard import Shard
+from koopower.training.soap import Soap
+
+Targets = Callable[[Tensor, Tensor], Tensor]
+Step = list[tuple[Tensor | slice, Tensor]]
+WARM_UP_STEPS = 20
+STEPS_PER_CALL = 25
+
+
+class Halted(Exception):
+    """A fit was given up, because a stop was asked for or the loss is not finite."""
+
+    def __init__(self, status: str) -> None:
+        self.status = status
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """The sized iterable that one Lightning epoch runs over. Each item is a list of optimiser steps.
+
+    A step is a list of chunks of (inputs, targets) whose gradients add up. Inputs that are streamed are given by
+    their slice of the shard.
+    """
+
+    items: Callable[[], Iterator[list[Step]]]
+    length: int
+    epochs: int
+    steps: int
+    rows: int  # of one step, over all processes
+
+    def __iter__(self) -> Iterator[list[Step]]:
+        return self.items()
+
+    def __len__(self) -> int:
+        return self.length
+
+
+@torch.no_grad()
+def full_batch(shard: Shard, targets: Targets, epochs: int) -> Lesson:
+    """Each epoch is one step on all pairs."""
+    step: Step = [
+        (states if shard.cached else slice(i * shard.rows, (i + 1) * shard.rows), targets(states, successors))
+        for i, (states, successors) in enumerate(shard.chunks())
+    ]
+    return Lesson(lambda: iter([[step]]), 1, epochs, epochs, shard.total)
+
+
+@torch.no_grad()
+def minibatches(shard: Shard, targets: Targets, steps: int, size: int, rng: np.random.Generator) -> Lesson:
+    """One epoch of ``steps`` random batches, handed over in groups because each call through Lightning has a cost."""
+    local = max(1, size * len(shard) // shard.total)
+    known = torch.cat([targets(*chunk) for chunk in shard.chunks()]) if len(shard) < steps * local else None
+
+    @torch.no_grad()
+    def batch() -> Step:
+        indices = rng.integers(len(shard), size=local)
+        states, successors = shard.take(indices)
+        return [(states, targets(states, successors) if known is None else known[torch.from_numpy(indices)])]
+
+    starts = range(0, steps, STEPS_PER_CALL)
+    return Lesson(
+        lambda: ([batch() for _ in range(min(STEPS_PER_CALL, steps - i))] for i in starts), len(starts), 1, steps, size
+    )
+
+
+class Regression(pl.LightningModule):
+    """Least squares by manual optimisation: the network gives its own gradient, which is summed over processes."""
+
+    shard: Shard
+    lesson: Lesson
+
+    def __init__(self, network: Network, solver: Solver, stop_requested: Callable[[], bool]) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.network, self.solver, self.stop_requested = network, solver, stop_requested
+        self.weights = list(network.parameters())
+        self.loss, self.peak_rate, self.steps_done = math.nan, 0.0, 0
+        # One optimiser serves every fit, so that its running moments carry over from one iteration to the next.
+        self.optimizer: torch.optim.Optimizer | None = None
+        if solver.optimizer == "soap":
+            self.optimizer = Soap(self.weights, solver.learning_rate, solver.betas)
+        elif solver.optimizer == "adamw":
+            self.optimizer = torch.optim.AdamW(
+                self.weights, solver.learning_rate, solver.betas, weight_decay=0, fused=True
+            )
+
+    def configure_optimizers(self) -> torch.optim.Optimizer | None:
+        return self.optimizer
+
+    def prepare(self, shard: Shard, lesson: Lesson, peak_rate: float) -> None:
+        self.shard, self.lesson, self.peak_rate, self.steps_done = shard, lesson, peak_rate, 0
+
+    def transfer_batch_to_device(self, batch: list[Step], device: torch.device, dataloader_idx: int) -> list[Step]:
+        return batch  # a shard makes its tensors on the device
+
+    def on_train_start(self) -> None:
+        # All gradients are views of one buffer, with the loss and the stop flag last: one message for each step.
+        sizes = [weights.numel() for weights in self.weights]
+        self.message = self.weights[0].new_zeros(sum(sizes) + 2)
+        for weights, part in zip(self.weights, self.message[:-2].split(sizes), strict=True):
+            weights.grad = part.view_as(weights)
+
+    def training_step(self, batch: list[Step], batch_idx: int) -> None:
+        assert self.optimizer is not None
+        for step in batch:
+            self.message.zero_()
+            for inputs, targets in step:
+                states = self.shard.take(inputs)[0] if isinstance(inputs, slice) else inputs
+                self.message[-2] += self.network.accumulate(states, targets, 1 / self.lesson.rows)
+            if self.stop_requested():
+                self.message[-1] = 1
+            self.loss, stop = self.shard.reduce(self.message)[-2:].tolist()
+            if stop or not math.isfinite(self.loss):
+                raise Halted("interrupted" if stop else "failed")
+            self.optimizer.param_groups[0]["lr"] = self._rate()
+            self.optimizer.step()
+            self.steps_done += 1
+
+    def _rate(self) -> float:
+        """A short warm-up, then half a cosine down to zero, so that each iterate is free of the optimiser's noise."""
+        if not self.solver.anneal:
+            return self.peak_rate
+        warm = min(1, (self.steps_done + 1) / min(WARM_UP_STEPS, self.lesson.steps / 4))
+        return self.peak_rate * warm * (1 + math.cos(math.pi * self.steps_done / self.lesson.steps)) / 2

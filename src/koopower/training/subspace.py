@@ -1,0 +1,107 @@
+"""The algebra between two fits: from a network's moments to an orthonormal basis and its eigenpairs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+
+from koopower.linalg.bases import held_out_errors, orthonormalizing_map
+from koopower.linalg.moments import Moments, residuals
+from koopower.linalg.ranking import Candidates, Selection, display_order, select
+from koopower.linalg.ritz import eigenpairs, ridge_pairs
+from koopower.networks.features import Architecture
+from koopower.training.settings import Settings
+
+# Each rung is the ridge on the hidden features and that on the skipped inputs. The last rungs leave the hidden
+# features out, which is linear DMD: short, noisy recordings support no more.
+LADDER = [(10.0**power, 10.0 ** (power - 2)) for power in (-12, -10, -8, -6, -5, -4, -3, -2, -1, 1)]
+LADDER += [(np.inf, ridge) for ridge in (1e-12, 1e-6, 1e-3, 1.0)]
+STRICT = 0.4
+NOISY = 0.1
+ACCURATE = 0.005
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a network's features hold. Functions are given in terms of [1, features].
+
+    ``basis`` is orthonormal and spans the eigenfunctions, ``coefficients``. ``searched`` are the orthonormal
+    functions that the next fit should regress, with ``search_ridge`` for its first head.
+    """
+
+    train: Moments
+    basis: ndarray
+    eigenvalues: ndarray
+    coefficients: ndarray
+    residuals: ndarray
+    merit: float
+    penalty: float
+    searched: ndarray
+    search_merit: float
+    search_ridge: float
+
+
+def survey_features(train: Moments, held_out: Moments, architecture: Architecture, settings: Settings) -> Survey:
+    """Take a Ritz step over all features at each rung of the ridge, and keep the best on the held-out pairs."""
+    solver, m, centering = settings.solver, settings.m, train.centering()
+    if architecture.kind == "polynomial":  # monomials differ in size by many orders
+        centering /= np.sqrt(np.diag(train.project(centering).xx).clip(1e-300))
+    centered, centered_held_out = train.project(centering), held_out.project(centering)
+    width = architecture.widths[-1] if architecture.widths else 0
+    hidden, observed = np.arange(architecture.features) < width, slice(1 + width, None)
+
+    def choose(ridge: ndarray, size: int, power: float, weight: float) -> Selection:
+        found = Candidates.of(centered, centered_held_out, *ridge_pairs(centered, ridge), settings.which)
+        if architecture.kind == "polynomial":  # the paper's baseline ranks by the eigenvalue alone
+            sizes = -np.abs(1 - found.values) if settings.which == "slowest" else np.abs(found.values)
+            found = replace(found, dominance=sizes - 1, misfit=np.zeros(len(sizes)))
+        return select(centered, found, size, observed, power, weight)
+
+    # The next fit does not simply get the best modes so far. One that the network cannot yet represent, such as
+    # a basin's indicator, starts with a large misfit and would never be trained, so misfits count for less. And
+    # the ridge is firm, because targets are partly extrapolated and wild ones feed back.
+    search_ridge = solver.search_ridge
+    search = choose(np.full(architecture.features, search_ridge), m + solver.guards, 1.0, 0.5)
+    rungs = LADDER if isinstance(solver.ridge, str) else [(solver.ridge, solver.ridge)]
+    ridges = [np.where(hidden, *rung) for rung in rungs]
+    if len(ridges) > 1 and search.basis.shape[1] > 1 and search.penalties[: m - 1].max(initial=0) > NOISY:
+        errors = np.array(
+            [held_out_errors(centered, centered_held_out, search.basis[:, 1:], ridge) for ridge in ridges]
+        )
+        # Where much is unpredictable, a misfit cannot tell a true mode from an over-smoothed one. Regression can.
+        if errors[:, : m - 1].mean(axis=1).min() > NOISY:
+            ridges = [ridges[errors.mean(axis=1).argmin()]]
+    best = max((choose(ridge, m, STRICT, 1.0) for ridge in ridges), key=lambda one: _mean_merit(one, m))
+
+    values, vectors = eigenpairs(centered.project(best.basis))
+    order = display_order(values, settings.which)
+    basis = centering @ best.basis
+    values, coefficients = values[order], basis @ vectors[:, order]
+    errors = residuals(held_out, values, coefficients)
+    searched, search_merit = centering @ search.basis, _mean_merit(search, m)
+    if errors.max() < ACCURATE and len(values) >= m:
+        # The search is over, and would only drift to rough near-eigenfunctions: what is left is to polish.
+        searched, search_merit, search_ridge = basis, -2.0, search_ridge * 1e-3
+    penalty = float(best.penalties.mean()) if len(best.penalties) else 0.0
+    return Survey(
+        train, basis, values, coefficients, errors, _mean_merit(best, m), penalty, searched, search_merit, search_ridge
+    )
+
+
+def survey_outputs(train: Moments, held_out: Moments, settings: Settings) -> Survey:
+    """Rayleigh–Ritz on the m complex outputs of separate networks, among which the constant has to be learned."""
+    outputs = np.vstack([np.zeros(settings.m), np.kron(np.eye(settings.m), [[1], [1j]])])
+    basis = outputs @ orthonormalizing_map(train.project(outputs).xx)
+    values, vectors = np.linalg.eig(train.project(basis).xy)
+    functions = basis @ vectors
+    order = np.argsort(-np.abs(train.xx[0] @ functions))  # the most nearly constant comes first
+    order = order[display_order(values[order], settings.which)]
+    values, functions = values[order], functions[:, order]
+    errors = residuals(held_out, values, functions)
+    penalty = float(np.mean(errors**STRICT))
+    return Survey(train, basis, values, functions, errors, -penalty, penalty, outputs, -2.0, 0.0)
+
+
+def _mean_merit(selection: Selection, m: int) -> float:
+    """The mean over m − 1 modes, of which a missing one counts as −2."""
+    return float((selection.merits[: m - 1].clip(-2) + 2).sum() / max(m - 1, 1) - 2)
