@@ -1,0 +1,1 @@
+"""From eigenpairs to answers: verdicts, intervals, basins, stability and forecast scores."""
