@@ -14,5 +14,5 @@ search_ridge: 1.0e-3
 guards: 2
 guard_decay: 0.7
 state_weight: 0.0
-patience: 6
+patience: 4
 tolerance: 3.0e-4

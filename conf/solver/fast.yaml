@@ -9,12 +9,13 @@ learning_rate: 0.02
 betas: [0.95, 0.99]
 decay: 0.93
 anneal: true
+ramp: 4
 activations: [silu, tanh]
 gain: 1.5
 ridge: auto
 search_ridge: 1.0e-3
 guards: 2
-guard_decay: 0.7
+guard_decay: 0.8
 state_weight: 1.0
-patience: 3
+patience: 2
 tolerance: 3.0e-5

@@ -29,6 +29,8 @@ def read_dates(table: Table, column: int, date_format: str | None) -> pd.Series 
         cells = cells.dt.to_timestamp()
     if cells.dtype.kind in "mM":
         return cells if cells.dtype.kind == "m" else pd.to_datetime(cells, utc=True)
+    if cells.dtype.kind not in "iuf" and not date_format and not (grouped := table.try_numbers(column))[1].any():
+        cells = pd.Series(grouped[0])
     if cells.dtype.kind in "iuf":
         date_format = date_format or _compact_format(cells, table.names[column])
         if date_format is None:

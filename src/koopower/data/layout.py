@@ -2,15 +2,17 @@
 
 import csv
 import re
+import unicodedata
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 
 from koopower.data.cells import MISSING, NUMBER, ambiguous_number, decimal_marks
 from koopower.data.dates import CLOCK, DATE
 from koopower.errors import InputError
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": " "}
-COMMENT = r'[ \t]*(?:"?#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?|##+[,;\t])|[@%!&]|//)'
+COMMENT = r'[ \t]*(?:"?#(?!N/A|DIV/0|VALUE!|NUM!|REF!|NAME\?|##+[,;\t])|[@%!&]|//|```)'
 _UNIT = re.compile(r"[(\[].*[)\]]|[-°%]\w?|[fpnuµmck]?(s|m|g|V|A|N|Pa|Hz)(/\w+\^?\d?)?|sec|min|deg|rad(/s)?|ppm|K|")
 
 
@@ -24,6 +26,7 @@ class Layout:
 
 
 def is_value(cell: str) -> bool:
+    cell = unicodedata.normalize("NFKC", cell)
     return bool(
         NUMBER.fullmatch(re.sub(r"(?<=\d) (?=\d{3}\b)", "", cell)) or DATE.fullmatch(cell) or CLOCK.fullmatch(cell)
     )
@@ -82,7 +85,10 @@ def find_header(name: str, rows: list[list[str]]) -> tuple[int, list[str]]:
     # A row with a stray word in it is data, to be reported, and not a header to be passed over.
     while start and len(rows[start - 1]) == width and (values := counts(rows[start - 1]))[0] >= max(1, values[1]):
         headed = start > 1 and _filled(rows[start - 2]) >= width - 1 and not counts(rows[start - 2])[0]
-        if not headed and not is_value(rows[start - 1][numeric[0]]):
+        # Names can be numbers too, as in "time,1,2,3" or "t,0.5,1.0".
+        first, *rest = (rows[start - 1][j] for j in numeric)
+        labelled = first.isalpha() and (all(map(str.isdigit, rest)) or first.lower() in ("t", "time", "date", "year"))
+        if not headed and (labelled or (len(rest) == 1 and not is_value(first) and not re.search(r"[\d#]", first))):
             break
         start -= 1
     first = rows[start]
@@ -151,7 +157,7 @@ def _comma_or_decimal(name: str, lines: list[str], body: list[str], decimal: str
     if any("," not in line or re.search(r",0\d|^-0,", line) for line in lines):
         return ";"
     firsts = [int(line.partition(",")[0]) for line in body]
-    steps = {b - a for a, b in zip(firsts, firsts[1:], strict=False)}
+    steps = {b - a for a, b in pairwise(firsts)}
     if any(",-" in line or "." in line for line in lines) or (len(steps) == 1 and 0 not in steps):
         return ","
     raise InputError(

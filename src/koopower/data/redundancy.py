@@ -16,6 +16,7 @@ def informative_columns(pairs: Pairs, names: list[str]) -> tuple[list[int], list
     center, size = rows.mean(axis=0), np.maximum(np.abs(low), np.abs(high))
     # Each suspect j is thought to be center[j] + slope * (column i − center[i]), to within a tolerance.
     flat = high - low <= 4 * np.finfo(float).eps * size
+    center[flat] = low[flat]
     suspects = {int(j): (int(j), 0.0, 8 * np.finfo(float).eps * size[j]) for j in np.flatnonzero(flat)}
     varying = np.flatnonzero(~flat)
     spread = rows[:, varying].std(axis=0)

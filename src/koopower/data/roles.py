@@ -64,7 +64,7 @@ def assign_roles(table: Table, options: Options, guess: bool = True) -> Roles:
     return Roles(chosen, time, trajectory, notes)
 
 
-_LEFT_OUT = {"time": "time", "ramp": "time", "index": "a row index", "id": "an id", "text": "text"}
+_LEFT_OUT = {"time": "time", "ramp": "time", "index": "a row index", "id": "an id", "text": "text", "empty": "empty"}
 
 
 def _kind(table: Table, column: int) -> str:

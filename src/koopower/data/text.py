@@ -39,11 +39,13 @@ def read_text(name: str, content: bytes, separator: str | None, decimal: str | N
     for _ in range(layout.first_line):
         offset = content.index(b"\n", offset) + 1
     body = content[offset:]
-    if any(mark in body for mark in (b"#", b"@", b"%", b"!", b"&")) or (b"/" in body and b"//" in body):
+    if any(mark in body for mark in (b"#", b"@", b"%", b"!", b"&", b"`")) or (b"/" in body and b"//" in body):
         body = re.sub(rb"(?m)^" + COMMENT.encode() + rb".*|(?<=\d)[ \t]+#(?![A-Z#]).*", b"", body)
     # In a file of one column, an empty line is how a missing value is saved.
     blanks_count = layout.columns == 1 and b"#" not in content[offset:] and 3 * body.count(b"\n\n") < body.count(b"\n")
     frame = _parse(name, body, layout, blanks_count)
+    if blanks_count and re.search(rb"\n[ \t\r]*\n\s*\S", body):
+        notes.append(f"{name} has one column, so its empty lines were taken for missing values.")
 
     def place(row: int) -> str:
         lines = [

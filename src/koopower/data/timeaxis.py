@@ -45,7 +45,9 @@ def step_and_gaps(times: ndarray, joined: ndarray, where: Callable[[int], str]) 
             f"{where(row)}: time runs unevenly, with a step of {steps[row - 1]:.6g} where most are {usual:.6g}. "
             "Resample to an even step, or keep an even stretch with system.time_range."
         )
-    return float(f"{dt:.12g}"), gaps
+    # Give the step with no more digits than the times determine.
+    doubt = 2 * np.abs(steps[regular] - dt).max() / regular.sum() + 1e-12 * dt
+    return next(short for digits in range(1, 18) if abs((short := float(f"{dt:.{digits}g}")) - dt) <= doubt), gaps
 
 
 def _is_rounding(times: ndarray, regular: ndarray, dt: float) -> bool:

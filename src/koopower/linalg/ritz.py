@@ -19,8 +19,8 @@ def ridge_pairs(centered: Moments, ridge: ndarray) -> tuple[ndarray, ndarray]:
     values, coordinates = np.linalg.eig(whitening.T @ centered.xy[block] @ whitening)
     vectors = np.zeros((len(centered.xx), len(values)), dtype=complex)
     vectors[used] = whitening @ coordinates
-    # A ridge gives directions without any variance a norm, but they are not functions of the data.
-    kept = (values.imag >= 0) & (quadratic(centered.xx, vectors).real > 1e-6)
+    # A ridge gives a norm even to directions in which the features vary by rounding alone.
+    kept = (values.imag >= 0) & (quadratic(centered.xx, vectors).real > 1e-12 * (np.abs(vectors) ** 2).sum(axis=0))
     return values[kept].astype(complex), vectors[:, kept]
 
 

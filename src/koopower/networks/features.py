@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement, pairwise
 import torch
 from torch import Tensor, nn
 
-from koopower.networks.perceptron import Perceptron
+from koopower.networks.perceptron import Perceptron, Workspace
 
 MAX_SKIP = 128
 
@@ -46,8 +46,8 @@ class Network(nn.Module):
         super().__init__()
         self.architecture = architecture
 
-    def accumulate(self, inputs: Tensor, targets: Tensor, weight: float) -> Tensor:
-        """Return weight × Σ (output − target)², and add its gradient to each parameter's ``grad``."""
+    def accumulate(self, inputs: Tensor, targets: Tensor, weight: float, work: Workspace) -> Tensor:
+        """Return weight × Σ (output − target)², and add its gradient to those of ``work``."""
         raise TypeError(f"{type(self).__name__} has nothing to train.")
 
 
@@ -72,8 +72,8 @@ class SharedTrunk(Network):
     def forward(self, inputs: Tensor) -> Tensor:
         return torch.cat([self.perceptron.hidden(inputs), self.skipped(inputs)], dim=1)
 
-    def accumulate(self, inputs: Tensor, targets: Tensor, weight: float) -> Tensor:
-        return self.perceptron.accumulate(inputs, self.skipped(inputs), targets, weight)
+    def accumulate(self, inputs: Tensor, targets: Tensor, weight: float, work: Workspace) -> Tensor:
+        return self.perceptron.accumulate(inputs, self.skipped(inputs), targets, weight, work)
 
 
 class SeparateNetworks(Network):
@@ -87,10 +87,10 @@ class SeparateNetworks(Network):
     def forward(self, inputs: Tensor) -> Tensor:
         return torch.cat([perceptron(inputs) for perceptron in self.perceptrons], dim=1)
 
-    def accumulate(self, inputs: Tensor, targets: Tensor, weight: float) -> Tensor:
+    def accumulate(self, inputs: Tensor, targets: Tensor, weight: float, work: Workspace) -> Tensor:
         # No parameter is shared and AdamW treats each alone, so one fit of the sum is m independent fits.
         parts = zip(self.perceptrons, targets.split(2, dim=1), strict=True)
-        return torch.stack([one.accumulate(inputs, None, part, weight) for one, part in parts]).sum()  # type: ignore[operator]
+        return torch.stack([one.accumulate(inputs, None, part, weight, work) for one, part in parts]).sum()  # type: ignore[operator]
 
 
 class Polynomials(Network):

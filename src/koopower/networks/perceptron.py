@@ -6,6 +6,27 @@ import torch
 from torch import Tensor, nn
 
 ACTIVATIONS = ("tanh", "silu")
+_MINUS_ONE = torch.tensor(-1.0)
+_DERIVATIVES = {"tanh": torch.ops.aten.tanh_backward.grad_input, "silu": torch.ops.aten.silu_backward.grad_input}
+
+
+class Workspace:
+    """Gradients and scratch memory. Reusing the latter avoids page faults, which cost half a step.
+
+    The gradients are views of ``message``, whose last two entries are free for the caller.
+    """
+
+    def __init__(self, weights: list[Tensor]) -> None:
+        sizes = [layer.numel() for layer in weights]
+        self.message = weights[0].new_zeros(sum(sizes) + 2)
+        parts = self.message[:-2].split(sizes)
+        self.gradients = {layer: part.view_as(layer) for layer, part in zip(weights, parts, strict=True)}
+        self._scratch: dict[tuple[object, ...], Tensor] = {}
+
+    def scratch(self, name: object, *shape: int) -> Tensor:
+        if (key := (name, *shape)) not in self._scratch:
+            self._scratch[key] = self.message.new_ones(shape)
+        return self._scratch[key]
 
 
 class Perceptron(nn.Module):
@@ -31,65 +52,59 @@ class Perceptron(nn.Module):
                 layer[:-1].normal_(0, gain * bound, generator=generator)
                 layer[-1].normal_(0, 0.5, generator=generator)
 
-    def hidden(self, inputs: Tensor, tape: list[tuple[Tensor, Tensor]] | None = None) -> Tensor:
-        """Return the last hidden layer. ``tape`` gets each layer's input, and what its derivative needs."""
-        for layer, activation in zip(self.layers._parameters.values(), self.activations, strict=False):
-            assert layer is not None
+    def hidden(self, inputs: Tensor) -> Tensor:
+        """Return the last hidden layer."""
+        for layer, activation in zip(self.layers, self.activations, strict=False):
             if activation == "tanh":
                 # tanh z = 2σ(2z) − 1, and on a CPU the sigmoid is several times as fast as tanh.
-                sigmoid = torch.addmm(layer[-1], inputs, layer[:-1], beta=2, alpha=2).sigmoid_()
-                outputs = kept = torch.add(_MINUS_ONE, sigmoid, alpha=2)
+                inputs = torch.addmm(layer[-1], inputs, layer[:-1], beta=2, alpha=2).sigmoid_()
+                inputs = torch.add(_MINUS_ONE, inputs, alpha=2)
             else:
-                kept = torch.addmm(layer[-1], inputs, layer[:-1])
-                outputs = nn.functional.silu(kept)
-            if tape is not None:
-                tape.append((inputs, kept))
-            inputs = outputs
+                inputs = nn.functional.silu(torch.addmm(layer[-1], inputs, layer[:-1]), inplace=True)
         return inputs
 
     def forward(self, inputs: Tensor, skipped: Tensor | None = None) -> Tensor:
-        return self._head(self.layers[-1], self.hidden(inputs), skipped)
-
-    @staticmethod
-    def _head(head: Tensor, hidden: Tensor, skipped: Tensor | None) -> Tensor:
-        outputs = torch.addmm(head[-1], hidden, head[: hidden.shape[1]])
-        return outputs if skipped is None else outputs.addmm_(skipped, head[hidden.shape[1] : -1])
+        return _head(self.layers[-1], self.hidden(inputs), skipped)
 
     @torch.no_grad()
-    def accumulate(self, inputs: Tensor, skipped: Tensor | None, targets: Tensor, weight: float) -> Tensor:
-        """Return weight × Σ (output − target)², and add its gradient to each layer's ``grad``.
+    def accumulate(
+        self, inputs: Tensor, skipped: Tensor | None, targets: Tensor, weight: float, work: Workspace
+    ) -> Tensor:
+        """Return weight × Σ (output − target)², and add its gradient to those of ``work``.
 
         This equals autograd's gradient, without its graph, its temporaries and its slow tanh.
         """
-        *layers, head = [layer for layer in self.layers._parameters.values() if layer is not None]
-        tape: list[tuple[Tensor, Tensor]] = []
-        hidden = self.hidden(inputs, tape)
-        width, gradient = hidden.shape[1], _gradient(head)
-        error = self._head(head, hidden, skipped).sub_(targets)
+        *layers, head = self.layers.parameters()
+        rows, tape = len(inputs), []
+        for depth, (layer, activation) in enumerate(zip(layers, self.activations, strict=True)):
+            kept = outputs = work.scratch(depth, rows, layer.shape[1])
+            if activation == "tanh":
+                torch.addmm(layer[-1], inputs, layer[:-1], beta=2, alpha=2, out=outputs).sigmoid_()
+                torch.add(_MINUS_ONE, outputs, alpha=2, out=outputs)
+            else:
+                kept = torch.addmm(layer[-1], inputs, layer[:-1], out=work.scratch(~depth, *outputs.shape))
+                torch.ops.aten.silu.out(kept, out=outputs)
+            tape.append((layer, inputs, kept, _DERIVATIVES[activation]))
+            inputs = outputs
+
+        width, gradient, ones = inputs.shape[1], work.gradients[head], work.scratch("ones", rows)
+        error = _head(head, inputs, skipped).sub_(targets)
         loss = torch.dot(error.view(-1), error.view(-1)) * weight
         error.mul_(2 * weight)
-        ones = error.new_ones(len(error))
-        gradient[:width].T.addmm_(error.T, hidden)
+        gradient[:width].T.addmm_(error.T, inputs)
         gradient[-1].addmv_(error.T, ones)
         if skipped is not None:
             gradient[width:-1].addmm_(skipped.T, error)
-        error = error @ head[:width].T
-        for depth in reversed(range(len(layers))):
-            layer, (below, kept) = layers[depth], tape[depth]
-            _DERIVATIVES[self.activations[depth]](error, kept, grad_input=error)
-            gradient = _gradient(layer)
+        above = head[:width]
+        for turn, (layer, below, kept, derivative) in enumerate(reversed(tape)):
+            error = torch.mm(error, above.T, out=work.scratch("ab"[turn % 2], *kept.shape))
+            derivative(error, kept, grad_input=error)
+            gradient, above = work.gradients[layer], layer[:-1]
             gradient[:-1].addmm_(below.T, error)
             gradient[-1].addmv_(error.T, ones)
-            if depth:
-                error = error @ layer[:-1].T
         return loss
 
 
-_MINUS_ONE = torch.tensor(-1.0)
-_DERIVATIVES = {"tanh": torch.ops.aten.tanh_backward.grad_input, "silu": torch.ops.aten.silu_backward.grad_input}
-
-
-def _gradient(layer: Tensor) -> Tensor:
-    if layer.grad is None:
-        layer.grad = torch.zeros_like(layer)
-    return layer.grad
+def _head(head: Tensor, hidden: Tensor, skipped: Tensor | None) -> Tensor:
+    outputs = torch.addmm(head[-1], hidden, head[: hidden.shape[1]])
+    return outputs if skipped is None else outputs.addmm_(skipped, head[hidden.shape[1] : -1])

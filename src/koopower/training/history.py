@@ -8,6 +8,7 @@ from koopower.training.settings import Settings
 
 PROGRESS = 0.025
 SETTLED = 0.3
+COOL = 0.12
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Record:
     penalty: float
     change: float
     orthonormality: float
+    state_error: float = 0.0  # of predicting the successor itself from the features
 
     @property
     def residual(self) -> float:
@@ -36,19 +38,24 @@ def best_of(history: list[Record], settings: Settings) -> Record:
 
 
 def stalled_for(history: list[Record]) -> int:
-    """Return the iterations since the held-out merit last rose by more than a small share of its penalty."""
-    found = searched = history[0]
+    """Return the iterations since the last progress on held-out pairs."""
+    found = searched = predicted = history[0]
     for record in history[1:]:
         if record.merit > found.merit + PROGRESS * max(found.penalty, 0.01):
             found = record
         if record.search_merit > searched.search_merit + PROGRESS:
             searched = record
-    return history[-1].iteration - max(found.iteration, searched.iteration)
+        # A mode can take some iterations to emerge. Until then, progress shows in the prediction of the successor.
+        if record.iteration <= 10 and record.residual > 0.02 and record.state_error < 0.9 * predicted.state_error:
+            predicted = record
+    return history[-1].iteration - max(found.iteration, searched.iteration, predicted.iteration)
 
 
-def patience(history: list[Record], settings: Settings) -> int:
-    """Return how many iterations may pass without progress: more, the longer progress has gone on."""
-    return max(settings.solver.patience or 3, (history[-1].iteration - stalled_for(history)) // 2)
+def _is_annealing(history: list[Record], settings: Settings) -> bool:
+    """Where training has clearly helped, a plateau at a high learning rate is the optimiser's noise, not the end."""
+    best, first = best_of(history, settings), history[0]
+    helped = best.merit > first.merit + 0.05 and best.state_error < first.state_error / 2
+    return helped and settings.solver.decay < 1 and settings.solver.decay ** history[-1].iteration > COOL
 
 
 def settled(history: list[Record], settings: Settings) -> bool:
@@ -58,7 +65,11 @@ def settled(history: list[Record], settings: Settings) -> bool:
         return True
     # A subspace cannot be pinned down more finely than its residual.
     still = history[-1].change <= np.clip(3 * best.residual, 0.01, SETTLED)
-    return bool(still and stalled_for(history) >= patience(history, settings))
+    return bool(still and stalled_for(history) >= patience(settings) and not _is_annealing(history, settings))
+
+
+def patience(settings: Settings) -> int:
+    return settings.solver.patience or 3
 
 
 def finished(history: list[Record], settings: Settings) -> bool:
@@ -66,7 +77,8 @@ def finished(history: list[Record], settings: Settings) -> bool:
         return True
     if settings.solver.patience is None or len(history) == 1:
         return False
-    return settled(history, settings) or stalled_for(history) >= 2 * patience(history, settings)
+    wandering = stalled_for(history) >= 2 * patience(settings) and not _is_annealing(history, settings)
+    return wandering or settled(history, settings)
 
 
 def diagnose(history: list[Record], settings: Settings) -> str:
@@ -78,7 +90,7 @@ def diagnose(history: list[Record], settings: Settings) -> str:
             f"too few samples: the residual is {best.residual:.2g} on held-out pairs but {trained:.2g} in training. "
             "Raise N, or give a longer recording"
         )
-    elif stalled_for(history) < patience(history, settings):
+    elif stalled_for(history) < patience(settings) or _is_annealing(history, settings):
         cause = "too short a run: the residuals were still falling. Raise iterations"
     elif best.residual < 0.1 or min(best.residuals[1:], default=0) < best.residual / 3 or last.change > 0.7:
         cause = (

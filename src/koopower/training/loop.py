@@ -153,7 +153,7 @@ class PowerIteration:
         """
         network, refit = self.module.network, self.refit
         found = refit.survey(network, refit.rows)
-        if isinstance(network, SharedTrunk) and found.residuals.max() < 0.3:
+        if isinstance(network, SharedTrunk) and self.settings.solver.tolerance < found.residuals.max() < 0.3:
             rough = copy.deepcopy(network)
             for shrink in SHRINKS:
                 smooth = copy.deepcopy(rough)
@@ -162,24 +162,28 @@ class PowerIteration:
                 if other.residuals.max() < 4 * ACCURATE and other.merit > found.merit:
                     found = other
                     network.load_state_dict(smooth.state_dict())
+                if found.residuals.max() < self.settings.solver.tolerance or other.merit < found.merit - 0.05:
+                    break
         refit.refit(found, math.nan)
 
     def _fit(self) -> None:
         solver, iteration = self.settings.solver, len(self.refit.history)
         self.module.to(self.refit.probe.device)  # Lightning moves it to the CPU after each fit
+        # Early targets are far from any eigenfunction, so there is no point in fitting them closely.
+        epochs = math.ceil(self.settings.epochs * min(1, iteration / solver.ramp))
         if solver.batch_size and solver.batch_size < self.train.total:
             rng = np.random.default_rng([self.settings.seed, iteration, self.trainer.global_rank])
-            lesson = minibatches(self.train, self.refit.targets(), self.settings.epochs, solver.batch_size, rng)
+            lesson = minibatches(self.train, self.refit.targets(), epochs, solver.batch_size, rng)
         else:
-            lesson = full_batch(self.train, self.refit.targets(), self.settings.epochs)
+            lesson = full_batch(self.train, self.refit.targets(), epochs)
         if self.module.optimizer is not None and not solver.anneal:
             self.module.optimizer.state.clear()  # the paper's regressions are independent of each other
         rate = solver.learning_rate * max(solver.decay ** (iteration - 1), 0.01)
         if solver.anneal and self.refit.history[-1].residual < ACCURATE:
             rate = min(rate, solver.learning_rate * POLISH)
-        self.module.prepare(self.train, lesson, rate)
         # A finished Trainer fits again only if it is allowed more epochs.
         self.trainer.fit_loop.max_epochs = self.trainer.current_epoch + lesson.epochs
+        self.module.prepare(self.train, lesson, rate)
         small = lesson.rows * self.module.network.architecture.parameters < SMALL_STEP
         with torch_threads(1 if small else torch.get_num_threads()):
             self.trainer.fit(self.module, lesson)

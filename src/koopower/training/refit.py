@@ -20,7 +20,7 @@ from koopower.training.settings import Settings
 from koopower.training.shard import Shard
 from koopower.training.subspace import Survey, survey_features, survey_outputs
 
-RITZ_ROWS = 32768
+RITZ_ROWS = 16384
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class QRRefit(pl.Callback):
 
     def survey(self, network: Network, rows: int | None) -> Survey:
         """Measure a network's features on ``rows`` pairs, or on all, and find their dominant subspace."""
-        train, held_out = self.train.moments(network, rows), self.validation.moments(network, rows)
+        train, held_out = self.train.moments(network, rows), self.validation.moments(network, rows and rows // 2)
         if not all(np.isfinite(moments.yy).all() and np.isfinite(moments.xx).all() for moments in (train, held_out)):
             raise Halted("failed")
         if network.architecture.kind == "separate":
@@ -94,6 +94,7 @@ class QRRefit(pl.Callback):
             train_residuals=residuals(found.train, found.eigenvalues, found.coefficients).tolist(),
             merit=found.merit,
             search_merit=found.search_merit,
+            state_error=found.state_error,
             penalty=found.penalty,
             change=subspace_distance(self.probe_values, values) if self.history else math.nan,
             orthonormality=float(

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from koopower.networks.features import Network
+from koopower.networks.perceptron import Workspace
 from koopower.training.settings import Solver
 from koopower.training.shard import Shard
 from koopower.training.soap import Soap
@@ -100,29 +101,28 @@ class Regression(pl.LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer | None:
         return self.optimizer
 
-    def prepare(self, shard: Shard, lesson: Lesson, peak_rate: float) -> None:
-        self.shard, self.lesson, self.peak_rate, self.steps_done = shard, lesson, peak_rate, 0
-
     def transfer_batch_to_device(self, batch: list[Step], device: torch.device, dataloader_idx: int) -> list[Step]:
         return batch  # a shard makes its tensors on the device
 
+    def prepare(self, shard: Shard, lesson: Lesson, peak_rate: float) -> None:
+        self.shard, self.lesson, self.peak_rate, self.steps_done = shard, lesson, peak_rate, 0
+
     def on_train_start(self) -> None:
-        # All gradients are views of one buffer, with the loss and the stop flag last: one message for each step.
-        sizes = [weights.numel() for weights in self.weights]
-        self.message = self.weights[0].new_zeros(sum(sizes) + 2)
-        for weights, part in zip(self.weights, self.message[:-2].split(sizes), strict=True):
-            weights.grad = part.view_as(weights)
+        self.work = Workspace(self.weights)
+        for weights in self.weights:
+            weights.grad = self.work.gradients[weights]
 
     def training_step(self, batch: list[Step], batch_idx: int) -> None:
         assert self.optimizer is not None
         for step in batch:
-            self.message.zero_()
+            message = self.work.message.zero_()
             for inputs, targets in step:
                 states = self.shard.take(inputs)[0] if isinstance(inputs, slice) else inputs
-                self.message[-2] += self.network.accumulate(states, targets, 1 / self.lesson.rows)
+                message[-2].add_(self.network.accumulate(states, targets, 1 / self.lesson.rows, self.work))
+            # The gradients, the loss and the stop flag cross between processes in one message.
             if self.stop_requested():
-                self.message[-1] = 1
-            self.loss, stop = self.shard.reduce(self.message)[-2:].tolist()
+                message[-1] = 1
+            self.loss, stop = self.shard.reduce(message)[-2:].tolist()
             if stop or not math.isfinite(self.loss):
                 raise Halted("interrupted" if stop else "failed")
             self.optimizer.param_groups[0]["lr"] = self._rate()

@@ -25,6 +25,7 @@ class Solver:
     betas: tuple[float, float] = (0.9, 0.999)
     decay: float = 1.0
     anneal: bool = False
+    ramp: int = 1
     batch_size: int | None = None
     activations: tuple[str, ...] = ("tanh",)
     gain: float | None = None
@@ -138,13 +139,24 @@ def _solver(config: dict[str, Any]) -> Solver:
         values["degree"] = whole_number("solver.degree", values.get("degree"), most=30)
     else:
         one_of("solver.optimizer", values.get("optimizer"), ("adamw", "soap"))
-    for key in {"learning_rate", "decay", "gain", "state_weight", "tolerance", "ridge"} & set(values):
+    for key in {
+        "learning_rate",
+        "decay",
+        "gain",
+        "state_weight",
+        "tolerance",
+        "ridge",
+        "search_ridge",
+        "guard_decay",
+    } & set(values):
         if (key, values[key]) != ("ridge", "auto"):
             values[key] = positive_number(
                 f"solver.{key}", values[key], or_zero=key in ("state_weight", "tolerance", "ridge")
             )
-    for key in {"batch_size", "patience"} & set(values):
-        values[key] = whole_number(f"solver.{key}", values[key])
+    for key in {"batch_size", "patience", "ramp", "guards"} & set(values):
+        values[key] = whole_number(
+            f"solver.{key}", values[key], least=int(key != "guards"), most=64 if key == "guards" else None
+        )
     if "activations" in values:
         names = (
             values["activations"]

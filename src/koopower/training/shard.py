@@ -1,5 +1,6 @@
 """One process's share of some pairs, as tensors on its device, in chunks."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -12,7 +13,7 @@ from koopower.linalg.moments import Moments
 from koopower.networks.encoder import Encoder
 
 CACHE_BYTES = 2**27
-CHUNK_ROWS = 2048  # small enough that a chunk's activations stay in the processor's cache
+CHUNK_ROWS = 5000  # small enough that a chunk's activations stay in the processor's cache
 
 Reduce = Callable[[Tensor], Tensor]
 
@@ -25,7 +26,8 @@ class Shard:
 
     def __init__(self, pairs: Pairs, total: int, encoder: Encoder, like: Tensor, reduce: Reduce) -> None:
         self.pairs, self.total, self.encoder, self.like, self.reduce = pairs, total, encoder, like, reduce
-        self.rows = max(1, min(CHUNK_ROWS, CHUNK_VALUES // pairs.dimension))
+        count = math.ceil(len(pairs) / max(1, min(CHUNK_ROWS, CHUNK_VALUES // pairs.dimension)))
+        self.rows = math.ceil(len(pairs) / count)
         self._cache: list[Tensor] | None = None
         copies = 4 if pairs.delays > 1 else 1  # delays repeat the data, so less of them is kept
         if 2 * len(pairs) * encoder.outputs * like.element_size() * copies <= CACHE_BYTES:

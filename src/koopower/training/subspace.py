@@ -39,6 +39,7 @@ class Survey:
     searched: ndarray
     search_merit: float
     search_ridge: float
+    state_error: float = 0.0
 
 
 def survey_features(train: Moments, held_out: Moments, architecture: Architecture, settings: Settings) -> Survey:
@@ -82,9 +83,21 @@ def survey_features(train: Moments, held_out: Moments, architecture: Architectur
     if errors.max() < ACCURATE and len(values) >= m:
         # The search is over, and would only drift to rough near-eigenfunctions: what is left is to polish.
         searched, search_merit, search_ridge = basis, -2.0, search_ridge * 1e-3
+    states, firm = np.eye(len(centering))[:, observed][:, :8], np.full(architecture.features, solver.search_ridge)
+    state_error = float(held_out_errors(centered, centered_held_out, states, firm).mean())
     penalty = float(best.penalties.mean()) if len(best.penalties) else 0.0
     return Survey(
-        train, basis, values, coefficients, errors, _mean_merit(best, m), penalty, searched, search_merit, search_ridge
+        train,
+        basis,
+        values,
+        coefficients,
+        errors,
+        _mean_merit(best, m),
+        penalty,
+        searched,
+        search_merit,
+        search_ridge,
+        state_error,
     )
 
 

@@ -1,0 +1,130 @@
+"""``make bench``: run every trial in turn, print the table, and draw error against time."""
+
+import argparse
+import json
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks import trial
+from benchmarks.methods import METHODS
+from benchmarks.problems import PROBLEMS
+from koopower.report.canvas import label, panels, png
+from koopower.report.tables import aligned
+
+Results = dict[str, dict[str, list[dict[str, Any]]]]
+PEERS = ["edmd", "deeptime VAMPnet", "kooplearn contrastive", "kooplearn Nyström"]
+PLAN = {
+    "tanh": ["reference", "fast", "adamw", *PEERS],
+    "duffing": ["reference", "fast", "adamw", *PEERS],
+    "prinz": ["fast", *PEERS],
+    "noisy_logistic": ["fast", *PEERS],
+    "van_der_pol": ["fast", *PEERS, "PyDMD"],
+    "slow_manifold": ["fast", "edmd", "PyDMD"],
+    "wake": ["fast", "adamw", "PyDMD"],
+    "wake_settled": ["fast", "adamw", "PyDMD"],
+}
+QUICK = {
+    "tanh": ["reference", "fast", "edmd", "kooplearn Nyström"],
+    "duffing": ["reference", "fast", "edmd", "deeptime VAMPnet"],
+}
+SCALING = {"ten times N": ("duffing", "duffing_100k"), "ten times the dimension": ("sines_100", "sines_1000")}
+
+
+def median(rows: list[dict[str, Any]], key: str) -> float:
+    return float(np.median([row.get(key, np.nan) for row in rows]))
+
+
+def spread(rows: list[dict[str, Any]], key: str, digits: int = 2) -> str:
+    values = [row[key] for row in rows if key in row]
+    return f"{np.median(values):.{digits}g} ({min(values):.{digits}g} to {max(values):.{digits}g})" if values else "-"
+
+
+def table(results: Results) -> str:
+    lines = [
+        [
+            "problem",
+            "method",
+            "seeds",
+            "error",
+            "seconds",
+            "of budget",
+            "peak MiB",
+            "medians of other figures",
+            "settings",
+        ]
+    ]
+    for name, methods in results.items():
+        budget = results.get(name.removesuffix("_precise"), {}).get("reference")
+        for method, rows in methods.items():
+            others = [key for key in rows[0] if key not in ("seed", "settings", "MiB", "seconds", "error", "failure")]
+            share = f"1/{median(budget, 'seconds') / median(rows, 'seconds'):.3g}" if budget else ""
+            settings = " ".join(f"{key}={value}" for key, value in rows[0].get("settings", {}).items() if key != "name")
+            figures = [spread(rows, "error"), spread(rows, "seconds", 3), share, spread(rows, "MiB", 4)]
+            lines.append(
+                [
+                    name,
+                    method,
+                    str(len(rows)),
+                    *figures,
+                    " ".join(f"{key} {median(rows, key):.2g}" for key in others),
+                    settings,
+                ]
+            )
+    text = aligned(lines)
+    for title, names in SCALING.items():
+        if all("fast" in results.get(name, {}) for name in names):
+            time, memory = (
+                median(results[names[1]]["fast"], key) / median(results[names[0]]["fast"], key)
+                for key in ("seconds", "MiB")
+            )
+            text += f"\nAt {title}, fast takes {time:.2f} times the time and {memory:.2f} times the memory."
+    return text
+
+
+def plot(results: Results) -> bytes:
+    compared = [name for name, methods in results.items() if len(methods) > 3]
+    figure, grid = panels(2, len(compared) // 2 + 1, width=3.3, height=2.5)
+    handles = {}
+    for axes, name in zip(grid.flat, compared, strict=False):
+        for colour, method in enumerate(METHODS):
+            if rows := results[name].get(method):
+                points = np.array([(row["seconds"], row["error"]) for row in rows]).T
+                (handles[method],) = axes.loglog(*points, "osD^v<>"[colour], color=f"C{colour}", alpha=0.75)
+        label(axes, name, "seconds", PROBLEMS[name].error)
+    for axes in grid.flat[len(compared) :]:
+        axes.axis("off")
+    grid.flat[-1].legend(handles.values(), handles, loc="center")
+    return png(figure)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="two problems, two peers and two seeds")
+    parser.add_argument("--problems", nargs="+", choices=PROBLEMS)
+    parser.add_argument("--methods", nargs="+", choices=["reference", *METHODS])
+    parser.add_argument("--seeds", type=int, help="default: 5, and 3 for adamw")
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"))
+    options = parser.parse_args()
+    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = str(options.threads)
+    options.output.mkdir(parents=True, exist_ok=True)
+
+    results: Results = {}
+    for name in options.problems or (QUICK if options.quick else PROBLEMS):
+        for method in options.methods or (QUICK if options.quick else PLAN).get(name, ["fast"]):
+            seeds = options.seeds or (2 if options.quick else 3 if method == "adamw" else 5)
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                rows = results.setdefault(name, {})[method] = pool.submit(trial.run, name, method, seeds).result()
+            print(f"{name}, {method}: error {spread(rows, 'error')} in {spread(rows, 'seconds', 3)} s", flush=True)
+            (options.output / "results.json").write_text(json.dumps(results, indent=1))
+    (options.output / "error_against_time.png").write_bytes(plot(results))
+    print(f"\n{table(results)}\nFigure and rows: {options.output}")
+
+
+if __name__ == "__main__":
+    main()

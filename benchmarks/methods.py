@@ -1,0 +1,163 @@
+"""The methods compared. Each gets the same training pairs, and only its fitting is timed."""
+
+import itertools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import torch
+from numpy import ndarray
+
+from benchmarks.problems import Estimate, Problem
+from koopower.data.dataset import Dataset
+from koopower.defaults import defaults
+from koopower.training.loop import PowerIteration
+from koopower.training.runtime import contained
+from koopower.training.settings import Settings
+
+BATCH = 1024
+EXTRA_MODES = 4  # peers that find singular functions need spare ones to contain the eigenfunctions
+
+
+def perceptron(inputs: int, widths: list[int], outputs: int, activation: type[torch.nn.Module]) -> torch.nn.Module:
+    layers = [
+        part for sizes in itertools.pairwise([inputs, *widths]) for part in (torch.nn.Linear(*sizes), activation())
+    ]
+    return torch.nn.Sequential(*layers, torch.nn.Linear(widths[-1], outputs))
+
+
+def reference_budget(problem: Problem) -> float:
+    """Return the seconds of 40,000 plain full-batch AdamW steps on one network of the paper's size, from 400."""
+    config = problem.config
+    states, successors = (torch.tensor(side).float() for side in _pairs(problem.dataset(0))[:2])
+    network = perceptron(states.shape[1], config["widths"], config["m"], torch.nn.Tanh)
+    targets, optimizer = network(successors).detach(), torch.optim.AdamW(network.parameters(), weight_decay=0)
+    for step in range(420):
+        if step == 20:
+            started = time.perf_counter()
+        optimizer.zero_grad()
+        torch.nn.functional.mse_loss(network(states), targets).backward()
+        optimizer.step()
+    return 100 * (time.perf_counter() - started)
+
+
+def koopower(problem: Problem, dataset: Dataset, seed: int, name: str, **keys: Any) -> Estimate:
+    solver = defaults("solver", name) | problem.solver | keys
+    settings = Settings.of(defaults() | {"system": problem.config, "solver": solver, "seed": seed})
+    with contained(settings):
+        outcome = PowerIteration(dataset, settings).run()
+    return Estimate(outcome.eigenvalues, outcome.functions.values, outcome.seconds)
+
+
+def _pairs(dataset: Dataset) -> tuple[ndarray, ndarray, Callable[[ndarray], ndarray]]:
+    """Return standardised training pairs, and the map that standardises."""
+    states, successors = dataset.train.take(np.arange(len(dataset.train)))
+    center, spread = states.mean(axis=0), states.std(axis=0)
+    return (states - center) / spread, (successors - center) / spread, lambda x: (x - center) / spread
+
+
+def _edmd(
+    features: Callable[[ndarray], ndarray], states: ndarray, successors: ndarray
+) -> tuple[ndarray, Callable[[ndarray], ndarray]]:
+    def lift(x: ndarray) -> ndarray:
+        return np.column_stack([np.ones(len(x)), features(x)])
+
+    now = lift(states)
+    values, vectors = np.linalg.eig(scipy.linalg.pinvh(now.T @ now, rtol=1e-10) @ now.T @ lift(successors))
+    return values, lambda x: lift(x) @ vectors
+
+
+def _neural(
+    problem: Problem, dataset: Dataset, seed: int, steps: int, trainer: Callable[[torch.nn.Module], Callable[..., Any]]
+) -> Estimate:
+    """Train features on minibatches, then take EDMD on them."""
+    torch.manual_seed(seed)
+    states, successors, scale = _pairs(dataset)
+    started = time.perf_counter()
+    network = perceptron(states.shape[1], [64, 64], problem.config["m"] + EXTRA_MODES, torch.nn.ELU)
+    step, now, later = trainer(network), torch.tensor(states).float(), torch.tensor(successors).float()
+    for _ in range(steps):
+        batch = torch.randint(len(now), (BATCH,))
+        step(now[batch], later[batch])
+    values, functions = _edmd(lambda x: network(torch.tensor(x).float()).detach().double().numpy(), states, successors)
+    return Estimate(values, lambda x: functions(scale(x)), time.perf_counter() - started)
+
+
+def vampnet(problem: Problem, dataset: Dataset, seed: int, steps: int, rate: float) -> Estimate:
+    from deeptime.decomposition.deep import VAMPNet
+
+    def trainer(network: torch.nn.Module) -> Callable[..., Any]:
+        net = VAMPNet(network, learning_rate=rate)
+        return lambda *batch: net.partial_fit(batch)
+
+    return _neural(problem, dataset, seed, steps, trainer)
+
+
+def contrastive(problem: Problem, dataset: Dataset, seed: int, steps: int, rate: float) -> Estimate:
+    from kooplearn.torch.nn import SpectralContrastiveLoss
+
+    def trainer(network: torch.nn.Module) -> Callable[..., Any]:
+        size = problem.config["m"] + EXTRA_MODES
+        loss, predictor = SpectralContrastiveLoss(), torch.nn.Linear(size, size, bias=False)
+        optimizer = torch.optim.Adam([*network.parameters(), *predictor.parameters()], rate)
+
+        def step(now: torch.Tensor, later: torch.Tensor) -> None:
+            optimizer.zero_grad()
+            loss(network(now), predictor(network(later))).backward()
+            optimizer.step()
+
+        return step
+
+    return _neural(problem, dataset, seed, steps, trainer)
+
+
+def nystroem(problem: Problem, dataset: Dataset, seed: int, gamma: float, rank: int, alpha: float) -> Estimate:
+    from kooplearn.kernel import NystroemKernelRidge
+
+    states, successors, scale = _pairs(dataset)
+    started = time.perf_counter()
+    # It takes one trajectory: states followed by successors, at a lag of their number, are exactly these pairs.
+    model = NystroemKernelRidge(
+        rank,
+        lag_time=len(states),
+        kernel="rbf",
+        gamma=gamma / states.shape[1],
+        alpha=alpha,
+        n_centers=300,
+        random_state=seed,
+    ).fit(np.vstack([states, successors]))
+    values = model.eig()
+    return Estimate(values, lambda x: model.eig(eval_right_on=scale(x))[1], time.perf_counter() - started)
+
+
+def dmd(problem: Problem, dataset: Dataset, seed: int) -> Estimate:
+    from pydmd import DMD
+
+    states, successors, scale = _pairs(dataset)
+
+    def lift(x: ndarray) -> ndarray:
+        return np.column_stack([np.ones(len(x)), x])
+
+    started = time.perf_counter()
+    model = DMD(svd_rank=-1).fit(lift(states).T, lift(successors).T)
+    left = np.linalg.pinv(model.modes).T
+    return Estimate(model.eigs, lambda x: lift(scale(x)) @ left, time.perf_counter() - started)
+
+
+def _grid(**choices: tuple[Any, ...]) -> list[dict[str, Any]]:
+    return [dict(zip(choices, values, strict=True)) for values in itertools.product(*choices.values())]
+
+
+_NEURAL = _grid(steps=(100, 400, 1600), rate=(2e-3, 1e-2))
+# Each method, and the settings among which it is tuned.
+METHODS: dict[str, tuple[Callable[..., Estimate], list[dict[str, Any]]]] = {
+    "fast": (koopower, [{"name": "fast"}]),
+    "adamw": (koopower, [{"name": "adamw"}]),
+    "edmd": (koopower, _grid(name=("edmd",), degree=(1, 3, 6, 10))),
+    "deeptime VAMPnet": (vampnet, _NEURAL),
+    "kooplearn contrastive": (contrastive, _NEURAL),
+    "kooplearn Nyström": (nystroem, _grid(gamma=(0.2, 2.0, 20.0), rank=(8, 40), alpha=(1e-9, 1e-5))),
+    "PyDMD": (dmd, [{}]),
+}

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from helpers import circle, fit, learned, public_recording, train
+from koopower.defaults import defaults
+from koopower.systems.sampling import build_system
+
+
+@pytest.mark.parametrize(("name", "count", "accuracy"), [("duffing", 2, 0.985), ("three_wells", 3, 0.97)])
+def test_basins_are_counted_and_labelled_without_the_simulator(name, count, accuracy):
+    model, found = learned(name)
+    system = build_system(defaults("system", name))
+    states = system.draw(4000, np.random.default_rng(7))
+    assert model.n_basins == count and found["basins"]["kind"] == "basins"
+    assert np.mean(model.basins(states) == model.basins(system.attractors)[system.basins(states)]) >= accuracy
+    assert_allclose(model.memberships(states).sum(axis=1), 1)
+
+
+@pytest.mark.parametrize("name", ["tanh", "van_der_pol", "ornstein_uhlenbeck"])
+def test_one_attractor_is_one_basin(name):
+    assert learned(name)[0].n_basins == 1
+
+
+def test_residence_times_are_those_of_a_planted_two_state_process():
+    rng = np.random.default_rng(0)
+    stays = np.column_stack([rng.geometric(1 / 20, 800), rng.geometric(1 / 60, 800)]).ravel()
+    levels = np.repeat(np.tile([0.0, 1.0], 800), stays)
+    model, _ = fit(levels + 0.05 * rng.standard_normal(len(levels)), 2)
+    assert_allclose(model.residence_times, [20, 60], rtol=0.12)
+    assert model.basins([0.0, 1.0]).tolist() == [0, 1]
+
+
+def test_colvar_has_two_metastable_sets():
+    path = public_recording("COLVAR")
+    model = train("file", keys={"path": path, "columns": ["p.x", "p.y"], "lag": 5})[1].model
+    rows = np.loadtxt(path)[:, 1:3]
+    rows = rows[(rows[:, 1] > 1.1) | (rows[:, 1] < 0.3)]
+    assert model.n_basins == 2 and np.mean(model.basins(rows) == (rows[:, 1] < 0.3)) >= 0.99
+
+
+def test_lyapunov_function_falls_along_tanh():
+    model, found = learned("tanh")
+    x = np.random.default_rng(3).standard_normal(5000)
+    assert np.mean(model.lyapunov(0.9 * np.tanh(x)) < model.lyapunov(x)) >= 0.999
+    assert found["stability"]["decreasing_share"] >= 0.999
+
+
+def test_phase_advances_and_amplitude_decays_at_the_planted_rates():
+    rows = circle(decay=0.05)
+    model, _ = fit(rows, dt=0.1)
+    assert_allclose(np.diff(np.unwrap(model.phase(rows))), 0.2, atol=1e-4)
+    assert_allclose(np.diff(np.log(model.amplitude(rows))), -0.005, atol=1e-4)
+
+
+def test_forecast_of_the_slow_manifold_and_of_an_observable_is_the_closed_form():
+    (model, found), (x, y), k = learned("slow_manifold"), (0.8, -0.5), np.arange(1, 21)
+    assert_allclose(model.predict([[x, y]], 20).T, [0.9**k * x, 0.8**k * (y + x * x) - 0.81**k * x * x], atol=1e-3)
+    assert_allclose(model.predict([[x, y]], 20, lambda rows: rows[:, 0] ** 2), 0.81**k * x * x, atol=1e-3)
+    assert_allclose(model.eigenfunctions([[x, y]]) @ model.koopman_modes(), [[x, y]], atol=1e-3)
+    assert found["forecast"]["not_better_than"] == []
+
+
+def test_forecast_is_real_and_alternates_for_a_negative_eigenvalue():
+    forecast = train("linear", keys={"matrix": [[-0.8]]}, m=2)[1].model.predict([1.0], 5)
+    assert forecast.dtype == float
+    assert_allclose(forecast[:, 0], (-0.8) ** np.arange(1, 6), atol=1e-6)
+
+
+def test_a_forecast_no_better_than_a_baseline_is_owned_up_to():
+    assert learned("linear")[1]["forecast"]["not_better_than"] == ["linear DMD"]
+
+
+def test_pseudospectrum_of_a_normal_operator_is_the_distance_to_its_spectrum():
+    grid = learned("linear")[1]["pseudospectrum"]
+    at = {(x, y): grid["residual"][i, j] for i, y in enumerate(grid["imag"]) for j, x in enumerate(grid["real"])}
+    assert at[0.6, 0.5] < 1e-3 < 0.2 < at[-1.1, 0.0]

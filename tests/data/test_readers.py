@@ -1,0 +1,210 @@
+import gzip
+import pickle
+import sys
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+from hypothesis import given
+from hypothesis import strategies as st
+
+from helpers import public_recording
+from koopower import InputError
+from koopower.data.recording import read_recording
+
+VALUES = np.round(np.random.default_rng(0).standard_normal((30, 2)) * [1, 3000], 2)
+FRAME = pd.DataFrame({"time": np.arange(30) * 0.5, "débit": VALUES[:, 0], "y": VALUES[:, 1]})
+CSV = FRAME.to_csv(index=False)
+BODY = CSV.partition("\n")[2]
+
+
+def read(content=None, path="data.csv", **keys):
+    if content is not None:
+        Path(path).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_recording({"path": path} | keys)
+
+
+def rows(recording):
+    states, successors = recording.pairs.take(np.arange(len(recording.pairs)))
+    return np.vstack([states, successors[-1:]])
+
+
+SPELLINGS = {
+    **{name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
+    "windows line ends": CSV.replace("\n", "\r\n"),
+    "doubled line ends": CSV.replace("\n", "\r\r\n"),
+    "old mac line ends": CSV.replace("\n", "\r"),
+    "decimal commas": CSV.replace(",", ";").replace(".", ","),
+    "tabs and decimal commas": CSV.replace(",", "\t").replace(".", ","),
+    "quoted decimal commas": FRAME.to_csv(index=False, decimal=","),
+    "grouped thousands": FRAME.assign(y=FRAME.y.map("{:,.2f}".format)).to_csv(index=False),
+    "aligned": FRAME.to_string(index=False),
+    "comma and space": CSV.replace(",", ", "),
+    "title": "Run 7, tank B\n\n" + CSV,
+    "padded title": "Run 7,,\n" + CSV,
+    "declared separator": "sep=|\n" + CSV.replace(",", "|"),
+    "comments": "# made today\n" + CSV.replace("\n5.0,", "\n# pump on\n5.0,") + "# end",
+    "header in a comment": "# time a b\n" + BODY.replace(",", " "),
+    "units row": "time,a,b\ns,m,m/s\n" + BODY,
+    "no header": BODY,
+    "repeated names": "time,x,x\n" + BODY,
+    "empty rows": CSV.replace("\n5.0,", "\n\n,,\n5.0,") + ",,\n",
+    "trailing separators": CSV.replace("\n", ",\n"),
+    "index column": FRAME.to_csv(),
+    "true minus": CSV.replace("-", "−"),
+    "full-width digits": BODY.replace("0.0,", "０.０,", 1),
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_text_as_people_save_it_gives_the_same_numbers(spelling):
+    recording = read(SPELLINGS[spelling])
+    assert np.array_equal(rows(recording), VALUES) and recording.schema.dt == 0.5
+
+
+@pytest.mark.parametrize(
+    "spelling", ["%Y-%m-%d", "%Y%m%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%d-%b-%Y", "%B %d, %Y", "%Y/%m/%d %H:%M"]
+)
+def test_dates_in_their_usual_spellings_give_days(spelling):
+    dates = pd.date_range("1968-10-01", periods=30, freq="7D").strftime(spelling)
+    schema = read(FRAME.assign(time=dates).to_csv(index=False)).schema
+    assert (schema.dt, schema.time_unit) == (7, "days")
+
+
+def test_calendar_months_are_even_steps_even_with_the_day_first():
+    dates = pd.date_range("2001-01-01", periods=30, freq="MS").strftime("%d/%m/%Y")
+    assert read(FRAME.assign(time=dates).to_csv(index=False)).schema.dt == pytest.approx(365.2425 / 12)
+
+
+@pytest.mark.parametrize(
+    ("content", "words", "keys", "first"),
+    [
+        (
+            "date,x\n" + "".join(f"01/{i:02}/2024,{i * i}\n" for i in range(1, 13)),
+            "day or the month",
+            {"date_format": "%m/%d/%Y"},
+            1,
+        ),
+        ("".join(f"{i * i % 7},{10 + i}\n" for i in range(1, 20)), "two columns, or one", {"decimal": "comma"}, 1.11),
+        (
+            "t\tx\n" + "".join(f"{i}\t{1 + i % 3},{200 + i * i}\n" for i in range(20)),
+            "group thousands",
+            {"decimal": "point"},
+            1200,
+        ),
+    ],
+)
+def test_an_ambiguous_file_is_refused_until_a_key_settles_it(content, words, keys, first):
+    with pytest.raises(InputError, match=words):
+        read(content)
+    assert rows(read(content, **keys))[0, 0] == first
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("# note\n" + CSV.replace("\n5.0,", "\n\n5.0,oops"), r"data\.csv, row 11 \(line 14\), column 'débit': 'oops"),
+        ("about " + BODY, r"row 1 \(line 1\), column 'x0'"),
+        (CSV.replace("\n5.0,", "\n5.0,1,"), "line 12: 4 cells"),
+        (CSV + "15.0,inf,1\n", "infinite"),
+        ("", "no rows"),
+        (bytes(range(256)), "binary"),
+    ],
+)
+def test_a_faulty_file_is_refused_with_the_place(content, words):
+    with pytest.raises(InputError, match=words):
+        read(content)
+
+
+@given(
+    st.lists(
+        st.tuples(st.integers(0, len(CSV)), st.sampled_from([*',;\t \n\r"#-.:/e0', "nan", "\ufeff", "2020-01-01"])),
+        max_size=8,
+    )
+)
+def test_a_mangled_file_is_read_or_refused_but_never_crashes(edits):
+    text = CSV
+    for place, insert in edits:
+        text = text[:place] + insert + text[place:]
+    try:
+        assert np.isfinite(rows(read(text))).all()
+    except InputError as error:
+        assert "data.csv" in str(error)
+
+
+def save_hdf5(path):
+    with h5py.File(path, "w") as file:
+        file["run/states"] = VALUES
+
+
+WRITERS = {
+    "a.npy": lambda path: np.save(path, VALUES.astype(">f8")),
+    "a.npz": lambda path: np.savez(path, x=VALUES),
+    "a.mat": lambda path: scipy.io.savemat(path, {"s": {"x": VALUES.T}}),
+    "a.h5": save_hdf5,
+    "a.parquet": FRAME.to_parquet,
+    "a.xlsx": lambda path: FRAME.to_excel(path, index=False, startrow=2, startcol=1),
+    "a.csv.gz": lambda path: Path(path).write_bytes(gzip.compress(CSV.encode())),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_format_gives_the_same_numbers_and_is_refused_when_truncated(name):
+    WRITERS[name](name)
+    assert np.array_equal(rows(read(path=name)), VALUES)
+    with pytest.raises(InputError, match=name):
+        read(Path(name).read_bytes()[:200], name)
+
+
+def test_matlab_cell_arrays_are_trajectories_in_both_file_versions():
+    cells = np.empty(2, dtype=object)
+    cells[:] = [VALUES[:12].T, VALUES[12:].T]
+    scipy.io.savemat("old.mat", {"Y": cells, "other": VALUES, "dt": 0.25})
+    with h5py.File("new.mat", "w", userblock_size=512) as file:
+        references = [file.create_dataset(f"#refs#/{i}", data=cell.T).ref for i, cell in enumerate(cells)]
+        file.create_dataset("Y", data=[references], dtype=h5py.ref_dtype)
+        file["other"], file["dt"] = VALUES, [[0.25]]
+    with open("new.mat", "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+    for name in ("old.mat", "new.mat"):
+        recording = read(path=name, key="Y")
+        assert np.array_equal(rows(recording), np.delete(VALUES, 11, axis=0)) and recording.schema.dt == 0.25
+        with pytest.raises(InputError, match=r"system\.key to one of: Y"):
+            read(path=name)
+
+
+def test_plumed_and_gromacs_headers_give_names_angles_and_units():
+    body = BODY.replace(",", " ")
+    schema = read("#! FIELDS time phi d\n#! SET min_phi -pi\n#! SET max_phi pi\n" + body, "COLVAR").schema
+    assert (schema.columns, schema.periods) == (["phi", "d"], [2 * np.pi, 0])
+    schema = read('# by gmx\n@ xaxis label "Time (ns)"\n@ s0 legend "a b"\n@ s1 legend "c"\n' + body, "a.xvg").schema
+    assert (schema.columns, schema.time_unit) == (["a b", "c"], "ns")
+
+
+def test_pickles_are_never_read():
+    np.save("a.npy", np.array([{}, {}]))
+    Path("a.pkl").write_bytes(pickle.dumps(VALUES))
+    for name in ("a.npy", "a.pkl"):
+        with pytest.raises(InputError, match="pickle"):
+            read(path=name)
+
+
+def test_a_missing_extra_gives_the_install_command(monkeypatch):
+    FRAME.to_excel("a.xlsx")
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    with pytest.raises(InputError, match=r"pip install '\.\[formats\]'"):
+        read(path="a.xlsx")
+
+
+def test_a_glob_is_read_in_natural_order():
+    for number, part in ((10, VALUES[15:]), (2, VALUES[:15])):
+        np.save(f"run{number}.npy", part)
+    assert np.array_equal(rows(read(path="run*.npy")), np.delete(VALUES, 14, axis=0))
+
+
+def test_a_gromacs_dihedral_has_its_rows_and_step():
+    recording = read(path=public_recording("prod0_dihed.xvg"))
+    assert (len(rows(recording)), recording.schema.dt, recording.schema.time_unit) == (501, 0.2, "ps")

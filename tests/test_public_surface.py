@@ -1,0 +1,48 @@
+"""Names that programs depend on. A release may add to these, but never take away."""
+
+import inspect
+from dataclasses import fields
+
+import koopower
+from koopower.defaults import choices, defaults
+from koopower.model.modes import Mode
+
+
+def test_python_names():
+    assert set(koopower.__all__) == {"InputError", "KoopmanModel", "KoopowerWarning", "NeuralPowerIteration", "load"}
+    assert {name for name in dir(koopower.KoopmanModel) if name[0] != "_"} == {
+        *("eigenvalues", "columns", "step", "time_unit", "eigenfunctions", "to_torch", "predict", "koopman_modes"),
+        *("n_basins", "residence_times", "memberships", "basins", "lyapunov", "phase", "amplitude", "save"),
+    }
+    assert [field.name for field in fields(Mode)] == [
+        *(
+            "eigenvalue",
+            "period",
+            "timescale",
+            "residual",
+            "train_residual",
+            "rms_residual",
+            "verdict",
+            "reason",
+            "intervals",
+        )
+    ]
+    assert list(inspect.signature(koopower.NeuralPowerIteration).parameters) == [
+        *("n_components", "lag", "delays", "dt", "periodic", "angle_unit", "solver", "widths", "which"),
+        *("iterations", "epochs", "random_state"),
+    ]
+
+
+def test_config_names():
+    assert {"m", "N", "widths", "seed", "iterations", "epochs", "which", "resume", "trainer"} <= set(defaults())
+    assert {"accelerator", "devices", "num_nodes", "precision", "threads"} <= set(defaults()["trainer"])
+    assert {"adamw", "edmd", "fast", "paper"} <= set(choices("solver"))
+    assert {"paper_tanh", "paper_duffing", "duffing_precise"} <= set(choices("experiment"))
+    assert set(choices("system")) >= {
+        *("tanh", "duffing", "duffing_sines", "three_wells", "linear", "slow_manifold", "van_der_pol"),
+        *("ornstein_uhlenbeck", "prinz", "noisy_logistic", "lorenz", "file", "custom"),
+    }
+    assert set(defaults("system", "file")) >= {
+        *("path", "successors_path", "key", "columns", "time_column", "trajectory_column", "dt", "lag", "delays"),
+        *("time_range", "time_unit", "periodic", "angle_unit", "separator", "decimal", "encoding", "date_format"),
+    }

@@ -1,0 +1,152 @@
+import numpy as np
+import pytest
+import pytorch_lightning as pl
+from numpy.testing import assert_allclose
+
+from helpers import configure, frequency, learned, public_recording, train
+from koopower import InputError
+from koopower.training import shard
+from koopower.training.history import Record, diagnose
+from koopower.training.loop import PowerIteration
+from koopower.training.runtime import contained
+
+
+def test_fast_finds_the_tanh_eigenpairs():
+    model, _ = learned("tanh")
+    assert_allclose(model.eigenvalues, [1, 0.9, 0.81], atol=5e-4)
+    assert max(mode.residual for mode in model.modes) < 1e-4
+    x = limit = np.linspace(0.1, 2, 20)
+    for _ in range(200):
+        limit = 0.9 * np.tanh(limit)
+    ratios = model.eigenfunctions(x)[:, 1:] / (limit / 0.9**200)[:, None] ** [1, 2]
+    assert_allclose(ratios / ratios[-1], 1, atol=0.01)
+
+
+def test_adamw_finds_the_tanh_eigenvalues_with_one_fit_of_800_epochs_for_each_iteration(monkeypatch):
+    epochs, original = [], pl.Trainer.fit
+
+    def counted(trainer, *args):
+        original(trainer, *args)
+        epochs.append(trainer.current_epoch)
+
+    monkeypatch.setattr(pl.Trainer, "fit", counted)
+    outcome, *_ = train("tanh", "adamw", iterations=8)
+    assert epochs == list(range(800, 6401, 800))
+    assert_allclose(outcome.eigenvalues, [1, 0.9, 0.81], atol=0.01)
+    assert max(record.orthonormality for record in outcome.history) < 1e-6
+
+
+def test_the_printed_algorithm_learns_the_constant_and_a_contraction():
+    keys, rate = {"matrix": [[0.5]]}, {"learning_rate": 0.01}
+    outcome, *_ = train("linear", "paper", keys, rate, m=2, N=300, widths=[8], iterations=6, epochs=250)
+    assert_allclose(outcome.eigenvalues, [1, 0.5], atol=0.05)
+    assert outcome.history[-1].orthonormality < 0.05 < outcome.history[0].orthonormality
+
+
+@pytest.mark.parametrize("degree", [3, 6])
+def test_edmd_is_least_squares_on_monomials(degree):
+    outcome, _, dataset = train("tanh", "edmd", solver_keys={"degree": degree})
+    now, later = (np.vander(side[:, 0], degree + 1) for side in dataset.train.take(np.arange(2500)))
+    expected = np.sort(np.abs(np.linalg.eigvals(np.linalg.lstsq(now, later)[0])))[::-1]
+    assert_allclose(np.abs(outcome.eigenvalues), expected[:3], atol=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["fast", "adamw"])
+@pytest.mark.parametrize(
+    ("matrix", "m", "expected"),
+    [
+        ([[0.6, -0.5], [0.5, 0.6]], 2, [1, 0.6 + 0.5j, 0.6 - 0.5j]),
+        ([[0.7, 0], [0, 0.7]], 3, [1, 0.7, 0.7]),
+        ([[-0.8, 0], [0, 0.7]], 3, [1, -0.8, 0.7]),
+    ],
+)
+def test_complex_repeated_and_negative_eigenvalues(solver, matrix, m, expected):
+    outcome, *_ = train("linear", solver, {"matrix": matrix}, m=m, epochs=100)
+    assert_allclose(outcome.eigenvalues, expected, atol=1e-4)
+    assert outcome.status == "converged"
+
+
+def test_slow_manifold_has_no_false_mode():
+    assert_allclose(learned("slow_manifold")[0].eigenvalues, [1, 0.9, 0.81, 0.8], atol=2e-3)
+
+
+def test_a_limit_cycle_gives_its_frequency_and_harmonic():
+    model, _ = learned("van_der_pol")
+    assert_allclose(np.angle(model.eigenvalues[[1, 3]]) / 0.5, [0.942956, 2 * 0.942956], rtol=2e-3)
+
+
+def test_noisy_logistic_gives_its_pair_and_not_a_pseudo_mode():
+    assert abs(learned("noisy_logistic", N=100_000)[0].eigenvalues[1] - (-0.193338 + 0.190943j)) < 0.06
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "m", "expected", "tolerance"),
+    [
+        ("vonKarman_a.dat", {"time_column": 0}, 5, 1.1250, 0.01),
+        ("vonKarman_a.dat", {"time_column": 0, "time_range": [150, None]}, 5, 1.1250, 0.001),
+        ("co2.csv", {"delays": 104}, 5, 2 * np.pi / 365.25, 0.005),
+        ("pendulum.mat", {"key": "Y_vad"}, 3, 7.925, 0.0095),
+    ],
+)
+def test_public_recordings_give_their_frequencies(name, keys, m, expected, tolerance):
+    model = train("file", keys={"path": public_recording(name)} | keys, m=m)[1].model
+    found = [2 * np.pi / mode.period for mode in model.modes if mode.oscillates]
+    assert min(found) == pytest.approx(expected, rel=tolerance)
+
+
+def test_an_ambient_dimension_of_hundreds_does_not_hide_a_rotation():
+    angle, rng = 0.3 * np.arange(1500), np.random.default_rng(0)
+    np.save("wide.npy", np.column_stack([np.cos(angle), np.sin(angle)]) @ rng.standard_normal((2, 300)))
+    assert frequency(train("file", keys={"path": "wide.npy"}, m=3, iterations=1)[1].model) == pytest.approx(
+        0.3, rel=1e-6
+    )
+
+
+def test_the_same_seed_gives_the_same_result_and_another_does_not():
+    first, again, other = (train("tanh", seed=seed, iterations=1, epochs=20)[0].eigenvalues for seed in (0, 0, 1))
+    assert np.array_equal(first, again) and not np.array_equal(first, other)
+
+
+def test_streaming_in_chunks_is_exactly_full_batch(monkeypatch):
+    def losses():
+        trainer = {"accelerator": "cpu", "devices": 1, "num_nodes": 1, "precision": 64, "threads": 1}
+        return [
+            record.loss for record in train("tanh", "adamw", iterations=2, epochs=20, trainer=trainer)[0].history[1:]
+        ]
+
+    whole = losses()
+    monkeypatch.setattr(shard, "CACHE_BYTES", 0)
+    monkeypatch.setattr(shard, "CHUNK_ROWS", 300)
+    assert_allclose(losses(), whole, rtol=1e-6)
+
+
+def test_training_never_reads_the_test_pairs():
+    dataset, settings = configure("tanh", iterations=1)
+    dataset.test.sources[0].states[:] = dataset.paths.sources[0].states[:] = np.nan
+    with contained(settings):
+        assert_allclose(PowerIteration(dataset, settings).run().eigenvalues, [1, 0.9, 0.81], atol=1e-3)
+
+
+def test_a_non_finite_loss_keeps_the_last_good_iterate():
+    outcome, assessment, _ = train("tanh", "adamw", solver_keys={"learning_rate": 1e30}, epochs=20)
+    assert outcome.status == "failed" and "non-finite" in outcome.warnings[0]
+    assert_allclose(assessment.model.eigenvalues, outcome.history[0].eigenvalues)
+
+
+@pytest.mark.parametrize(
+    ("held_out", "trained", "change", "cause"),
+    [
+        (0.3, 0.01, 0.5, "too few samples"),
+        (0.02, 0.02, 0.9, "no spectral gap"),
+        (0.4, 0.4, 0.5, "too narrow a network"),
+    ],
+)
+def test_an_unsettled_run_names_its_likely_cause(held_out, trained, change, cause):
+    history = [Record(i, 0.1, [1, 0.5], [0, held_out], [0, trained], 0.5, 0.5, 0.3, change, 0) for i in range(12)]
+    assert cause in diagnose(history, configure("tanh")[1])
+
+
+@pytest.mark.parametrize(("keys", "words"), [({"m": 20, "N": 10}, "Lower m, or raise N"), ({"m": 12}, "raise widths")])
+def test_more_modes_than_pairs_or_features_are_refused(keys, words):
+    with pytest.raises(InputError, match=words):
+        train("tanh", "adamw", **keys)
