@@ -13,7 +13,7 @@ from numpy import ndarray
 from benchmarks.problems import Estimate, Problem
 from koopower.data.dataset import Dataset
 from koopower.defaults import defaults
-from koopower.training.loop import PowerIteration
+from koopower.training.loop import Outcome, PowerIteration
 from koopower.training.runtime import contained
 from koopower.training.settings import Settings
 
@@ -43,11 +43,15 @@ def reference_budget(problem: Problem) -> float:
     return 100 * (time.perf_counter() - started)
 
 
-def koopower(problem: Problem, dataset: Dataset, seed: int, name: str, **keys: Any) -> Estimate:
+def koopower_outcome(problem: Problem, dataset: Dataset, seed: int, name: str, **keys: Any) -> Outcome:
     solver = defaults("solver", name) | problem.solver | keys
     settings = Settings.of(defaults() | {"system": problem.config, "solver": solver, "seed": seed})
     with contained(settings):
-        outcome = PowerIteration(dataset, settings).run()
+        return PowerIteration(dataset, settings).run()
+
+
+def koopower(problem: Problem, dataset: Dataset, seed: int, **keys: Any) -> Estimate:
+    outcome = koopower_outcome(problem, dataset, seed, **keys)
     return Estimate(outcome.eigenvalues, outcome.functions.values, outcome.seconds)
 
 

@@ -3,9 +3,9 @@ name: adamw
 network: trunk
 optimizer: adamw
 epochs: 800
-learning_rate: 0.03
-betas: [0.9, 0.95]
-decay: 0.9
+learning_rate: 0.05
+betas: [0.97, 0.99]
+decay: 0.88
 anneal: true
 activations: [tanh]
 gain: 1.5

@@ -9,7 +9,7 @@ learning_rate: 0.02
 betas: [0.95, 0.99]
 decay: 0.93
 anneal: true
-ramp: 4
+ramp: 5
 activations: [silu, tanh]
 gain: 1.5
 ridge: auto

@@ -17,7 +17,7 @@ from helpers import FIXTURES, circle, eigenvalues_of, koopower, result_of, start
 from koopower import load
 from koopower.files import write_atomically
 
-RUN = ("system=duffing", "N=600", "widths=[16,16]", "trainer.threads=1", "solver.patience=99")
+RUN = ("system=duffing", "N=600", "widths=[16,16]", "trainer.threads=1", "++solver.patience=99")
 
 
 def wait_for(path, process):

@@ -75,7 +75,7 @@ def _lacks_signal(j: int, eigenvalue: complex, step: Horizon) -> Verdict | None:
 def _by_repeats(j: int, eigenvalue: complex, square: float, error: float, step: Horizon) -> Verdict:
     size = abs(eigenvalue)
     certain, gap = square - 3 * error, abs(step.quotient[j] - eigenvalue) - 3 * step.error[j]
-    words = f"With the noise taken out, its error is {np.sqrt(max(square, 0)) / size:.2g}"
+    words = f"With the noise taken out, its error is under {np.sqrt(max(square, 0) + 2 * error) / size:.2g}"
     if certain > (2 * LOOSE * size) ** 2 or gap > size / 2:
         return (
             "unresolved",
@@ -100,8 +100,9 @@ def _by_lags(j: int, eigenvalue: complex, residual: float, horizons: list[Horizo
             "It holds for one step, but there are no longer held-out stretches to tell noise from error.",
         )
     signal = _signal(j, eigenvalue, beyond[0], window)
-    if window > 1 and abs(eigenvalue) ** window < 0.2 and signal < 2:
-        return "unresolved", "It dies out within the window of delays, whose overlap alone could produce it."
+    # The smoothest filter of white noise over the window has the residual sin(π / (window + 1)).
+    if window > 1 and residual > 0.8 * np.sin(np.pi / (window + 1)) and signal < 2:
+        return "unresolved", "It is no more predictable than noise looks through this many overlapping delays."
 
     own_time = 1 / max(abs(1 - eigenvalue), 1e-12)
     checked = [horizon for horizon in horizons if horizon.steps <= max(2 * window, 2 * own_time)]

@@ -55,7 +55,6 @@ def misfits(moments: Moments, eigenvalues: ndarray, vectors: ndarray) -> ndarray
         - 2 * (eigenvalues.conj() * quadratic(moments.xy, vectors)).real
         + np.abs(eigenvalues) ** 2 * quadratic(moments.xx, vectors).real
     )
-    # Cancellation leaves rounding noise of either sign; its size is the honest floor.
     return np.sqrt(np.abs(squares))
 
 
@@ -63,4 +62,6 @@ def residuals(moments: Moments, eigenvalues: ndarray, vectors: ndarray) -> ndarr
     """Return ‖g∘F / λ − g‖ / std(g) for each g = f @ v, with ‖g‖ in place of std(g) for the first, the constant."""
     spread = variances(moments, vectors)
     spread[0] = quadratic(moments.xx, vectors[:, :1]).real[0]
-    return misfits(moments, eigenvalues, vectors) / np.maximum(np.abs(eigenvalues), 1e-12) / np.sqrt(spread)
+    found = misfits(moments, eigenvalues, vectors) / np.maximum(np.abs(eigenvalues), 1e-12) / np.sqrt(spread)
+    found[1:] = np.maximum(found[1:], 1e-8)  # differences of squares cannot show less
+    return found

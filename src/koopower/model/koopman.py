@@ -148,9 +148,8 @@ class KoopmanModel:
     def _oscillation(self, mode: int | None) -> int:
         if mode is not None:
             return whole_number("mode", mode, 0, len(self.modes) - 1)
-        for j, candidate in enumerate(self.modes):
-            if candidate.trusted and candidate.oscillates:
-                return j
+        if found := [j for j, candidate in enumerate(self.modes) if candidate.trusted and candidate.oscillates]:
+            return min(found, key=lambda j: self.modes[j].verdict != "resolved")
         raise InputError("No trusted mode oscillates. Name a mode by its number, or train with a larger m.")
 
     def _observed(self, observable: Observable) -> ndarray:

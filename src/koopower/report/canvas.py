@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
 
 VERDICT_COLOURS = {"resolved": "#1a7f4b", "approximate": "#d98400", "unresolved": "#c0392b"}
 WIDTH, HEIGHT = 3.7, 2.9  # of one panel, in inches
@@ -26,6 +27,13 @@ def label(axes: Any, title: str, x: str, y: str) -> None:
 
 
 def png(figure: Figure) -> bytes:
+    for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis) if axis.get_scale() == "log"):
+        low, high = axis.get_view_interval()
+        axis.set_major_locator(
+            LogLocator(subs=(1,) if high > 200 * low else (1, 2, 5) if high > 4 * low else range(1, 10), numticks=8)
+        )
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_locator(NullLocator())
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator
 
 from koopower.report.canvas import VERDICT_COLOURS, label, panels
 from koopower.report.tables import shown_modes
@@ -29,7 +29,7 @@ def eigenvalues(result: Result) -> Figure:
     figure, ((axes,),) = panels(height=3.7)
     _unit_circle(axes, result["modes"], "Eigenvalues and the unit circle")
     if "verdict" in result["modes"][0]:
-        axes.legend(loc="center left", fontsize=8, bbox_to_anchor=(0.1, 0.7))
+        axes.legend(loc="best", fontsize=8)
     return figure
 
 
@@ -44,7 +44,7 @@ def pseudospectrum(result: Result) -> Figure:
         [0, 0.03, 0.1, 0.2, 0.4, 0.7, 1],
         colors=["#08519c", "#3182bd", "#6baed6", "#9ecae1", "#c6dbef", "#eff3ff"],
     )
-    figure.subplots_adjust(right=0.9)
+    figure.subplots_adjust(right=0.87)
     figure.colorbar(bands, ax=axes, fraction=0.05, pad=0.03, shrink=0.8)
     _unit_circle(axes, result["modes"], "Least held-out residual at each λ")
     return figure
@@ -59,7 +59,6 @@ def convergence(result: Result) -> Figure:
             iterations, np.array([record[key] for record in history], dtype=float).clip(1e-16), ".-", label=name
         )
     left.legend(fontsize=8)
-    left.yaxis.set_minor_locator(NullLocator())
     for j in range(1, min(9, max(len(record["eigenvalues"]) for record in history))):
         right.plot(
             iterations,
@@ -88,7 +87,6 @@ def timescales(result: Result) -> Figure | None:
             axes.plot(lags, [mode["timescale"] or np.nan] * len(lags), ":", color=line.get_color())
     axes.fill_between(lags, min(lags[0], np.nanmin(values)) / 2, lags, color="0.9")
     axes.legend(fontsize=8)
-    axes.minorticks_off()
     label(axes, "Implied timescales (dotted: the model's)", f"lag ({unit})", f"timescale ({unit})")
     return figure
 

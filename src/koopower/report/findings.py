@@ -41,7 +41,7 @@ def findings(result: dict[str, Any]) -> list[str]:
         )
     scores = result["forecast"]
     if scores["steps"]:
-        span = f"Forecasts up to {scores['steps'][-1]} steps ahead"
+        span = f"On average over 1 to {scores['steps'][-1]} steps ahead, forecasts"
         lost = scores["not_better_than"]
         found.append(
             f"{span} do not beat: {listed(lost)}." if lost else f"{span} beat persistence, the mean and linear DMD."

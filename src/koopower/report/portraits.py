@@ -112,7 +112,7 @@ def _field(axes: Any, plane: ndarray, values: ndarray, low: float, high: float, 
     if filled and len(plane) > 200 and np.linalg.matrix_rank(np.corrcoef(plane.T), 1e-6) == 2:
         axes.tricontourf(*plane.T, values, np.linspace(low, high, 13), cmap="coolwarm", extend="both")
     else:
-        axes.scatter(*plane.T, c=values, vmin=low, vmax=high, cmap="coolwarm", s=6)
+        axes.scatter(*plane.T, c=values, vmin=low, vmax=high, cmap="coolwarm", s=6 if len(plane) > 300 else 25)
 
 
 def _plane(functions: Eigenfunctions, states: ndarray, names: list[str]) -> tuple[ndarray, list[str]]:

@@ -159,10 +159,12 @@ class PowerIteration:
                 smooth = copy.deepcopy(rough)
                 smooth.perceptron.layers[0].data[:-1] *= shrink
                 other = refit.survey(smooth, refit.rows)
-                if other.residuals.max() < 4 * ACCURATE and other.merit > found.merit:
+                if abs(other.merit - found.merit) < 1e-9 or other.merit < found.merit - 0.05:
+                    break  # the hidden features play no part, or smoothness harms
+                if other.residuals.max() < 10 * ACCURATE and other.merit > found.merit:
                     found = other
                     network.load_state_dict(smooth.state_dict())
-                if found.residuals.max() < self.settings.solver.tolerance or other.merit < found.merit - 0.05:
+                if found.residuals.max() < self.settings.solver.tolerance:
                     break
         refit.refit(found, math.nan)
 

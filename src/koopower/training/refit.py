@@ -85,7 +85,11 @@ class QRRefit(pl.Callback):
     def refit(self, found: Survey, loss: float) -> None:
         """Record what was found on the network as it stands, and make it the next fit's starting point."""
         with torch.no_grad():
-            values = found.basis[0] + self.network(self.probe).double().cpu().numpy() @ found.basis[1:]
+            features = self.network(self.probe).double().cpu().numpy()
+        # Modes that are nearly all noise never settle, and must not hide that the others have.
+        clear = found.residuals < 2
+        functions = found.coefficients[:, clear | (clear.sum() < 2)]
+        values = functions[0] + features @ functions[1:]
         record = Record(
             iteration=len(self.history),
             loss=loss,

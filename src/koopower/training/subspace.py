@@ -17,8 +17,8 @@ from koopower.training.settings import Settings
 LADDER = [(10.0**power, 10.0 ** (power - 2)) for power in (-12, -10, -8, -6, -5, -4, -3, -2, -1, 1)]
 LADDER += [(np.inf, ridge) for ridge in (1e-12, 1e-6, 1e-3, 1.0)]
 STRICT = 0.4
-NOISY = 0.1
-ACCURATE = 0.005
+NOISY = 0.15
+ACCURATE = 0.002
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,14 @@ def survey_features(train: Moments, held_out: Moments, architecture: Architectur
             [held_out_errors(centered, centered_held_out, search.basis[:, 1:], ridge) for ridge in ridges]
         )
         # Where much is unpredictable, a misfit cannot tell a true mode from an over-smoothed one. Regression can.
-        if errors[:, : m - 1].mean(axis=1).min() > NOISY:
+        if errors[:, : m - 1].min() > NOISY:
             ridges = [ridges[errors.mean(axis=1).argmin()]]
-    best = max((choose(ridge, m, STRICT, 1.0) for ridge in ridges), key=lambda one: _mean_merit(one, m))
+    scored = [(choose(ridge, m, STRICT, 1.0), np.isfinite(ridge[hidden]).any()) for ridge in ridges]
+    # Few held-out pairs favour the flexible by luck, so hidden features must win by more than their standard error.
+    merits = [
+        _mean_merit(one, m) - flexible * _mean_penalty(one) / np.sqrt(held_out.count / 4) for one, flexible in scored
+    ]
+    best = scored[np.argmax(merits)][0]
 
     values, vectors = eigenpairs(centered.project(best.basis))
     order = display_order(values, settings.which)
@@ -85,15 +90,14 @@ def survey_features(train: Moments, held_out: Moments, architecture: Architectur
         searched, search_merit, search_ridge = basis, -2.0, search_ridge * 1e-3
     states, firm = np.eye(len(centering))[:, observed][:, :8], np.full(architecture.features, solver.search_ridge)
     state_error = float(held_out_errors(centered, centered_held_out, states, firm).mean())
-    penalty = float(best.penalties.mean()) if len(best.penalties) else 0.0
     return Survey(
         train,
         basis,
         values,
         coefficients,
         errors,
-        _mean_merit(best, m),
-        penalty,
+        float(max(merits)),
+        _mean_penalty(best),
         searched,
         search_merit,
         search_ridge,
@@ -113,6 +117,10 @@ def survey_outputs(train: Moments, held_out: Moments, settings: Settings) -> Sur
     errors = residuals(held_out, values, functions)
     penalty = float(np.mean(errors**STRICT))
     return Survey(train, basis, values, functions, errors, -penalty, penalty, outputs, -2.0, 0.0)
+
+
+def _mean_penalty(selection: Selection) -> float:
+    return float(selection.penalties.mean()) if len(selection.penalties) else 0.0
 
 
 def _mean_merit(selection: Selection, m: int) -> float:

@@ -1,0 +1,167 @@
+"""``python -m benchmarks.scale [TRIAL ...]``: kills, ranks, large files and overheads, through the real commands."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+import scipy.signal
+
+from koopower.data.recording import read_recording
+
+TRAIN = [sys.executable, str(Path(__file__).parents[1] / "train.py")]
+
+
+def start(*words: str, command: list[str] = TRAIN) -> subprocess.Popen[bytes]:
+    return subprocess.Popen([*command, *words], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+
+
+def finish(process: subprocess.Popen[bytes], folder: str) -> dict:
+    """Wait for a run, and return its result with its eigenvalues, wall time and peak private memory."""
+    began, peak = time.perf_counter(), 0
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            memory = psutil.Process(process.pid).memory_info()
+            peak = max(peak, memory.rss - memory.shared)
+        time.sleep(0.05)
+    if process.returncode:
+        raise RuntimeError(f"{process.args} ended with status {process.returncode}")
+    result = json.loads(Path(folder, "result.json").read_text())
+    values = np.array([complex(*mode["eigenvalue"]) for mode in result["modes"]])
+    return result | {"values": values, "wall": time.perf_counter() - began, "GiB": peak / 2**30}
+
+
+def run(folder: str, *words: str) -> dict:
+    return finish(start(*words, f"hydra.run.dir={folder}"), folder)
+
+
+def kills() -> None:
+    """Kill each run at a random moment between the creation of its folder and its end, then resume it."""
+    rng = np.random.default_rng(0)
+    for solver, epochs in (("adamw", 300), ("fast", 150)):
+        words = (
+            "system=duffing",
+            f"solver={solver}",
+            "N=2000",
+            "widths=[32,32]",
+            "iterations=12",
+            f"epochs={epochs}",
+            "trainer.threads=1",
+        )
+        whole, gaps, checkpointed = run(solver, *words), [], 0
+        for trial in range(10):
+            process = start(*words, f"hydra.run.dir={(folder := f'{solver}{trial}')}")
+            while not Path(folder, "checkpoints", "settings.json").exists():
+                time.sleep(0.02)
+            time.sleep(rng.uniform(0, whole["wall"] - 1))
+            process.kill()
+            process.wait()
+            checkpointed += Path(folder, "checkpoints", "last.ckpt").exists()
+            gaps.append(np.abs(finish(start(f"resume={folder}"), folder)["values"] - whole["values"]).max())
+        print(f"{solver}: 10 kills, {checkpointed} after a checkpoint; eigenvalues differ by at most {max(gaps):.1e}")
+
+
+def agreement() -> None:
+    words = ("system=duffing", "N=2001", "iterations=4", "epochs=50", "trainer.precision=64-true")
+    one, two = run("one", *words), run("two", *words, "trainer.devices=2")
+    torchrun = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nnodes=2",
+        "--nproc-per-node=1",
+        "--master-addr=127.0.0.1",
+    ]
+    nodes = [
+        start(*words, "hydra.run.dir=nodes", command=[*torchrun, f"--node-rank={rank}", TRAIN[1]]) for rank in (0, 1)
+    ]
+    spread = finish(nodes[0], "nodes")
+    nodes[1].wait()
+    for name, other in (("two ranks", two), ("two nodes", spread)):
+        print(f"{name} against one rank: eigenvalues differ by {np.abs(other['values'] - one['values']).max():.1e}")
+
+
+def speedup() -> None:
+    words = ("system=tanh", "N=1000000", "widths=[64,64]", "iterations=1", "epochs=40", "trainer.threads=1")
+    one, two = (run(f"speed{count}", *words, f"trainer.devices={count}")["seconds"] for count in (1, 2))
+    print(f"a million pairs: one rank {one:.1f} s, two ranks {two:.1f} s, ratio {one / two:.2f}")
+
+
+def large() -> None:
+    """Ten AR(1) coordinates, the slowest at 0.99, mixed by a rotation and bent by sinh."""
+    rng, results = np.random.default_rng(0), []
+    rotation = np.linalg.qr(rng.standard_normal((10, 10)))[0].astype(np.float32)
+    for rows in (10**6 + 1, 10**7 + 1):
+        hidden = [
+            scipy.signal.lfilter([np.sqrt(1 - a * a)], [1, -a], rng.standard_normal(rows)).astype(np.float32)
+            for a in (0.99, *np.linspace(0.1, 0.7, 9))
+        ]
+        np.save("large.npy", np.sinh(np.column_stack(hidden) @ rotation / 2))
+        results.append(result := run(f"large{rows}", "system=file", "system.path=large.npy", "solver=fast", "m=2"))
+        print(
+            f"{result['pairs']:,} pairs: λ {result['values'][1].real:.5f}, training {result['seconds']:.1f} s,", end=" "
+        )
+        print(f"whole run {result['wall']:.1f} s, private memory {result['GiB']:.2f} GiB")
+    print("ratios:", {key: round(results[1][key] / results[0][key], 1) for key in ("seconds", "wall")})
+
+
+def reading() -> None:
+    rows = np.random.default_rng(0).standard_normal((10**6, 4))
+    pd.DataFrame(rows, pd.Index(np.arange(10**6) / 100, name="time"), list("abcd")).to_csv(
+        "big.csv", float_format="%.6f"
+    )
+    ratios = []
+    for _ in range(5):
+        began = time.perf_counter()
+        pd.read_csv("big.csv")
+        middle = time.perf_counter()
+        read_recording({"path": "big.csv"}).dataset()
+        ratios.append((time.perf_counter() - middle) / (middle - began))
+    print(f"a million rows of CSV to pairs: {np.median(ratios):.2f} times pandas.read_csv")
+
+
+def overheads() -> None:
+    """Time the parts of one run, which is made in this process so that they can be wrapped."""
+    from koopower import cli
+    from koopower.analysis import assess
+    from koopower.cli import job
+    from koopower.training.loop import PowerIteration
+
+    spent = dict.fromkeys(("assess", "answers", "_draw", "_save"), 0.0)
+
+    def timed(owner: object, name: str) -> None:
+        original = getattr(owner, name)
+
+        def wrapper(*args: object, **kwargs: object) -> object:
+            began = time.perf_counter()
+            value = original(*args, **kwargs)
+            spent[name] += time.perf_counter() - began
+            return value
+
+        setattr(owner, name, wrapper)
+
+    for owner, name in zip((assess, assess, job, PowerIteration), spent, strict=True):
+        timed(owner, name)
+    began = time.perf_counter()
+    with suppress(SystemExit):
+        cli.train(["system=duffing", "solver=fast", "hydra.run.dir=overheads"])
+    total, saving = time.perf_counter() - began, spent.pop("_save")
+    added = sum(spent.values())
+    print(
+        f"analysis, figures and report add {added / (total - added):.0%} to a run, imports aside; checkpoints take {saving / total:.1%}"
+    )
+
+
+if __name__ == "__main__":
+    trials = {trial.__name__: trial for trial in (kills, agreement, speedup, large, reading, overheads)}
+    with tempfile.TemporaryDirectory() as scratch:
+        os.chdir(scratch)
+        for chosen in sys.argv[1:] or trials:
+            trials[chosen]()

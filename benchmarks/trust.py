@@ -1,0 +1,107 @@
+"""``python -m benchmarks.trust``: do verdicts, intervals, basins and forecasts hold against known answers?"""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from statsmodels.datasets import sunspots
+
+from benchmarks.methods import koopower_outcome
+from benchmarks.problems import PROBLEMS, Problem
+from koopower import KoopmanModel, NeuralPowerIteration
+from koopower.analysis.assess import assess
+from koopower.systems.sampling import build_system
+
+
+def learn(system: str, seed: int = 0, **keys: Any) -> tuple[KoopmanModel, Problem]:
+    problem = replace(PROBLEMS["tanh"], system=system, keys=keys)
+    dataset = problem.dataset(seed)
+    outcome = koopower_outcome(problem, dataset, seed, "fast")
+    return assess(outcome.functions, outcome.eigenvalues, dataset, problem.config["m"]).model, problem
+
+
+def noise(series: np.ndarray) -> None:
+    cases = {
+        "white noise": lambda rng: rng.standard_normal((2000, 3)),
+        "shuffled sunspots": lambda rng: rng.permutation(series),
+        "12 rows of 10 columns": lambda rng: rng.standard_normal((12, 10)),
+    }
+    for name, draw in cases.items():
+        delays = 12 if "sunspots" in name else 1
+        fits = [
+            NeuralPowerIteration(5, delays=delays, random_state=seed).fit(draw(np.random.default_rng(seed)))
+            for seed in range(20)
+        ]
+        verdicts = [mode.verdict for fit in fits for mode in fit.model_.modes[1:]]
+        print(
+            f"{name}, 20 seeds:",
+            {verdict: verdicts.count(verdict) for verdict in ("resolved", "approximate", "unresolved")},
+        )
+
+
+def coverage() -> None:
+    truth = np.exp(-0.5 * np.array([1, 2]))
+    for count in (10_000, 40_000):
+        models = [learn("ornstein_uhlenbeck", seed, N=count)[0] for seed in range(40)]
+        low, high = np.array([[mode.intervals["real"] for mode in model.modes[1:3]] for model in models]).transpose(
+            2, 0, 1
+        )
+        resolved = np.sum([[mode.verdict == "resolved" for mode in model.modes[1:3]] for model in models], axis=0)
+        print(
+            f"Ornstein-Uhlenbeck, N={count}, 40 seeds: covered {((low <= truth) & (truth <= high)).sum(axis=0)},",
+            end=" ",
+        )
+        print(f"median widths {np.median(high - low, axis=0).round(4)}, resolved {resolved}")
+
+
+def basins() -> None:
+    for name in ("duffing", "three_wells"):
+        model, problem = learn(name)
+        system = build_system(problem.config)
+        states = system.draw(20_000, np.random.default_rng(2**31))
+        right = np.mean(model.basins(states) == model.basins(system.attractors)[system.basins(states)])
+        print(f"{name}: {model.n_basins} basins, {right:.2%} of labels right")
+
+
+def forecast_error(model: KoopmanModel, paths: np.ndarray) -> float:
+    """Return the RMS error of forecasts from the first row of each path, over the RMS spread of those rows."""
+    errors = np.array([model.predict(path[:1], len(path) - 1) - path[1:] for path in paths])
+    return float(np.sqrt(np.mean(errors**2) / paths[:, 0].var(axis=0).mean()))
+
+
+def forecasts(series: np.ndarray) -> None:
+    model, problem = learn("slow_manifold")
+    system, rng = build_system(problem.config), np.random.default_rng(2**31)
+    path = [system.draw(200, rng)]
+    for _ in range(20):
+        path.append(system.advance(path[-1], rng))
+    print(f"slow_manifold, 20 steps: error {forecast_error(model, np.stack(path, axis=1)):.1e} of the spread")
+
+    if "wake" in PROBLEMS:
+        rows = np.loadtxt(PROBLEMS["wake"].keys["path"])[1500:, 1:]
+        model = NeuralPowerIteration(9).fit(rows[:1200]).model_
+        paths = np.array([rows[start : start + 201] for start in range(1200, 1299)])
+        print(f"settled wake, 200 steps: error {forecast_error(model, paths):.1e} of the spread")
+
+    cut = len(series) * 4 // 5
+    starts = range(cut, len(series) - 10)
+    truth = np.array([series[start : start + 11] for start in starts])
+    guesses = {"persistence": series[np.array(starts) - 1, None], "mean": series[:cut].mean()}
+    for delays in (12, 24):
+        model = NeuralPowerIteration(5, delays=delays).fit(series[:cut]).model_
+        guesses[f"{delays} delays"] = np.array([model.predict(series[:start], 11)[:, 0] for start in starts])
+    for name, guess in guesses.items():
+        squares = (guess - truth) ** 2
+        print(
+            f"sunspots, {name}: RMS error {np.sqrt(squares.mean()):.1f}; by year {np.sqrt(squares.mean(axis=0)).round()}"
+        )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    activity = sunspots.load().data.SUNACTIVITY.to_numpy()
+    forecasts(activity)
+    noise(activity)
+    coverage()
+    basins()
