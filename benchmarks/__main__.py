@@ -13,6 +13,7 @@ import numpy as np
 from benchmarks import trial
 from benchmarks.methods import METHODS
 from benchmarks.problems import PROBLEMS
+from koopower.cli.overrides import parsed
 from koopower.report.canvas import label, panels, png
 from koopower.report.tables import aligned
 
@@ -107,6 +108,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="two problems, two peers and two seeds")
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS)
     parser.add_argument("--methods", nargs="+", choices=["reference", *METHODS])
+    parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="solver keys, for an ablation")
     parser.add_argument("--seeds", type=int, help="default: 5, and 3 for adamw")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"))
@@ -119,7 +121,9 @@ def main() -> None:
         for method in options.methods or (QUICK if options.quick else PLAN).get(name, ["fast"]):
             seeds = options.seeds or (2 if options.quick else 3 if method == "adamw" else 5)
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                rows = results.setdefault(name, {})[method] = pool.submit(trial.run, name, method, seeds).result()
+                rows = results.setdefault(name, {})[method] = pool.submit(
+                    trial.run, name, method, seeds, parsed(options.set)
+                ).result()
             print(f"{name}, {method}: error {spread(rows, 'error')} in {spread(rows, 'seconds', 3)} s", flush=True)
             (options.output / "results.json").write_text(json.dumps(results, indent=1))
     (options.output / "error_against_time.png").write_bytes(plot(results))

@@ -120,10 +120,14 @@ def contrastive(problem: Problem, dataset: Dataset, seed: int, steps: int, rate:
 def nystroem(problem: Problem, dataset: Dataset, seed: int, gamma: float, rank: int, alpha: float) -> Estimate:
     from kooplearn.kernel import NystroemKernelRidge
 
+    class OnPairs(NystroemKernelRidge):
+        def _center_selection(self, num_pts: int) -> ndarray:  # it subtracts the lag twice, which here leaves none
+            return super()._center_selection(num_pts + self.lag_time)
+
     states, successors, scale = _pairs(dataset)
     started = time.perf_counter()
     # It takes one trajectory: states followed by successors, at a lag of their number, are exactly these pairs.
-    model = NystroemKernelRidge(
+    model = OnPairs(
         rank,
         lag_time=len(states),
         kernel="rbf",

@@ -155,7 +155,8 @@ def overheads() -> None:
     total, saving = time.perf_counter() - began, spent.pop("_save")
     added = sum(spent.values())
     print(
-        f"analysis, figures and report add {added / (total - added):.0%} to a run, imports aside; checkpoints take {saving / total:.1%}"
+        f"analysis, figures and report add {added / (total - added):.0%} to a run, imports aside; "
+        f"checkpoints take {saving / total:.1%}"
     )
 
 

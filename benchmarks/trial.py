@@ -35,7 +35,7 @@ def peak_memory(found: dict[str, Any]) -> Iterator[None]:
         watcher.join()
 
 
-def run(name: str, method: str, seeds: int) -> list[dict[str, Any]]:
+def run(name: str, method: str, seeds: int, changes: dict[str, Any]) -> list[dict[str, Any]]:
     """Tune against the true answer on one seed, then return a row for each of ``seeds`` others."""
     problem = PROBLEMS[name]
     if method == "reference":
@@ -62,4 +62,4 @@ def run(name: str, method: str, seeds: int) -> list[dict[str, Any]]:
         # Of the settings within a tenth of the best error, the quickest is taken.
         least = min(row["error"] for row in tried)
         chosen = min((row for row in tried if row["error"] <= 1.1 * least), key=lambda row: row["seconds"])["settings"]
-    return [once(problem.dataset(seed), seed, chosen) for seed in range(seeds)]
+    return [once(problem.dataset(seed), seed, chosen | changes) for seed in range(seeds)]

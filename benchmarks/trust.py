@@ -94,7 +94,8 @@ def forecasts(series: np.ndarray) -> None:
     for name, guess in guesses.items():
         squares = (guess - truth) ** 2
         print(
-            f"sunspots, {name}: RMS error {np.sqrt(squares.mean()):.1f}; by year {np.sqrt(squares.mean(axis=0)).round()}"
+            f"sunspots, {name}: RMS error {np.sqrt(squares.mean()):.1f}; "
+            f"by year {np.sqrt(squares.mean(axis=0)).round()}"
         )
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from helpers import circle, fit, frequency
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
@@ -12,7 +13,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from helpers import circle, fit, frequency
 from koopower import NeuralPowerIteration
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
@@ -65,9 +65,9 @@ def test_frequency_is_physical_whatever_the_step_and_lag():
 
 
 def test_position_alone_is_called_incomplete_and_delays_mend_it():
-    position = circle(1000)[:, 0] + 0.002 * np.random.default_rng(0).standard_normal(1000)
+    position = circle(1000)[:, 0] + 0.05 * np.random.default_rng(0).standard_normal(1000)
     assert "looks incomplete" in fit(position)[1]
-    model, warnings = fit(position, delays=10, dt=0.1)
+    model, warnings = fit(position, delays=30, dt=0.1)
     assert frequency(model) == pytest.approx(2, rel=1e-3) and "incomplete" not in warnings
 
 
@@ -99,6 +99,11 @@ def test_eigenfunctions_have_unit_norm_and_a_phase_that_seeds_agree_on():
     first, second = (fit(rows, random_state=seed)[0].eigenfunctions(rows) for seed in (0, 1))
     assert_allclose(np.mean(np.abs(first) ** 2, axis=0), 1, atol=1e-3)
     assert_allclose(first, second, atol=1e-3)
+
+
+def test_sizes_whose_squares_overflow_are_refused():
+    with pytest.raises(ValueError, match="Rescale"):
+        brief().fit(1e200 * circle())
 
 
 def test_a_text_cell_in_an_array_is_named_by_row_and_column():

@@ -152,7 +152,8 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             if not isinstance(part, pd.DataFrame):
                 if part.shape[1] != self.n_features_in_:
                     raise InputError(
-                        f"X has {part.shape[1]} features, but {type(self).__name__} is expecting {self.n_features_in_} features as input."
+                        f"X has {part.shape[1]} features, "
+                        f"but {type(self).__name__} is expecting {self.n_features_in_} features as input."
                     )
                 if len(schema.columns) != self.n_features_in_:  # a time column was left out
                     part = pd.DataFrame(part, columns=getattr(self, "feature_names_in_", None))
@@ -192,7 +193,8 @@ def _tables(parts: list[Any], name: str) -> list[Table]:
     rows, columns = parts[0].shape
     if len(parts) == 1 and (rows == 1 or not columns):  # in the words that scikit-learn's tools look for
         raise InputError(
-            f"{name} has {rows} sample(s) and {columns} feature(s) (shape={(rows, columns)}) while a minimum of 1 is required, and several rows. Give one row for each time."
+            f"{name} has {rows} sample(s) and {columns} feature(s) (shape={(rows, columns)}) while a minimum "
+            "of 1 is required, and several rows. Give one row for each time."
         )
     return [
         as_table(part, name if len(parts) == 1 else f"{name}[{i}]")

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from helpers import circle, fit, learned, public_recording, train
 from numpy.testing import assert_allclose
 
-from helpers import circle, fit, learned, public_recording, train
 from koopower.defaults import defaults
 from koopower.systems.sampling import build_system
 

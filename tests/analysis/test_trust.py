@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import scipy.signal
+from helpers import circle, fit, learned, train
 from numpy.testing import assert_allclose
 
-from helpers import circle, fit, learned, train
 from koopower import KoopowerWarning
 
 

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import FIXTURES, circle, eigenvalues_of, koopower, result_of
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from helpers import FIXTURES, circle, eigenvalues_of, koopower, result_of
 from koopower import load
 from koopower.cli.overrides import parsed, quoted
 from koopower.defaults import choices

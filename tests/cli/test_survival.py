@@ -10,10 +10,10 @@ import numpy as np
 import psutil
 import pytest
 import torch
+from helpers import FIXTURES, circle, eigenvalues_of, koopower, result_of, start
 from numpy.testing import assert_allclose
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from helpers import FIXTURES, circle, eigenvalues_of, koopower, result_of, start
 from koopower import load
 from koopower.files import write_atomically
 

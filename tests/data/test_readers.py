@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
+from helpers import public_recording
 from hypothesis import given
 from hypothesis import strategies as st
 
-from helpers import public_recording
 from koopower import InputError
 from koopower.data.recording import read_recording
 

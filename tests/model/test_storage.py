@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 import safetensors.numpy
 import torch
+from helpers import FIXTURES, circle, eigenvalues_of, fit, learned
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import koopower
-from helpers import FIXTURES, circle, eigenvalues_of, fit, learned
 
 
 @settings(max_examples=6)
@@ -50,8 +50,10 @@ def test_damaged_foreign_and_newer_files_are_refused():
 
 def test_loading_and_evaluating_import_no_training_or_plotting_library():
     code = (
-        f"import sys, koopower, koopower.cli; assert 'torch' not in sys.modules; model = koopower.load({str(FIXTURES / 'run_v1')!r});"
-        "model.predict([[0, 1]], 2); print({'pytorch_lightning', 'hydra', 'omegaconf', 'matplotlib'} & set(sys.modules))"
+        "import sys, koopower, koopower.cli; assert 'torch' not in sys.modules; "
+        f"model = koopower.load({str(FIXTURES / 'run_v1')!r});"
+        "model.predict([[0, 1]], 2); print({'pytorch_lightning', 'hydra', 'omegaconf', "
+        "'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 

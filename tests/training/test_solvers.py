@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import pytorch_lightning as pl
+from helpers import configure, frequency, learned, public_recording, train
 from numpy.testing import assert_allclose
 
-from helpers import configure, frequency, learned, public_recording, train
 from koopower import InputError
 from koopower.training import shard
 from koopower.training.history import Record, diagnose

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.dataset import Dataset
+from koopower.data.dataset import Dataset, Schema
+from koopower.data.pairs import Pairs
 from koopower.linalg.bases import leading_directions, least_squares
 from koopower.model.forecast import to_linear
 from koopower.model.modes import Mode
@@ -33,9 +34,26 @@ def spectral_doubts(modes: list[Mode], step: float) -> list[str]:
 
 def incomplete_state(dataset: Dataset) -> list[str]:
     """Warn if the change to the successor is largely unknown given the state, but known given the one before too."""
-    pairs, schema = dataset.train, dataset.schema
+    # Over one short step, measurement noise can drown the change, so longer steps are tried while it is small.
+    for steps in (1, 4, 16, 64):
+        if (shares := _unexplained_shares(dataset.train.ahead(steps), dataset.schema)) is None:
+            break
+        alone, informed, moved = shares
+        if alone > 0.2 and informed < 0.4 * alone:
+            return [
+                f"The state looks incomplete: earlier rows explain {1 - informed / alone:.0%} of what it leaves "
+                "unexplained. Add the missing variables, or use delays, "
+                f"such as delays={max(10, 2 * steps, 2 * dataset.schema.delays)}."
+            ]
+        if moved > 0.3:
+            break
+    return []
+
+
+def _unexplained_shares(pairs: Pairs, schema: Schema) -> tuple[float, float, float] | None:
+    """Return the share of the change left unexplained without and with history, and its size against the state's."""
     if not pairs.shift or len(longer := pairs.ahead(2)) < 40:
-        return []
+        return None
     indices = longer.spread(min(2000, 2**21 // pairs.dimension))
     before, after = longer.take(indices)
     now = replace(longer, shift=pairs.shift).take(indices)[1]
@@ -50,7 +68,7 @@ def incomplete_state(dataset: Dataset) -> list[str]:
         or history.shape[1] > 32
         or 10 * (state.shape[1] + history.shape[1]) > len(state)
     ):
-        return []
+        return None
 
     unexplained = _unexplained(state, change)
     distances = (state**2).sum(axis=1) - 2 * state @ state.T
@@ -59,12 +77,8 @@ def incomplete_state(dataset: Dataset) -> list[str]:
     neighbours = np.argpartition(distances, 4, axis=1)[:, :4]
     alone = min(np.mean(unexplained**2), np.mean((change - change[neighbours].mean(axis=1)) ** 2))
     informed = np.mean(_unexplained(np.hstack([state, history]), change) ** 2)
-    if alone < 0.2 or informed > 0.4 * alone:
-        return []
-    return [
-        f"The state looks incomplete: the row before it explains {1 - informed / alone:.0%} of what the state leaves "
-        f"unexplained. Add the missing variables, or use delays, such as delays={max(10, 2 * schema.delays)}."
-    ]
+    start, end = np.split(_standardized(to_linear(np.vstack([now, after]), schema)), 2)
+    return float(alone), float(informed), float(np.mean((end - start) ** 2))
 
 
 def _standardized(values: ndarray) -> ndarray:

@@ -26,7 +26,7 @@ def forecast_scores(model: KoopmanModel, dataset: Dataset) -> dict[str, Any]:
     spread = rows.std(axis=0)[used]
 
     def encode(values: ndarray) -> ndarray:
-        return model._functions.encoder(torch.from_numpy(values)).numpy()  # type: ignore[no-any-return]
+        return model._functions.encoder(torch.from_numpy(values)).numpy()
 
     directions = leading_directions(encode(states[:: 1 + len(states) // 2000]), DMD_RANK)
 

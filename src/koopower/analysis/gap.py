@@ -24,10 +24,12 @@ def modes_before_gap(modes: list[Mode]) -> tuple[int, str]:
     if gaps and gaps[count := max(gaps, key=gaps.__getitem__)] >= DROP:
         return (
             count,
-            f"m=auto chose m={count}: after it the modulus falls from {sizes[:count].min():.3g} to {sizes[count:].max():.3g}.",
+            f"m=auto chose m={count}: after it the modulus falls from {sizes[:count].min():.3g} to "
+            f"{sizes[count:].max():.3g}.",
         )
     count = 1 + max(j for j, mode in enumerate(modes) if mode.trusted or not j)
     return (
         count,
-        f"m=auto found no spectral gap among the {len(modes)} leading modes, and kept {count}, up to the last trusted one.",
+        f"m=auto found no spectral gap among the {len(modes)} leading modes, and kept {count}, "
+        "up to the last trusted one.",
     )

@@ -35,7 +35,7 @@ def find_sets(
         order = sorted(range(len(corners)), key=lambda i: tuple(states[members[i]].mean(axis=0)))
         rates = np.log(np.abs([modes[j].eigenvalue for j in slow[:count]]).clip(max=1)) / step
         closed = noisy is False or (noisy is None and stayed.all() and rates.min() * step > -0.01)
-        times = [None] * len(order) if closed else _residence_times(corners[order], rates)
+        times: list[float | None] = [None] * len(order) if closed else _residence_times(corners[order], rates)
         return Sets(
             "basins" if closed else "metastable sets",
             parts,

@@ -40,7 +40,7 @@ def verdicts(
 
 
 def _is_sharp(eigenvalue: complex, residual: float) -> bool:
-    """Over a short step every smooth function has a small residual, so it must be small against the mode's own change."""
+    """Over a short step any smooth function has a small residual; it must be small against the mode's change."""
     return bool(residual <= np.clip(0.1 * abs(1 - eigenvalue), 1e-5, SHARP))
 
 

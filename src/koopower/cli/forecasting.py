@@ -39,7 +39,8 @@ def forecast(run: Path, words: list[str], steps: int, output: Path | None) -> in
     start, stop = series.stretches[-1] if len(series.stretches) else (0, 0)
     if stop - start < schema.delays:
         raise InputError(
-            f"The history ends with {stop - start} unbroken rows, but the model needs {schema.delays}. Give a longer one."
+            f"The history ends with {stop - start} unbroken rows, but the model needs {schema.delays}. "
+            "Give a longer one."
         )
     history = series.values[stop - schema.delays : stop]
     with warnings.catch_warnings(record=True) as doubts:
@@ -65,27 +66,21 @@ def _history(keys: dict[str, Any], schema: Schema) -> tuple[Series, str]:
     options = Options.of(**keys)
     tables = read_tables(keys["path"], options)
     table = tables[-1]
-    names = {name.casefold() for name in table.names}
-    by_position = all(name[0] == "x" and name[1:].isdigit() for name in schema.columns) and len(table.names) == len(
-        schema.columns
-    )
-    if all(name.casefold() in names for name in schema.columns) or (
-        table.named and not by_position and "columns" not in keys
-    ):
+    if table.named and schema.named:
         options = replace(options, columns=list(schema.columns))
-    elif not table.named and len(table.names) == len(schema.columns):
+    elif len(table.names) == len(schema.columns):
         options = replace(options, columns=list(range(len(table.names))), time_column=None)
-    elif table.named and not by_position and options.columns is None:
-        options = replace(options, columns=list(schema.columns))
     roles = assign_roles(table, options)
     if len(roles.state) != len(schema.columns):
         raise InputError(
-            f"{table.name} has {len(roles.state)} state columns, but the model has {len(schema.columns)}. Name them in system.columns."
+            f"{table.name} has {len(roles.state)} state columns, but the model has {len(schema.columns)}. "
+            "Name them in system.columns."
         )
     series = to_series(table, roles, options)
     if schema.delays > 1 and series.dt is not None and not math.isclose(series.dt, schema.dt, rel_tol=0.01):
         raise InputError(
-            f"{table.name} has a time step of {series.dt:.6g}, but the model's delays are {schema.dt:.6g} apart. Resample it."
+            f"{table.name} has a time step of {series.dt:.6g}, "
+            f"but the model's delays are {schema.dt:.6g} apart. Resample it."
         )
     series = replace(series, trajectories=series.trajectories + len(tables) - 1)
     return series, "time" if roles.time is None else table.names[roles.time]

@@ -10,7 +10,7 @@ from koopower.errors import listed, one_of
 
 
 def file_keys(words: list[str]) -> dict[str, Any]:
-    """Return the keys of ``system=file`` that command-line words give: files, and KEY=VALUE with or without ``system.``."""
+    """Return the keys of ``system=file`` in a command line: files, and KEY=VALUE with or without ``system.``."""
     settings = [word for word in words if "=" in word and not Path(word).exists()]
     given = {key.removeprefix("system."): value for key, value in parsed(settings).items()}
     keys = {one_of("system key", key, defaults("system", "file")): value for key, value in given.items()}
@@ -32,7 +32,10 @@ def describe(recording: Recording) -> str:
         "angles": listed(angles),
         "time": schema.time_column or "no time column",
         "dt": f"{schema.dt:.8g} {schema.time_unit}",
-        "gaps": f"{sum(one.gaps for one in series):,} in time, {sum(one.missing for one in series):,} rows with missing values",
+        "gaps": (
+            f"{sum(one.gaps for one in series):,} in time, "
+            f"{sum(one.missing for one in series):,} rows with missing values"
+        ),
         "pairs": f"{len(recording.pairs):,} usable, with lag {schema.lag} and delays {schema.delays}",
     }
     return "\n".join(

@@ -130,7 +130,7 @@ def _train(config: dict[str, Any], folder: RunFolder, overrides: list[str]) -> d
     folder.write_result(result)  # last, since it is what marks a run as finished
     for warning in result["warnings"][len(dataset.notes) if config["system"]["name"] == "file" else 0 :]:
         print(f"Warning: {warning}", file=sys.stderr)
-    return result  # type: ignore[no-any-return]
+    return result
 
 
 def _result(outcome: "Outcome", assessment: "Assessment", dataset: "Dataset") -> dict[str, Any]:

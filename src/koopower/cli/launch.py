@@ -68,7 +68,7 @@ def _task(composed: DictConfig) -> None:
         "config": composed,
         "hydra": OmegaConf.create({"hydra": OmegaConf.to_container(context)}),
         "overrides": OmegaConf.create(overrides),
-    }  # type: ignore[call-overload]
+    }
     texts = {name: OmegaConf.to_yaml(record) for name, record in records.items()}
     if context.mode == RunMode.MULTIRUN:
         stop.listen()

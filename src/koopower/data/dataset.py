@@ -31,6 +31,11 @@ class Schema:
     time_column: str | None = None
 
     @property
+    def named(self) -> bool:
+        """Whether the columns have names of their own, and not just x0, x1, … for their positions."""
+        return not all(name[0] == "x" and name[1:].isdigit() for name in self.columns)
+
+    @property
     def step(self) -> float:
         """The time from a state to its successor."""
         return self.dt * self.lag

@@ -86,9 +86,9 @@ def find_header(name: str, rows: list[list[str]]) -> tuple[int, list[str]]:
     while start and len(rows[start - 1]) == width and (values := counts(rows[start - 1]))[0] >= max(1, values[1]):
         headed = start > 1 and _filled(rows[start - 2]) >= width - 1 and not counts(rows[start - 2])[0]
         # Names can be numbers too, as in "time,1,2,3" or "t,0.5,1.0".
-        first, *rest = (rows[start - 1][j] for j in numeric)
-        labelled = first.isalpha() and (all(map(str.isdigit, rest)) or first.lower() in ("t", "time", "date", "year"))
-        if not headed and (labelled or (len(rest) == 1 and not is_value(first) and not re.search(r"[\d#]", first))):
+        lead, *rest = (rows[start - 1][j] for j in numeric)
+        labelled = lead.isalpha() and (all(map(str.isdigit, rest)) or lead.lower() in ("t", "time", "date", "year"))
+        if not headed and (labelled or (len(rest) == 1 and not is_value(lead) and not re.search(r"[\d#]", lead))):
             break
         start -= 1
     first = rows[start]

@@ -56,7 +56,8 @@ def from_trajectories(tables: list[Table], options: Options, guess: bool = True)
     if short := int((counts <= 0).sum()):
         kind = "unbroken stretches" if any(one.gaps or one.missing for one in series) else "trajectories"
         notes.append(
-            f"Skipped {short} of {len(counts)} {kind}: lag={options.lag} and delays={options.delays} need {span + 1} rows."
+            f"Skipped {short} of {len(counts)} {kind}: "
+            f"lag={options.lag} and delays={options.delays} need {span + 1} rows."
         )
     runs = np.column_stack([source, start + options.delays - 1, counts, stop])[counts > 0]
     sources = tuple(Source(one.values, one.values, one.columns) for one in series)

@@ -14,6 +14,10 @@ def informative_columns(pairs: Pairs, names: list[str]) -> tuple[list[int], list
     rows = np.vstack(pairs.sample(SAMPLE)).reshape(-1, pairs.columns)
     low, high = rows.min(axis=0), rows.max(axis=0)
     center, size = rows.mean(axis=0), np.maximum(np.abs(low), np.abs(high))
+    for j in np.flatnonzero((size > 1e100) | ((size > 0) & (size < 1e-100)))[:1]:
+        raise InputError(
+            f"Column {names[j]!r} is of size {size[j]:.0e}, outside the limits of 1e-100 to 1e100. Rescale it."
+        )
     # Each suspect j is thought to be center[j] + slope * (column i − center[i]), to within a tolerance.
     flat = high - low <= 4 * np.finfo(float).eps * size
     center[flat] = low[flat]

@@ -17,7 +17,8 @@ from koopower.limits import MAX_COLUMNS, MAX_ROWS
 class Table:
     """Rows are times. ``cells`` is a frame with columns numbered from 0, or a 2-D array that may be memory-mapped.
 
-    ``dt`` is a step that the file states. ``breaks`` are rows at which a new trajectory starts. ``place`` words a row's position for a message.
+    ``dt`` is a step that the file states. ``breaks`` are rows at which a new trajectory starts.
+    ``place`` words a row's position for a message.
     """
 
     name: str
@@ -140,7 +141,7 @@ def as_array(data: Any, name: str) -> ndarray:
         data = data.detach().cpu()
         data = (data.double() if data.is_floating_point() else data).numpy()
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     try:
         array = data if isinstance(data, np.memmap) else np.asarray(data)
     except ValueError:

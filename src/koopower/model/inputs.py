@@ -43,7 +43,7 @@ def as_states(data: Any, schema: Schema, allow_nan: bool = False) -> ndarray:
 def _rows(data: Any, schema: Schema) -> ndarray:
     if isinstance(data, pd.DataFrame) and (table := as_table(data, "The DataFrame")).named:
         names = {name.casefold() for name in table.names}
-        if any(name.casefold() in names for name in schema.columns) or schema.columns[0][1:].strip("0123456789"):
+        if any(name.casefold() in names for name in schema.columns) or schema.named:
             return np.column_stack([table.numbers(table.find(name, "its columns")) for name in schema.columns])
     array = as_array(data, "The states")
     try:

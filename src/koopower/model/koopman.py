@@ -117,11 +117,11 @@ class KoopmanModel:
         return np.linalg.norm(self.eigenfunctions(x)[:, self._decaying], axis=1)
 
     def phase(self, x: Any, mode: int | None = None) -> ndarray:
-        """Return the (n,) phase in (−π, π] of a mode; by default of the leading oscillation, where it rises with time."""
+        """Return the (n,) phase in (−π, π] of a mode; by default of the leading oscillation, rising with time."""
         return np.angle(self.eigenfunctions(x)[:, self._oscillation(mode)])
 
     def amplitude(self, x: Any, mode: int | None = None) -> ndarray:
-        """Return the (n,) amplitude |g| of a mode, 1 for a typical training state; by default of the leading oscillation."""
+        """Return the (n,) amplitude |g| of a mode, typically 1 in training; by default of the leading oscillation."""
         return np.abs(self.eigenfunctions(x)[:, self._oscillation(mode)])
 
     def save(self, path: str | Path) -> None:
@@ -157,7 +157,8 @@ class KoopmanModel:
         target = np.asarray(observable(rows))
         if target.shape[:1] != (len(rows),) or target.ndim > 2 or not np.isfinite(target).all():
             raise InputError(
-                f"The observable gave shape {target.shape} for rows of shape {rows.shape}. It must give finite values, one row each."
+                f"The observable gave shape {target.shape} for rows of shape {rows.shape}. "
+                "It must give finite values, one row each."
             )
         return target
 
@@ -171,6 +172,9 @@ class KoopmanModel:
             inputs = self._functions.encoder(torch.from_numpy(states[start : start + 4096].copy())).numpy()
             outside += int(((inputs < low - margin) | (inputs > high + margin)).any(axis=1).sum())
         if outside:
-            message = f"{outside} of {len(states)} states lie far outside the training data, where the model only extrapolates."
+            message = (
+                f"{outside} of {len(states)} states lie far outside the training data, "
+                "where the model only extrapolates."
+            )
             warnings.warn(message, KoopowerWarning, stacklevel=3)
         return self._functions.values(states)

@@ -58,7 +58,8 @@ class Mode:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Mode":
         intervals = {name: tuple(ends) for name, ends in stored["intervals"].items()}
-        return cls(**stored | {"eigenvalue": complex(*stored["eigenvalue"]), "intervals": intervals})
+        values: dict[str, Any] = stored | {"eigenvalue": complex(*stored["eigenvalue"]), "intervals": intervals}
+        return cls(**values)
 
 
 @dataclass(frozen=True)

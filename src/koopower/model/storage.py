@@ -4,6 +4,7 @@ import hashlib
 import json
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import safetensors
@@ -67,7 +68,7 @@ def load(path: str | Path) -> KoopmanModel:
         raise damaged(path, error) from error
 
 
-def _rebuild(description: dict, arrays: dict[str, ndarray]) -> KoopmanModel:  # type: ignore[type-arg]
+def _rebuild(description: dict[str, Any], arrays: dict[str, ndarray]) -> KoopmanModel:
     schema, architecture = Schema(**description["schema"]), Architecture(**description["architecture"])
     require_memory(8 * architecture.parameters, "This model", "Load it on a larger machine.")
     functions = Eigenfunctions(Encoder(schema), architecture.build(), arrays["functions.weights"].view(complex))

@@ -26,7 +26,7 @@ def _unit_circle(axes: Any, modes: list[dict[str, Any]], title: str) -> None:
 
 
 def eigenvalues(result: Result) -> Figure:
-    figure, ((axes,),) = panels(height=3.7)
+    figure, ((axes,),) = panels(width=3.5, height=3.5)
     _unit_circle(axes, result["modes"], "Eigenvalues and the unit circle")
     if "verdict" in result["modes"][0]:
         axes.legend(loc="best", fontsize=8)
@@ -34,7 +34,7 @@ def eigenvalues(result: Result) -> Figure:
 
 
 def pseudospectrum(result: Result) -> Figure:
-    figure, ((axes,),) = panels(height=3.7)
+    figure, ((axes,),) = panels(width=4.5, height=3.5)
     grid = {key: np.array(values, dtype=float) for key, values in result["pseudospectrum"].items()}
     imag, residual = np.r_[-grid["imag"][:0:-1], grid["imag"]], np.vstack([grid["residual"][:0:-1], grid["residual"]])
     bands = axes.contourf(
@@ -44,8 +44,7 @@ def pseudospectrum(result: Result) -> Figure:
         [0, 0.03, 0.1, 0.2, 0.4, 0.7, 1],
         colors=["#08519c", "#3182bd", "#6baed6", "#9ecae1", "#c6dbef", "#eff3ff"],
     )
-    figure.subplots_adjust(right=0.87)
-    figure.colorbar(bands, ax=axes, fraction=0.05, pad=0.03, shrink=0.8)
+    figure.colorbar(bands, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
     _unit_circle(axes, result["modes"], "Least held-out residual at each λ")
     return figure
 

@@ -22,7 +22,8 @@ def findings(result: dict[str, Any]) -> list[str]:
     found += [result["gap"]] if result["gap"] else []
     if sets := result["basins"]:
         found.append(
-            f"The states fall into {sets['count']} {sets['kind']}, holding {listed(f'{share:.0%}' for share in sets['shares'])} of them."
+            f"The states fall into {sets['count']} {sets['kind']}, "
+            f"holding {listed(f'{share:.0%}' for share in sets['shares'])} of them."
         )
         if any(sets["residence_times"]):
             found.append(
@@ -32,7 +33,8 @@ def findings(result: dict[str, Any]) -> list[str]:
     decays = [mode for mode in modes[1:] if mode["verdict"] == "resolved" and mode["timescale"] and not mode["period"]]
     if decays:
         found.append(
-            f"The slowest resolved decay has a timescale of {with_interval(max(decays, key=lambda mode: mode['timescale']), 'timescale')} {unit}."
+            "The slowest resolved decay has a timescale of "
+            f"{with_interval(max(decays, key=lambda mode: mode['timescale']), 'timescale')} {unit}."
         )
     if stability := result["stability"]:
         found.append(
@@ -56,7 +58,10 @@ def with_interval(mode: dict[str, Any], name: str) -> str:
 
 def _oscillation(j: int, mode: dict[str, Any], unit: str) -> str:
     if mode["verdict"] != "resolved":
-        return f"Mode {j} suggests a period of about {number(mode['period'], 3)} {unit}, but only approximately: no sharp line is established."
+        return (
+            f"Mode {j} suggests a period of about {number(mode['period'], 3)} {unit}, but only approximately: "
+            "no sharp line is established."
+        )
     lasting = mode["timescale"] is None or mode["timescale"] > 100 * mode["period"]
     fate = "does not decay noticeably" if lasting else f"decays on a timescale of {number(mode['timescale'], 3)}"
     return f"Mode {j} oscillates with a period of {with_interval(mode, 'period')} {unit}, and {fate}."

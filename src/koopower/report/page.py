@@ -16,7 +16,9 @@ CAPTIONS = {
     "basins": "Basins or metastable sets, from the modes near 1.",
     "eigenfunctions": "Eigenfunctions on held-out states. For an exact eigenfunction, g and λ⁻¹Kg coincide.",
     "eigenvalues": "Modes on the circle persist; those inside decay; those off the real axis oscillate.",
-    "pseudospectrum": "Small dark spots are isolated eigenvalues. A wide dark region means that many values fit as well.",
+    "pseudospectrum": (
+        "Small dark spots are isolated eigenvalues. A wide dark region means that many values fit as well."
+    ),
     "timescales": "A true mode has the same timescale at every lag. Grey: faster than the lag can measure.",
     "forecast": "Root-mean-square error, with each column in units of its own spread.",
     "convergence": "The model is the best iterate on validation pairs, which need not be the last.",

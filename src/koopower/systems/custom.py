@@ -71,7 +71,7 @@ def _import(key: str, target: str) -> Callable[..., Any]:
     if not callable(function := getattr(module, name, None)):
         found = [label for label, value in vars(module).items() if inspect.isfunction(value)]
         raise InputError(f"{home} has no function {name!r}. Set system.{key} to one of: {listed(found)}.")
-    return function  # type: ignore[no-any-return]
+    return function
 
 
 def _sampler(config: dict[str, Any]) -> tuple[Draw, int]:

@@ -100,7 +100,7 @@ def simulate(system: System, count: int, seed: int, rollout: int = 1) -> Simulat
     require_memory(32 * (count + TEST_PAIRS) * len(system.columns), f"Sampling N={count:,} pairs", "Lower N.")
     streams = np.random.default_rng(seed).spawn(5)
     probe = system.draw(len(system.columns) % 64 + 33, streams[0])
-    noisy = not np.array_equal(*(_advance(system, probe, streams[0]) for _ in range(2)))
+    noisy = not np.array_equal(_advance(system, probe, streams[0]), _advance(system, probe, streams[0]))
 
     def pairs(size: int, rng: Generator, steps: int = 1, successors: int = 1) -> ndarray:
         parts = []
@@ -136,7 +136,9 @@ def _advance(system: System, states: ndarray, rng: Generator) -> ndarray:
         lost = ~(np.abs(successors) <= 1e12 * max(1.0, np.abs(states).max())).all(axis=1)
     if lost.any():
         raise InputError(
-            f"The simulation blew up: {lost.sum()} of {len(states)} states, such as {np.round(states[lost][0][:6], 4).tolist()}, "
-            "have a successor that is huge or not finite. Shrink system.box, or lower system.dt or system.integration_step."
+            f"The simulation blew up: {lost.sum()} of {len(states)} states, "
+            f"such as {np.round(states[lost][0][:6], 4).tolist()}, "
+            "have a successor that is huge or not finite. Shrink system.box, "
+            "or lower system.dt or system.integration_step."
         )
     return successors

@@ -87,7 +87,7 @@ class Regression(pl.LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.network, self.solver, self.stop_requested = network, solver, stop_requested
-        self.weights = list(network.parameters())
+        self.weights: list[Tensor] = list(network.parameters())
         self.loss, self.peak_rate, self.steps_done = math.nan, 0.0, 0
         # One optimiser serves every fit, so that its running moments carry over from one iteration to the next.
         self.optimizer: torch.optim.Optimizer | None = None

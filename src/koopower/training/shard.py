@@ -41,7 +41,7 @@ class Shard:
         return len(self.pairs)
 
     def encode(self, states: ndarray) -> Tensor:
-        return self.encoder(torch.from_numpy(states)).to(self.like)  # type: ignore[no-any-return]
+        return self.encoder(torch.from_numpy(states)).to(self.like)
 
     def take(self, indices: ndarray | slice) -> tuple[Tensor, Tensor]:
         if self._cache is not None:

@@ -65,6 +65,7 @@ def survey_features(train: Moments, held_out: Moments, architecture: Architectur
     search = choose(np.full(architecture.features, search_ridge), m + solver.guards, 1.0, 0.5)
     rungs = LADDER if isinstance(solver.ridge, str) else [(solver.ridge, solver.ridge)]
     ridges = [np.where(hidden, *rung) for rung in rungs]
+    ridges = [ridge for ridge in ridges if np.isfinite(ridge).sum() >= min(m - 1, architecture.features)]
     if len(ridges) > 1 and search.basis.shape[1] > 1 and search.penalties[: m - 1].max(initial=0) > NOISY:
         errors = np.array(
             [held_out_errors(centered, centered_held_out, search.basis[:, 1:], ridge) for ridge in ridges]
