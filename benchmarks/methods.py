@@ -17,7 +17,6 @@ from koopower.training.loop import Outcome, PowerIteration
 from koopower.training.runtime import contained
 from koopower.training.settings import Settings
 
-BATCH = 1024
 EXTRA_MODES = 4  # peers that find singular functions need spare ones to contain the eigenfunctions
 
 
@@ -74,7 +73,12 @@ def _edmd(
 
 
 def _neural(
-    problem: Problem, dataset: Dataset, seed: int, steps: int, trainer: Callable[[torch.nn.Module], Callable[..., Any]]
+    problem: Problem,
+    dataset: Dataset,
+    seed: int,
+    steps: int,
+    size: int,
+    trainer: Callable[[torch.nn.Module], Callable[..., Any]],
 ) -> Estimate:
     """Train features on minibatches, then take EDMD on them."""
     torch.manual_seed(seed)
@@ -83,7 +87,7 @@ def _neural(
     network = perceptron(states.shape[1], [64, 64], problem.config["m"] + EXTRA_MODES, torch.nn.ELU)
     step, now, later = trainer(network), torch.tensor(states).float(), torch.tensor(successors).float()
     for _ in range(steps):
-        batch = torch.randint(len(now), (BATCH,))
+        batch = torch.randint(len(now), (size,))
         step(now[batch], later[batch])
     values, functions = _edmd(lambda x: network(torch.tensor(x).float()).detach().double().numpy(), states, successors)
     return Estimate(values, lambda x: functions(scale(x)), time.perf_counter() - started)
@@ -96,7 +100,7 @@ def vampnet(problem: Problem, dataset: Dataset, seed: int, steps: int, rate: flo
         net = VAMPNet(network, learning_rate=rate)
         return lambda *batch: net.partial_fit(batch)
 
-    return _neural(problem, dataset, seed, steps, trainer)
+    return _neural(problem, dataset, seed, steps, 1024, trainer)
 
 
 def contrastive(problem: Problem, dataset: Dataset, seed: int, steps: int, rate: float) -> Estimate:
@@ -114,7 +118,7 @@ def contrastive(problem: Problem, dataset: Dataset, seed: int, steps: int, rate:
 
         return step
 
-    return _neural(problem, dataset, seed, steps, trainer)
+    return _neural(problem, dataset, seed, steps, 256, trainer)  # its cost is quadratic in the batch
 
 
 def nystroem(problem: Problem, dataset: Dataset, seed: int, gamma: float, rank: int, alpha: float) -> Estimate:

@@ -6,6 +6,6 @@ defaults:
   - override /solver: fast
 
 N: 150000
-epochs: 600
+epochs: 300
 system:
   rollout: 3

@@ -128,11 +128,13 @@ def _modes(functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dataset, me
         np.abs(eigenvalues) * np.sqrt(quadratic(test.xx, each).real), 1e-12
     )
     resampled = resampled_eigenvalues(blocks, eigenvalues)
+    # Complex-valued networks give even a real eigenvalue a small imaginary part, which is error and not a period.
+    turns = np.isin(eigenvalues.conj(), eigenvalues) | (np.abs(np.angle(eigenvalues)) > held_out.clip(max=0.1))
     judged = verdicts(functions, eigenvalues, held_out, dataset, measured)
     return [
         Mode(
             complex(value),
-            period(float(np.angle(value)), step) if j else None,
+            period(float(np.angle(value)), step) if j and turns[j] else None,
             timescale(abs(value), step) if j else None,
             float(held_out[j]),
             float(trained[j]),

@@ -1,6 +1,7 @@
 """The record of each iteration, and the rule that ends the loop."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -38,15 +39,16 @@ def best_of(history: list[Record], settings: Settings) -> Record:
 
 
 def stalled_for(history: list[Record]) -> int:
-    """Return the iterations since the last progress on held-out pairs."""
+    """Return the iterations since the last sign of progress."""
     found = searched = predicted = history[0]
-    for record in history[1:]:
+    for previous, record in pairwise(history):
         if record.merit > found.merit + PROGRESS * max(found.penalty, 0.01):
             found = record
         if record.search_merit > searched.search_merit + PROGRESS:
             searched = record
-        # A mode can take some iterations to emerge. Until then, progress shows in the prediction of the successor.
-        if record.iteration <= 10 and record.residual > 0.02 and record.state_error < 0.9 * predicted.state_error:
+        # A mode can take some iterations to emerge. Until then, progress shows in how well the network predicts.
+        learning = record.state_error < 0.9 * predicted.state_error or record.loss < previous.loss / 2
+        if record.iteration <= 10 and record.residual > 0.02 and learning:
             predicted = record
     return history[-1].iteration - max(found.iteration, searched.iteration, predicted.iteration)
 

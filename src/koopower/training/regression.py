@@ -19,6 +19,7 @@ Targets = Callable[[Tensor, Tensor], Tensor]
 Step = list[tuple[Tensor | slice, Tensor]]
 WARM_UP_STEPS = 20
 STEPS_PER_CALL = 25
+WIDE = 128
 
 
 class Halted(Exception):
@@ -91,12 +92,15 @@ class Regression(pl.LightningModule):
         self.loss, self.peak_rate, self.steps_done = math.nan, 0.0, 0
         # One optimiser serves every fit, so that its running moments carry over from one iteration to the next.
         self.optimizer: torch.optim.Optimizer | None = None
+        # Each weight moves by about the learning rate, so a layer with very many inputs needs a smaller one.
+        fan_in = len(self.weights[0]) - 1 if self.weights else 0
+        slowed = solver.anneal and fan_in > WIDE
+        groups = [{"params": self.weights[:1], "share": WIDE / 4 / fan_in}] if slowed else []
+        groups.append({"params": self.weights[len(groups) :], "share": 1.0})
         if solver.optimizer == "soap":
-            self.optimizer = Soap(self.weights, solver.learning_rate, solver.betas)
+            self.optimizer = Soap(groups, solver.learning_rate, solver.betas)
         elif solver.optimizer == "adamw":
-            self.optimizer = torch.optim.AdamW(
-                self.weights, solver.learning_rate, solver.betas, weight_decay=0, fused=True
-            )
+            self.optimizer = torch.optim.AdamW(groups, solver.learning_rate, solver.betas, weight_decay=0, fused=True)
 
     def configure_optimizers(self) -> torch.optim.Optimizer | None:
         return self.optimizer
@@ -125,7 +129,8 @@ class Regression(pl.LightningModule):
             self.loss, stop = self.shard.reduce(message)[-2:].tolist()
             if stop or not math.isfinite(self.loss):
                 raise Halted("interrupted" if stop else "failed")
-            self.optimizer.param_groups[0]["lr"] = self._rate()
+            for group in self.optimizer.param_groups:
+                group["lr"] = group["share"] * self._rate()
             self.optimizer.step()
             self.steps_done += 1
 

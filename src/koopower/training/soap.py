@@ -18,16 +18,15 @@ class Soap(torch.optim.Optimizer):
     implementations in optimiser libraries make several times as many, which is why this one exists.
     """
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float, betas: tuple[float, float]) -> None:
+    def __init__(self, parameters: Iterable[Any], lr: float, betas: tuple[float, float]) -> None:
         super().__init__(parameters, {"lr": lr, "betas": betas})
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> None:  # type: ignore[override]
         if closure is not None:
             closure()
-        (group,) = self.param_groups
-        first, second = group["betas"]
-        for weights in group["params"]:
+        for group, weights in ((group, weights) for group in self.param_groups for weights in group["params"]):
+            first, second = group["betas"]
             gradient, state = weights.grad, self.state[weights]
             if not state:
                 state.update(steps=0, mean=torch.zeros_like(weights), square=torch.zeros_like(weights))
