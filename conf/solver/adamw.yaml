@@ -6,7 +6,7 @@ epochs: 800
 learning_rate: 0.05
 betas: [0.97, 0.99]
 decay: 0.88
-anneal: true
+anneal: 1.0
 activations: [tanh]
 gain: 1.5
 ridge: auto

@@ -3,19 +3,19 @@ name: fast
 network: trunk
 optimizer: soap
 widths: [64, 64, 64, 64]
-epochs: 120
+epochs: 150
 batch_size: 512
 learning_rate: 0.02
 betas: [0.95, 0.99]
 decay: 0.93
-anneal: true
-ramp: 5
+anneal: 1.0
+ramp: 6
 activations: [silu, tanh]
 gain: 1.5
 ridge: auto
 search_ridge: 1.0e-3
 guards: 2
-guard_decay: 0.8
-state_weight: 1.0
+guard_decay: 0.85
+state_weight: 0.3
 patience: 2
 tolerance: 3.0e-5

@@ -24,6 +24,10 @@ from koopower.defaults import CONF, choices, defaults
 from koopower.errors import InputError, suggestion
 
 
+class _Carried(BaseException):
+    """Takes an error past Hydra, which would print a line of its own for any Exception."""
+
+
 def launch(arguments: list[str]) -> int:
     stop.listen()
     logging.getLogger("torch.distributed").setLevel(logging.ERROR)
@@ -43,7 +47,10 @@ def launch(arguments: list[str]) -> int:
 
     def task(config: DictConfig) -> None:
         sys.argv = command_line  # DDP starts the other processes from it
-        _task(config)
+        try:
+            _task(config)
+        except (InputError, OmegaConfBaseException, OSError) as error:
+            raise _Carried(error) from None
 
     try:
         if assisting:  # only the first process has a run folder
@@ -51,6 +58,9 @@ def launch(arguments: list[str]) -> int:
                 return assist(_plain(hydra.compose("train", ours)), RunFolder(Path(nowhere)))
         sys.argv = [command_line[0], *sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun"))]
         hydra.main(str(CONF), "train", version_base="1.3")(task)()
+    except _Carried as carried:
+        cause = carried.args[0]
+        raise explained(cause) if isinstance(cause, OmegaConfBaseException) else cause from None
     except (HydraException, OmegaConfBaseException) as error:
         raise explained(error) from None
     except Exception:

@@ -66,7 +66,16 @@ def _read(path: Path, options: Options) -> list[Table]:
             return [as_table(pd.read_parquet(path), path.name)]
         if ending in (".xlsx", ".xlsm", ".xls"):
             return [_read_excel(path, key)]
-        return [read_text(path.name, _content(path), options.separator, options.decimal, options.encoding)]
+        return [
+            read_text(
+                path.name,
+                _content(path),
+                options.separator,
+                options.decimal,
+                options.encoding,
+                None if ending in _OPENERS or not path.is_file() else path,
+            )
+        ]
     except InputError:
         raise
     except ImportError:

@@ -42,7 +42,7 @@ def to_series(table: Table, roles: Roles, options: Options) -> Series:
         values = table.cells
         columns = None if roles.state == list(range(values.shape[1])) else np.array(roles.state)
     else:
-        values = np.column_stack([table.numbers(j) for j in roles.state])
+        values = np.array([table.numbers(j) for j in roles.state]).T
     present = _present(table, roles, values, columns)
     stamps, times, unit = _times(table, roles, options)
 

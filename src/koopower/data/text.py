@@ -6,6 +6,7 @@ import math
 import re
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import pandas as pd
 
@@ -24,8 +25,16 @@ _MARKS = (
 _COMMENT = re.compile(COMMENT.encode())
 
 
-def read_text(name: str, content: bytes, separator: str | None, decimal: str | None, encoding: str | None) -> Table:
-    content, notes = _as_utf8(name, content, encoding)
+def read_text(
+    name: str,
+    original: bytes,
+    separator: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    path: Path | None = None,
+) -> Table:
+    """Read ``original``, which is the content of ``path`` if that is given."""
+    content, notes = _as_utf8(name, original, encoding)
     if separator is not None and separator not in SEPARATORS.values():
         separator = SEPARATORS[one_of("system.separator", separator, SEPARATORS)]
     if decimal not in (None, ".", ","):
@@ -34,23 +43,31 @@ def read_text(name: str, content: bytes, separator: str | None, decimal: str | N
     if separator is None and head and (declared := re.fullmatch(r'"?sep=(.)"?', head[0].strip("\r "))):
         separator = declared[1]
     layout = find_layout(name, [re.sub(r"(?<=\d)\s+#.*", "", line) for line in head], separator, decimal)
-    # Comments and headers become empty lines, so that lines keep their numbers.
     offset = 0
     for _ in range(layout.first_line):
         offset = content.index(b"\n", offset) + 1
-    body = content[offset:]
-    if any(mark in body for mark in (b"#", b"@", b"%", b"!", b"&", b"`")) or (b"/" in body and b"//" in body):
-        body = re.sub(rb"(?m)^" + COMMENT.encode() + rb".*|(?<=\d)[ \t]+#(?![A-Z#]).*", b"", body)
     # In a file of one column, an empty line is how a missing value is saved.
-    blanks_count = layout.columns == 1 and b"#" not in content[offset:] and 3 * body.count(b"\n\n") < body.count(b"\n")
-    frame = _parse(name, body, layout, blanks_count)
-    if blanks_count and re.search(rb"\n[ \t\r]*\n\s*\S", body):
+    blanks_count = (
+        layout.columns == 1 and content.find(b"#", offset) < 0 and 3 * content.count(b"\n\n") < content.count(b"\n")
+    )
+    if any(content.find(mark, offset) >= 0 for mark in (b"#", b"@", b"%", b"!", b"&", b"`")) or (
+        b"/" in content and b"//" in content
+    ):
+        # Comments become empty lines, so that lines keep their numbers.
+        content, offset = (
+            re.sub(rb"(?m)^" + COMMENT.encode() + rb".*|(?<=\d)[ \t]+#(?![A-Z#]).*", b"", content[offset:]),
+            0,
+        )
+    # pandas is quickest on a file of its own, which it can have if nothing needed mending.
+    untouched = content is original and all(line.count('"') % 2 == 0 for line in head[: layout.first_line])
+    frame = _parse(name, content, offset, layout, blanks_count, path if untouched else None)
+    if blanks_count and re.search(rb"\n[ \t\r]*\n\s*\S", content[offset:]):
         notes.append(f"{name} has one column, so its empty lines were taken for missing values.")
 
     def place(row: int) -> str:
         lines = [
             i
-            for i, line in enumerate(body.split(b"\n"))
+            for i, line in enumerate(content[offset:].split(b"\n"))
             if blanks_count or line.strip(b" \r" if layout.separator == "\t" else b" \t\r")
         ]
         return f"row {row + 1} (line {layout.first_line + lines[min(row, len(lines) - 1)] + 1})"
@@ -102,24 +119,31 @@ def _head(content: bytes) -> list[str]:
     return lines
 
 
-def _parse(name: str, body: bytes, layout: Layout, blanks_count: bool) -> pd.DataFrame:
+def _parse(
+    name: str, content: bytes, offset: int, layout: Layout, blanks_count: bool, path: Path | None = None
+) -> pd.DataFrame:
+    stream = io.BytesIO(content)
+    stream.seek(offset)  # a slice would copy the file
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             warnings.simplefilter("error", pd.errors.ParserWarning)
             frame = pd.read_csv(
-                io.BytesIO(body),
+                path or stream,
+                skiprows=layout.first_line if path else 0,
+                compression=None,
                 sep=r"\s+" if layout.separator == " " else layout.separator,
                 decimal="," if layout.decimal == "," and layout.separator != "," else ".",
                 names=range(layout.columns),
                 index_col=False,
-                skipinitialspace=True,
+                skipinitialspace=content.find(b'"', offset) >= 0,
                 skip_blank_lines=not blanks_count,
             )
     except (pd.errors.ParserError, pd.errors.ParserWarning, OverflowError) as error:
+        body = content[offset:]
         trimmed = re.sub(rb"(?m)" + re.escape(layout.separator.encode()) + rb"+\r?$", b"", body)
         if trimmed != body:  # some rows end in spare separators
-            return _parse(name, trimmed, layout, blanks_count)
+            return _parse(name, trimmed, 0, layout, blanks_count)
         found = re.search(r"line (\d+), saw (\d+)", str(error))
         if found is None:
             raise InputError(

@@ -19,6 +19,8 @@ def step_and_gaps(times: ndarray, joined: ndarray, where: Callable[[int], str]) 
     steps = np.diff(times)
     if not joined.any():
         return None, np.zeros_like(joined)
+    if joined.all() and 0 < steps.max() < (1 + 1e-6) * steps.min():  # the usual case, in few passes
+        return _shortest((times[-1] - times[0]) / len(steps), np.ptp(steps) / len(steps)), ~joined
     if (wrong := joined & (steps <= 0)).any():
         row = int(wrong.argmax()) + 1
         fault = "stands still" if steps[row - 1] == 0 else f"runs backwards, by {-steps[row - 1]:.10g}"
@@ -45,9 +47,13 @@ def step_and_gaps(times: ndarray, joined: ndarray, where: Callable[[int], str]) 
             f"{where(row)}: time runs unevenly, with a step of {steps[row - 1]:.6g} where most are {usual:.6g}. "
             "Resample to an even step, or keep an even stretch with system.time_range."
         )
-    # Give the step with no more digits than the times determine.
-    doubt = 2 * np.abs(steps[regular] - dt).max() / regular.sum() + 1e-12 * dt
-    return next(short for digits in range(1, 18) if abs((short := float(f"{dt:.{digits}g}")) - dt) <= doubt), gaps
+    return _shortest(dt, np.abs(steps[regular] - dt).max() / regular.sum()), gaps
+
+
+def _shortest(dt: float, doubt: float) -> float:
+    """Return the step with no more digits than the times determine."""
+    roundings = (float(f"{dt:.{digits}g}") for digits in range(1, 18))
+    return next(short for short in roundings if abs(short - dt) <= 2 * doubt + 1e-12 * dt)
 
 
 def _is_rounding(times: ndarray, regular: ndarray, dt: float) -> bool:

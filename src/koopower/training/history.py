@@ -7,7 +7,6 @@ import numpy as np
 
 from koopower.training.settings import Settings
 
-PROGRESS = 0.025
 SETTLED = 0.3
 COOL = 0.12
 
@@ -38,13 +37,13 @@ def best_of(history: list[Record], settings: Settings) -> Record:
     return history[-1] if settings.solver.network == "separate" else max(history, key=lambda record: record.merit)
 
 
-def stalled_for(history: list[Record]) -> int:
+def stalled_for(history: list[Record], settings: Settings) -> int:
     """Return the iterations since the last sign of progress."""
     found = searched = predicted = history[0]
     for previous, record in pairwise(history):
-        if record.merit > found.merit + PROGRESS * max(found.penalty, 0.01):
+        if record.merit > found.merit + settings.solver.progress * max(found.penalty, 0.01):
             found = record
-        if record.search_merit > searched.search_merit + PROGRESS:
+        if record.search_merit > searched.search_merit + settings.solver.progress:
             searched = record
         # A mode can take some iterations to emerge. Until then, progress shows in how well the network predicts.
         learning = record.state_error < 0.9 * predicted.state_error or record.loss < previous.loss / 2
@@ -67,7 +66,7 @@ def settled(history: list[Record], settings: Settings) -> bool:
         return True
     # A subspace cannot be pinned down more finely than its residual.
     still = history[-1].change <= np.clip(3 * best.residual, 0.01, SETTLED)
-    return bool(still and stalled_for(history) >= patience(settings) and not _is_annealing(history, settings))
+    return bool(still and stalled_for(history, settings) >= patience(settings) and not _is_annealing(history, settings))
 
 
 def patience(settings: Settings) -> int:
@@ -79,7 +78,7 @@ def finished(history: list[Record], settings: Settings) -> bool:
         return True
     if settings.solver.patience is None or len(history) == 1:
         return False
-    wandering = stalled_for(history) >= 2 * patience(settings) and not _is_annealing(history, settings)
+    wandering = stalled_for(history, settings) >= 2 * patience(settings) and not _is_annealing(history, settings)
     return wandering or settled(history, settings)
 
 
@@ -92,7 +91,7 @@ def diagnose(history: list[Record], settings: Settings) -> str:
             f"too few samples: the residual is {best.residual:.2g} on held-out pairs but {trained:.2g} in training. "
             "Raise N, or give a longer recording"
         )
-    elif stalled_for(history) < patience(settings) or _is_annealing(history, settings):
+    elif stalled_for(history, settings) < patience(settings) or _is_annealing(history, settings):
         cause = "too short a run: the residuals were still falling. Raise iterations"
     elif best.residual < 0.1 or min(best.residuals[1:], default=0) < best.residual / 3 or last.change > 0.7:
         cause = (

@@ -60,6 +60,7 @@ class PowerIteration:
         stop_requested: Callable[[], bool] = bool,
     ) -> None:
         self.started = time.perf_counter()
+        settings = settings.for_pairs(len(dataset.train))
         self.settings, self.checkpoint = settings, checkpoint
         self.encoder = Encoder(dataset.schema)
         architecture = settings.architecture(dataset, self.encoder.outputs)
@@ -178,14 +179,15 @@ class PowerIteration:
             lesson = minibatches(self.train, self.refit.targets(), epochs, solver.batch_size, rng)
         else:
             lesson = full_batch(self.train, self.refit.targets(), epochs)
-        if self.module.optimizer is not None and not solver.anneal:
+        printed = solver.network == "separate"
+        if self.module.optimizer is not None and printed:
             self.module.optimizer.state.clear()  # the paper's regressions are independent of each other
         rate = solver.learning_rate * max(solver.decay ** (iteration - 1), 0.01)
-        if solver.anneal and self.refit.history[-1].residual < ACCURATE:
+        if not printed and self.refit.history[-1].residual < ACCURATE:
             rate = min(rate, solver.learning_rate * POLISH)
         # A finished Trainer fits again only if it is allowed more epochs.
         self.trainer.fit_loop.max_epochs = self.trainer.current_epoch + lesson.epochs
-        self.module.prepare(self.train, lesson, rate)
+        self.module.prepare(self.train, lesson, rate, warm_up=not printed and (solver.anneal > 0 or iteration == 1))
         small = lesson.rows * self.module.network.architecture.parameters < SMALL_STEP
         with torch_threads(1 if small else torch.get_num_threads()):
             self.trainer.fit(self.module, lesson)

@@ -105,9 +105,9 @@ class QRRefit(pl.Callback):
                 np.abs(found.train.project(found.searched).xx - np.eye(found.searched.shape[1])).max()
             ),
         )
-        self._start_next_fit(found)
         self.probe_values = values
         self.history.append(record)
+        self._start_next_fit(found)
         if best_of(self.history, self.settings) is record:
             self.best = Iterate(copy.deepcopy(self.network), found.eigenvalues, found.coefficients)
 
@@ -120,13 +120,23 @@ class QRRefit(pl.Callback):
 
     def targets(self) -> Targets:
         """Return the frozen function that gives the next fit's targets from encoded states and successors."""
-        frozen, basis, refitting, state_map = copy.deepcopy(self.network), self.basis, self.refitting, self.state_map
+        frozen, basis, refitting, state_map = (
+            copy.deepcopy(self.network),
+            self.basis,
+            self.refitting,
+            self._side_weight() * self.state_map,
+        )
 
         def targets(states: Tensor, successors: Tensor) -> Tensor:
             values = torch.addmm(basis[0], frozen(states if refitting else successors).double(), basis[1:])
             return torch.cat([values.to(states.dtype), successors @ state_map], dim=1)
 
         return targets
+
+    def _side_weight(self) -> float:
+        """Where training cannot improve the prediction of the successor, the side tasks add mostly gradient noise."""
+        first, last = self.history[0].state_error, self.history[-1].state_error
+        return 0.2 if len(self.history) > 2 and last > max(0.9 * first, 0.1) else 1.0
 
     def _start_next_fit(self, found: Survey) -> None:
         network, solver, m = self.network, self.settings.solver, self.settings.m
@@ -136,11 +146,11 @@ class QRRefit(pl.Callback):
         # The constant is deflated. Guard vectors keep the search wide at first, then fade to free the network.
         basis = np.zeros((len(found.searched), m + solver.guards))
         basis[:, : found.searched.shape[1] - 1] = found.searched[:, 1:]
-        basis[:, m - 1 :] *= solver.guard_decay ** len(self.history)
+        basis[:, m - 1 :] *= self._side_weight() * solver.guard_decay ** (len(self.history) - 1)
         self.basis = torch.from_numpy(basis).to(self.probe.device)
         states = np.zeros((len(basis), self.state_map.shape[1]))
         skipped = self.state_map if network.components is None else network.components.T @ self.state_map
-        states[-len(skipped) :] = skipped.cpu().numpy()
+        states[-len(skipped) :] = self._side_weight() * skipped.cpu().numpy()
         # The fit starts from the exact last layer: the ridge regression of its targets on the features.
         gram = found.train.xx + np.diag([0] + [found.search_ridge] * (len(basis) - 1))
         head = least_squares(gram, found.train.xy @ np.hstack([basis, states]))

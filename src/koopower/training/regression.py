@@ -94,7 +94,7 @@ class Regression(pl.LightningModule):
         self.optimizer: torch.optim.Optimizer | None = None
         # Each weight moves by about the learning rate, so a layer with very many inputs needs a smaller one.
         fan_in = len(self.weights[0]) - 1 if self.weights else 0
-        slowed = solver.anneal and fan_in > WIDE
+        slowed = solver.network == "trunk" and fan_in > WIDE
         groups = [{"params": self.weights[:1], "share": WIDE / 4 / fan_in}] if slowed else []
         groups.append({"params": self.weights[len(groups) :], "share": 1.0})
         if solver.optimizer == "soap":
@@ -108,7 +108,8 @@ class Regression(pl.LightningModule):
     def transfer_batch_to_device(self, batch: list[Step], device: torch.device, dataloader_idx: int) -> list[Step]:
         return batch  # a shard makes its tensors on the device
 
-    def prepare(self, shard: Shard, lesson: Lesson, peak_rate: float) -> None:
+    def prepare(self, shard: Shard, lesson: Lesson, peak_rate: float, warm_up: bool) -> None:
+        self.warm_up = warm_up
         self.shard, self.lesson, self.peak_rate, self.steps_done = shard, lesson, peak_rate, 0
 
     def on_train_start(self) -> None:
@@ -135,8 +136,7 @@ class Regression(pl.LightningModule):
             self.steps_done += 1
 
     def _rate(self) -> float:
-        """A short warm-up, then half a cosine down to zero, so that each iterate is free of the optimiser's noise."""
-        if not self.solver.anneal:
-            return self.peak_rate
-        warm = min(1, (self.steps_done + 1) / min(WARM_UP_STEPS, self.lesson.steps / 4))
-        return self.peak_rate * warm * (1 + math.cos(math.pi * self.steps_done / self.lesson.steps)) / 2
+        """The rate falls along half a cosine by the share ``anneal``, and a fit that starts afresh warms up."""
+        done, steps, anneal = self.steps_done, self.lesson.steps, self.solver.anneal
+        warm = min(1, (done + 1) / min(WARM_UP_STEPS, steps / 4)) if self.warm_up else 1
+        return self.peak_rate * warm * (1 - anneal * (1 - math.cos(math.pi * done / steps)) / 2)

@@ -1,6 +1,6 @@
 """Checked settings of a training run, and the network that they call for."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from koopower.data.dataset import Dataset
@@ -12,6 +12,7 @@ from koopower.networks.perceptron import ACTIVATIONS
 AUTO_MODES = 8
 MAX_FEATURES = 5000
 STATE_OUTPUTS = 8
+MANY_PAIRS = 200_000
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Solver:
     learning_rate: float = 1.0
     betas: tuple[float, float] = (0.9, 0.999)
     decay: float = 1.0
-    anneal: bool = False
+    anneal: float = 0.0
     ramp: int = 1
     batch_size: int | None = None
     activations: tuple[str, ...] = ("tanh",)
@@ -35,6 +36,7 @@ class Solver:
     guard_decay: float = 0.7
     state_weight: float = 0.0
     patience: int | None = None
+    progress: float = 0.025
     tolerance: float = 0.0
     degree: int = 0
 
@@ -88,6 +90,14 @@ class Settings:
             threads=None
             if trainer["threads"] is None
             else whole_number("trainer.threads", trainer["threads"], most=1024),
+        )
+
+    def for_pairs(self, count: int) -> "Settings":
+        """Very many pairs can show smaller gains, and make minibatch fits cheap beside the one pass over them all."""
+        if not self.solver.batch_size or not self.solver.patience or count <= MANY_PAIRS:
+            return self
+        return replace(
+            self, solver=replace(self.solver, patience=3 * self.solver.patience, progress=self.solver.progress / 5)
         )
 
     def architecture(self, dataset: Dataset, inputs: int) -> Architecture:
@@ -148,10 +158,12 @@ def _solver(config: dict[str, Any]) -> Solver:
         "ridge",
         "search_ridge",
         "guard_decay",
+        "progress",
+        "anneal",
     } & set(values):
         if (key, values[key]) != ("ridge", "auto"):
             values[key] = positive_number(
-                f"solver.{key}", values[key], or_zero=key in ("state_weight", "tolerance", "ridge")
+                f"solver.{key}", values[key], or_zero=key in ("state_weight", "tolerance", "ridge", "anneal")
             )
     for key in {"batch_size", "patience", "ramp", "guards"} & set(values):
         values[key] = whole_number(
