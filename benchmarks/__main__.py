@@ -33,6 +33,7 @@ QUICK = {
     "tanh": ["reference", "fast", "edmd", "kooplearn Nyström"],
     "duffing": ["reference", "fast", "edmd", "deeptime VAMPnet"],
 }
+LONG = ("duffing_precise", "sines_1000", "duffing_100k")
 SCALING = {"ten times N": ("duffing", "duffing_100k"), "ten times the dimension": ("sines_100", "sines_1000")}
 
 
@@ -109,7 +110,7 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS)
     parser.add_argument("--methods", nargs="+", choices=["reference", *METHODS])
     parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="solver keys, for an ablation")
-    parser.add_argument("--seeds", type=int, help="default: 5, and 3 for adamw")
+    parser.add_argument("--seeds", type=int, help="default: 5 for fast on most problems, else 3")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"))
     options = parser.parse_args()
@@ -119,7 +120,7 @@ def main() -> None:
     results: Results = {}
     for name in options.problems or (QUICK if options.quick else PROBLEMS):
         for method in options.methods or (QUICK if options.quick else PLAN).get(name, ["fast"]):
-            seeds = options.seeds or (2 if options.quick else 3 if method == "adamw" else 5)
+            seeds = options.seeds or (2 if options.quick else 5 if method == "fast" and name not in LONG else 3)
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 rows = results.setdefault(name, {})[method] = pool.submit(
                     trial.run, name, method, seeds, parsed(options.set)

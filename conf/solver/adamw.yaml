@@ -5,7 +5,7 @@ optimizer: adamw
 epochs: 800
 learning_rate: 0.05
 betas: [0.97, 0.99]
-decay: 0.88
+decay: 0.87
 anneal: 1.0
 activations: [tanh]
 gain: 1.5
@@ -15,4 +15,5 @@ guards: 2
 guard_decay: 0.7
 state_weight: 0.0
 patience: 4
+progress: 0.08
 tolerance: 3.0e-4

@@ -16,6 +16,7 @@ ridge: auto
 search_ridge: 1.0e-3
 guards: 2
 guard_decay: 0.85
-state_weight: 0.3
+state_weight: 0.6
 patience: 2
+progress: 0.025
 tolerance: 3.0e-5

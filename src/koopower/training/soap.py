@@ -14,8 +14,7 @@ MAX_SIDE = 256
 class Soap(torch.optim.Optimizer):
     """SOAP for matrices. A side longer than MAX_SIDE is not rotated, so the cost is linear in the state's dimension.
 
-    On layers this small a step is bound by the number of torch calls, not by arithmetic. The general
-    implementations in optimiser libraries make several times as many, which is why this one exists.
+    On layers this small a step is bound by the number of torch calls, so this makes as few as it can.
     """
 
     def __init__(self, parameters: Iterable[Any], lr: float, betas: tuple[float, float]) -> None:
@@ -25,7 +24,7 @@ class Soap(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> None:  # type: ignore[override]
         if closure is not None:
             closure()
-        for group, weights in ((group, weights) for group in self.param_groups for weights in group["params"]):
+        for group, weights in ((one, layer) for one in self.param_groups for layer in one["params"]):
             first, second = group["betas"]
             gradient, state = weights.grad, self.state[weights]
             if not state:
