@@ -30,8 +30,11 @@ class Monitor:
 
     def __init__(self, folder: Path, dataset: Dataset, iterations: int, history: list[Record]) -> None:
         self.dataset, self.next_figures = dataset, time.perf_counter() + 1
+        earlier = list(folder.glob("tensorboard/events.*"))
+        if earlier:  # TensorBoard reads files in the order of their names, which tell the time to the second
+            time.sleep(1)
         # Points that a killed run logged after its last checkpoint are purged.
-        self.writer = SummaryWriter(str(folder / "tensorboard"), purge_step=len(history) if history else None)
+        self.writer = SummaryWriter(str(folder / "tensorboard"), purge_step=len(history) if earlier else None)
         self.bar = tqdm(
             total=iterations,
             initial=max(len(history) - 1, 0),
