@@ -55,6 +55,17 @@ def coverage() -> None:
         print(f"median widths {np.median(high - low, axis=0).round(4)}, resolved {resolved}")
 
 
+def non_normal_coverage() -> None:
+    truth = {"real": -0.193338, "imag": 0.190943}
+    modes = [learn("noisy_logistic", seed, N=100_000)[0].modes[1] for seed in range(40)]
+    for part, value in truth.items():
+        low, high = np.array([mode.intervals[part] for mode in modes]).T
+        print(
+            f"noisy_logistic, N=100000, 40 seeds, {part}: covered {np.sum((low <= value) & (value <= high))},", end=" "
+        )
+        print(f"median width {np.median(high - low):.3f}")
+
+
 def basins() -> None:
     for name in ("duffing", "three_wells"):
         model, problem = learn(name)
@@ -105,4 +116,5 @@ if __name__ == "__main__":
     forecasts(activity)
     noise(activity)
     coverage()
+    non_normal_coverage()
     basins()

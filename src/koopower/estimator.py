@@ -18,6 +18,7 @@ from koopower.data.table import Table, as_array, as_table
 from koopower.defaults import defaults
 from koopower.errors import InputError, KoopowerWarning
 from koopower.model.inputs import as_states
+from koopower.model.modes import partners
 
 
 class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -81,10 +82,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         Several trajectories give a list. For complex values, use ``model_.eigenfunctions``.
         """
         found = self._values(X)
-        partners = np.r_[
-            False, (self.eigenvalues_[1:] == self.eigenvalues_[:-1].conj()) & (self.eigenvalues_[1:].imag < 0)
-        ]
-        real = [np.where(partners, -values.imag, values.real) for values in found]
+        real = [np.where(partners(self.eigenvalues_), -values.imag, values.real) for values in found]
         return real if _is_several(X) else real[0]
 
     def score(self, X: Any, y: Any = None) -> float:

@@ -49,6 +49,25 @@ def test_interval_has_the_width_that_theory_gives():
         assert high - low == pytest.approx(2 * 1.645 * np.sqrt((1 - truth**2) / count), rel=0.2)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_intervals_widen_where_the_operator_is_far_from_normal(seed):
+    # Over seeds, this eigenvalue scatters by about 0.07 in each part, ten times more than on a reversible system.
+    mode = learned("noisy_logistic", seed=seed)[0].modes[1]
+    assert 0.1 < np.diff(mode.intervals["real"])[0] < 0.8 and mode.verdict == "approximate"
+
+
+def test_interval_of_a_non_normal_linear_system_matches_theory():
+    matrix, count = np.array([[0.6, 2.0], [0.0, 0.3]]), 20_000
+    rng = np.random.default_rng(0)
+    states = rng.standard_normal((count, 2))
+    np.save("now.npy", states)
+    np.save("later.npy", states @ matrix + 0.1 * rng.normal(size=(count, 2)))
+    _, assessment, dataset = train("file", "edmd", {"path": "now.npy", "successors_path": "later.npy"}, {"degree": 1}, m=2)
+    # First-order perturbation: the standard error is the noise over √N, times the eigenvalue's condition number.
+    error = 0.1 / np.sqrt(len(dataset.train)) * np.hypot(1, 2.0 / (0.6 - 0.3))
+    assert np.diff(assessment.model.modes[1].intervals["real"])[0] == pytest.approx(2 * 1.645 * error, rel=0.2)
+
+
 def test_auto_finds_the_gap_of_four_wells_and_none_on_a_ladder():
     model, found = learned("prinz", m="auto")
     assert_allclose([mode.timescale for mode in model.modes[1:]], [0.8340, 0.12677, 0.06510], rtol=0.07)

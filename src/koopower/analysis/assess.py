@@ -8,13 +8,13 @@ import torch
 from numpy import ndarray
 
 from koopower.analysis.doubts import incomplete_state, spectral_doubts
-from koopower.analysis.evidence import Horizon, block_moments, horizons, pooled
+from koopower.analysis.evidence import Horizon, horizons, mode_moments
 from koopower.analysis.forecasts import forecast_scores
 from koopower.analysis.gap import modes_before_gap
-from koopower.analysis.intervals import block_count, intervals, resampled_eigenvalues
+from koopower.analysis.intervals import intervals, resampled_eigenvalues
 from koopower.analysis.pseudospectrum import pseudospectrum
 from koopower.analysis.sets import find_sets
-from koopower.analysis.verdicts import verdicts
+from koopower.analysis.verdicts import tempered, verdicts
 from koopower.data.dataset import Dataset
 from koopower.linalg.moments import misfits, quadratic, residuals
 from koopower.linalg.ritz import canonical_phases
@@ -120,17 +120,20 @@ def _phases(inputs: ndarray, values: ndarray) -> ndarray:
 
 def _modes(functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dataset, measured: list[Horizon]) -> list[Mode]:
     step, each = dataset.schema.step, np.eye(len(eigenvalues) + 1)[:, 1:]
-    blocks = block_moments(functions, dataset.train, block_count(dataset.train, len(eigenvalues)))
-    (test,) = block_moments(functions, dataset.test, 1)
+    train, test = (
+        mode_moments(functions, [dataset.train.sample(SAMPLE)]),
+        mode_moments(functions, dataset.test.chunks()),
+    )
     # One or two held-out states have no spread to speak of, so the quotient is capped.
-    held_out, trained = (residuals(moments, eigenvalues, each).clip(max=1e12) for moments in (test, pooled(blocks)))
+    held_out, trained = (residuals(moments, eigenvalues, each).clip(max=1e12) for moments in (test, train))
     plain = misfits(test, eigenvalues, each) / np.maximum(
         np.abs(eigenvalues) * np.sqrt(quadratic(test.xx, each).real), 1e-12
     )
-    resampled = resampled_eigenvalues(blocks, eigenvalues)
+    resampled = resampled_eigenvalues(functions, eigenvalues, dataset.train)
     # Complex-valued networks give even a real eigenvalue a small imaginary part, which is error and not a period.
     turns = np.isin(eigenvalues.conj(), eigenvalues) | (np.abs(np.angle(eigenvalues)) > held_out.clip(max=0.1))
     judged = verdicts(functions, eigenvalues, held_out, dataset, measured)
+    judged = [tempered(*parts) for parts in zip(judged, eigenvalues, resampled.std(axis=0), strict=True)]
     return [
         Mode(
             complex(value),

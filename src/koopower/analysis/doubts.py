@@ -9,15 +9,15 @@ from koopower.data.dataset import Dataset, Schema
 from koopower.data.pairs import Pairs
 from koopower.linalg.bases import leading_directions, least_squares
 from koopower.model.forecast import to_linear
-from koopower.model.modes import Mode
+from koopower.model.modes import Mode, partners
 
 NYQUIST_SHARE = 0.8
 
 
 def spectral_doubts(modes: list[Mode], step: float) -> list[str]:
-    found = []
+    found, repeated = [], partners([mode.eigenvalue for mode in modes])
     for j, mode in enumerate(modes):
-        if not j or (mode.eigenvalue.imag < 0 and modes[j - 1].eigenvalue == mode.eigenvalue.conjugate()):
+        if not j or repeated[j]:
             continue
         if (mode.intervals["modulus"][0] or 0) > 1 + 1e-6:
             found.append(

@@ -1,5 +1,6 @@
-"""Eigenfunctions measured on pairs: moments by block, and correlations over several steps."""
+"""Eigenfunctions measured on pairs: their moments, and correlations over several steps."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,20 +14,14 @@ MIN_HELD_OUT = 10
 PATH_SAMPLE = 3000
 
 
-def block_moments(functions: Eigenfunctions, pairs: Pairs, blocks: int) -> list[Moments]:
-    """Return the moments of [1, g₀, g₁, …] on each of some consecutive blocks, streaming through all pairs."""
-
-    def moments(chunk: tuple[ndarray, ndarray]) -> Moments:
-        values = np.pad(functions.values(np.vstack(chunk)), ((0, 0), (1, 0)), constant_values=1)
-        return Moments.of(*np.split(values, 2))
-
-    return [pooled([moments(chunk) for chunk in block.chunks()]) for block in pairs.blocks(min(blocks, len(pairs)))]
-
-
-def pooled(parts: list[Moments]) -> Moments:
-    counts = [part.count for part in parts]
-    xx, xy, yy = np.average([(part.xx, part.xy, part.yy) for part in parts], axis=0, weights=counts)
-    return Moments(xx, xy, yy, sum(counts))
+def mode_moments(functions: Eigenfunctions, chunks: Iterable[tuple[ndarray, ndarray]]) -> Moments:
+    """Return the moments of [1, g₀, g₁, …] over chunks of states and successors."""
+    sums, count = np.zeros(()), 0
+    for chunk in chunks:
+        part = Moments.of(*(np.pad(functions.values(side), ((0, 0), (1, 0)), constant_values=1) for side in chunk))
+        sums, count = sums + part.count * np.array([part.xx, part.xy, part.yy]), count + part.count
+    xx, xy, yy = sums / count
+    return Moments(xx, xy, yy, count)
 
 
 def mean_and_error(terms: ndarray) -> tuple[ndarray, ndarray]:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.linalg.bases import whitening_map
-from koopower.model.modes import Mode, Sets, barycentric, coordinates
+from koopower.model.modes import Mode, Sets, barycentric, coordinates, partners
 
 # The share of variance left within the clusters, in the worst direction. Halving a uniform or a normal
 # distribution leaves 0.25 or 0.36, and the values of a sine wave 0.19.
@@ -20,7 +20,7 @@ def find_sets(
     slow.sort(key=lambda j: abs(1 - modes[j].eigenvalue))
     for count in range(len(slow), 0, -1):
         # Rounding can split a repeated eigenvalue into a conjugate pair, which gives a real and an imaginary part.
-        parts = [[j, int(_is_partner(modes, j))] for j in slow[:count]]
+        parts = [[j, int(partners([mode.eigenvalue for mode in modes])[j])] for j in slow[:count]]
         points = coordinates(now, parts)
         if (corners := _corners(points)) is None:
             continue
@@ -53,10 +53,6 @@ def _near_one(mode: Mode, noisy: bool | None) -> bool:
         return abs(1 - mode.eigenvalue) <= np.clip(2 * mode.residual, 1e-6, 0.05)
     # A recorded mode that decays without noise belongs to a transient, however it is distributed.
     return mode.eigenvalue.real > 0.5 and mode.residual**2 + 1e-6 > (1 - abs(mode.eigenvalue)) / 4
-
-
-def _is_partner(modes: list[Mode], j: int) -> bool:
-    return modes[j].eigenvalue.imag < 0 and modes[j - 1].eigenvalue == modes[j].eigenvalue.conjugate()
 
 
 def _corners(points: ndarray) -> ndarray | None:

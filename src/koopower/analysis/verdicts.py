@@ -39,6 +39,16 @@ def verdicts(
     ]
 
 
+def tempered(verdict: Verdict, eigenvalue: complex, error: float) -> Verdict:
+    """Far from normal, a function can pass every held-out check while its eigenvalue has a large standard error."""
+    if verdict[0] != "resolved" or error <= 0.1 * abs(eigenvalue):
+        return verdict
+    return (
+        "approximate",
+        f"It fits held-out pairs, but sampling moves its eigenvalue by about {error:.2g}. Give more pairs.",
+    )
+
+
 def _is_sharp(eigenvalue: complex, residual: float) -> bool:
     """Over a short step any smooth function has a small residual; it must be small against the mode's change."""
     return bool(residual <= np.clip(0.1 * abs(1 - eigenvalue), 1e-5, SHARP))

@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -79,6 +80,12 @@ class Sets:
         """Return (n, k) barycentric coordinates, clipped to be a probability, from (n, m) eigenfunction values."""
         weights = barycentric(coordinates(values, self.parts), np.array(self.corners)).clip(0)
         return weights / weights.sum(axis=1, keepdims=True)
+
+
+def partners(eigenvalues: Sequence[complex] | ndarray) -> ndarray:
+    """Return, for each mode, whether it is only the conjugate of the one before it."""
+    values = np.asarray(eigenvalues, dtype=complex)
+    return np.r_[False, (values[1:] == values[:-1].conj()) & (values[1:].imag < 0)][: len(values)]
 
 
 def coordinates(values: ndarray, parts: list[list[int]]) -> ndarray:

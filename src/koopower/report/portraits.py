@@ -10,6 +10,7 @@ from numpy import ndarray
 from koopower.data.dataset import Dataset
 from koopower.linalg.bases import leading_directions
 from koopower.model.koopman import KoopmanModel
+from koopower.model.modes import partners
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.report.canvas import label, panels
 from koopower.systems.system import System
@@ -20,12 +21,7 @@ GRID = 100
 
 def eigenfunctions(functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dataset) -> Figure | None:
     """Draw g against λ⁻¹Kg on held-out pairs, or for larger states g over time and over two coordinates."""
-    shown = [
-        j
-        for j in range(1, len(eigenvalues))
-        if eigenvalues[j] != eigenvalues[j - 1].conjugate() or not eigenvalues[j].imag
-    ]
-    shown = [j for j in shown if abs(eigenvalues[j]) > 1e-9][:MOST_MODES]
+    shown = np.flatnonzero(~partners(eigenvalues) & (np.abs(eigenvalues) > 1e-9))[1 : MOST_MODES + 1].tolist()
     if not shown:
         return None
     names, (states, successors) = dataset.schema.columns, dataset.test.sample(4000)

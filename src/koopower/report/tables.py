@@ -5,6 +5,8 @@ import io
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from koopower.model.modes import partners
+
 MODE_COLUMNS = ("mode", "eigenvalue", "period", "timescale", "residual", "verdict")
 
 
@@ -20,9 +22,9 @@ def eigenvalue_text(value: Sequence[float], paired: bool = False) -> str:
 def shown_modes(modes: list[dict[str, Any]]) -> list[tuple[list[int], dict[str, Any]]]:
     """Return (numbers, mode), with a conjugate pair as one entry."""
     shown: list[tuple[list[int], dict[str, Any]]] = []
+    repeated = partners([complex(*mode["eigenvalue"]) for mode in modes])
     for j, mode in enumerate(modes):
-        real, imag = mode["eigenvalue"]
-        if imag < 0 and shown and shown[-1][1]["eigenvalue"] == [real, -imag] and len(shown[-1][0]) == 1:
+        if repeated[j]:
             shown[-1][0].append(j)
         else:
             shown.append(([j], mode))
