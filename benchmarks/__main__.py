@@ -33,7 +33,7 @@ QUICK = {
     "tanh": ["reference", "fast", "edmd", "kooplearn Nyström"],
     "duffing": ["reference", "fast", "edmd", "deeptime VAMPnet"],
 }
-LONG = ("duffing_precise", "sines_1000", "duffing_100k")
+SEEDS = {"prinz": 5, "noisy_logistic": 20, "noisy_logistic_100k": 20}  # where sampling noise sets the error
 SCALING = {"ten times N": ("duffing", "duffing_100k"), "ten times the dimension": ("sines_100", "sines_1000")}
 
 
@@ -53,6 +53,7 @@ def table(results: Results) -> str:
             "method",
             "seeds",
             "error",
+            "mean error",
             "seconds",
             "of budget",
             "peak MiB",
@@ -66,7 +67,8 @@ def table(results: Results) -> str:
             others = [key for key in rows[0] if key not in ("seed", "settings", "MiB", "seconds", "error", "failure")]
             share = f"1/{median(budget, 'seconds') / median(rows, 'seconds'):.3g}" if budget else ""
             settings = " ".join(f"{key}={value}" for key, value in rows[0].get("settings", {}).items() if key != "name")
-            figures = [spread(rows, "error"), spread(rows, "seconds", 3), share, spread(rows, "MiB", 4)]
+            mean = f"{np.mean([row['error'] for row in rows]):.2g}" if "error" in rows[0] else "-"
+            figures = [spread(rows, "error"), mean, spread(rows, "seconds", 3), share, spread(rows, "MiB", 4)]
             lines.append(
                 [
                     name,
@@ -110,7 +112,7 @@ def main() -> None:
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS)
     parser.add_argument("--methods", nargs="+", choices=["reference", *METHODS])
     parser.add_argument("--set", nargs="+", default=[], metavar="KEY=VALUE", help="solver keys, for an ablation")
-    parser.add_argument("--seeds", type=int, help="default: 5 for fast on most problems, else 3")
+    parser.add_argument("--seeds", type=int, help="default: 5 for fast and 3 for the others; more on noisy problems")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--output", type=Path, default=Path("outputs/benchmark"))
     options = parser.parse_args()
@@ -120,7 +122,8 @@ def main() -> None:
     results: Results = {}
     for name in options.problems or (QUICK if options.quick else PROBLEMS):
         for method in options.methods or (QUICK if options.quick else PLAN).get(name, ["fast"]):
-            seeds = options.seeds or (2 if options.quick else 5 if method == "fast" and name not in LONG else 3)
+            usual = SEEDS.get(name, 5 if method == "fast" else 3)
+            seeds = options.seeds or (2 if options.quick else usual)
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
                 rows = results.setdefault(name, {})[method] = pool.submit(
                     trial.run, name, method, seeds, parsed(options.set)

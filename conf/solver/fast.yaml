@@ -2,7 +2,7 @@
 name: fast
 network: trunk
 optimizer: soap
-widths: [64, 64, 64, 64]
+widths: auto
 epochs: 150
 batch_size: 512
 learning_rate: 0.02

@@ -23,3 +23,8 @@ def defaults(group: str | None = None, name: str = "train") -> dict[str, Any]:
     if group is not None:
         folder, name = CONF / group, one_of(group, name, choices(group))
     return dict(yaml.safe_load((folder / f"{name}.yaml").read_text(encoding="utf-8")))
+
+
+def setting_in_force(config: dict[str, Any], key: str) -> Any:
+    """Return a top-level setting. Where it is null, the solver's value stands, or else the system's."""
+    return next((part[key] for part in (config, config["solver"], config["system"]) if part.get(key) is not None), None)

@@ -27,6 +27,13 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         partial.unlink(missing_ok=True)
 
 
+def discard_partial_files(folder: Path) -> None:
+    """Remove what a killed process left of the files that it was writing."""
+    name = f".{'[0-9a-f]' * 32}.partial"
+    for partial in [*folder.glob(name), *folder.glob(f"checkpoints/{name}"), *folder.glob(f"figures/{name}")]:
+        partial.unlink(missing_ok=True)
+
+
 def plain(value: Any) -> Any:
     """Return ``value`` in JSON's types: complex numbers as [re, im], and non-finite ones as None."""
     if isinstance(value, np.ndarray | np.generic):

@@ -45,7 +45,9 @@ def test_a_stopped_run_resumes_to_the_result_and_curves_of_an_unbroken_one(solve
     if number != signal.SIGKILL:
         assert process.returncode == 128 + number and "koopower train resume=stopped" in err
         assert result_of("stopped")["status"] == "interrupted" and len(load("stopped").eigenvalues) >= 2
+    Path(f"stopped/checkpoints/.{'a' * 32}.partial").write_bytes(b"half a checkpoint")
     assert koopower("train", "resume=stopped") == koopower("train", *settings, "hydra.run.dir=whole") == 0
+    assert not list(Path("stopped").rglob("*.partial"))
     assert_allclose(eigenvalues_of("stopped"), eigenvalues_of("whole"), atol=1e-9)
     assert curve("stopped") == curve("whole")
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from koopower.linalg.bases import leading_directions, orthonormalizing_map, subspace_distance
 from koopower.linalg.moments import Moments, residuals
 from koopower.linalg.ranking import Candidates, display_order, select
-from koopower.linalg.ritz import eigenpairs, ridge_pairs
+from koopower.linalg.ritz import denoised, eigenpairs, ridge_pairs
 
 seeds, sizes = st.integers(0, 2**31), st.integers(2, 6)
 
@@ -53,6 +53,22 @@ def test_eigenfunction_of_an_affine_map_vanishes_at_its_fixed_point():
     states = np.random.default_rng(0).standard_normal((100, 1))
     _, vectors = ritz(states, 0.5 * states + 3, 2)
     assert abs(np.array([1, 6]) @ vectors[:, 1]) < 1e-10
+
+
+def test_denoising_steadies_a_non_normal_spectrum_and_leaves_a_normal_one_alone():
+    def sampled(matrix, seed):
+        rng = np.random.default_rng(seed)
+        now = rng.standard_normal((1000, 30))
+        moments = Moments.of(with_constant(now), with_constant(now @ matrix + 0.5 * rng.standard_normal(now.shape)))
+        return moments.project(moments.centering())
+
+    def false_modulus(moments):
+        return np.abs(ridge_pairs(moments, ridge)[0]).max()
+
+    ridge, nilpotent = np.zeros(30), np.diag([0.9, 0.9] + [0] * 27, k=1)
+    samples = [sampled(nilpotent, seed) for seed in range(10)]
+    assert np.mean([false_modulus(denoised(one, ridge)) for one in samples]) < np.mean([*map(false_modulus, samples)])
+    assert denoised(sampled(np.diag([0.9, 0.5] + [0] * 28), 0), ridge) is None
 
 
 def test_residual_is_the_direct_formula():

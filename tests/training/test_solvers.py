@@ -70,6 +70,15 @@ def test_slow_manifold_has_no_false_mode():
     assert_allclose(learned("slow_manifold")[0].eigenvalues, [1, 0.9, 0.81, 0.8], atol=2e-3)
 
 
+@pytest.mark.parametrize(
+    ("system", "widths", "expected"),
+    [("prinz", None, [32, 32]), ("tanh", None, [64] * 4), ("duffing", None, [64] * 4), ("prinz", [9], [9])],
+)
+def test_fast_narrows_its_network_for_one_noisy_variable_unless_widths_are_given(system, widths, expected):
+    dataset, settings = configure(system, N=1000, widths=widths)
+    assert settings.for_pairs(dataset.train).widths == expected
+
+
 def test_a_limit_cycle_gives_its_frequency_and_harmonic():
     model, _ = learned("van_der_pol")
     assert_allclose(np.angle(model.eigenvalues[[1, 3]]) / 0.5, [0.942956, 2 * 0.942956], rtol=2e-3)

@@ -11,7 +11,7 @@ from koopower.cli.folder import RunFolder
 from koopower.cli.overrides import shell
 from koopower.cli.signals import stop
 from koopower.errors import InputError, whole_number
-from koopower.files import plain, write_atomically
+from koopower.files import discard_partial_files, plain, write_atomically
 from koopower.report.findings import findings
 from koopower.report.tables import mode_table
 
@@ -27,6 +27,7 @@ def run_job(config: dict[str, Any], folder: RunFolder, overrides: list[str], qui
     if folder.finished() and config["iterations"] <= (result := folder.result())["settings"]["iterations"]:
         print(f"The run in {folder} is already finished.", file=sys.stderr)
     else:
+        discard_partial_files(folder.path)
         try:
             result = _train(config, folder, overrides)
         except InputError:
@@ -121,7 +122,7 @@ def _train(config: dict[str, Any], folder: RunFolder, overrides: list[str]) -> d
                 "N": dataset.count,
             }
             parameters |= {
-                "widths": str(settings.widths),
+                "widths": str(loop.settings.widths),
                 "seed": settings.seed,
                 "epochs": settings.epochs,
                 "which": settings.which,

@@ -16,7 +16,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from koopower.cli.folder import RunFolder
 from koopower.cli.job import assist, run_job
-from koopower.cli.overrides import explained, forgiving, parsed
+from koopower.cli.overrides import absolute_paths, explained, forgiving, parsed
 from koopower.cli.resume import resumed
 from koopower.cli.signals import stop
 from koopower.cli.sweep import run_sweep_job
@@ -113,8 +113,7 @@ def _plain(composed: DictConfig) -> dict[str, Any]:
             )
     for key in ("path", "successors_path"):
         if system.get(key):
-            paths = system[key] if isinstance(system[key], list) else [system[key]]
-            system[key] = [str(Path(str(path)).expanduser().absolute()) for path in paths]
+            system[key] = absolute_paths(system[key])
     return _with_ranks(config)
 
 

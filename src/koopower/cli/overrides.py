@@ -89,3 +89,8 @@ def explained(error: Exception) -> InputError:
         f"The settings cannot be read: {text.splitlines()[0] if text else repr(error)}. Write each as key=value, "
         "with inner quotes around unusual text, as in \"system.columns=['speed (m/s)']\"."
     )
+
+
+def absolute_paths(value: object) -> list[str]:
+    """Return one path, or a list of them, as a list that means the same from any folder."""
+    return [str(Path(str(path)).expanduser().absolute()) for path in (value if isinstance(value, list) else [value])]

@@ -4,6 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from koopower.cli.folder import RunFolder
+from koopower.cli.overrides import absolute_paths
+from koopower.defaults import setting_in_force
 from koopower.errors import InputError, listed, whole_number
 
 CHANGEABLE = ("iterations", "trainer.accelerator", "trainer.devices", "trainer.num_nodes", "trainer.threads")
@@ -39,9 +41,8 @@ def _stored(config: dict[str, Any], key: str) -> Any:
         return (config.get(group) or {}).get(name)
     if key in ("system", "solver"):
         return config[key]["name"]
-    return next((part[key] for part in (config, config["solver"], config["system"]) if part.get(key) is not None), None)
+    return setting_in_force(config, key)
 
 
 def _same_paths(key: str, value: Any, stored: Any) -> bool:
-    paths = value if isinstance(value, list) else [value]
-    return key.endswith("path") and [str(Path(str(path)).expanduser().absolute()) for path in paths] == stored
+    return key.endswith("path") and absolute_paths(value) == stored

@@ -1,10 +1,14 @@
 """Rayleigh–Ritz: the eigenpairs of the Koopman operator projected on a set of functions."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy import ndarray
 
 from koopower.linalg.bases import whitening_map
-from koopower.linalg.moments import Moments, misfits, quadratic
+from koopower.linalg.moments import TINY, Moments, misfits, quadratic
+
+NOISE_LEVELS = 3.0
 
 
 def ridge_pairs(centered: Moments, ridge: ndarray) -> tuple[ndarray, ndarray]:
@@ -22,6 +26,24 @@ def ridge_pairs(centered: Moments, ridge: ndarray) -> tuple[ndarray, ndarray]:
     # A ridge gives a norm even to directions in which the features vary by rounding alone.
     kept = (values.imag >= 0) & (quadratic(centered.xx, vectors).real > 1e-12 * (np.abs(vectors) ** 2).sum(axis=0))
     return values[kept].astype(complex), vectors[:, kept]
+
+
+def denoised(centered: Moments, ridge: ndarray) -> Moments | None:
+    """Return the moments with the ridge applied and weak singular directions shrunk, or None if that would not pay.
+
+    It pays where the operator is far from normal: sampling noise in the weak directions then moves even the leading
+    eigenvalues. Elsewhere it would only bias them.
+    """
+    gram, cross, mean = centered.xx[1:, 1:], centered.xy[1:, 1:], centered.xy[0, 1:]
+    now, later = (whitening_map(part + np.diag(ridge)) for part in (gram, centered.yy[1:, 1:] - np.outer(mean, mean)))
+    directions, correlations, _ = np.linalg.svd(now.T @ cross @ later, full_matrices=False)
+    if correlations[0] < max(0.5, 2 * np.abs(np.linalg.eigvals(now.T @ cross @ now)).max()):
+        return None
+    noise = np.trace(now.T @ gram @ now) / centered.count * (1 - correlations**2)
+    kept = np.clip(1 - NOISE_LEVELS * noise / np.maximum(correlations**2, TINY), 0.01, 1)
+    xy, functions = centered.xy.copy(), now @ directions
+    xy[1:, 1:] = gram @ (functions * kept) @ functions.T @ cross
+    return replace(centered, xy=xy)
 
 
 def eigenpairs(orthonormal: Moments) -> tuple[ndarray, ndarray]:

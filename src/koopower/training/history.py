@@ -26,6 +26,7 @@ class Record:
     change: float
     orthonormality: float
     state_error: float = 0.0  # of predicting the successor itself from the features
+    rung: int | None = None  # of the ladder of ridges, where the next survey starts
 
     @property
     def residual(self) -> float:

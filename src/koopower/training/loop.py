@@ -60,7 +60,7 @@ class PowerIteration:
         stop_requested: Callable[[], bool] = bool,
     ) -> None:
         self.started = time.perf_counter()
-        settings = settings.for_pairs(len(dataset.train))
+        settings = settings.for_pairs(dataset.train)
         self.settings, self.checkpoint = settings, checkpoint
         self.encoder = Encoder(dataset.schema)
         architecture = settings.architecture(dataset, self.encoder.outputs)

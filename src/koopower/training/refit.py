@@ -70,17 +70,17 @@ class QRRefit(pl.Callback):
             self.basis = self._real_columns(self.survey(self.network, self.rows).basis)
             self.refitting = True
         else:
-            self.refit(self.survey(self.network, self.rows), pl_module.loss)
+            self.refit(self.survey(self.network, self.rows, self.history[-1].rung), pl_module.loss)
             self.refitting = False
 
-    def survey(self, network: Network, rows: int | None) -> Survey:
+    def survey(self, network: Network, rows: int | None, near: int | None = None) -> Survey:
         """Measure a network's features on ``rows`` pairs, or on all, and find their dominant subspace."""
         train, held_out = self.train.moments(network, rows), self.validation.moments(network, rows and rows // 2)
         if not all(np.isfinite(moments.yy).all() and np.isfinite(moments.xx).all() for moments in (train, held_out)):
             raise Halted("failed")
         if network.architecture.kind == "separate":
             return survey_outputs(train, held_out, self.settings)
-        return survey_features(train, held_out, network.architecture, self.settings)
+        return survey_features(train, held_out, network.architecture, self.settings, near)
 
     def refit(self, found: Survey, loss: float) -> None:
         """Record what was found on the network as it stands, and make it the next fit's starting point."""
@@ -99,6 +99,7 @@ class QRRefit(pl.Callback):
             merit=found.merit,
             search_merit=found.search_merit,
             state_error=found.state_error,
+            rung=found.rung,
             penalty=found.penalty,
             change=subspace_distance(self.probe_values, values) if self.history else math.nan,
             orthonormality=float(

@@ -3,7 +3,11 @@
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import numpy as np
+
 from koopower.data.dataset import Dataset
+from koopower.data.pairs import Pairs
+from koopower.defaults import setting_in_force
 from koopower.errors import InputError, listed, one_of, positive_number, whole_number
 from koopower.limits import MAX_LAYERS, MAX_MODES, MAX_WIDTH, require_memory
 from koopower.networks.features import Architecture
@@ -13,6 +17,7 @@ AUTO_MODES = 8
 MAX_FEATURES = 5000
 STATE_OUTPUTS = 8
 MANY_PAIRS = 200_000
+DEEP, NARROW = [64, 64, 64, 64], [32, 32]
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,7 @@ class Settings:
     solver: Solver
     m: int
     auto: bool
-    widths: list[int]
+    widths: list[int]  # empty while they are still to be chosen from the pairs
     seed: int
     iterations: int
     epochs: int
@@ -59,14 +64,9 @@ class Settings:
 
     @classmethod
     def of(cls, config: dict[str, Any]) -> "Settings":
-        """Check the keys of ``train.yaml``. Where one is null, the solver's value stands, or else the system's."""
+        """Check the keys of ``train.yaml``."""
         solver, trainer = _solver(config["solver"]), config["trainer"]
-        chosen = {
-            key: next(
-                (part[key] for part in (config, config["solver"], config["system"]) if part.get(key) is not None), 0
-            )
-            for key in ("m", "widths", "epochs")
-        }
+        chosen = {key: setting_in_force(config, key) for key in ("m", "widths", "epochs")}
         widths = chosen["widths"] if isinstance(chosen["widths"], list | tuple) else [chosen["widths"]]
         if not 1 <= len(widths) <= MAX_LAYERS:
             raise InputError(f"widths has {len(widths)} layers. Give 1 to {MAX_LAYERS}, as in 'widths=[64,64]'.")
@@ -76,7 +76,7 @@ class Settings:
             solver=solver,
             m=AUTO_MODES if auto else whole_number("m", chosen["m"], most=MAX_MODES),
             auto=auto,
-            widths=[whole_number("widths", width, most=MAX_WIDTH) for width in widths],
+            widths=[] if widths == ["auto"] else [whole_number("widths", width, most=MAX_WIDTH) for width in widths],
             seed=whole_number("seed", config["seed"], least=0, most=2**32 - 1),
             iterations=whole_number("iterations", config["iterations"]),
             epochs=whole_number("epochs", chosen["epochs"]) if solver.optimizer else 0,
@@ -92,13 +92,15 @@ class Settings:
             else whole_number("trainer.threads", trainer["threads"], most=1024),
         )
 
-    def for_pairs(self, count: int) -> "Settings":
-        """Very many pairs can show smaller gains, and make minibatch fits cheap beside the one pass over them all."""
-        if not self.solver.batch_size or not self.solver.patience or count <= MANY_PAIRS:
-            return self
-        return replace(
-            self, solver=replace(self.solver, patience=3 * self.solver.patience, progress=self.solver.progress / 5)
-        )
+    def for_pairs(self, pairs: Pairs) -> "Settings":
+        """Fill in what depends on the size and the behaviour of the training pairs."""
+        solver = self.solver
+        # Very many pairs can show smaller gains, and make minibatch fits cheap beside the one pass over them all.
+        if solver.batch_size and solver.patience and len(pairs) > MANY_PAIRS:
+            solver = replace(solver, patience=3 * solver.patience, progress=solver.progress / 5)
+        # Noise smooths the eigenfunctions, and smooth functions of one variable need few features.
+        widths = self.widths or (NARROW if pairs.dimension == 1 and _is_noisy(pairs) else DEEP)
+        return replace(self, solver=solver, widths=list(widths))
 
     def architecture(self, dataset: Dataset, inputs: int) -> Architecture:
         """Return the network for ``inputs`` encoded values, or refuse if it cannot span m modes or fit in memory."""
@@ -137,6 +139,13 @@ class Settings:
             f"Lower {setting} or m" + (", or use solver=fast." if targets > layers else "."),
         )
         return found
+
+
+def _is_noisy(pairs: Pairs) -> bool:
+    """Whether neighbouring states of one variable have successors that lie far apart."""
+    states, successors = (side[:, 0] for side in pairs.sample(2000))
+    steps = np.diff(successors[np.argsort(states)])
+    return bool(len(steps) and np.median(np.abs(steps)) > 0.02 * successors.std())
 
 
 def _solver(config: dict[str, Any]) -> Solver:

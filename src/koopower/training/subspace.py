@@ -8,14 +8,14 @@ from numpy import ndarray
 from koopower.linalg.bases import held_out_errors, orthonormalizing_map
 from koopower.linalg.moments import Moments, residuals
 from koopower.linalg.ranking import Candidates, Selection, display_order, select
-from koopower.linalg.ritz import eigenpairs, ridge_pairs
+from koopower.linalg.ritz import denoised, eigenpairs, ridge_pairs
 from koopower.networks.features import Architecture
 from koopower.training.settings import Settings
 
 # Each rung is the ridge on the hidden features and that on the skipped inputs. The last rungs leave the hidden
 # features out, which is linear DMD: short, noisy recordings support no more.
-LADDER = [(10.0**power, 10.0 ** (power - 2)) for power in (-12, -10, -8, -6, -5, -4, -3, -2, -1, 1)]
-LADDER += [(np.inf, ridge) for ridge in (1e-12, 1e-6, 1e-3, 1.0)]
+HIDDEN_RUNGS = [(10.0**power, 10.0 ** (power - 2)) for power in (-12, -10, -8, -6, -5, -4, -3, -2, -1, 1)]
+LADDER = HIDDEN_RUNGS + [(np.inf, ridge) for ridge in (1e-12, 1e-6, 1e-3, 1.0)]
 STRICT = 0.4
 NOISY = 0.15
 ACCURATE = 0.002
@@ -26,7 +26,8 @@ class Survey:
     """What a network's features hold. Functions are given in terms of [1, features].
 
     ``basis`` is orthonormal and spans the eigenfunctions, ``coefficients``. ``searched`` are the orthonormal
-    functions that the next fit should regress, with ``search_ridge`` for its first head.
+    functions that the next fit should regress, with ``search_ridge`` for its first head. ``rung`` is the best of
+    those rungs of the ladder that use the hidden features.
     """
 
     train: Moments
@@ -40,10 +41,16 @@ class Survey:
     search_merit: float
     search_ridge: float
     state_error: float = 0.0
+    rung: int | None = None
 
 
-def survey_features(train: Moments, held_out: Moments, architecture: Architecture, settings: Settings) -> Survey:
-    """Take a Ritz step over all features at each rung of the ridge, and keep the best on the held-out pairs."""
+def survey_features(
+    train: Moments, held_out: Moments, architecture: Architecture, settings: Settings, near: int | None = None
+) -> Survey:
+    """Take a Ritz step over all features at each rung of the ridge, and keep the best on the held-out pairs.
+
+    One fit moves the best ridge little, so of the rungs with hidden features only those beside ``near`` are tried.
+    """
     solver, m, centering = settings.solver, settings.m, train.centering()
     if architecture.kind == "polynomial":  # monomials differ in size by many orders
         centering /= np.sqrt(np.diag(train.project(centering).xx).clip(1e-300))
@@ -64,21 +71,26 @@ def survey_features(train: Moments, held_out: Moments, architecture: Architectur
     search_ridge = solver.search_ridge
     search = choose(np.full(architecture.features, search_ridge), m + solver.guards, 1.0, 0.5)
     rungs = LADDER if isinstance(solver.ridge, str) else [(solver.ridge, solver.ridge)]
-    ridges = [np.where(hidden, *rung) for rung in rungs]
-    ridges = [ridge for ridge in ridges if np.isfinite(ridge).sum() >= min(m - 1, architecture.features)]
+    ridges = {i: np.where(hidden, *rung) for i, rung in enumerate(rungs)}
+    ridges = {i: ridge for i, ridge in ridges.items() if np.isfinite(ridge).sum() >= min(m - 1, architecture.features)}
+    tried = [i for i in ridges if near is None or abs(i - near) <= 1 or i >= len(HIDDEN_RUNGS)]
     if len(ridges) > 1 and search.basis.shape[1] > 1 and search.penalties[: m - 1].max(initial=0) > NOISY:
         errors = np.array(
-            [held_out_errors(centered, centered_held_out, search.basis[:, 1:], ridge) for ridge in ridges]
+            [held_out_errors(centered, centered_held_out, search.basis[:, 1:], ridge) for ridge in ridges.values()]
         )
         # Where much is unpredictable, a misfit cannot tell a true mode from an over-smoothed one. Regression can.
         if errors[:, : m - 1].min() > NOISY:
-            ridges = [ridges[errors.mean(axis=1).argmin()]]
-    scored = [(choose(ridge, m, STRICT, 1.0), np.isfinite(ridge[hidden]).any()) for ridge in ridges]
+            tried = [rung := list(ridges)[errors.mean(axis=1).argmin()]]
+            if rung < len(HIDDEN_RUNGS) and (steadier := denoised(centered, ridges[rung])):
+                centered, ridges[rung] = steadier, np.full(architecture.features, 1e-11)
+    scored = {i: choose(ridges[i], m, STRICT, 1.0) for i in tried}
+    flexible = [i for i in tried if np.isfinite(ridges[i][hidden]).any()]
     # Few held-out pairs favour the flexible by luck, so hidden features must win by more than their standard error.
-    merits = [
-        _mean_merit(one, m) - flexible * _mean_penalty(one) / np.sqrt(held_out.count / 4) for one, flexible in scored
-    ]
-    best = scored[np.argmax(merits)][0]
+    merits = {
+        i: float(_mean_merit(one, m) - (i in flexible) * _mean_penalty(one) / np.sqrt(held_out.count / 4))
+        for i, one in scored.items()
+    }
+    best = scored[max(merits, key=merits.__getitem__)]
 
     values, vectors = eigenpairs(centered.project(best.basis))
     order = display_order(values, settings.which)
@@ -97,12 +109,13 @@ def survey_features(train: Moments, held_out: Moments, architecture: Architectur
         values,
         coefficients,
         errors,
-        float(max(merits)),
+        max(merits.values()),
         _mean_penalty(best),
         searched,
         search_merit,
         search_ridge,
         state_error,
+        max(flexible, key=merits.__getitem__, default=None),
     )
 
 
