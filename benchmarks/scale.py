@@ -89,9 +89,13 @@ def agreement() -> None:
 
 
 def speedup() -> None:
+    """Alternate one rank and two, since the speed of a shared machine drifts."""
     words = ("system=tanh", "N=1000000", "widths=[64,64]", "iterations=1", "epochs=40", "trainer.threads=1")
-    one, two = (run(f"speed{count}", *words, f"trainer.devices={count}")["seconds"] for count in (1, 2))
-    print(f"a million pairs: one rank {one:.1f} s, two ranks {two:.1f} s, ratio {one / two:.2f}")
+    one, two = np.array(
+        [[run(f"speed{i}_{n}", *words, f"trainer.devices={n}")["seconds"] for n in (1, 2)] for i in range(5)]
+    ).T
+    print(f"a million pairs: one rank {np.median(one):.1f} s, two ranks {np.median(two):.1f} s;", end=" ")
+    print(f"median ratio {np.median(one / two):.2f} of {(one / two).round(2)}")
 
 
 def large() -> None:

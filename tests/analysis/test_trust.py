@@ -62,7 +62,8 @@ def test_interval_of_a_non_normal_linear_system_matches_theory():
     states = rng.standard_normal((count, 2))
     np.save("now.npy", states)
     np.save("later.npy", states @ matrix + 0.1 * rng.normal(size=(count, 2)))
-    _, assessment, dataset = train("file", "edmd", {"path": "now.npy", "successors_path": "later.npy"}, {"degree": 1}, m=2)
+    files = {"path": "now.npy", "successors_path": "later.npy"}
+    _, assessment, dataset = train("file", "edmd", files, {"degree": 1}, m=2)
     # First-order perturbation: the standard error is the noise over √N, times the eigenvalue's condition number.
     error = 0.1 / np.sqrt(len(dataset.train)) * np.hypot(1, 2.0 / (0.6 - 0.3))
     assert np.diff(assessment.model.modes[1].intervals["real"])[0] == pytest.approx(2 * 1.645 * error, rel=0.2)

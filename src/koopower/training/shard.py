@@ -13,7 +13,7 @@ from koopower.linalg.moments import Moments
 from koopower.networks.encoder import Encoder
 
 CACHE_BYTES = 2**27
-CHUNK_ROWS = 5000  # small enough that a chunk's activations stay in the processor's cache
+CHUNK_ROWS = 2500  # for each of up to two threads: few enough that the activations stay in a core's own cache
 
 Reduce = Callable[[Tensor], Tensor]
 
@@ -26,7 +26,8 @@ class Shard:
 
     def __init__(self, pairs: Pairs, total: int, encoder: Encoder, like: Tensor, reduce: Reduce) -> None:
         self.pairs, self.total, self.encoder, self.like, self.reduce = pairs, total, encoder, like, reduce
-        count = math.ceil(len(pairs) / max(1, min(CHUNK_ROWS, CHUNK_VALUES // pairs.dimension)))
+        most = min(CHUNK_ROWS * min(torch.get_num_threads(), 2), CHUNK_VALUES // pairs.dimension)
+        count = math.ceil(len(pairs) / max(1, most))
         self.rows = math.ceil(len(pairs) / count)
         self._cache: list[Tensor] | None = None
         copies = 4 if pairs.delays > 1 else 1  # delays repeat the data, so less of them is kept
