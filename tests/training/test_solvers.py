@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from koopower import InputError
 from koopower.training import shard
-from koopower.training.history import Record, diagnose
+from koopower.training.history import Record, diagnose, finished
 from koopower.training.loop import PowerIteration
 from koopower.training.runtime import contained
 
@@ -153,6 +153,15 @@ def test_a_non_finite_loss_keeps_the_last_good_iterate():
 def test_an_unsettled_run_names_its_likely_cause(held_out, trained, change, cause):
     history = [Record(i, 0.1, [1, 0.5], [0, held_out], [0, trained], 0.5, 0.5, 0.3, change, 0) for i in range(12)]
     assert cause in diagnose(history, configure("tanh")[1])
+
+
+@pytest.mark.parametrize(("factor", "stops"), [(0.5, False), (1.0, True)])
+def test_a_weak_mode_that_fits_early_does_not_end_the_search_while_the_network_learns(factor, stops):
+    history = [
+        Record(i, 0.1, [1, 0.5], [0, 0.012], [0, 0.012], 0.3, 0.7, 0.2, 0.02, 0, state_error=0.15 * factor**i)
+        for i in range(5)
+    ]
+    assert finished(history, configure("duffing", "fast")[1]) == stops
 
 
 @pytest.mark.parametrize(("keys", "words"), [({"m": 20, "N": 10}, "Lower m, or raise N"), ({"m": 12}, "raise widths")])

@@ -64,7 +64,7 @@ class Perceptron(nn.Module):
         return inputs
 
     def forward(self, inputs: Tensor, skipped: Tensor | None = None) -> Tensor:
-        return _head(self.layers[-1], self.hidden(inputs), skipped)
+        return _head(self.layers[-1], self.hidden(inputs), skipped).T
 
     @torch.no_grad()
     def accumulate(
@@ -88,14 +88,14 @@ class Perceptron(nn.Module):
             inputs = outputs
 
         width, gradient, ones = inputs.shape[1], work.gradients[head], work.scratch("ones", rows)
-        error = _head(head, inputs, skipped).sub_(targets)
+        error = _head(head, inputs, skipped).sub_(targets.T)
         loss = torch.dot(error.view(-1), error.view(-1)) * weight
         error.mul_(2 * weight)
-        gradient[:width].T.addmm_(error.T, inputs)
-        gradient[-1].addmv_(error.T, ones)
+        gradient[:width].add_(error.mm(inputs).T)
+        gradient[-1].addmv_(error, ones)
         if skipped is not None:
-            gradient[width:-1].addmm_(skipped.T, error)
-        above = head[:width]
+            gradient[width:-1].add_(error.mm(skipped).T)
+        error, above = error.T, head[:width]
         for turn, (layer, below, kept, derivative) in enumerate(reversed(tape)):
             error = torch.mm(error, above.T, out=work.scratch("ab"[turn % 2], *kept.shape))
             derivative(error, kept, grad_input=error)
@@ -106,5 +106,6 @@ class Perceptron(nn.Module):
 
 
 def _head(head: Tensor, hidden: Tensor, skipped: Tensor | None) -> Tensor:
-    outputs = torch.addmm(head[-1], hidden, head[: hidden.shape[1]])
-    return outputs if skipped is None else outputs.addmm_(skipped, head[hidden.shape[1] : -1])
+    """Return (outputs, n): a product with few rows is several times as quick as one with few columns."""
+    outputs = torch.addmm(head[-1:].T, head[: hidden.shape[1]].T, hidden.T)
+    return outputs if skipped is None else outputs.addmm_(head[hidden.shape[1] : -1].T, skipped.T)

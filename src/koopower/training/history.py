@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from koopower.training.settings import Settings
+from koopower.training.subspace import ACCURATE
 
 SETTLED = 0.3
 COOL = 0.12
@@ -46,10 +47,11 @@ def stalled_for(history: list[Record], settings: Settings) -> int:
             found = record
         if record.search_merit > searched.search_merit + settings.solver.progress:
             searched = record
-        # A mode can take some iterations to emerge. Until then, progress shows in how well the network predicts.
+        # A mode can take some iterations to emerge, even while a less dominant one already fits well. Until then,
+        # progress shows in how well the network predicts, and the search's earlier merits set no bar.
         learning = record.state_error < 0.9 * predicted.state_error or record.loss < previous.loss / 2
-        if record.iteration <= 10 and record.residual > 0.02 and learning:
-            predicted = record
+        if record.iteration <= 10 and record.residual > ACCURATE and learning:
+            predicted = searched = record
     return history[-1].iteration - max(found.iteration, searched.iteration, predicted.iteration)
 
 

@@ -69,8 +69,11 @@ class Shard:
         """Return the moments of the constant and the ``features`` over the pairs of all processes, in float64."""
         sums: Tensor | float = 0.0
         for chunk in self.chunks(most):
-            now, later = (torch.nn.functional.pad(features(side), (1, 0), value=1.0).double() for side in chunk)
-            sums = sums + torch.stack([now.T @ now, now.T @ later, later.T @ later])
-        xx, xy, yy = self.reduce(torch.as_tensor(sums)).cpu().numpy()
-        count = xx[0, 0]
-        return Moments(xx / count, xy / count, yy / count, int(count))
+            ones = self.like.new_ones(len(chunk[0]), 1)
+            both = torch.cat([ones, features(chunk[0]), ones, features(chunk[1])], dim=1).double()
+            sums = sums + both.T @ both  # one wide product is quicker than three narrow ones
+        total = self.reduce(torch.as_tensor(sums)).cpu().numpy()
+        count, size = total[0, 0], len(total) // 2
+        return Moments(
+            total[:size, :size] / count, total[:size, size:] / count, total[size:, size:] / count, int(count)
+        )

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+FIRST_STEPS = 5  # until which the eigenbases are taken anew at every step
+TRACK_STEPS = 4
 REFRESH_STEPS = 40
 MAX_SIDE = 256
 
@@ -14,7 +16,8 @@ MAX_SIDE = 256
 class Soap(torch.optim.Optimizer):
     """SOAP for matrices. A side longer than MAX_SIDE is not rotated, so the cost is linear in the state's dimension.
 
-    On layers this small a step is bound by the number of torch calls, so this makes as few as it can.
+    On layers this small a step is bound by the number of torch calls, so this makes as few as it can: both of Adam's
+    moments are kept in the eigenbasis and updated for all layers at once, and the covariances see only some steps.
     """
 
     def __init__(self, parameters: Iterable[Any], lr: float, betas: tuple[float, float]) -> None:
@@ -24,31 +27,49 @@ class Soap(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> None:  # type: ignore[override]
         if closure is not None:
             closure()
-        for group, weights in ((one, layer) for one in self.param_groups for layer in one["params"]):
-            first, second = group["betas"]
-            gradient, state = weights.grad, self.state[weights]
-            if not state:
-                state.update(steps=0, mean=torch.zeros_like(weights), square=torch.zeros_like(weights))
-            steps = state["steps"] = state["steps"] + 1
-            for side, factor in (("left", gradient), ("right", gradient.T)):
-                if len(factor) <= MAX_SIDE:
-                    _track(state, side, factor, second, refresh=steps < 5 or steps % REFRESH_STEPS == 0)
-            left, right = state.get("left_basis"), state.get("right_basis")
-            both = torch.stack([gradient, state["mean"].lerp_(gradient, 1 - first)])
-            both = both if left is None else left.T @ both
-            rotated, update = both if right is None else both @ right
-            update.div_(state["square"].lerp_(rotated.square_(), 1 - second).sqrt().add_(1e-10))
-            # Just after a change of basis the second moments belong to other directions, and the ratio can be huge.
+        for group in self.param_groups:
+            (first, second), layers = group["betas"], group["params"]
+            states = [self.state[layer] for layer in layers]
+            rotated = [_observe(state, layer.grad, second) for state, layer in zip(states, layers, strict=True)]
+            means, squares = ([state[key] for state in states] for key in ("rotated_mean", "square"))
+            torch._foreach_lerp_(means, rotated, 1 - first)
+            torch._foreach_lerp_(squares, torch._foreach_mul(rotated, rotated), 1 - second)
+            sizes = torch._foreach_sqrt(squares)
+            torch._foreach_add_(sizes, 1e-10)
+            steps = states[0]["steps"]
             correction = math.sqrt(1 - second**steps) / (1 - first**steps)
-            update.clamp_(-1 / correction, 1 / correction)
-            update = update if right is None else update @ right.T
-            weights.add_(update if left is None else left @ update, alpha=-group["lr"] * correction)
+            for layer, state, update in zip(layers, states, torch._foreach_div(means, sizes), strict=True):
+                # Just after a change of basis the second moments belong to other directions, and the ratio can be huge.
+                update.clamp_(-1 / correction, 1 / correction)
+                layer.add_(_from_eigenbasis(state, update), alpha=-group["lr"] * correction)
 
 
-def _track(state: dict[str, Any], side: str, factor: Tensor, beta: float, refresh: bool) -> None:
-    """Update the running covariance of one side of the gradient and, if ``refresh``, its eigenbasis."""
-    if side not in state:
-        state[side] = factor.new_zeros(len(factor), len(factor))
-    covariance = state[side].addmm_(factor, factor.T, beta=beta, alpha=1 - beta)
-    if refresh and torch.isfinite(covariance).all():
-        state[f"{side}_basis"] = torch.linalg.eigh(covariance.double())[1].to(factor.dtype).contiguous()
+def _observe(state: dict[str, Any], gradient: Tensor, beta: float) -> Tensor:
+    """Update the covariances of both sides of the gradient and their eigenbases, as due, and return it in those."""
+    if not state:
+        state.update(steps=0, rotated_mean=torch.zeros_like(gradient), square=torch.zeros_like(gradient))
+    steps = state["steps"] = state["steps"] + 1
+    if steps < FIRST_STEPS or steps % TRACK_STEPS == 0:
+        both = {"left": gradient, "right": gradient.T}
+        sides = {side: factor for side, factor in both.items() if len(factor) <= MAX_SIDE}
+        kept = beta**TRACK_STEPS
+        for side, factor in sides.items():
+            if side not in state:
+                state[side] = factor.new_zeros(len(factor), len(factor))
+            state[side].addmm_(factor, factor.T, beta=kept, alpha=1 - kept)
+        if (steps < FIRST_STEPS or steps % REFRESH_STEPS == 0) and all(state[side].isfinite().all() for side in sides):
+            mean = _from_eigenbasis(state, state["rotated_mean"])
+            for side in sides:
+                state[f"{side}_basis"] = torch.linalg.eigh(state[side].double())[1].to(gradient.dtype).contiguous()
+            state["rotated_mean"] = _to_eigenbasis(state, mean)
+    return _to_eigenbasis(state, gradient)
+
+
+def _to_eigenbasis(state: dict[str, Any], matrix: Tensor) -> Tensor:
+    matrix = state["left_basis"].T.mm(matrix) if "left_basis" in state else matrix
+    return matrix.mm(state["right_basis"]) if "right_basis" in state else matrix
+
+
+def _from_eigenbasis(state: dict[str, Any], matrix: Tensor) -> Tensor:
+    matrix = state["left_basis"].mm(matrix) if "left_basis" in state else matrix
+    return matrix.mm(state["right_basis"].T) if "right_basis" in state else matrix
