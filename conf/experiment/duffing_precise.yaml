@@ -5,7 +5,7 @@ defaults:
   - override /system: duffing
   - override /solver: fast
 
-N: 150000
+N: 400000
 epochs: 300
 system:
   rollout: 3
