@@ -129,11 +129,11 @@ def _modes(functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dataset, me
     plain = misfits(test, eigenvalues, each) / np.maximum(
         np.abs(eigenvalues) * np.sqrt(quadratic(test.xx, each).real), 1e-12
     )
-    resampled = resampled_eigenvalues(functions, eigenvalues, dataset.train)
+    resampled, conditions = resampled_eigenvalues(functions, eigenvalues, dataset.train)
     # Complex-valued networks give even a real eigenvalue a small imaginary part, which is error and not a period.
     turns = np.isin(eigenvalues.conj(), eigenvalues) | (np.abs(np.angle(eigenvalues)) > held_out.clip(max=0.1))
     judged = verdicts(functions, eigenvalues, held_out, dataset, measured)
-    judged = [tempered(*parts) for parts in zip(judged, eigenvalues, resampled.std(axis=0), strict=True)]
+    judged = [tempered(*parts) for parts in zip(judged, eigenvalues, resampled.std(axis=0), conditions, strict=True)]
     return [
         Mode(
             complex(value),

@@ -17,8 +17,8 @@ MOST_OTHERS = 128
 CLOSE = 0.01  # an eigenvalue of the complement within this distance is a twin of the mode, not a source of error
 
 
-def resampled_eigenvalues(functions: Eigenfunctions, eigenvalues: ndarray, pairs: Pairs) -> ndarray:
-    """Return (RESAMPLES, m) eigenvalues, each to first order in the change of sample.
+def resampled_eigenvalues(functions: Eigenfunctions, eigenvalues: ndarray, pairs: Pairs) -> tuple[ndarray, ndarray]:
+    """Return (RESAMPLES, m) eigenvalues, each to first order in the change of sample, and m condition numbers.
 
     With g an eigenfunction and ψ the left one, that is the change in ⟨ψ, g∘F⟩ / ⟨ψ, g⟩. Putting g for ψ would hold
     only for reversible dynamics, and can make the interval ten times too narrow.
@@ -27,19 +27,21 @@ def resampled_eigenvalues(functions: Eigenfunctions, eigenvalues: ndarray, pairs
 
     def sums(chunk: tuple[ndarray, ndarray]) -> ndarray:
         (right, left), (later, _) = (np.hsplit(both.values(side), 2) for side in chunk)
-        return np.array([(left.conj() * side).sum(axis=0) for side in (right, later)])
+        products = (left, right), (left, later), (left, left), (right, right)
+        return np.array([(first.conj() * second).sum(axis=0) for first, second in products])
 
     # Blocks of a trajectory must be long against the rows that neighbouring pairs share.
     count = int(np.clip(len(pairs) // (4 * (pairs.shift + pairs.delays)), 10, 40)) if pairs.shift else 200
     blocks = np.array([sum(map(sums, block.chunks())) for block in pairs.blocks(min(count, len(pairs)))])
-    overlap, carried = blocks.sum(axis=0)
+    overlap, carried, left_size, right_size = blocks.sum(axis=0)
     overlap = np.where(overlap == 0, 1, overlap)
     influence = (blocks[:, 1] - carried / overlap * blocks[:, 0]) / overlap
     shifts = (
         np.random.default_rng(0).multinomial(len(blocks), np.full(len(blocks), 1 / len(blocks)), RESAMPLES) @ influence
     )
     shifts[:, 0] = 0
-    return eigenvalues + np.where(eigenvalues.imag == 0, shifts.real, shifts)
+    conditions = np.sqrt(np.abs(left_size * right_size)) / np.abs(overlap)
+    return eigenvalues + np.where(eigenvalues.imag == 0, shifts.real, shifts), conditions
 
 
 @torch.no_grad()

@@ -39,13 +39,16 @@ def verdicts(
     ]
 
 
-def tempered(verdict: Verdict, eigenvalue: complex, error: float) -> Verdict:
-    """Far from normal, a function can pass every held-out check while its eigenvalue has a large standard error."""
-    if verdict[0] != "resolved" or error <= 0.1 * abs(eigenvalue):
+def tempered(verdict: Verdict, eigenvalue: complex, error: float, condition: float) -> Verdict:
+    """Far from normal, a function can pass every held-out check while its eigenvalue is far from the true one.
+
+    The standard error is of first order, and the terms that it leaves out grow with the condition number.
+    """
+    if verdict[0] != "resolved" or condition * error <= 0.1 * abs(eigenvalue):
         return verdict
     return (
         "approximate",
-        f"It fits held-out pairs, but sampling moves its eigenvalue by about {error:.2g}. Give more pairs.",
+        f"It fits held-out pairs, but sampling moves its eigenvalue by {error:.2g} or more. Give more pairs.",
     )
 
 
