@@ -5,10 +5,13 @@ from helpers import configure, frequency, learned, public_recording, train
 from numpy.testing import assert_allclose
 
 from koopower import InputError
+from koopower.linalg.moments import Moments
+from koopower.networks.features import Architecture
 from koopower.training import shard
 from koopower.training.history import Record, diagnose, finished
 from koopower.training.loop import PowerIteration
 from koopower.training.runtime import contained
+from koopower.training.subspace import survey_features
 
 
 def test_fast_finds_the_tanh_eigenpairs():
@@ -77,6 +80,23 @@ def test_slow_manifold_has_no_false_mode():
 def test_fast_narrows_its_network_for_one_noisy_variable_unless_widths_are_given(system, widths, expected):
     dataset, settings = configure(system, N=1000, widths=widths)
     assert settings.for_pairs(dataset.train).widths == expected
+
+
+def surveyed(eigenvalue, noise):
+    """Survey two features: a mode with this eigenvalue and noise, and one that halves at each step."""
+    rng = np.random.default_rng(0)
+    now = np.column_stack([np.ones(50_000), rng.normal(size=(50_000, 2))])
+    moments = Moments.of(now, now * [1, eigenvalue, 0.5] + rng.normal(size=now.shape) * [0, noise, noise])
+    return survey_features(moments, moments, Architecture("trunk", 1, 2, [1]), configure("tanh", N=100, m=2)[1])
+
+
+def test_a_neutral_mode_beats_a_slightly_smoother_one_that_grows():
+    assert surveyed(1, 0.055).merit > surveyed(1.012, 0.045).merit
+
+
+@pytest.mark.parametrize("eigenvalue", [1.005, 1.1, 2])
+def test_growth_beyond_the_misfit_is_reported_in_full(eigenvalue):
+    assert_allclose(surveyed(eigenvalue, 1e-3).eigenvalues, [1, eigenvalue], atol=1e-4)
 
 
 def test_a_limit_cycle_gives_its_frequency_and_harmonic():

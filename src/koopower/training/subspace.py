@@ -1,5 +1,6 @@
 """The algebra between two fits: from a network's moments to an orthonormal basis and its eigenpairs."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +20,8 @@ LADDER = HIDDEN_RUNGS + [(np.inf, ridge) for ridge in (1e-12, 1e-6, 1e-3, 1.0)]
 STRICT = 0.4
 NOISY = 0.15
 ACCURATE = 0.002
+OVERSHOOT = 0.02
+OVERSHOOT_WEIGHT = 2.0
 
 
 @dataclass(frozen=True)
@@ -87,7 +90,9 @@ def survey_features(
     flexible = [i for i in tried if np.isfinite(ridges[i][hidden]).any()]
     # Few held-out pairs favour the flexible by luck, so hidden features must win by more than their standard error.
     merits = {
-        i: float(_mean_merit(one, m) - (i in flexible) * _mean_penalty(one) / np.sqrt(held_out.count / 4))
+        i: _mean_merit(one, m)
+        - OVERSHOOT_WEIGHT * _overshoot(centered, one)
+        - (i in flexible) * _mean_penalty(one) / math.sqrt(held_out.count / 4)
         for i, one in scored.items()
     }
     best = scored[max(merits, key=merits.__getitem__)]
@@ -131,6 +136,17 @@ def survey_outputs(train: Moments, held_out: Moments, settings: Settings) -> Sur
     errors = residuals(held_out, values, functions)
     penalty = float(np.mean(errors**STRICT))
     return Survey(train, basis, values, functions, errors, -penalty, penalty, outputs, -2.0, 0.0)
+
+
+def _overshoot(centered: Moments, selection: Selection) -> float:
+    """The mean growth of the modes, as far as it is slight and their misfit could account for it.
+
+    Blurring the edge between basins lowers the misfit, but states then climb the blurred edge, and λ exceeds 1.
+    """
+    if not len(selection.penalties):
+        return 0.0
+    moduli = np.abs(np.linalg.eigvals(centered.project(selection.basis).xy[1:, 1:]))
+    return float((moduli - 1).clip(0, min(OVERSHOOT, selection.penalties.max() ** (1 / STRICT))).mean())
 
 
 def _mean_penalty(selection: Selection) -> float:
