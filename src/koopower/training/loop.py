@@ -19,8 +19,9 @@ from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import MAX_SKIP, Network, SharedTrunk
 from koopower.networks.perceptron import Perceptron
+from koopower.status import Status
 from koopower.training.checkpoints import AtomicCheckpointIO, read_checkpoint
-from koopower.training.history import Record, diagnose, finished, settled
+from koopower.training.history import Record, best_of, diagnose, finished, settled
 from koopower.training.refit import Iterate, QRRefit
 from koopower.training.regression import Halted, Regression, full_batch, minibatches
 from koopower.training.runtime import start_trainer, sum_over_processes, torch_threads
@@ -39,7 +40,8 @@ SMALL_STEP = 10**7  # multiplications, below which a second thread costs more th
 class Outcome:
     functions: Eigenfunctions
     eigenvalues: np.ndarray
-    status: str
+    status: Status
+    score: float  # on the validation pairs; lower is better
     history: list[Record]
     seconds: float
     warnings: list[str]
@@ -126,7 +128,8 @@ class PowerIteration:
             warnings += [diagnose(refit.history, self.settings)] if status == "not_converged" else []
         iterate = refit.best if status == "interrupted" else refit.final()
         seconds = time.perf_counter() - self.started
-        return Outcome(self._functions(iterate), iterate.eigenvalues, status, refit.history, seconds, warnings)
+        functions, score = self._functions(iterate), 1 - best_of(refit.history, self.settings).merit
+        return Outcome(functions, iterate.eigenvalues, Status(status), score, refit.history, seconds, warnings)
 
     def _iterate(self) -> None:
         """Make one power iteration, or none of it: a fit that halts is rolled back."""
