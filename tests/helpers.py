@@ -12,7 +12,9 @@ import numpy as np
 import pytest
 
 from koopower import NeuralPowerIteration
-from koopower.analysis.assess import answers, assess
+from koopower.analysis.answers import answers
+from koopower.analysis.assess import assess
+from koopower.analysis.failures import Failures
 from koopower.cli import main
 from koopower.cli.signals import stop
 from koopower.data.recording import read_recording
@@ -61,7 +63,7 @@ def train(*args, **kwargs):
 def learned(system, **top):
     """Return the model and the answers of the fast solver on a built-in system."""
     _, assessment, dataset = train(system, **top)
-    return assessment.model, answers(assessment, dataset)
+    return assessment.model, answers(assessment, dataset, Failures())
 
 
 def fit(data, m=3, **parameters):

@@ -18,6 +18,7 @@ from koopower.data.table import Table, as_array, as_table
 from koopower.defaults import defaults
 from koopower.errors import InputError, KoopowerWarning
 from koopower.model.inputs import as_states
+from koopower.model.koopman import parts_of
 from koopower.model.modes import partners
 
 
@@ -87,7 +88,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the mean R² with which each non-constant mode predicts its own next value along ``X``; 1 at best."""
-        found, lag = self._values(X), self.model_._schema.lag
+        found, lag = self._values(X), parts_of(self.model_).schema.lag
         now, later = np.vstack([values[:-lag] for values in found]), np.vstack([values[lag:] for values in found])
         whole = np.isfinite(now + later).all(axis=1)
         if whole.sum() < 2:
@@ -145,7 +146,8 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
 
     def _values(self, X: Any) -> list[ndarray]:
         check_is_fitted(self)
-        found, schema = [], self.model_._schema
+        parts = parts_of(self.model_)
+        found, schema = [], parts.schema
         for part in _trajectories(X, self.n_features_in_):
             if not isinstance(part, pd.DataFrame):
                 if part.shape[1] != self.n_features_in_:
@@ -155,7 +157,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
                     )
                 if len(schema.columns) != self.n_features_in_:  # a time column was left out
                     part = pd.DataFrame(part, columns=getattr(self, "feature_names_in_", None))
-            found.append(self.model_._values(as_states(part, schema, allow_nan=True)))
+            found.append(parts.checked_values(as_states(part, schema, allow_nan=True)))
         return found
 
 

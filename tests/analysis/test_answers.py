@@ -12,7 +12,7 @@ def test_basins_are_counted_and_labelled_without_the_simulator(name, count, accu
     model, found = learned(name)
     system = build_system(defaults("system", name))
     states = system.draw(4000, np.random.default_rng(7))
-    assert model.n_basins == count and found["basins"]["kind"] == "basins"
+    assert model.n_basins == count and found.basins.kind == "basins"
     assert np.mean(model.basins(states) == model.basins(system.attractors)[system.basins(states)]) >= accuracy
     assert_allclose(model.memberships(states).sum(axis=1), 1)
 
@@ -43,7 +43,7 @@ def test_lyapunov_function_falls_along_tanh():
     model, found = learned("tanh")
     x = np.random.default_rng(3).standard_normal(5000)
     assert np.mean(model.lyapunov(0.9 * np.tanh(x)) < model.lyapunov(x)) >= 0.999
-    assert found["stability"]["decreasing_share"] >= 0.999
+    assert found.stability.decreasing_share >= 0.999
 
 
 def test_phase_advances_and_amplitude_decays_at_the_planted_rates():
@@ -58,7 +58,7 @@ def test_forecast_of_the_slow_manifold_and_of_an_observable_is_the_closed_form()
     assert_allclose(model.predict([[x, y]], 20).T, [0.9**k * x, 0.8**k * (y + x * x) - 0.81**k * x * x], atol=1e-3)
     assert_allclose(model.predict([[x, y]], 20, lambda rows: rows[:, 0] ** 2), 0.81**k * x * x, atol=1e-3)
     assert_allclose(model.eigenfunctions([[x, y]]) @ model.koopman_modes(), [[x, y]], atol=1e-3)
-    assert found["forecast"]["not_better_than"] == []
+    assert found.forecast.not_better_than == []
 
 
 def test_forecast_is_real_and_alternates_for_a_negative_eigenvalue():
@@ -68,10 +68,10 @@ def test_forecast_is_real_and_alternates_for_a_negative_eigenvalue():
 
 
 def test_a_forecast_no_better_than_a_baseline_is_owned_up_to():
-    assert learned("linear")[1]["forecast"]["not_better_than"] == ["linear DMD"]
+    assert learned("linear")[1].forecast.not_better_than == ["linear DMD"]
 
 
 def test_pseudospectrum_of_a_normal_operator_is_the_distance_to_its_spectrum():
-    grid = learned("linear")[1]["pseudospectrum"]
-    at = {(x, y): grid["residual"][i, j] for i, y in enumerate(grid["imag"]) for j, x in enumerate(grid["real"])}
+    grid = learned("linear")[1].pseudospectrum
+    at = {(x, y): grid.residual[i][j] for i, y in enumerate(grid.imag) for j, x in enumerate(grid.real)}
     assert at[0.6, 0.5] < 1e-3 < 0.2 < at[-1.1, 0.0]

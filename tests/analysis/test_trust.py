@@ -75,8 +75,8 @@ def test_interval_of_a_non_normal_linear_system_matches_theory():
 def test_auto_finds_the_gap_of_four_wells_and_none_on_a_ladder():
     model, found = learned("prinz", m="auto")
     assert_allclose([mode.timescale for mode in model.modes[1:]], [0.8340, 0.12677, 0.06510], rtol=0.07)
-    assert "m=4" in found["gap"]
-    assert "no spectral gap" in learned("ornstein_uhlenbeck", m="auto")[1]["gap"]
+    assert "m=4" in found.gap
+    assert "no spectral gap" in learned("ornstein_uhlenbeck", m="auto")[1].gap
 
 
 def test_growth_aliasing_and_extrapolation_are_warned_of():

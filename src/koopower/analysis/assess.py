@@ -1,149 +1,107 @@
 """From learned eigenpairs to a model that knows how far to trust them."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import torch
 from numpy import ndarray
 
-from koopower.analysis.doubts import incomplete_state, spectral_doubts
-from koopower.analysis.evidence import Horizon, horizons, mode_moments
-from koopower.analysis.forecasts import forecast_scores
-from koopower.analysis.gap import modes_before_gap
-from koopower.analysis.intervals import intervals, resampled_eigenvalues
-from koopower.analysis.pseudospectrum import pseudospectrum
+from koopower.analysis.doubts import missing_modes, spectral_doubts
+from koopower.analysis.evidence import SAMPLE, Horizon, horizons
+from koopower.analysis.failures import Failures
+from koopower.analysis.gap import find_gap
+from koopower.analysis.incompleteness import incomplete_state
+from koopower.analysis.modes import judged_modes, unjudged_modes
 from koopower.analysis.sets import find_sets
-from koopower.analysis.verdicts import tempered, verdicts
 from koopower.data.dataset import Dataset
-from koopower.linalg.moments import misfits, quadratic, residuals
+from koopower.data.pairs import Pairs
 from koopower.linalg.ritz import canonical_phases
 from koopower.model.forecast import to_linear
 from koopower.model.koopman import KoopmanModel
-from koopower.model.modes import Mode, period, timescale
+from koopower.model.modes import Mode
+from koopower.model.parts import ModelParts, encoded
 from koopower.networks.eigenfunctions import Eigenfunctions
 
-SAMPLE = 20_000
+# A model keeps training states to expand observables on: about 2 MB of them, but enough to regress on m modes.
+KEPT_STATES = 2000
 KEPT_VALUES = 2**18
+KEPT_PER_MODE = 4
+PROBED_COORDINATES = 16  # some one of their powers overlaps with any mode, and more would only cost time
+FLAT_SPREAD = 1e-12  # keeps a constant probe from dividing by zero
 
 
 @dataclass(frozen=True)
 class Assessment:
-    model: KoopmanModel
+    """A model, the doubts about it, how ``m=auto`` chose, and how its modes fare over several steps."""
+
+    parts: ModelParts
     warnings: list[str]
     gap: str | None
     horizons: list[Horizon]
 
+    @property
+    def model(self) -> KoopmanModel:
+        return KoopmanModel(self.parts)
+
 
 def assess(functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dataset, asked: int | None) -> Assessment:
-    """Judge each mode and build the model. ``asked`` is the m that the user gave, or None to look for a gap."""
-    schema, (states, successors) = dataset.schema, dataset.train.sample(SAMPLE)
-    inputs = functions.encoder(torch.from_numpy(states)).numpy()
-    now, later = functions.values(states), functions.values(successors)
-    phases = _phases(inputs, now)
-    functions = functions.recombined(functions.coefficients * phases)
-    measured = horizons(functions, eigenvalues, dataset.paths)
-    modes, warnings, gap = _modes(functions, eigenvalues, dataset, measured), [], None
+    """Judge each mode and build the model. ``asked`` is the m that the user gave, or None to look for a gap.
 
-    if asked is None:
-        count, gap = modes_before_gap(modes)
-        modes, functions = modes[:count], functions.recombined(functions.coefficients[:, :count])
-        warnings += [gap] * ("no spectral gap" in gap)
-    elif len(modes) < asked:
-        distinct = len(np.unique(states, axis=0))
-        cause = (
-            f"they have only {distinct} distinct states"
-            if distinct < asked
-            else "no further independent function carries over to the successors"
-        )
-        warnings.append(f"The data support only {len(modes)} of the m={asked} modes asked for: {cause}.")
-    now, later = ((values * phases)[:, : len(modes)] for values in (now, later))
-    model = KoopmanModel(
-        modes=tuple(modes),
-        _schema=schema,
-        _functions=functions,
-        _readout=np.linalg.lstsq(now, to_linear(successors, schema).astype(complex), rcond=None)[0],
-        _samples=dataset.train.sample(int(np.clip(KEPT_VALUES // states.shape[1], 4 * len(modes), 2000)))[0],
-        _bounds=np.array([inputs.min(axis=0), inputs.max(axis=0)]),
-        _sets=find_sets(modes, states, now, later, dataset.noisy, schema.step),
-    )
-    return Assessment(model, warnings + spectral_doubts(modes, schema.step) + incomplete_state(dataset), gap, measured)
+    There is always a model: a step that raises is left out, and named among the warnings.
+    """
+    failures = Failures()
+    attempt, step = failures.attempt, dataset.schema.step
+    functions = attempt("Choosing phases", lambda: _with_canonical_phases(functions, dataset.train)) or functions
+    measured = attempt("Following modes over time", lambda: horizons(functions, eigenvalues, dataset.paths)) or []
+    judged = attempt("Judging the modes", lambda: judged_modes(functions, eigenvalues, dataset, measured))
+    modes = judged or unjudged_modes(eigenvalues, step)
+
+    gap = attempt("Looking for a gap", lambda: find_gap(modes)) if judged and asked is None else None
+    kept = modes[: gap.count] if gap else modes
+    parts = _model_parts(functions, kept, dataset, failures)
+
+    warnings = [gap.explanation] if gap and not gap.found else []
+    warnings += attempt("Counting the modes", lambda: missing_modes(len(kept), asked, dataset.train)) or []
+    warnings += attempt("Checking for growth and aliasing", lambda: spectral_doubts(kept, step)) or []
+    warnings += attempt("Checking that the state is complete", lambda: incomplete_state(dataset)) or []
+    return Assessment(parts, warnings + failures.messages, gap.explanation if gap else None, measured)
 
 
-def answers(assessment: Assessment, dataset: Dataset) -> dict[str, Any]:
-    """Return what ``result.json`` holds beyond the modes: sets, stability, forecast scores and curves to plot."""
-    model, step = assessment.model, dataset.schema.step
-    sets, stability = model._sets, None
-    if model._decaying:
-        now, later = (
-            np.linalg.norm(model._functions.values(side)[:, model._decaying], axis=1)
-            for side in dataset.test.sample(SAMPLE)
-        )
-        stability = {"modes": model._decaying, "decreasing_share": float(np.mean(later < now)), "states": len(now)}
-    return {
-        "gap": assessment.gap,
-        "basins": sets
-        and {
-            "kind": sets.kind,
-            "count": model.n_basins,
-            "shares": sets.shares,
-            "residence_times": sets.residence_times,
-        },
-        "oscillations": [
-            j for j, mode in enumerate(model.modes) if mode.trusted and mode.oscillates and mode.eigenvalue.imag >= 0
-        ],
-        "stability": stability,
-        "forecast": forecast_scores(model, dataset),
-        "implied_timescales": [
-            {
-                "lag": one.steps * step,
-                "timescales": [
-                    timescale(abs(value), one.steps * step) if abs(value) > 2 * error else None
-                    for value, error in zip(one.quotient[1 : len(model.modes)], one.error[1:], strict=False)
-                ],
-            }
-            for one in assessment.horizons
-        ],
-        "pseudospectrum": pseudospectrum(model._functions, dataset.test),
-    }
-
-
-def _phases(inputs: ndarray, values: ndarray) -> ndarray:
+def _with_canonical_phases(functions: Eigenfunctions, pairs: Pairs) -> Eigenfunctions:
     """Make each mode's first clear correlation with a low-order polynomial of the state real and positive."""
-    first = inputs[:, :16]
-    probes = np.hstack([first, first**2, first[:, :1] * first[:, 1:], first**3, first**4])
-    probes = (probes - probes.mean(axis=0)) / (probes.std(axis=0) + 1e-12)
+    states, _ = pairs.sample(SAMPLE)
+    values = functions.values(states)
+    x = encoded(functions, states)[:, :PROBED_COORDINATES]
+    probes = np.hstack([x, x**2, x[:, :1] * x[:, 1:], x**3, x**4])
+    probes = (probes - probes.mean(axis=0)) / (probes.std(axis=0) + FLAT_SPREAD)
     overlaps = probes.T @ values
-    overlaps[:, 0] = values[:, 0].mean()
-    return canonical_phases(overlaps)
+    overlaps[:, 0] = values[:, 0].mean()  # the constant is correlated with nothing
+    return functions.recombined(functions.coefficients * canonical_phases(overlaps))
 
 
-def _modes(functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dataset, measured: list[Horizon]) -> list[Mode]:
-    step, each = dataset.schema.step, np.eye(len(eigenvalues) + 1)[:, 1:]
-    train, test = (
-        mode_moments(functions, [dataset.train.sample(SAMPLE)]),
-        mode_moments(functions, dataset.test.chunks()),
+def _model_parts(functions: Eigenfunctions, modes: list[Mode], dataset: Dataset, failures: Failures) -> ModelParts:
+    """Keep the functions of ``modes``, and find on the training pairs what a model needs beside them."""
+    functions = functions.recombined(functions.coefficients[:, : len(modes)])
+    states, successors = dataset.train.sample(SAMPLE)
+    now, later = functions.values(states), functions.values(successors)
+    coordinates = encoded(functions, states)
+
+    rows = to_linear(successors, dataset.schema).astype(complex)
+    readout = failures.attempt("Fitting forecasts", lambda: np.linalg.lstsq(now, rows, rcond=None)[0])
+    sets = failures.attempt(
+        "Finding basins", lambda: find_sets(modes, states, now, later, dataset.noisy, dataset.schema.step)
     )
-    # One or two held-out states have no spread to speak of, so the quotient is capped.
-    held_out, trained = (residuals(moments, eigenvalues, each).clip(max=1e12) for moments in (test, train))
-    plain = misfits(test, eigenvalues, each) / np.maximum(
-        np.abs(eigenvalues) * np.sqrt(quadratic(test.xx, each).real), 1e-12
+    return ModelParts(
+        modes=tuple(modes),
+        schema=dataset.schema,
+        functions=functions,
+        readout=np.full((len(modes), rows.shape[1]), np.nan, dtype=complex) if readout is None else readout,
+        samples=_kept_states(dataset.train, len(modes)),
+        bounds=np.array([coordinates.min(axis=0), coordinates.max(axis=0)]),
+        sets=sets,
     )
-    resampled, conditions = resampled_eigenvalues(functions, eigenvalues, dataset.train)
-    # Complex-valued networks give even a real eigenvalue a small imaginary part, which is error and not a period.
-    turns = np.isin(eigenvalues.conj(), eigenvalues) | (np.abs(np.angle(eigenvalues)) > held_out.clip(max=0.1))
-    judged = verdicts(functions, eigenvalues, held_out, dataset, measured)
-    judged = [tempered(*parts) for parts in zip(judged, eigenvalues, resampled.std(axis=0), conditions, strict=True)]
-    return [
-        Mode(
-            complex(value),
-            period(float(np.angle(value)), step) if j and turns[j] else None,
-            timescale(abs(value), step) if j else None,
-            float(held_out[j]),
-            float(trained[j]),
-            float(plain[j]),
-            *judged[j],
-            intervals(complex(value), resampled[:, j], step),
-        )
-        for j, value in enumerate(eigenvalues)
-    ]
+
+
+def _kept_states(pairs: Pairs, modes: int) -> ndarray:
+    count = np.clip(KEPT_VALUES // pairs.dimension, KEPT_PER_MODE * modes, KEPT_STATES)
+    states, _ = pairs.sample(int(count))
+    return states

@@ -1,42 +1,38 @@
 """Eigenfunctions measured on pairs: their moments, and correlations over several steps."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from numpy import ndarray
 
 from koopower.data.pairs import Pairs
 from koopower.linalg.moments import Moments
+from koopower.model.sets import with_constant
 from koopower.networks.eigenfunctions import Eigenfunctions
 
-MIN_HELD_OUT = 10
-PATH_SAMPLE = 3000
+SAMPLE = 20_000  # pairs; a mean over them is good to under 1% of the spread
+PATH_SAMPLE = 3000  # pairs at each of up to 15 horizons
+MIN_HELD_OUT = 10  # pairs; with fewer, a standard error is itself a guess
+BATCHES = 12  # enough to estimate a spread from, and each as long as possible
+LEAST_VARIANCE = 1e-24  # that of rounding, in a function of unit norm
+LEAST_MODULUS = 1e-300  # keeps a logarithm finite
+LARGEST_EXPONENT = 50  # far beyond any measured value, and its square does not overflow
 
-
-def mode_moments(functions: Eigenfunctions, chunks: Iterable[tuple[ndarray, ndarray]]) -> Moments:
-    """Return the moments of [1, g₀, g₁, …] over chunks of states and successors."""
-    sums, count = np.zeros(()), 0
-    for chunk in chunks:
-        part = Moments.of(*(np.pad(functions.values(side), ((0, 0), (1, 0)), constant_values=1) for side in chunk))
-        sums, count = sums + part.count * np.array([part.xx, part.xy, part.yy]), count + part.count
-    xx, xy, yy = sums / count
-    return Moments(xx, xy, yy, count)
-
-
-def mean_and_error(terms: ndarray) -> tuple[ndarray, ndarray]:
-    """Return the mean of each column and its standard error, allowing for correlation between neighbouring rows."""
-    means = np.array([block.mean(axis=0) for block in np.array_split(terms, min(len(terms), 12))])
-    return terms.mean(axis=0), np.maximum(
-        means.std(axis=0) / np.sqrt(max(len(means) - 1, 1)), terms.std(axis=0) / np.sqrt(len(terms))
-    )
+DOUBLINGS = 15
+LEAST_RATE = 1e-4  # |1 − λ| of the slowest mode that DOUBLINGS can follow
+WINDOWS = 8  # even fast modes are followed for this many windows of delays
+THINNING = 5  # a horizon that under a fifth of the pairs reach would speak for a few trajectories only
 
 
 @dataclass(frozen=True)
 class Horizon:
-    """How each of m modes fares over ``steps`` steps, on ``count`` held-out pairs.
+    """How each of m modes fares over k = ``steps`` steps, on ``count`` held-out pairs. The arrays are (m,).
 
-    ``quotient`` is the measured λ(steps), and ``error`` its standard error. ``misfit`` is ‖g∘Fᵏ − λᵏg‖ / std(g).
+    ``quotient`` is the measured λ(k) = cov(g, g∘Fᵏ) / var(g), and ``error`` its standard error.
+    ``misfit`` is ‖g∘Fᵏ − λᵏg‖ / std(g).
     """
 
     steps: int
@@ -47,33 +43,80 @@ class Horizon:
 
     @classmethod
     def of(cls, now: ndarray, later: ndarray, eigenvalues: ndarray, steps: int) -> "Horizon":
+        """Measure from the (n, m) values of the modes at states, and ``steps`` steps after them."""
         centered = now - now.mean(axis=0)
-        variance = np.maximum(np.mean(np.abs(centered) ** 2, axis=0), 1e-24)
+        variance = np.maximum(np.mean(np.abs(centered) ** 2, axis=0), LEAST_VARIANCE)
         expected = powers(eigenvalues, steps)
         miss = later - expected * now
+        # Regressing the miss, and not the successor, leaves an exact mode without any standard error.
         deviation, error = mean_and_error(centered.conj() * (miss - miss.mean(axis=0)) / variance)
-        return cls(steps, len(now), expected + deviation, error, np.sqrt(np.mean(np.abs(miss) ** 2, axis=0) / variance))
-
-
-def powers(eigenvalues: ndarray, steps: int) -> ndarray:
-    """Return λᵏ, with growth cut off before it overflows."""
-    return np.exp(np.minimum(steps * np.log(np.abs(eigenvalues).clip(1e-300)), 50) + 1j * steps * np.angle(eigenvalues))
-
-
-def window_steps(pairs: Pairs) -> int:
-    """Return the fewest steps after which a state shares no row with its successor."""
-    return -(-pairs.delays // max(pairs.shift, 1))
+        misfit = np.sqrt(np.mean(np.abs(miss) ** 2, axis=0) / variance)
+        return cls(steps, len(now), expected + deviation, error, misfit)
 
 
 def horizons(functions: Eigenfunctions, eigenvalues: ndarray, paths: Pairs) -> list[Horizon]:
     """Measure at doubling numbers of steps, while the trajectories last and the slowest mode needs it."""
     window = window_steps(paths)
-    needed = max(8 * window, 2 / np.abs(1 - eigenvalues[1:]).min(initial=1).clip(1e-4))
-    ladder = sorted({2**i for i in range(window.bit_length()) if 2**i < window} | {window * 2**i for i in range(15)})
+    slowest_rate = np.abs(1 - eigenvalues[1:]).min(initial=1)
+    needed = max(WINDOWS * window, 2 / max(slowest_rate, LEAST_RATE))
+    least_pairs = max(MIN_HELD_OUT, len(paths) // THINNING)
+
     found = []
-    for steps in ladder:
-        if steps > needed or len(pairs := paths.ahead(steps)) < max(MIN_HELD_OUT, len(paths) // 5):
+    for steps in _doubling_steps(window):
+        pairs = paths.ahead(steps)
+        if steps > needed or len(pairs) < least_pairs:
             break
         now, later = map(functions.values, pairs.sample(PATH_SAMPLE))
         found.append(Horizon.of(now, later, eigenvalues, steps))
     return found
+
+
+def _doubling_steps(window: int) -> list[int]:
+    """Return 1, 2, 4, … within the window, and then the window, twice the window, and so on."""
+    within = [2**i for i in range(window.bit_length()) if 2**i < window]
+    beyond = [window * 2**i for i in range(DOUBLINGS)]
+    return within + beyond
+
+
+def window_steps(pairs: Pairs) -> int:
+    """Return the fewest steps after which a state shares no row with its successor."""
+    return math.ceil(pairs.delays / max(pairs.shift, 1))
+
+
+def mode_moments(functions: Eigenfunctions, chunks: Iterable[tuple[ndarray, ndarray]]) -> Moments:
+    """Return the moments of [1, g₀, g₁, …] over chunks of states and successors."""
+    sums, count = np.zeros(()), 0
+    for states, successors in chunks:
+        now = with_constant(functions.values(states))
+        later = with_constant(functions.values(successors))
+        part = Moments.of(now, later)
+        sums = sums + part.count * np.array([part.xx, part.xy, part.yy])
+        count += part.count
+    xx, xy, yy = sums / count
+    return Moments(xx, xy, yy, count)
+
+
+@torch.no_grad()
+def feature_values(functions: Eigenfunctions, states: ndarray) -> ndarray:
+    """Return the (n, features) real values of which, with the constant, the eigenfunctions are combinations."""
+    return functions.network(functions.encoder(torch.from_numpy(states))).numpy()
+
+
+def mean_and_error(terms: ndarray) -> tuple[ndarray, ndarray]:
+    """Return the mean of each column of (n, m) terms, and its standard error.
+
+    The error is the larger of that for independent rows and that from the means of long batches, which allows for
+    correlation between neighbouring rows.
+    """
+    batches = np.array_split(terms, min(len(terms), BATCHES))
+    means = np.array([batch.mean(axis=0) for batch in batches])
+    correlated = means.std(axis=0) / np.sqrt(max(len(means) - 1, 1))
+    independent = terms.std(axis=0) / np.sqrt(len(terms))
+    return terms.mean(axis=0), np.maximum(correlated, independent)
+
+
+def powers(eigenvalues: ndarray, steps: int) -> ndarray:
+    """Return λᵏ, with growth cut off before it overflows."""
+    growth = steps * np.log(np.abs(eigenvalues).clip(min=LEAST_MODULUS))
+    turn = steps * np.angle(eigenvalues)
+    return np.exp(np.minimum(growth, LARGEST_EXPONENT) + 1j * turn)

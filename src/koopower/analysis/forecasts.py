@@ -1,61 +1,110 @@
 """Held-out forecast error against horizon, beside persistence, the mean and linear DMD."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
-import torch
 from numpy import ndarray
 
 from koopower.analysis.evidence import powers
-from koopower.data.dataset import Dataset
+from koopower.analysis.records import BASELINES, OWN_FORECAST, ForecastScores
+from koopower.data.dataset import Dataset, Schema
 from koopower.linalg.bases import leading_directions, least_squares
 from koopower.model.forecast import to_linear
-from koopower.model.koopman import KoopmanModel
+from koopower.model.parts import ModelParts, encoded
+from koopower.model.sets import with_constant
 
-STARTS = 500
+# From (n, ·) states and a number of steps to the (n, ·) rows then, with angles as cosine and sine.
+Forecaster = Callable[[ndarray, int], ndarray]
+
+TRAINING_SAMPLE = 10_000
+STARTS = 500  # gives a root-mean-square error to about 3%
+THINNING = 25  # a horizon that under 4% of the pairs reach would speak for a few starts only
+HORIZONS = 10
+SHORTEST_REACH, LONGEST_REACH = 20, 512  # steps
 DMD_RANK = 128
-BASELINES = ("persistence", "mean", "linear DMD")
+DMD_RANK_SAMPLE = 2000  # states, enough to find that many principal directions
+DIVERGED = 1e12  # stands for an error that overflows, since JSON has no infinity
+TIE = 0.99  # an error within 1% of a baseline's does not beat it
 
 
-def forecast_scores(model: KoopmanModel, dataset: Dataset) -> dict[str, Any]:
+def forecast_scores(parts: ModelParts, dataset: Dataset) -> ForecastScores:
     """Return the root-mean-square error of each method at each horizon, with each column in units of its spread."""
-    schema, (states, successors) = dataset.schema, dataset.train.sample(10_000)
+    schema = dataset.schema
+    states, successors = dataset.train.sample(TRAINING_SAMPLE)
     rows = to_linear(successors, schema)
-    used = np.isin(np.arange(rows.shape[1]), schema.kept) | (np.arange(rows.shape[1]) >= len(schema.columns))
-    used &= rows.std(axis=0) > 0
-    spread = rows.std(axis=0)[used]
+    scored = _scored_columns(rows, schema)
+    spread = rows.std(axis=0)[scored]
+    forecasters = _forecasters(parts, states, successors)
 
-    def encode(values: ndarray) -> ndarray:
-        return model._functions.encoder(torch.from_numpy(values)).numpy()
-
-    directions = leading_directions(encode(states[:: 1 + len(states) // 2000]), DMD_RANK)
-
-    def linear(values: ndarray) -> ndarray:
-        return np.column_stack([np.ones(len(values)), encode(values) @ directions])
-
-    now = linear(states)
-    operator, readout = (least_squares(now.T @ now, now.T @ target) for target in (linear(successors), rows))
-
-    longest = np.clip(
-        max((2 * mode.period / schema.step for mode in model.modes if mode.period and mode.trusted), default=0), 20, 512
-    )
-    scores: dict[str, Any] = {"steps": [], "koopower": []} | {name: [] for name in BASELINES}
-    for steps in np.unique(np.geomspace(1, longest, 10).round().astype(int)).tolist():
-        if len(pairs := dataset.paths.ahead(steps)) < max(1, len(dataset.paths) // 25):
+    reached = []
+    errors: dict[str, list[float]] = {name: [] for name in forecasters}
+    for steps in _horizons(parts):
+        pairs = dataset.paths.ahead(steps)
+        if len(pairs) < max(1, len(dataset.paths) // THINNING):
             break
-        start, end = pairs.sample(STARTS)
-        with np.errstate(all="ignore"):
-            forecasts = {
-                "koopower": (
-                    model._functions.values(start) * powers(model.eigenvalues, steps - 1) @ model._readout
-                ).real,
-                "persistence": to_linear(start, schema),
-                "mean": rows.mean(axis=0),
-                "linear DMD": linear(start) @ np.linalg.matrix_power(operator, steps - 1) @ readout,
-            }
-            for name, forecast in forecasts.items():
-                errors = (forecast - to_linear(end, schema))[:, used] / spread
-                scores[name].append(float(np.nan_to_num(np.sqrt(np.mean(errors**2)), nan=1e12).clip(max=1e12)))
-        scores["steps"].append(steps)
-    scores["not_better_than"] = [name for name in BASELINES if sum(scores["koopower"]) >= 0.99 * sum(scores[name])]
-    return scores
+        starts, ends = pairs.sample(STARTS)
+        truth = to_linear(ends, schema)
+        reached.append(steps)
+        for name, forecaster in forecasters.items():
+            with np.errstate(all="ignore"):
+                misses = forecaster(starts, steps) - truth
+                errors[name].append(_root_mean_square(misses[:, scored] / spread))
+
+    unbeaten = [name for name in BASELINES if sum(errors[OWN_FORECAST]) >= TIE * sum(errors[name])]
+    return ForecastScores(reached, errors, unbeaten)
+
+
+def _scored_columns(rows: ndarray, schema: Schema) -> ndarray:
+    """Return which columns of ``rows`` vary, and are not copies of others."""
+    columns = np.arange(rows.shape[1])
+    sines = columns >= len(schema.columns)
+    return (np.isin(columns, schema.kept) | sines) & (rows.std(axis=0) > 0)
+
+
+def _horizons(parts: ModelParts) -> list[int]:
+    """Return numbers of steps, evenly spaced in their logarithm, up to two periods of the slowest oscillation."""
+    periods = [mode.oscillation_period or 0 for mode in parts.modes if mode.trusted]
+    reach = np.clip(2 * max(periods, default=0) / parts.schema.step, SHORTEST_REACH, LONGEST_REACH)
+    steps = np.geomspace(1, reach, HORIZONS).round().astype(int)
+    return np.unique(steps).tolist()
+
+
+def _forecasters(parts: ModelParts, states: ndarray, successors: ndarray) -> dict[str, Forecaster]:
+    mean_row = to_linear(successors, parts.schema).mean(axis=0)
+
+    def own(starts: ndarray, steps: int) -> ndarray:
+        values = parts.functions.values(starts) * powers(parts.eigenvalues, steps - 1)
+        return (values @ parts.readout).real
+
+    def persistence(starts: ndarray, steps: int) -> ndarray:
+        return to_linear(starts, parts.schema)
+
+    def mean(starts: ndarray, steps: int) -> ndarray:
+        return mean_row
+
+    baselines = persistence, mean, _linear_dmd(parts, states, successors)
+    return {OWN_FORECAST: own, **dict(zip(BASELINES, baselines, strict=True))}
+
+
+def _linear_dmd(parts: ModelParts, states: ndarray, successors: ndarray) -> Forecaster:
+    """Fit z⁺ = Az, where z is the constant and the leading principal components of the state."""
+    thinned = states[:: 1 + len(states) // DMD_RANK_SAMPLE]
+    directions = leading_directions(encoded(parts.functions, thinned), DMD_RANK)
+
+    def components(values: ndarray) -> ndarray:
+        return with_constant(encoded(parts.functions, values) @ directions)
+
+    now = components(states)
+    gram = now.T @ now
+    operator = least_squares(gram, now.T @ components(successors))
+    readout = least_squares(gram, now.T @ to_linear(successors, parts.schema))
+
+    def forecast(starts: ndarray, steps: int) -> ndarray:
+        return components(starts) @ np.linalg.matrix_power(operator, steps - 1) @ readout
+
+    return forecast
+
+
+def _root_mean_square(misses: ndarray) -> float:
+    error = np.sqrt(np.mean(misses**2))
+    return float(np.fmin(error, DIVERGED))

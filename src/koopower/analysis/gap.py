@@ -1,35 +1,50 @@
 """``m=auto``: where the spectrum has a gap."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from koopower.model.modes import Mode
 
-RATE_RATIO = 3.0
-DROP = 0.05
+RATE_RATIO = 3.0  # above the 2 between a mode and its own square, which is no separation of timescales
+DROP = 0.05  # near the unit circle, rates differ threefold by error alone
+LEAST_MODULUS = 1e-6  # keeps a rate finite
 
 
-def modes_before_gap(modes: list[Mode]) -> tuple[int, str]:
-    """Return how many modes to keep, and a sentence that says why.
+@dataclass(frozen=True)
+class Gap:
+    """How many modes to keep, whether a gap was ``found`` after them, and a sentence that says so."""
 
-    A gap is a fall in modulus of at least DROP, across which the rate of decay grows RATE_RATIO times. The widest
-    gap with only trusted modes before it is taken.
+    count: int
+    found: bool
+    explanation: str
+
+
+def find_gap(modes: list[Mode]) -> Gap:
+    """Cut at the widest gap with only trusted modes before it, or else after the last trusted mode.
+
+    A gap is a fall in modulus of at least DROP, across which the rate of decay −log|λ| grows RATE_RATIO times.
     """
-    sizes = np.clip([abs(mode.eigenvalue) for mode in modes], 1e-6, 1)
-    trusted = next((j for j, mode in enumerate(modes) if j and not mode.trusted), len(modes))
-    gaps = {
-        count: sizes[:count].min() - sizes[count:].max()
-        for count in range(2, min(trusted + 1, len(modes)))
-        if np.log(sizes[count:].max()) <= RATE_RATIO * np.log(sizes[:count].min())
-    }
-    if gaps and gaps[count := max(gaps, key=gaps.__getitem__)] >= DROP:
-        return (
-            count,
-            f"m=auto chose m={count}: after it the modulus falls from {sizes[:count].min():.3g} to "
-            f"{sizes[count:].max():.3g}.",
-        )
-    count = 1 + max(j for j, mode in enumerate(modes) if mode.trusted or not j)
-    return (
-        count,
+    moduli = np.clip([abs(mode.eigenvalue) for mode in modes], LEAST_MODULUS, 1)
+    drops = {}
+    for count in range(2, len(modes)):
+        if not modes[count - 1].trusted:
+            break
+        above, below = moduli[:count].min(), moduli[count:].max()
+        if above - below >= DROP and np.log(below) <= RATE_RATIO * np.log(above):
+            drops[count] = above - below
+    if not drops:
+        return _no_gap(modes)
+
+    count = max(drops, key=drops.__getitem__)
+    above, below = moduli[:count].min(), moduli[count:].max()
+    return Gap(count, True, f"m=auto chose m={count}: after it the modulus falls from {above:.3g} to {below:.3g}.")
+
+
+def _no_gap(modes: list[Mode]) -> Gap:
+    count = 1 + max((j for j, mode in enumerate(modes) if mode.trusted), default=0)
+    explanation = (
         f"m=auto found no spectral gap among the {len(modes)} leading modes, and kept {count}, "
-        "up to the last trusted one.",
+        "up to the last trusted one."
     )
+    return Gap(count, False, explanation)

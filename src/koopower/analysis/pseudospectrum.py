@@ -1,37 +1,53 @@
 """The residual pseudospectrum: how nearly each complex number is an eigenvalue, on held-out pairs."""
 
-from typing import Any
-
 import numpy as np
-import torch
+from numpy import ndarray
 
+from koopower.analysis.evidence import feature_values
+from koopower.analysis.records import Pseudospectrum
 from koopower.data.pairs import Pairs
 from koopower.linalg.bases import leading_directions, whitening_map
 from koopower.linalg.moments import Moments
 from koopower.networks.eigenfunctions import Eigenfunctions
 
+# Each point of the grid costs an eigenvalue problem, so the functions are few.
+MOST_MODES = 24
 DIRECTIONS = 12
+SAMPLE = 4000
+PAIRS_PER_DIRECTION = 10  # with fewer, some combination fits any eigenvalue by chance
+FLAT_SPREAD = 1e-12  # keeps a constant feature from dividing by zero
+RANK_TOLERANCE = 1e-10
+REAL = np.linspace(-1.2, 1.2, 49)
+IMAG = np.linspace(0, 1.2, 25)  # the lower half plane is the mirror image
 
 
-@torch.no_grad()
-def pseudospectrum(functions: Eigenfunctions, pairs: Pairs) -> dict[str, Any]:
-    """Return min ‖g∘F − zg‖ / ‖g‖ on a grid of the upper half plane, over the modes and the leading features."""
-    sides = pairs.sample(4000)
-    features = [functions.network(functions.encoder(torch.from_numpy(side))).numpy() for side in sides]
-    center, spread = features[0].mean(axis=0), features[0].std(axis=0) + 1e-12
-    directions = leading_directions((features[0] - center) / spread, min(DIRECTIONS, len(features[0]) // 10))
-    modes = functions.coefficients[:, :24]
-    values = []
-    for side in features:
-        parts = (modes[0] + side @ modes[1:]).view(float)
-        values.append(np.hstack([np.ones((len(side), 1)), parts, (side - center) / spread @ directions]))
-    moments = Moments.of(*values)
-    moments = moments.project(whitening_map(moments.xx, 1e-10))
-    real, imag = np.linspace(-1.2, 1.2, 49), np.linspace(0, 1.2, 25)
-    z = (real + 1j * imag[:, None])[..., None, None]
-    squares = moments.yy - z.conj() * moments.xy - z * moments.xy.T + np.abs(z) ** 2 * np.eye(len(moments.xx))
-    return {
-        "real": real.round(3),
-        "imag": imag.round(3),
-        "residual": np.sqrt(np.abs(np.linalg.eigvalsh(squares)[..., 0])).round(4),
-    }
+def pseudospectrum(functions: Eigenfunctions, pairs: Pairs) -> Pseudospectrum:
+    """Return min ‖g∘F − zg‖ / ‖g‖ on a grid of z, over the span of the modes and the leading features.
+
+    In an orthonormal basis with A = ⟨g, g∘F⟩ and L = ⟨g∘F, g∘F⟩, its square is the least eigenvalue of
+    L − z̄A − zAᵀ + |z|².
+    """
+    moments = Moments.of(*_spanning_values(functions, pairs))
+    moments = moments.project(whitening_map(moments.xx, RANK_TOLERANCE))
+    z = (REAL + 1j * IMAG[:, None])[..., None, None]
+    identity = np.eye(len(moments.xx))
+    squares = moments.yy - z.conj() * moments.xy - z * moments.xy.T + np.abs(z) ** 2 * identity
+    least = np.linalg.eigvalsh(squares)[..., 0]
+    residual = np.sqrt(np.abs(least))
+    return Pseudospectrum(REAL.round(3).tolist(), IMAG.round(3).tolist(), residual.round(4).tolist())
+
+
+def _spanning_values(functions: Eigenfunctions, pairs: Pairs) -> tuple[ndarray, ndarray]:
+    """Return real functions at states and successors: the constant, the modes' parts and principal components."""
+    now, later = (feature_values(functions, side) for side in pairs.sample(SAMPLE))
+    center = now.mean(axis=0)
+    spread = now.std(axis=0) + FLAT_SPREAD
+    directions = leading_directions((now - center) / spread, min(DIRECTIONS, len(now) // PAIRS_PER_DIRECTION))
+    coefficients = functions.coefficients[:, :MOST_MODES]
+
+    def values(features: ndarray) -> ndarray:
+        modes = coefficients[0] + features @ coefficients[1:]
+        components = (features - center) / spread @ directions
+        return np.hstack([np.ones((len(features), 1)), modes.view(float), components])
+
+    return values(now), values(later)

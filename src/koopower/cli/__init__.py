@@ -10,6 +10,9 @@ from typing import NoReturn
 import koopower
 from koopower.errors import InputError
 
+# Each command is the function of its name in this module.
+MODULES = {"inspect": "inspection", "forecast": "forecasting", "report": "reporting", "summarize": "sweep"}
+
 
 def train(arguments: list[str] | None = None) -> NoReturn:
     """``python train.py`` and ``koopower train``."""
@@ -42,8 +45,7 @@ def main() -> NoReturn:
 
     values = vars(parser.parse_args())
     command = values.pop("command")
-    module = {"inspect": "inspection", "forecast": "forecasting", "report": "folder", "summarize": "sweep"}[command]
-    _exit(lambda: getattr(import_module(f"koopower.cli.{module}"), command)(**values))
+    _exit(lambda: getattr(import_module(f"koopower.cli.{MODULES[command]}"), command)(**values))
 
 
 def _exit(command: Callable[[], int]) -> NoReturn:

@@ -1,21 +1,38 @@
 """The run folder, and the guard that keeps one run from overwriting another."""
 
 from contextlib import suppress
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from koopower.cli.overrides import quoted, shell
 from koopower.errors import InputError
 from koopower.files import damaged, read_json, write_atomically, write_json
+from koopower.model.decoding import decoded
+from koopower.report.result import FailedJob, Result, read_result, write_result
 
-RESULT_VERSION = 1
 SETTINGS_VERSION = 1
-FINISHED = ("converged", "not_converged")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A run's settings, and the words that gave them. ``config_words`` name a user's config folder, if any."""
+
+    settings: dict[str, Any]
+    overrides: list[str] = field(default_factory=list)
+    config_words: list[str] = field(default_factory=list)
+
+    @property
+    def command(self) -> str:
+        return f"koopower train {shell([*self.config_words, *self.overrides])}"
 
 
 class RunFolder:
-    def __init__(self, path: Path) -> None:
+    """``origin`` is where the command was given: messages name the folder from there."""
+
+    def __init__(self, path: Path, origin: Path | None = None) -> None:
         self.path = path
+        self.origin = origin or Path.cwd()
         self.result_file = path / "result.json"
         self.model_file = path / "model.safetensors"
         self.checkpoint = path / "checkpoints" / "last.ckpt"
@@ -24,7 +41,8 @@ class RunFolder:
         self._begun: list[Path] = []
 
     def __str__(self) -> str:
-        return str(self.path.relative_to(Path.cwd()) if self.path.is_relative_to(Path.cwd()) else self.path)
+        inside = self.path.is_relative_to(self.origin)
+        return str(self.path.relative_to(self.origin) if inside else self.path)
 
     def resume_command(self) -> str:
         return f"koopower train {shell([quoted('resume', str(self))])}"
@@ -36,70 +54,50 @@ class RunFolder:
                 f"Choose another hydra.run.dir, or continue that run with: {self.resume_command()}"
             )
 
-    def begin(self, config: dict[str, Any], overrides: list[str], hydra_files: dict[str, str]) -> None:
+    def begin(self, recipe: Recipe, hydra_files: dict[str, str]) -> None:
         """Record the settings, from which moment the run can be resumed."""
-        self.store_settings(config, overrides)
+        self.store_recipe(recipe)
         self._begun = [self.settings_file, self.pairs_file]
         for name, text in hydra_files.items():
-            self._begun.append(self.path / ".hydra" / f"{name}.yaml")
-            write_atomically(self._begun[-1], text)
+            path = self.path / ".hydra" / f"{name}.yaml"
+            self._begun.append(path)
+            write_atomically(path, text)
 
     def abandon(self) -> None:
         """Take back what ``begin`` wrote, after a refusal, so that the corrected command can use the folder."""
         if self.checkpoint.exists():
             return
-        for path in self._begun + list(self.path.glob("tensorboard/events.*")) * bool(self._begun):
-            path.unlink(missing_ok=True)
+        if self._begun:
+            for path in [*self._begun, *self.path.glob("tensorboard/events.*")]:
+                path.unlink(missing_ok=True)
         for folder in (self.path / ".hydra", self.path / "tensorboard", self.checkpoint.parent, self.path):
-            with suppress(OSError):
+            with suppress(OSError):  # it has other files, which stay
                 folder.rmdir()
 
-    def store_settings(self, config: dict[str, Any], overrides: list[str]) -> None:
-        write_json(self.settings_file, {"format_version": SETTINGS_VERSION, "settings": config, "overrides": overrides})
+    def store_recipe(self, recipe: Recipe) -> None:
+        write_json(self.settings_file, {"format_version": SETTINGS_VERSION, **asdict(recipe)})
 
-    def settings(self) -> tuple[dict[str, Any], list[str]]:
+    def recipe(self) -> Recipe:
         stored = read_json(self.settings_file, SETTINGS_VERSION)
-        if not isinstance(stored.get("settings"), dict) or not {"system", "solver", "trainer"} <= set(
-            stored["settings"]
-        ):
-            raise damaged(self.settings_file, "it has no settings")
-        return stored["settings"], stored.get("overrides", [])
+        with suppress(TypeError, ValueError):
+            recipe = decoded(Recipe, stored)
+            if {"system", "solver", "trainer"} <= set(recipe.settings):
+                return recipe
+        raise damaged(self.settings_file, "it has no settings")
 
-    def result(self) -> dict[str, Any]:
-        result = read_json(self.result_file, RESULT_VERSION)
-        if missing := {"status", "modes", "overrides", "iterations", "seconds"} - set(result):
-            raise damaged(self.result_file, f"it has no {min(missing)}")
-        return result
+    def result(self) -> Result | FailedJob:
+        return read_result(self.result_file)
 
-    def finished(self) -> bool:
-        return self.result_file.exists() and self.result()["status"] in FINISHED
+    def finished_result(self) -> Result | None:
+        """Return the result of a run that came to its end, converged or not."""
+        result = self.result() if self.result_file.exists() else None
+        return result if isinstance(result, Result) and result.finished else None
 
-    def write_result(self, result: dict[str, Any]) -> None:
-        write_json(self.result_file, {"format_version": RESULT_VERSION, **result})
+    def write_result(self, result: Result) -> None:
+        write_result(self.result_file, result)
 
     def write_failure(self, error: BaseException, overrides: list[str]) -> None:
         """Record a job that gave no model, unless that would replace a result that has one."""
         with suppress(OSError):
             if not self.model_file.exists():
-                empty = {
-                    "status": "failed",
-                    "iterations": 0,
-                    "seconds": 0.0,
-                    "pairs": 0,
-                    "modes": [],
-                    "warnings": [str(error)],
-                }
-                self.write_result(
-                    empty | {"error": str(error), "bad_input": isinstance(error, InputError), "overrides": overrides}
-                )
-
-
-def report(folder: Path) -> int:
-    """``koopower report``."""
-    from koopower.report.page import write_report
-
-    result = RunFolder(folder).result()
-    if not result["modes"]:
-        raise InputError(f"The run in {folder} failed before it had modes: {result.get('error')}")
-    print(write_report(folder, result, redraw=False))
-    return 0
+                write_result(self.result_file, FailedJob(str(error), isinstance(error, InputError), overrides))

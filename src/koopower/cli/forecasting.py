@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy import ndarray
 
 from koopower.cli.folder import RunFolder
 from koopower.cli.inspection import file_keys
@@ -20,40 +21,32 @@ from koopower.data.roles import assign_roles
 from koopower.data.series import Series, to_series
 from koopower.errors import InputError, whole_number
 from koopower.files import write_atomically
+from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.storage import load
+from koopower.report.result import Result
 from koopower.report.tables import as_csv
+from koopower.systems.sampling import system_kind
+
+STEP_TOLERANCE = 0.01  # times in a file are often rounded
+TIME_DIGITS = 14  # drops the rounding error of a sum such as 0.1 + 0.2
+FINE_STEP = 1e-6  # days, about 0.1 s; finer steps need microseconds in their dates
 
 
 def forecast(run: Path, words: list[str], steps: int, output: Path | None) -> int:
-    model, given = load(run), file_keys(words)
-    schema, steps = model._schema, whole_number("--steps", steps)
-    trained = RunFolder(run).result()["settings"]["system"] if (run / "result.json").exists() else {}
-    keys = (
-        (trained if trained.get("name") == "file" else {}) | ({"time_range": None} if "path" in given else {}) | given
-    )
-    if not keys.get("path"):
-        raise InputError(f"Give the file with the history to continue, as in: koopower forecast {run} history.csv")
+    """Write the ``steps`` rows that follow the history in ``words``, or else the run's own recording."""
+    model = load(run)
+    schema = parts_of(model).schema
+    steps = whole_number("--steps", steps)
+    keys = _reading_keys(run, file_keys(words))
     if output and output.exists() and any(output.samefile(path) for path in find_files(keys["path"])):
         raise InputError(f"{output} is the history itself, and would be overwritten. Choose another --output.")
+
     series, time_name = _history(keys, schema)
-    start, stop = series.stretches[-1] if len(series.stretches) else (0, 0)
-    if stop - start < schema.delays:
-        raise InputError(
-            f"The history ends with {stop - start} unbroken rows, but the model needs {schema.delays}. "
-            "Give a longer one."
-        )
-    history = series.values[stop - schema.delays : stop]
-    with warnings.catch_warnings(record=True) as doubts:
-        warnings.simplefilter("always")
-        rows = model.predict(history if series.columns is None else history[:, series.columns], steps)
-    notes = [str(doubt.message) for doubt in doubts]
-    notes += ["The history has several trajectories; the last was continued."] * (series.trajectories > 1)
-    for note in notes:
-        print(f"Warning: {note}", file=sys.stderr)
-    times = _times(series, int(stop - 1), int(stop - 1 - start), steps, schema)
-    text = as_csv(
-        [[time_name, *schema.columns], *([time, *row] for time, row in zip(times, rows.tolist(), strict=True))]
-    )
+    rows = _predicted(model, _last_rows(series, schema.delays), steps)
+    if series.trajectories > 1:
+        print("Warning: The history has several trajectories; the last was continued.", file=sys.stderr)
+    body = [[time, *row] for time, row in zip(_times(series, steps, schema), rows.tolist(), strict=True)]
+    text = as_csv([[time_name, *schema.columns], *body])
     if output is None:
         sys.stdout.write(text)
     else:
@@ -62,7 +55,26 @@ def forecast(run: Path, words: list[str], steps: int, output: Path | None) -> in
     return 0
 
 
+def _reading_keys(run: Path, given: dict[str, Any]) -> dict[str, Any]:
+    """Read the history as the run read its recording, unless a key is ``given``."""
+    keys = _trained_keys(RunFolder(run))
+    if "path" in given:
+        keys["time_range"] = None  # it was a range of another file
+    keys |= given
+    if not keys.get("path"):
+        raise InputError(f"Give the file with the history to continue, as in: koopower forecast {run} history.csv")
+    return keys
+
+
+def _trained_keys(folder: RunFolder) -> dict[str, Any]:
+    result = folder.result() if folder.result_file.exists() else None
+    if isinstance(result, Result) and system_kind(result.settings["system"]) == "file":
+        return dict(result.settings["system"])
+    return {}
+
+
 def _history(keys: dict[str, Any], schema: Schema) -> tuple[Series, str]:
+    """Return the model's columns in the last table of the files, and the name of its time column."""
     options = Options.of(**keys)
     tables = read_tables(keys["path"], options)
     table = tables[-1]
@@ -77,7 +89,7 @@ def _history(keys: dict[str, Any], schema: Schema) -> tuple[Series, str]:
             "Name them in system.columns."
         )
     series = to_series(table, roles, options)
-    if schema.delays > 1 and series.dt is not None and not math.isclose(series.dt, schema.dt, rel_tol=0.01):
+    if schema.delays > 1 and series.dt is not None and not math.isclose(series.dt, schema.dt, rel_tol=STEP_TOLERANCE):
         raise InputError(
             f"{table.name} has a time step of {series.dt:.6g}, "
             f"but the model's delays are {schema.dt:.6g} apart. Resample it."
@@ -86,18 +98,50 @@ def _history(keys: dict[str, Any], schema: Schema) -> tuple[Series, str]:
     return series, "time" if roles.time is None else table.names[roles.time]
 
 
-def _times(series: Series, last: int, elapsed: int, steps: int, schema: Schema) -> list[Any]:
+def _last_rows(series: Series, delays: int) -> ndarray:
+    """Return the (delays, d) rows of the last state."""
+    start, stop = series.stretches[-1] if len(series.stretches) else (0, 0)
+    if stop - start < delays:
+        raise InputError(
+            f"The history ends with {stop - start} unbroken rows, but the model needs {delays}. Give a longer one."
+        )
+    rows = series.values[stop - delays : stop]
+    return rows if series.columns is None else rows[:, series.columns]
+
+
+def _predicted(model: KoopmanModel, history: ndarray, steps: int) -> ndarray:
+    """Forecast, and print the model's doubts in the manner of the command line."""
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always")
+        rows = model.predict(history, steps)
+    for doubt in doubts:
+        print(f"Warning: {doubt.message}", file=sys.stderr)
+    return rows
+
+
+def _times(series: Series, steps: int, schema: Schema) -> list[Any]:
+    """Return the time of each forecast row: a number, or a date in ISO form."""
+    origin = _last_time(series, schema.dt)
     ahead = np.arange(1, steps + 1) * schema.step
+    if isinstance(origin, pd.Timestamp):
+        return list(_dates(origin.tz_localize(None), ahead, schema.step).astype(str))
+    return [float(f"{time:.{TIME_DIGITS}g}") for time in origin + ahead]
+
+
+def _last_time(series: Series, dt: float) -> Any:
+    start, stop = map(int, series.stretches[-1])
     if series.times is None:
-        origin: Any = (last if series.trajectories == 1 else elapsed) * schema.dt
-    elif isinstance(origin := series.times.iloc[last], pd.Timedelta):
-        origin = origin.total_seconds()
-    if not isinstance(origin, pd.Timestamp):
-        return [float(f"{time:.14g}") for time in origin + ahead]
-    origin, months = origin.tz_localize(None), schema.step / DAYS_PER_MONTH
-    if round(months) and math.isclose(months, round(months), rel_tol=1e-9):
-        unit = pd.offsets.MonthEnd(round(months)) if origin.is_month_end else pd.DateOffset(months=round(months))
-        dates = pd.DatetimeIndex([origin + unit * k for k in range(1, steps + 1)])
-    else:
-        dates = (origin + pd.to_timedelta(ahead, unit="D")).round("ms" if schema.step > 1e-6 else "us")
-    return list(dates.astype(str))
+        first = 0 if series.trajectories == 1 else start  # the clock starts again with each trajectory
+        return (stop - 1 - first) * dt
+    time = series.times.iloc[stop - 1]
+    return time.total_seconds() if isinstance(time, pd.Timedelta) else time
+
+
+def _dates(origin: pd.Timestamp, ahead: ndarray, step: float) -> pd.DatetimeIndex:
+    """Return the dates that lie ``ahead`` days on, or whole calendar months on if ``step`` is a number of those."""
+    months = round(step / DAYS_PER_MONTH)
+    if months and math.isclose(step / DAYS_PER_MONTH, months):
+        offset = pd.offsets.MonthEnd(months) if origin.is_month_end else pd.DateOffset(months=months)
+        return pd.DatetimeIndex([origin + offset * k for k in range(1, len(ahead) + 1)])
+    dates = origin + pd.to_timedelta(ahead, unit="D")
+    return dates.round("ms" if step > FINE_STEP else "us")

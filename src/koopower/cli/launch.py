@@ -4,63 +4,110 @@ import logging
 import os
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from koopower.cli.folder import RunFolder
-from koopower.cli.job import assist, run_job
-from koopower.cli.overrides import absolute_paths, explained, forgiving, parsed
+from koopower.cli.arguments import Arguments
+from koopower.cli.composition import composed_job, hydra_files, job_folder
+from koopower.cli.overrides import explained, parsed, quoted
+from koopower.cli.processes import is_assistant
+from koopower.cli.reporting import exit_status, print_result
 from koopower.cli.resume import resumed
+from koopower.cli.running import assist, run_job, score_of
 from koopower.cli.signals import stop
 from koopower.cli.sweep import run_sweep_job
-from koopower.defaults import CONF, choices, defaults
-from koopower.errors import InputError, suggestion
+from koopower.defaults import CONF
+from koopower.errors import InputError
+from koopower.report.result import Result
+
+Task = Callable[[DictConfig], float | None]
 
 
 class _Carried(BaseException):
     """Takes an error past Hydra, which would print a line of its own for any Exception."""
 
 
-def launch(arguments: list[str]) -> int:
+def launch(words: list[str]) -> int:
+    """Run the jobs of a command line, and return its exit status."""
     stop.listen()
     logging.getLogger("torch.distributed").setLevel(logging.ERROR)
-    arguments = [forgiving(argument) for argument in arguments]
-    ours = [argument for argument in arguments if not argument.lstrip("+").startswith("hydra.")]
-    assisting = int(os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or 0) > 0 and "MASTER_PORT" in os.environ
-    if any(argument.startswith("resume=") and argument != "resume=null" for argument in ours):
-        if {"-m", "--multirun"} & set(ours):
-            raise InputError(
-                "resume continues one run. To continue a sweep, run it again with the same hydra.sweep.dir."
-            )
-        folder, config, overrides = resumed(parsed(ours))
-        return assist(_with_ranks(config), folder) if assisting else run_job(_with_ranks(config), folder, overrides)
+    arguments = Arguments.of(words)
+    if arguments.resumes:
+        return _resume(arguments)
+    if is_assistant():
+        return _assist(arguments)
+    return _start(arguments)
 
-    command_line = sys.argv
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors, for us to word
 
-    def task(config: DictConfig) -> None:
-        sys.argv = command_line  # DDP starts the other processes from it
-        try:
-            _task(config)
-        except (InputError, OmegaConfBaseException, OSError) as error:
-            raise _Carried(error) from None
+def _start(arguments: Arguments) -> int:
+    statuses = []
 
+    def task(composed: DictConfig) -> float:
+        """Return the held-out score, for a sweeper to minimise."""
+        if HydraConfig.get().mode == RunMode.MULTIRUN:
+            return run_sweep_job(composed, arguments.config_words)
+        result = _run_single_job(composed, arguments.config_words)
+        statuses.append(exit_status(result))
+        return score_of(result)
+
+    _call_hydra(task, arguments.for_hydra())
+    return max(statuses, default=stop.status)
+
+
+def _run_single_job(composed: DictConfig, config_words: list[str]) -> Result:
+    folder = job_folder()
+    folder.require_unused()
     try:
-        if assisting:  # only the first process has a run folder
-            with hydra.initialize_config_dir(str(CONF), version_base="1.3"), tempfile.TemporaryDirectory() as nowhere:
-                return assist(_plain(hydra.compose("train", ours)), RunFolder(Path(nowhere)))
-        sys.argv = [command_line[0], *sorted(arguments, key=lambda argument: argument not in ("-m", "--multirun"))]
-        hydra.main(str(CONF), "train", version_base="1.3")(task)()
+        job = composed_job(composed, config_words)
+        folder.begin(job.recipe, hydra_files(composed))
+        result = run_job(job)
+    except (InputError, OmegaConfBaseException):
+        folder.abandon()
+        raise
+    print_result(result, folder)
+    return result
+
+
+def _resume(arguments: Arguments) -> int:
+    """A run has stored its settings, so it needs neither Hydra nor the config files."""
+    if arguments.sweeps:
+        raise InputError("resume continues one run. To continue a sweep, run it again with the same hydra.sweep.dir.")
+    job = resumed(parsed(arguments.settings))
+    if is_assistant():
+        assist(job)
+        return 0
+    result = run_job(job)
+    print_result(result, job.folder)
+    return exit_status(result)
+
+
+def _assist(arguments: Arguments) -> int:
+    """Compose the same settings as the first process, which alone has the run folder."""
+
+    def task(composed: DictConfig) -> None:
+        assist(composed_job(composed, arguments.config_words))
+
+    with tempfile.TemporaryDirectory() as nowhere:
+        _call_hydra(task, arguments.for_hydra(quoted("hydra.run.dir", Path(nowhere))))
+    return 0
+
+
+def _call_hydra(task: Task, words: list[str]) -> None:
+    """Have Hydra call ``task`` for each job of ``words``, and put its errors in our words."""
+    command_line = sys.argv
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors
+    sys.argv = [command_line[0], *words]
+    try:
+        hydra.main(str(CONF), "train", version_base="1.3")(_carrying(task, command_line))()
     except _Carried as carried:
-        cause = carried.args[0]
-        raise explained(cause) if isinstance(cause, OmegaConfBaseException) else cause from None
+        raise carried.args[0] from None
     except (HydraException, OmegaConfBaseException) as error:
         raise explained(error) from None
     except Exception:
@@ -68,58 +115,16 @@ def launch(arguments: list[str]) -> int:
             raise
     finally:
         sys.argv = command_line
-    return stop.status
 
 
-def _task(composed: DictConfig) -> None:
-    context = HydraConfig.get()
-    folder, overrides = RunFolder(Path(context.runtime.output_dir)), list(context.overrides.task)
-    records = {
-        "config": composed,
-        "hydra": OmegaConf.create({"hydra": OmegaConf.to_container(context)}),
-        "overrides": OmegaConf.create(overrides),
-    }
-    texts = {name: OmegaConf.to_yaml(record) for name, record in records.items()}
-    if context.mode == RunMode.MULTIRUN:
-        stop.listen()
-        run_sweep_job(lambda: _plain(composed), folder, overrides, texts)
-        return
-    folder.require_unused()
-    try:
-        config = _plain(composed)
-        folder.begin(config, overrides, texts)
-        sys.exit(run_job(config, folder, overrides))
-    except (InputError, OmegaConfBaseException):
-        folder.abandon()
-        raise
+def _carrying(task: Task, command_line: list[str]) -> Task:
+    def carrying_task(composed: DictConfig) -> float | None:
+        sys.argv = command_line  # DDP starts the other processes from it
+        try:
+            return task(composed)
+        except OmegaConfBaseException as error:
+            raise _Carried(explained(error)) from None
+        except (InputError, OSError) as error:
+            raise _Carried(error) from None
 
-
-def _plain(composed: DictConfig) -> dict[str, Any]:
-    """Return the settings as plain values, with absolute paths so that a run can be resumed from anywhere."""
-    config: Any = OmegaConf.to_container(composed, resolve=True)
-    for group in ("system", "solver"):
-        if not isinstance(config.get(group), dict):
-            raise InputError(f"No {group} was chosen. Give one, as in {group}={choices(group)[0]}.")
-    system, top = config["system"], defaults()
-    known = {
-        "": [*top, "system", "solver"],
-        "trainer": list(top["trainer"]),
-        "system": list(defaults("system", system["name"])),
-    }
-    for group, keys in known.items():
-        for key in set(config[group] if group else config) - set(keys):
-            raise InputError(
-                f"There is no setting {f'{group}.{key}'.lstrip('.')!r}.{suggestion(key, keys)} Leave it out."
-            )
-    for key in ("path", "successors_path"):
-        if system.get(key):
-            system[key] = absolute_paths(system[key])
-    return _with_ranks(config)
-
-
-def _with_ranks(config: dict[str, Any]) -> dict[str, Any]:
-    """Under torchrun, the numbers of processes and nodes are its to say."""
-    if "TORCHELASTIC_RUN_ID" in os.environ:
-        devices = int(os.environ["LOCAL_WORLD_SIZE"])
-        config["trainer"] |= {"devices": devices, "num_nodes": int(os.environ["WORLD_SIZE"]) // devices}
-    return config
+    return carrying_task

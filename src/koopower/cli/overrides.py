@@ -1,54 +1,80 @@
 """Hydra's command-line grammar: quoting, parsing, and its errors in our words."""
 
+import os
 import re
 import shlex
 from pathlib import Path
 from typing import Any
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.overrides_parser import OverridesParser, create_functions
 from hydra.errors import HydraException
 
 from koopower.defaults import choices, defaults
 from koopower.errors import InputError, listed, suggestion
 
+BARE_TEXT = re.compile(r"[\w./*+-]+", re.ASCII)
+OTHER_TYPE = re.compile(r"[-+\d._e]+|null|true|false", re.IGNORECASE)  # Hydra would not read these as text
+GRAMMAR = re.compile(r"[,()\[\]=~]")
+UNUSUAL = re.compile(r"[^\x00-\x7f]|[()=~;&#<>'\"]")
+CALL = re.compile(r"(\w+)\(")
+GROUPS = ("system", "solver")
+
 
 def quoted(key: str, value: object) -> str:
     """Return ``key=value`` for Hydra, with inner quotes if the value needs them."""
-    text = str(value)
+    return f"{key}={_literal(value)}"
+
+
+def _literal(value: object) -> str:
     if isinstance(value, list):
-        return f"{key}=[{','.join(quoted('', item)[1:] for item in value)}]"
-    if re.fullmatch(r"[\w./*+-]+", text, re.ASCII) and not (
-        isinstance(value, str) and re.fullmatch(r"[-+\d._e]+|null|true|false", text, re.I)
-    ):
-        return f"{key}={text}"
-    escaped = re.sub(r"(\\*)(\$\{)", r"\1\1\\\2", text)  # or OmegaConf would take it for an interpolation
-    return f"{key}='" + re.sub(r"(\\*)('|$)", lambda found: found[1] * 2 + ("\\'" if found[2] else ""), escaped) + "'"
+        return f"[{','.join(map(_literal, value))}]"
+    text = str(value)
+    mistakable = isinstance(value, str) and OTHER_TYPE.fullmatch(text)
+    if BARE_TEXT.fullmatch(text) and not mistakable:
+        return text
+    # Backslashes count as escapes only before an interpolation, a quote or the end, and are doubled only there.
+    text = re.sub(r"(\\*)(\$\{)", r"\1\1\\\2", text)
+    text = re.sub(r"(\\*)'", r"\1\1\\'", text)
+    text = re.sub(r"(\\+)\Z", r"\1\1", text)
+    return f"'{text}'"
 
 
 def shell(words: list[str]) -> str:
     """Join words for a POSIX shell, in double quotes where those are as safe and easier to read."""
-    return " ".join(
-        f'"{word}"' if "'" in word and not re.search(r'["$`\\!]', word) else shlex.quote(word) for word in words
-    )
+    return " ".join(map(_shell_word, words))
+
+
+def _shell_word(word: str) -> str:
+    expands = re.search(r'["$`\\!]', word)
+    return f'"{word}"' if "'" in word and not expands else shlex.quote(word)
 
 
 def forgiving(argument: str) -> str:
     """Quote a value that Hydra would stumble over, such as the name of the file ``données (1).csv``."""
-    key, equals, value = argument.partition("=")
-    if not equals or argument.startswith("-") or not value or value[0] in "'\"" or "${" in value:
+    key, _, value = argument.partition("=")
+    if argument.startswith("-") or not value or value[0] in "'\"" or "${" in value:
         return argument
-    if re.search(r"[,()\[\]=~]", value) and len(value) < 1000 and Path(value).expanduser().exists():
+    if GRAMMAR.search(value) and os.path.exists(os.path.expanduser(value)):
         return quoted(key, value)
-    if (
-        value[0] not in "[{"
-        and not re.match(r"(range|choice|glob)\(", value)
-        and re.search(r"[^\x00-\x7f]|[()=~;&#<>'\"]", value)
-    ):
+    if UNUSUAL.search(value) and not _is_grammar(value):
         return quoted(key, value)
     return argument
 
 
+def _is_grammar(value: str) -> bool:
+    """Whether Hydra reads a value, or it starts as a list, a dict or a call such as sort(...) and is just mistyped."""
+    call = CALL.match(value)
+    if value[0] in "[{" or (call and call[1] in create_functions().definitions):
+        return True
+    try:
+        OverridesParser.create().parse_overrides([f"key={value}"])
+    except HydraException:
+        return False
+    return True
+
+
 def parsed(arguments: list[str]) -> dict[str, Any]:
+    """Return the value of each key, for a command that takes no sweeps."""
     try:
         overrides = OverridesParser.create().parse_overrides([forgiving(argument) for argument in arguments])
     except HydraException as error:
@@ -59,38 +85,63 @@ def parsed(arguments: list[str]) -> dict[str, Any]:
 
 
 def _unquoted(value: Any) -> Any:
-    return [_unquoted(item) for item in value] if isinstance(value, list) else getattr(value, "text", value)
+    if isinstance(value, list):
+        return [_unquoted(item) for item in value]
+    return getattr(value, "text", value)
 
 
 def explained(error: Exception) -> InputError:
-    text = str(error).strip()
-    if found := re.search(r"Could not find '(system|solver|experiment)/(.*)'", text):
-        group, options = found[1], choices(found[1])
-        return InputError(
-            f"There is no {group} {found[2]!r}.{suggestion(found[2], options)} Choose from: {listed(options)}."
-        )
+    """Return an error of Hydra or OmegaConf as its cause and a remedy."""
+    text = str(error).strip() or repr(error)
+    first_line = text.splitlines()[0]
+    if found := re.search(r"Could not find '([\w/]+)/(.*)'", text):
+        return _unknown_option(found[1], found[2], text)
     if found := re.search(r"Could not override '([^']*)'", text):
-        group, _, name = found[1].rpartition(".")
-        owners = (
-            [one for one in choices(group) if name in defaults(group, one)] if group in ("system", "solver") else []
-        )
-        if owners:
-            return InputError(f"The chosen {group} has no key {found[1]}. It belongs to {group}={listed(owners)}.")
-        keys = [*defaults(), "system", "solver", "experiment", *(f"trainer.{key}" for key in defaults()["trainer"])]
-        keys += [
-            f"{group}.{key}" for group in ("system", "solver") for one in choices(group) for key in defaults(group, one)
-        ]
+        return _unknown_key(found[1])
+    if "Ambiguous value" in text or "requires --multirun" in text:
+        return InputError(f"{first_line}. Add -m to sweep over the values, or write a list as 'key=[a,b]'.")
+    if "does not support sweep type" in text:
         return InputError(
-            f"There is no setting {found[1]!r}.{suggestion(found[1], keys)} Add --help to list the settings."
+            "interval(...) needs a sweeper that picks values from it, such as hydra/sweeper=optuna. "
+            "Install and choose one, or list the values with range(...)."
         )
-    if "Ambiguous value" in text:
-        return InputError(f"{text.splitlines()[0]}. Add -m to sweep over the values, or write a list as 'key=[a,b]'.")
+    if "Additional config directory" in text:
+        return InputError(f"{first_line}. Give -cd the folder that holds your system/ or solver/ files.")
     return InputError(
-        f"The settings cannot be read: {text.splitlines()[0] if text else repr(error)}. Write each as key=value, "
+        f"The settings cannot be read: {first_line}. Write each as key=value, "
         "with inner quotes around unusual text, as in \"system.columns=['speed (m/s)']\"."
     )
 
 
-def absolute_paths(value: object) -> list[str]:
-    """Return one path, or a list of them, as a list that means the same from any folder."""
-    return [str(Path(str(path)).expanduser().absolute()) for path in (value if isinstance(value, list) else [value])]
+def _unknown_option(group: str, name: str, text: str) -> InputError:
+    # Hydra lists the options one to a line, and knows those in a user's own folder too.
+    listing = re.search(r"Available options in .*\n((?:\t.*\n?)+)", text)
+    options = listing[1].split() if listing else choices(group)
+    remedy = f"Choose from: {listed(options, most=len(options))}." if options else "Check its name."
+    return InputError(f"There is no {group} {name!r}.{suggestion(name, options)} {remedy}")
+
+
+def _unknown_key(key: str) -> InputError:
+    group, _, name = key.rpartition(".")
+    options = choices(group) if group in GROUPS else []
+    if owners := [option for option in options if name in defaults(group, option)]:
+        return InputError(
+            f"The chosen {group} has no key {key}. It belongs to {group}={listed(owners)}. "
+            f"If the {group} is a file of your own, add the key with +{key}."
+        )
+    return InputError(f"There is no setting {key!r}.{suggestion(key, _all_keys())} Add --help to list the settings.")
+
+
+def _all_keys() -> list[str]:
+    keys = [*defaults(), *GROUPS, "experiment"]
+    keys += [f"trainer.{key}" for key in defaults()["trainer"]]
+    for group in GROUPS:
+        for option in choices(group):
+            keys += [f"{group}.{key}" for key in defaults(group, option)]
+    return keys
+
+
+def absolute_paths(value: object, origin: Path) -> list[str]:
+    """Return one path, or a list of them, given in the folder ``origin``, as a list that means the same anywhere."""
+    paths = value if isinstance(value, list) else [value]
+    return [str(origin / Path(str(path)).expanduser()) for path in paths]

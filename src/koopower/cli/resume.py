@@ -1,38 +1,50 @@
 """``resume=RUN``: a run's own settings, and the few that may change."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from koopower.cli.folder import RunFolder
+from koopower.cli.folder import Recipe, RunFolder
+from koopower.cli.job import Job
 from koopower.cli.overrides import absolute_paths
+from koopower.cli.processes import with_ranks
 from koopower.defaults import setting_in_force
 from koopower.errors import InputError, listed, whole_number
 
 CHANGEABLE = ("iterations", "trainer.accelerator", "trainer.devices", "trainer.num_nodes", "trainer.threads")
 
 
-def resumed(given: dict[str, Any]) -> tuple[RunFolder, dict[str, Any], list[str]]:
-    """Return the folder, settings and overrides with which to continue, or refuse a setting that differs."""
+def resumed(given: dict[str, Any]) -> Job:
+    """Return the job that continues the run in ``given["resume"]``, or refuse a setting that differs from its own."""
     folder = RunFolder(Path(str(given.pop("resume"))).expanduser().absolute())
-    config, overrides = folder.settings()
-    config["resume"] = str(folder.path)
+    recipe = folder.recipe()
     for key, value in given.items():
         if key in CHANGEABLE:
-            if key == "iterations":
-                whole_number("iterations", value)
-                overrides = [*(old for old in overrides if not old.startswith("iterations=")), f"iterations={value}"]
-            group, _, name = key.rpartition(".")
-            (config[group] if group else config)[name] = value
-        elif (
-            f"{key}={value}" not in overrides
-            and value != (stored := _stored(config, key))
-            and not _same_paths(key, value, stored)
-        ):
-            raise InputError(
-                f"{key}={value} differs from the run in {folder}, which has {key}={stored}. "
-                f"A resumed run may change only {listed(CHANGEABLE)}; start a new run to change more."
-            )
-    return folder, config, overrides
+            recipe = _changed(recipe, key, value)
+        else:
+            _require_same(recipe, key, value, folder)
+    settings = with_ranks(recipe.settings | {"resume": str(folder.path)})
+    return Job(replace(recipe, settings=settings), folder)
+
+
+def _changed(recipe: Recipe, key: str, value: Any) -> Recipe:
+    if key == "iterations":
+        whole_number(key, value)
+        others = [override for override in recipe.overrides if not override.startswith("iterations=")]
+        return replace(recipe, settings=recipe.settings | {key: value}, overrides=[*others, f"{key}={value}"])
+    trainer = recipe.settings["trainer"] | {key.removeprefix("trainer."): value}
+    return replace(recipe, settings=recipe.settings | {"trainer": trainer})
+
+
+def _require_same(recipe: Recipe, key: str, value: Any, folder: RunFolder) -> None:
+    stored = _stored(recipe.settings, key)
+    same_paths = key.endswith("path") and absolute_paths(value, Path.cwd()) == stored
+    if value == stored or same_paths or f"{key}={value}" in recipe.overrides:
+        return
+    raise InputError(
+        f"{key}={value} differs from the run in {folder}, which has {key}={stored}. "
+        f"A resumed run may change only {listed(CHANGEABLE)}; start a new run to change more."
+    )
 
 
 def _stored(config: dict[str, Any], key: str) -> Any:
@@ -42,7 +54,3 @@ def _stored(config: dict[str, Any], key: str) -> Any:
     if key in ("system", "solver"):
         return config[key]["name"]
     return setting_in_force(config, key)
-
-
-def _same_paths(key: str, value: Any, stored: Any) -> bool:
-    return key.endswith("path") and absolute_paths(value) == stored

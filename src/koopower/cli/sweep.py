@@ -2,7 +2,6 @@
 
 import sys
 import traceback
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +9,21 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from koopower.analysis.failures import Failures
+from koopower.cli.composition import composed_job, hydra_files, job_folder, job_overrides
 from koopower.cli.folder import RunFolder
-from koopower.cli.job import run_job
 from koopower.cli.overrides import explained, quoted, shell
+from koopower.cli.reporting import TERMINATED, print_failures, print_how_to_continue
+from koopower.cli.running import run_job, score_of
 from koopower.cli.signals import stop
 from koopower.errors import InputError
 from koopower.files import natural, read_json, write_json
+from koopower.report.result import FailedJob, Result
+from koopower.status import Status
 
 SWEEP_VERSION = 1
+PROCESS_KEYS = ("devices", "num_nodes")
+ONE_PROCESS = ("1", "auto")
 
 
 class SweepCallback(Callback):
@@ -26,53 +32,35 @@ class SweepCallback(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         self.folder = Path(config.hydra.sweep.dir)
         overrides: Any = OmegaConf.to_container(config.hydra.overrides.task)
-        record = self.folder / "sweep.json"
         try:
-            if any(
-                word.startswith(("trainer.devices=", "trainer.num_nodes=")) and word.split("=")[1] not in ("1", "auto")
-                for word in overrides
-            ):
-                raise InputError(
-                    "A sweep cannot use several processes for one job, since each would start the sweep again. "
-                    "Leave out trainer.devices, and run jobs side by side with hydra/launcher=joblib."
-                )
-            if record.exists() and (before := read_json(record, SWEEP_VERSION).get("overrides")) != overrides:
-                raise InputError(
-                    f"{self.folder} holds another sweep ({shell(before or [])}), which will not be overwritten. "
-                    "Repeat those settings to continue it, or choose another hydra.sweep.dir."
-                )
+            _require_one_process(_trainer_overrides(overrides))
+            _claim(self.folder, overrides)
         except InputError as error:
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2)
-        write_json(record, {"format_version": SWEEP_VERSION, "overrides": overrides})
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         results = _results(self.folder)
         if results:
-            summarize(self.folder)
-        if stop() or any(result["status"] == "interrupted" for result in results.values()):
+            _print_summary(self.folder, results)
+        if stop() or any(result.status == Status.INTERRUPTED for result in results.values()):
             again = shell([quoted("hydra.sweep.dir", str(self.folder))])
             print(f"To continue, run the same command with {again}", file=sys.stderr)
-            sys.exit(stop.status or 143)
-        failed = [result for result in results.values() if result["status"] == "failed"]
-        sys.exit(0 if not failed else 2 if all(result.get("bad_input") for result in failed) else 1)
+            sys.exit(stop.status or TERMINATED)
+        sys.exit(_exit_status(list(results.values())))
 
 
-def run_sweep_job(
-    settings: Callable[[], dict[str, Any]], folder: RunFolder, overrides: list[str], hydra_files: dict[str, str]
-) -> None:
-    """Start, continue or skip one job. Its failure goes into its ``result.json``, and no further."""
+def run_sweep_job(composed: DictConfig, config_words: list[str]) -> float:
+    """Start, continue or skip one job, and return its score. A failure goes into its result, and no further."""
+    stop.listen()  # a launcher's worker is a new process
+    folder, overrides = job_folder(), job_overrides()
+    result = None
     if stop():
         folder.abandon()
-        return
+        return score_of(result)
     print(f"Job {folder.path.name}: {shell(overrides)}", file=sys.stderr)
     try:
-        config = settings()
-        if folder.checkpoint.exists() and folder.settings()[0] != config:
-            raise InputError(f"{folder} holds a run with other settings, which will not be overwritten.")
-        if not folder.finished():
-            folder.begin(config, overrides, hydra_files)
-        run_job(config, folder, overrides, quiet=True)
+        result = _continue_job(composed, config_words)
     except (InputError, OmegaConfBaseException) as error:
         refusal = error if isinstance(error, InputError) else explained(error)
         print(f"Error: {refusal}", file=sys.stderr)
@@ -80,20 +68,76 @@ def run_sweep_job(
     except Exception as error:
         traceback.print_exc()
         folder.write_failure(error, overrides)
+    return score_of(result)
 
 
 def summarize(folder: Path) -> int:
     """``koopower summarize``."""
-    from koopower.report import summary
-
-    if not (results := _results(folder)):
+    results = _results(folder)
+    if not results:
         raise InputError(f"There is no result.json in or under {folder}. Give the folder of a sweep.")
-    print(summary.summarize(folder, results))
-    print(f"Summary: {folder / 'summary.csv'} and summary.png")
+    _print_summary(folder, results)
     return 0
 
 
-def _results(folder: Path) -> dict[str, dict[str, Any]]:
+def _continue_job(composed: DictConfig, config_words: list[str]) -> Result:
+    job = composed_job(composed, config_words)
+    folder = job.folder
+    _require_one_process(job.config["trainer"])  # a user's config file may ask for more
+    if folder.checkpoint.exists() and folder.recipe().settings != job.config:
+        raise InputError(f"{folder} holds a run with other settings, which will not be overwritten.")
+    if folder.finished_result() is None:
+        folder.begin(job.recipe, hydra_files(composed))
+    result = run_job(job)
+    print_how_to_continue(result, folder)
+    return result
+
+
+def _trainer_overrides(overrides: list[str]) -> dict[str, str]:
+    parts = (override.lstrip("+").partition("=") for override in overrides)
+    return {key.removeprefix("trainer."): value for key, _, value in parts if key.startswith("trainer.")}
+
+
+def _require_one_process(trainer: dict[str, Any]) -> None:
+    if any(str(trainer.get(key, 1)) not in ONE_PROCESS for key in PROCESS_KEYS):
+        raise InputError(
+            "A sweep cannot use several processes for one job, since each would start the sweep again. "
+            "Leave out trainer.devices, and run jobs side by side with hydra/launcher=joblib."
+        )
+
+
+def _claim(folder: Path, overrides: list[str]) -> None:
+    """Record which sweep a folder holds. One that was refused before its first job leaves the folder free."""
+    record = folder / "sweep.json"
+    if record.exists() and any(path.is_dir() for path in folder.iterdir()):
+        before = read_json(record, SWEEP_VERSION).get("overrides", [])
+        if before != overrides:
+            raise InputError(
+                f"{folder} holds another sweep ({shell(before)}), which will not be overwritten. "
+                "Repeat those settings to continue it, or choose another hydra.sweep.dir."
+            )
+    write_json(record, {"format_version": SWEEP_VERSION, "overrides": overrides})
+
+
+def _exit_status(results: list[Result | FailedJob]) -> int:
+    failed = [result for result in results if result.status == Status.FAILED]
+    if not failed:
+        return 0
+    all_refused = all(isinstance(result, FailedJob) and result.bad_input for result in failed)
+    return 2 if all_refused else 1
+
+
+def _print_summary(folder: Path, results: dict[str, Result | FailedJob]) -> None:
+    from koopower.report import summary  # it imports matplotlib, which takes a second
+
+    failures = Failures()
+    print(summary.summarize(folder, results, failures))
+    print_failures(failures)
+    print(f"Summary: {folder / 'summary.csv'} and summary.png")
+
+
+def _results(folder: Path) -> dict[str, Result | FailedJob]:
+    """Return each readable result in or under ``folder``, by the name of its run."""
     results = {}
     for path in sorted(folder.rglob("result.json"), key=lambda path: natural(str(path))):
         try:

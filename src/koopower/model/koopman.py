@@ -1,10 +1,8 @@
 """The fitted model: eigenpairs, and the answers that follow from them."""
 
 import copy
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +10,16 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from koopower.data.dataset import Schema
-from koopower.errors import InputError, KoopowerWarning, whole_number
+from koopower.errors import InputError, whole_number
 from koopower.limits import require_memory
+from koopower.model.file import write_parts
 from koopower.model.forecast import advance, from_linear, to_linear
 from koopower.model.inputs import as_states
-from koopower.model.modes import Mode, Sets
-from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.model.modes import Mode, Verdict, oscillations
+from koopower.model.parts import ModelParts
 
 Observable = Callable[[ndarray], Any]
+FORECAST_BYTES = 48  # for each step and each mode or column: three complex arrays are held at once
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,60 +27,63 @@ class KoopmanModel:
     """m Koopman eigenpairs, the constant first. Get one from ``koopower.load`` or from an estimator's ``model_``.
 
     States are (n, d), in the user's units. With delays, give a trajectory of T rows, which has T − delays + 1
-    states, or give the states themselves as (n, delays, d).
+    states, or give the states themselves as (n, delays, d). ``modes`` has each eigenvalue's period, timescale,
+    residual, verdict and intervals.
     """
 
-    modes: tuple[Mode, ...]
-    _schema: Schema
-    _functions: Eigenfunctions
-    _readout: ndarray  # (m, ·): the least-squares map from g(x) to the newest row of the successor
-    _samples: ndarray  # some training states
-    _bounds: ndarray  # (2, ·): the least and the greatest of each encoded input in training
-    _sets: Sets | None
+    _parts: ModelParts
+    modes: tuple[Mode, ...] = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "modes", self._parts.modes)
 
     @property
     def eigenvalues(self) -> ndarray:
         """(m,) complex, per ``step``."""
-        return np.array([mode.eigenvalue for mode in self.modes], dtype=complex)
+        return self._parts.eigenvalues
 
     @property
     def columns(self) -> list[str]:
-        return list(self._schema.columns)
+        """The names of the d columns of a state."""
+        return list(self._parts.schema.columns)
 
     @property
     def step(self) -> float:
         """The time from a state to its successor, lag × dt, in ``time_unit``."""
-        return self._schema.step
+        return self._parts.schema.step
 
     @property
     def time_unit(self) -> str:
-        return self._schema.time_unit
+        """The unit of ``step``, of periods and of timescales."""
+        return self._parts.schema.time_unit
 
     def eigenfunctions(self, x: Any) -> ndarray:
         """Return the (n, m) complex values of the eigenfunctions, which have unit norm on the training states."""
-        return self._values(as_states(x, self._schema))
+        states = as_states(x, self._parts.schema)
+        return self._parts.checked_values(states)
 
     def to_torch(self) -> torch.nn.Module:
         """Return a copy of the eigenfunctions as a module from (n, delays × d) to (n, m), differentiable in x."""
-        return copy.deepcopy(self._functions)
+        return copy.deepcopy(self._parts.functions)
 
     def predict(self, history: Any, n_steps: int, observable: Observable | None = None) -> ndarray:
         """Return the next ``n_steps`` rows after ``history``, each one ``step`` apart, as (n_steps, d).
 
+        With x the last state of ``history``, row k is Σ λⱼᵏ gⱼ(x) vⱼ, where v regresses the successor on g.
         With an ``observable``, a function of (n, d) rows, forecast its values instead.
         """
+        parts = self._parts
         n_steps = whole_number("n_steps", n_steps, least=0)
-        require_memory(48 * n_steps * sum(self._readout.shape), f"A forecast of {n_steps:,} steps", "Ask for fewer.")
-        last = history[-self._schema.delays :] if np.ndim(history) == 2 or len(self.columns) == 1 else history
-        states = as_states(last, self._schema)
-        if not len(states):
-            raise InputError("The history is empty. Give at least one row.")
-        values = self._values(states[-1:])
+        size = FORECAST_BYTES * n_steps * sum(parts.readout.shape)
+        require_memory(size, f"A forecast of {n_steps:,} steps", "Ask for fewer.")
+
+        (values,) = parts.checked_values(self._last_state(history))
         steps = np.arange(n_steps)
         if observable is None:
-            return from_linear(advance(values[0], self.eigenvalues, steps, self._readout).real, self._schema)
+            rows = advance(values, self.eigenvalues, steps, parts.readout)
+            return from_linear(rows.real, parts.schema)
         target = self._observed(observable)
-        forecast = advance(values[0], self.eigenvalues, steps + 1, self._expansion(target))
+        forecast = advance(values, self.eigenvalues, steps + 1, self._expansion(target))
         return forecast if np.iscomplexobj(target) else forecast.real
 
     def koopman_modes(self, observable: Observable | None = None) -> ndarray:
@@ -89,22 +91,27 @@ class KoopmanModel:
 
         An angle is expanded as its cosine, in its own place, and its sine, after the other columns.
         """
-        return self._expansion(self._observed(observable or (lambda rows: to_linear(rows, self._schema))))
+        if observable is None:
+            return self._expansion(to_linear(self._parts.samples, self._parts.schema))
+        return self._expansion(self._observed(observable))
 
     @property
     def n_basins(self) -> int:
         """The number of basins or metastable sets; 1 if the modes do not split the states."""
-        return 1 if self._sets is None else len(self._sets.corners)
+        sets = self._parts.sets
+        return 1 if sets is None else len(sets.corners)
 
     @property
     def residence_times(self) -> list[float | None]:
         """The mean time spent in each metastable set before leaving it; None for a set that is never left."""
-        return [None] if self._sets is None else list(self._sets.residence_times)
+        sets = self._parts.sets
+        return [None] if sets is None else list(sets.residence_times)
 
     def memberships(self, x: Any) -> ndarray:
         """Return how far each state belongs to each basin or metastable set: (n, n_basins), each row summing to 1."""
         values = self.eigenfunctions(x)
-        return np.ones((len(values), 1)) if self._sets is None else self._sets.memberships(values)
+        sets = self._parts.sets
+        return np.ones((len(values), 1)) if sets is None else sets.memberships(values)
 
     def basins(self, x: Any) -> ndarray:
         """Return the (n,) label of each state's basin or metastable set."""
@@ -112,9 +119,9 @@ class KoopmanModel:
 
     def lyapunov(self, x: Any) -> ndarray:
         """Return V = (Σ |g|²)^½ over the trusted modes that decay. It is evidence of stability, not a certificate."""
-        if not self._decaying:
+        if not self._parts.decaying:
             raise InputError("No trusted mode decays, so there is no Lyapunov-like function. Train with a larger m.")
-        return np.linalg.norm(self.eigenfunctions(x)[:, self._decaying], axis=1)
+        return self._parts.lyapunov(self.eigenfunctions(x))
 
     def phase(self, x: Any, mode: int | None = None) -> ndarray:
         """Return the (n,) phase in (−π, π] of a mode; by default of the leading oscillation, rising with time."""
@@ -126,36 +133,38 @@ class KoopmanModel:
 
     def save(self, path: str | Path) -> None:
         """Write one safetensors file, which ``koopower.load`` reads."""
-        from koopower.model.storage import save
-
-        save(self, Path(path))
+        write_parts(self._parts, Path(path))
 
     def __repr__(self) -> str:
-        return (
-            f"KoopmanModel(eigenvalues={np.round(self.eigenvalues, 4).tolist()}, step={self.step:g} {self.time_unit})"
-        )
+        eigenvalues = np.round(self.eigenvalues, 4).tolist()
+        return f"KoopmanModel(eigenvalues={eigenvalues}, step={self.step:g} {self.time_unit})"
 
-    @cached_property
-    def _decaying(self) -> list[int]:
-        """Modes that shrink by more than their residual, and are not there to tell basins apart."""
-        indicators = {mode for mode, _ in self._sets.parts} if self._sets else set()
-        return [
-            j
-            for j, mode in enumerate(self.modes)
-            if mode.trusted and j not in indicators and abs(mode.eigenvalue) * (1 + mode.residual) < 1 - 1e-6
-        ]
+    def _last_state(self, history: Any) -> ndarray:
+        """Return (1, delays × d). Earlier rows are not checked, so they may have gaps."""
+        schema = self._parts.schema
+        if np.ndim(history) == 2 or len(schema.columns) == 1:
+            history = history[-schema.delays :]
+        states = as_states(history, schema)
+        if not len(states):
+            raise InputError("The history is empty. Give at least one row.")
+        return states[-1:]
 
     def _oscillation(self, mode: int | None) -> int:
+        """Return the mode that was named, or else the first resolved oscillation, or else the first trusted one."""
         if mode is not None:
             return whole_number("mode", mode, 0, len(self.modes) - 1)
-        if found := [j for j, candidate in enumerate(self.modes) if candidate.trusted and candidate.oscillates]:
-            return min(found, key=lambda j: self.modes[j].verdict != "resolved")
-        raise InputError("No trusted mode oscillates. Name a mode by its number, or train with a larger m.")
+        trusted = oscillations(self.modes)
+        if not trusted:
+            raise InputError("No trusted mode oscillates. Name a mode by its number, or train with a larger m.")
+        resolved = [j for j in trusted if self.modes[j].verdict == Verdict.RESOLVED]
+        return (resolved or trusted)[0]
 
     def _observed(self, observable: Observable) -> ndarray:
-        rows = self._samples[:, -len(self.columns) :].copy()
+        """Return the values of an observable at the stored training states."""
+        rows = self._parts.samples[:, -len(self.columns) :].copy()
         target = np.asarray(observable(rows))
-        if target.shape[:1] != (len(rows),) or target.ndim > 2 or not np.isfinite(target).all():
+        one_row_each = target.ndim in (1, 2) and len(target) == len(rows)
+        if not one_row_each or not np.isfinite(target).all():
             raise InputError(
                 f"The observable gave shape {target.shape} for rows of shape {rows.shape}. "
                 "It must give finite values, one row each."
@@ -163,18 +172,11 @@ class KoopmanModel:
         return target
 
     def _expansion(self, target: ndarray) -> ndarray:
-        return np.linalg.lstsq(self._functions.values(self._samples), target, rcond=None)[0]
+        """Return the (m, ·) v that minimises ‖target − Σ gⱼ vⱼ‖ on the stored training states."""
+        values = self._parts.functions.values(self._parts.samples)
+        return np.linalg.lstsq(values, target, rcond=None)[0]
 
-    def _values(self, states: ndarray) -> ndarray:
-        low, high = self._bounds
-        margin, outside = 0.5 * (high - low), 0
-        for start in range(0, len(states), 4096):
-            inputs = self._functions.encoder(torch.from_numpy(states[start : start + 4096].copy())).numpy()
-            outside += int(((inputs < low - margin) | (inputs > high + margin)).any(axis=1).sum())
-        if outside:
-            message = (
-                f"{outside} of {len(states)} states lie far outside the training data, "
-                "where the model only extrapolates."
-            )
-            warnings.warn(message, KoopowerWarning, stacklevel=3)
-        return self._functions.values(states)
+
+def parts_of(model: KoopmanModel) -> ModelParts:
+    """Return the record behind a model, for the rest of this package. It is no part of the public surface."""
+    return model._parts

@@ -7,7 +7,9 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullLocator
 
-VERDICT_COLOURS = {"resolved": "#1a7f4b", "approximate": "#d98400", "unresolved": "#c0392b"}
+from koopower.model.modes import Verdict
+
+VERDICT_COLOURS = {Verdict.RESOLVED: "#1a7f4b", Verdict.APPROXIMATE: "#d98400", Verdict.UNRESOLVED: "#c0392b"}
 WIDTH, HEIGHT = 3.7, 2.9  # of one panel, in inches
 
 

@@ -16,10 +16,11 @@ from torch.utils.tensorboard.summary import hparams
 from tqdm import tqdm
 
 from koopower.data.dataset import Dataset
-from koopower.files import plain
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.report import curves, portraits
 from koopower.report.canvas import png
+from koopower.report.result import Result
+from koopower.status import Status
 from koopower.training.history import Record
 
 FIGURE_SHARE = 0.05
@@ -63,7 +64,7 @@ class Monitor:
                 self.writer.add_scalar(tag, scalar, record.iteration)
         if (began := time.perf_counter()) >= self.next_figures:
             functions, eigenvalues = best()
-            circle = curves.eigenvalues({"modes": [{"eigenvalue": plain(value)} for value in record.eigenvalues]})
+            circle = curves.spectrum(record.eigenvalues)
             for name, figure in (
                 ("eigenvalues", circle),
                 ("eigenfunctions", portraits.eigenfunctions(functions, eigenvalues, self.dataset)),
@@ -75,21 +76,20 @@ class Monitor:
         self.bar.set_postfix_str(f"loss {record.loss:.2e}, residual {record.residual:.2e}", refresh=False)
         self.bar.update(record.iteration - self.bar.n)
 
-    def finish(self, folder: Path, result: dict[str, Any], parameters: dict[str, Any]) -> None:
+    def finish(self, folder: Path, result: Result, parameters: dict[str, Any]) -> None:
         """Add the final figures and, since the first such record of a run wins, a finished run's hyperparameters."""
         for path in sorted(folder.glob("figures/*.png")):
-            self._image(path.stem, path.read_bytes(), result["iterations"])
-        if result["status"] != "interrupted" and self.writer.file_writer is not None:
-            worst = max((mode["residual"] for mode in result["modes"][1:]), default=0.0)
+            self._image(path.stem, path.read_bytes(), result.iterations)
+        if result.status != Status.INTERRUPTED and self.writer.file_writer is not None:
             metrics = {
-                "result/residual": worst,
-                "result/seconds": result["seconds"],
-                "result/iterations": result["iterations"],
+                "result/residual": result.worst_residual or 0.0,
+                "result/seconds": result.seconds,
+                "result/iterations": result.iterations,
             }
             for summary in hparams(parameters, metrics):
                 self.writer.file_writer.add_summary(summary)
             for tag, value in metrics.items():
-                self.writer.add_scalar(tag, value, result["iterations"])
+                self.writer.add_scalar(tag, value, result.iterations)
 
     def close(self) -> None:
         self.bar.close()

@@ -1,17 +1,23 @@
 """``report.html``: one page with its figures inside, written from ``result.json`` and ``figures/``."""
 
 import base64
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jinja2
+from matplotlib.figure import Figure
 
+from koopower.analysis.failures import Failures
 from koopower.files import write_atomically
 from koopower.report.canvas import png
 from koopower.report.curves import CURVES
-from koopower.report.findings import findings, with_interval
-from koopower.report.tables import mode_cells, number, shown_modes
+from koopower.report.findings import findings
+from koopower.report.result import Result
+from koopower.report.tables import number, shown_modes, with_interval
 
+Drawing = Callable[[], Figure | None]
+TEMPLATE = Path(__file__).parent / "page.html"
 CAPTIONS = {
     "basins": "Basins or metastable sets, from the modes near 1.",
     "eigenfunctions": "Eigenfunctions on held-out states. For an exact eigenfunction, g and λ⁻¹Kg coincide.",
@@ -25,29 +31,46 @@ CAPTIONS = {
 }
 
 
-def write_report(folder: Path, result: dict[str, Any], redraw: bool) -> Path:
-    """Write the page. Figures that the result alone gives are drawn if they are missing, or all with ``redraw``."""
-    for name, draw in CURVES.items():
-        path = folder / "figures" / f"{name}.png"
-        if (redraw or not path.exists()) and (figure := draw(result)) is not None:
-            write_atomically(path, png(figure))
-    paths = {caption: folder / "figures" / f"{name}.png" for name, caption in CAPTIONS.items()}
-    template = (Path(__file__).parent / "page.html").read_text(encoding="utf-8")
-    page = (
-        jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
-        .from_string(template)
-        .render(
-            result=result,
-            findings=findings(result),
-            modes=[(mode_cells(numbers, mode), mode) for numbers, mode in shown_modes(result["modes"])],
-            figures={
-                caption: base64.b64encode(path.read_bytes()).decode()
-                for caption, path in paths.items()
-                if path.exists()
-            },
-            number=number,
-            with_interval=with_interval,
-        )
+def curve_drawings(result: Result) -> dict[str, Drawing]:
+    """Return, by name, the figures that the result alone gives."""
+    return {name: partial(draw, result) for name, draw in CURVES.items()}
+
+
+def figure_path(folder: Path, name: str) -> Path:
+    return folder / "figures" / f"{name}.png"
+
+
+def write_figures(folder: Path, drawings: dict[str, Drawing], failures: Failures) -> None:
+    """Draw each figure into the run's folder. One that raises is left out, and noted in ``failures``."""
+    for name, draw in drawings.items():
+        failures.attempt(f"Drawing the figure {name!r}", partial(_write_figure, figure_path(folder, name), draw))
+
+
+def write_page(folder: Path, result: Result) -> Path:
+    """Write the page, with those figures that are in the folder."""
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    template = environment.from_string(TEMPLATE.read_text(encoding="utf-8"))
+    page = template.render(
+        result=result,
+        findings=findings(result),
+        rows=shown_modes(result.modes),
+        figures=_embedded_figures(folder),
+        number=number,
+        with_interval=with_interval,
     )
-    write_atomically(folder / "report.html", page)
-    return folder / "report.html"
+    path = folder / "report.html"
+    write_atomically(path, page)
+    return path
+
+
+def _write_figure(path: Path, draw: Drawing) -> None:
+    path.unlink(missing_ok=True)  # that of an earlier, interrupted result must not stand in for this one
+    figure = draw()
+    if figure is not None:
+        write_atomically(path, png(figure))
+
+
+def _embedded_figures(folder: Path) -> dict[str, str]:
+    """Return each figure in base 64, by its caption."""
+    paths = {caption: figure_path(folder, name) for name, caption in CAPTIONS.items()}
+    return {caption: base64.b64encode(path.read_bytes()).decode() for caption, path in paths.items() if path.exists()}

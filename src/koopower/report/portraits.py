@@ -1,129 +1,198 @@
 """Figures of the eigenfunctions and the basins over the states."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy import ndarray
 
 from koopower.data.dataset import Dataset
 from koopower.linalg.bases import leading_directions
-from koopower.model.koopman import KoopmanModel
 from koopower.model.modes import partners
+from koopower.model.parts import ModelParts, encoded
+from koopower.model.sets import Sets
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.report.canvas import label, panels
 from koopower.systems.system import System
 
-MOST_MODES = 4
+MOST_MODES = 4  # side by side on a page
+POINTS = 4000  # more would only cover each other
+FEW_POINTS = 300  # are drawn larger
+CONTOUR_POINTS = 200  # fewer would leave most of a filled field to interpolation
 GRID = 100
+BINS = 40
+PATH_STATES, PATH_VALUES = 1000, 2**21
+UNORDERED_STATES = 200  # of ready-made pairs, which need not follow each other
+LEAST_MODULUS = 1e-9  # λ⁻¹Kg needs an eigenvalue to divide by
+COLOUR_QUANTILES = 0.002, 0.998  # a few outliers must not take the whole scale
+COLOUR_MARGIN = 1e-9  # keeps the scale of a constant from being empty
+LABEL_COLOURS: dict[str, Any] = {"cmap": "tab10", "vmin": -0.5, "vmax": 9.5}
+
+
+@dataclass(frozen=True)
+class _Plane:
+    """States as (n, 2) points, and the names of the two axes."""
+
+    points: ndarray
+    names: list[str]
+
+
+@dataclass(frozen=True)
+class _Portrait:
+    """The real parts of a mode g and of λ⁻¹ g∘F, at n held-out states."""
+
+    number: int
+    title: str
+    now: ndarray
+    back: ndarray
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        low, high = np.quantile(self.now, COLOUR_QUANTILES)
+        return low - COLOUR_MARGIN, high + COLOUR_MARGIN
 
 
 def eigenfunctions(functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dataset) -> Figure | None:
     """Draw g against λ⁻¹Kg on held-out pairs, or for larger states g over time and over two coordinates."""
-    shown = np.flatnonzero(~partners(eigenvalues) & (np.abs(eigenvalues) > 1e-9))[1 : MOST_MODES + 1].tolist()
-    if not shown:
+    states, successors = dataset.test.sample(POINTS)
+    portraits = _portraits(functions.values(states), functions.values(successors), eigenvalues)
+    if not portraits:
         return None
-    names, (states, successors) = dataset.schema.columns, dataset.test.sample(4000)
-    now, back = functions.values(states).real, (functions.values(successors)[:, shown] / eigenvalues[shown]).real
-    figure, grid = panels(1 if states.shape[1] == 1 else 2, len(shown), width=3.2, height=2.6)
-    plane, plane_names = _plane(functions, states, names)
-    for column, j in enumerate(shown):
-        title = f"{'Re ' * bool(eigenvalues[j].imag)}g{j}, |λ| = {abs(eigenvalues[j]):.4g}"
-        if states.shape[1] == 1:
-            _curves(grid[0, column], states[:, 0], now[:, j], back[:, column])
-            label(grid[0, column], title, names[0], "")
-            continue
-        low, high = np.quantile(now[:, j], [0.002, 0.998]) + np.array([-1e-9, 1e-9])
-        if states.shape[1] == 2:
-            for axes, values, name in zip(
-                grid[:, column], (now[:, j], back[:, column]), (title, f"λ⁻¹K g{j}"), strict=True
-            ):
-                _field(axes, plane, values, low, high, filled=not dataset.test.shift)
-                label(axes, name, *plane_names)
+    dimension = states.shape[1]
+    plane = _plane(functions, states, dataset.schema.columns)
+    figure, grid = panels(min(dimension, 2), len(portraits), width=3.2, height=2.6)
+    for column, portrait in zip(grid.T, portraits, strict=True):
+        if dimension == 1:
+            _over_line(column[0], portrait, states[:, 0], dataset.schema.columns[0])
+        elif dimension == 2:
+            _over_plane(column[0], column[1], portrait, plane, filled=not dataset.test.shift)
         else:
-            times, path = _path(dataset)
-            grid[0, column].plot(times, functions.values(path)[:, j].real, linewidth=1)
-            label(grid[0, column], title, f"time ({dataset.schema.time_unit})", "")
-            _field(grid[1, column], plane, now[:, j], low, high, filled=False)
-            label(grid[1, column], f"g{j} on held-out states", *plane_names)
+            _over_time(column[0], portrait, functions, dataset)
+            _field(column[1], plane, portrait.now, portrait.limits, filled=False)
+            label(column[1], f"g{portrait.number} on held-out states", *plane.names)
     return figure
 
 
-def basins(model: KoopmanModel, dataset: Dataset, system: System | None) -> Figure | None:
+def basins(parts: ModelParts, dataset: Dataset, system: System | None) -> Figure | None:
     """Draw the learned sets, and beside them the simulated basins of a planar system that knows its attractors."""
-    states, names = dataset.test.sample(4000)[0], dataset.schema.columns
-    if system is None or system.attractors is None or system.observe is not None:
-        if model._sets is None:
-            return None
-        figure, ((axes,),) = panels()
-        values = model._functions.values(states)
-        plane, plane_names = _plane(model._functions, states, names)
-        if states.shape[1] == 1:
-            plane, plane_names = (
-                np.column_stack([states[:, 0], values[:, model._sets.parts[0][0]].real]),
-                [names[0], "slowest mode"],
-            )
-        axes.scatter(*plane.T, c=model._sets.memberships(values).argmax(axis=1), cmap="tab10", vmin=-0.5, vmax=9.5, s=6)
-        label(axes, f"Learned {model._sets.kind}", *plane_names)
-        return figure
-    figure, ((left, right),) = panels(columns=2, width=3.3, height=3.3)
+    states, _ = dataset.test.sample(POINTS)
+    if system is not None and system.attractors is not None and system.observe is None:
+        return _against_simulation(parts, states, system, system.attractors)
+    return _learned_sets(parts, parts.sets, states) if parts.sets else None
+
+
+def _portraits(now: ndarray, later: ndarray, eigenvalues: ndarray) -> list[_Portrait]:
+    drawable = np.flatnonzero(~partners(eigenvalues) & (np.abs(eigenvalues) > LEAST_MODULUS))
+    found = []
+    for j in drawable[1 : 1 + MOST_MODES].tolist():
+        name = f"Re g{j}" if eigenvalues[j].imag else f"g{j}"
+        back = later[:, j] / eigenvalues[j]
+        found.append(_Portrait(j, f"{name}, |λ| = {abs(eigenvalues[j]):.4g}", now[:, j].real, back.real))
+    return found
+
+
+def _over_line(axes: Axes, portrait: _Portrait, x: ndarray, name: str) -> None:
+    order = np.argsort(x)
+    axes.plot(x[order], portrait.now[order], label="g")
+    # K is an expectation, so successors are averaged over neighbouring states.
+    bins = np.array_split(order, min(len(x), BINS))
+    centers = [x[members].mean() for members in bins]
+    means = [portrait.back[members].mean() for members in bins]
+    axes.plot(centers, means, ".", label="λ⁻¹Kg")
+    axes.legend(fontsize=8)
+    label(axes, portrait.title, name, "")
+
+
+def _over_plane(upper: Axes, lower: Axes, portrait: _Portrait, plane: _Plane, filled: bool) -> None:
+    _field(upper, plane, portrait.now, portrait.limits, filled)
+    label(upper, portrait.title, *plane.names)
+    _field(lower, plane, portrait.back, portrait.limits, filled)
+    label(lower, f"λ⁻¹K g{portrait.number}", *plane.names)
+
+
+def _over_time(axes: Axes, portrait: _Portrait, functions: Eigenfunctions, dataset: Dataset) -> None:
+    times, states = _path(dataset)
+    axes.plot(times, functions.values(states)[:, portrait.number].real, linewidth=1)
+    label(axes, portrait.title, f"time ({dataset.schema.time_unit})", "")
+
+
+def _field(axes: Axes, plane: _Plane, values: ndarray, limits: tuple[float, float], filled: bool) -> None:
+    (x, y), (low, high) = plane.points.T, limits
+    if filled and len(x) > CONTOUR_POINTS and _spans_plane(x, y):
+        axes.tricontourf(x, y, values, np.linspace(low, high, 13), cmap="coolwarm", extend="both")
+    else:
+        axes.scatter(x, y, c=values, vmin=low, vmax=high, cmap="coolwarm", s=6 if len(x) > FEW_POINTS else 25)
+
+
+def _spans_plane(x: ndarray, y: ndarray) -> bool:
+    """Points on one line cannot be triangulated."""
+    return bool(x.std() > 0 and y.std() > 0 and np.linalg.matrix_rank(np.corrcoef(x, y), 1e-6) == 2)
+
+
+def _plane(functions: Eigenfunctions, states: ndarray, names: list[str]) -> _Plane:
+    """Return the states themselves if they have at most two coordinates, or else two principal components."""
+    if states.shape[1] == len(names) <= 2:
+        return _Plane(states, names)
+    coordinates = encoded(functions, states)
+    components = coordinates @ leading_directions(coordinates, 2)
+    points = np.zeros((len(states), 2))
+    points[:, : components.shape[1]] = components
+    return _Plane(points, ["principal component 1", "principal component 2"])
+
+
+def _path(dataset: Dataset) -> tuple[ndarray, ndarray]:
+    """Return the times and the states of one stretch of trajectory that starts on held-out data."""
+    pairs, spacing, most = dataset.paths, dataset.schema.step, UNORDERED_STATES
+    if pairs.shift:
+        pairs, spacing = pairs.longest_stretch(), dataset.schema.dt
+        most = min(PATH_STATES, PATH_VALUES // pairs.dimension)
+    indices = np.arange(min(len(pairs), most))
+    states, _ = pairs.take(indices)
+    return indices * spacing, states
+
+
+def _learned_sets(parts: ModelParts, sets: Sets, states: ndarray) -> Figure:
+    values, names = parts.functions.values(states), parts.schema.columns
+    if states.shape[1] == 1:
+        slowest = values[:, sets.modes[0]].real
+        plane = _Plane(np.column_stack([states, slowest]), [names[0], "slowest mode"])
+    else:
+        plane = _plane(parts.functions, states, names)
+    figure, ((axes,),) = panels()
+    axes.scatter(*plane.points.T, c=sets.memberships(values).argmax(axis=1), s=6, **LABEL_COLOURS)
+    label(axes, f"Learned {sets.kind}", *plane.names)
+    return figure
+
+
+def _against_simulation(parts: ModelParts, states: ndarray, system: System, attractors: ndarray) -> Figure:
     xs, ys = np.linspace(states.min(axis=0), states.max(axis=0), GRID).T
     points = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)
     truth = system.basins(points)
-    # Each point takes the attractor whose eigenfunction values are nearest to its own.
-    slow = [j for j in np.argsort(np.abs(1 - model.eigenvalues), kind="stable") if j][: len(system.attractors) - 1]
-    values, at_attractors = (model._functions.values(x)[:, slow] for x in (points, system.attractors))
-    learned = np.linalg.norm(values[:, None] - at_attractors, axis=2).argmin(axis=1)
-    for axes, labels, title in (
-        (left, truth, "Simulated basins"),
-        (right, learned, f"Learned: {np.mean(learned == truth):.1%} agree"),
-    ):
+    learned = _nearest_attractors(parts, points, attractors)
+    maps = {"Simulated basins": truth, f"Learned: {np.mean(learned == truth):.1%} agree": learned}
+
+    figure, (row,) = panels(columns=2, width=3.3, height=3.3)
+    for axes, (title, labels) in zip(row, maps.items(), strict=True):
         axes.imshow(
             labels.reshape(GRID, GRID),
             extent=(xs[0], xs[-1], ys[0], ys[-1]),
             origin="lower",
             aspect="auto",
-            cmap="tab10",
-            vmin=-0.5,
-            vmax=9.5,
             interpolation="lanczos",
             interpolation_stage="rgba",
+            **LABEL_COLOURS,
         )
-        axes.scatter(*system.attractors.T, color="white", edgecolor="black")
-        label(axes, title, *names)
+        axes.scatter(*attractors.T, color="white", edgecolor="black")
+        label(axes, title, *parts.schema.columns)
     return figure
 
 
-def _curves(axes: Any, x: ndarray, now: ndarray, back: ndarray) -> None:
-    order = np.argsort(x)
-    axes.plot(x[order], now[order], label="g")
-    # K is an expectation, so successors are averaged over neighbouring states.
-    bins = np.array_split(order, min(len(x), 40))
-    axes.plot([x[part].mean() for part in bins], [back[part].mean() for part in bins], ".", label="λ⁻¹Kg")
-    axes.legend(fontsize=8)
-
-
-def _field(axes: Any, plane: ndarray, values: ndarray, low: float, high: float, filled: bool) -> None:
-    if filled and len(plane) > 200 and np.linalg.matrix_rank(np.corrcoef(plane.T), 1e-6) == 2:
-        axes.tricontourf(*plane.T, values, np.linspace(low, high, 13), cmap="coolwarm", extend="both")
-    else:
-        axes.scatter(*plane.T, c=values, vmin=low, vmax=high, cmap="coolwarm", s=6 if len(plane) > 300 else 25)
-
-
-def _plane(functions: Eigenfunctions, states: ndarray, names: list[str]) -> tuple[ndarray, list[str]]:
-    if states.shape[1] == len(names) <= 2:
-        return states, names
-    inputs = functions.encoder(torch.from_numpy(states)).numpy()
-    plane = inputs @ leading_directions(inputs, 2)
-    return np.pad(plane, ((0, 0), (0, 2 - plane.shape[1]))), ["principal component 1", "principal component 2"]
-
-
-def _path(dataset: Dataset) -> tuple[ndarray, ndarray]:
-    """Return the times and the states of one stretch of trajectory that starts on held-out data."""
-    paths = dataset.paths
-    if not paths.shift:
-        return np.arange(min(len(paths), 200)) * dataset.schema.step, paths.take(np.arange(min(len(paths), 200)))[0]
-    stretch = paths.longest_stretch()
-    count = min(len(stretch), 1000, 2**21 // paths.dimension)
-    return np.arange(count) * dataset.schema.dt, stretch.take(np.arange(count))[0]
+def _nearest_attractors(parts: ModelParts, points: ndarray, attractors: ndarray) -> ndarray:
+    """Give each point the one of k attractors that is nearest in the values of the k − 1 slowest modes."""
+    by_slowness = 1 + np.argsort(np.abs(1 - parts.eigenvalues[1:]), kind="stable")
+    slow = by_slowness[: len(attractors) - 1]
+    at_points = parts.functions.values(points)[:, slow]
+    at_attractors = parts.functions.values(attractors)[:, slow]
+    return np.linalg.norm(at_points[:, None] - at_attractors, axis=2).argmin(axis=1)

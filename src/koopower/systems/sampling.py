@@ -35,8 +35,25 @@ BUILDERS: dict[str, Callable[[dict[str, Any]], System]] = {
 }
 
 
+def system_kind(config: dict[str, Any]) -> str:
+    """Return which built-in system, "custom" or "file" some keys describe. A user's own may have any ``name``."""
+    if "kind" in config:
+        return one_of("system.kind", config["kind"], [*BUILDERS, "file"])
+    if any(key in config for key in ("map", "vector_field", "drift")):
+        return "custom"
+    if "path" in config:
+        return "file"
+    if config["name"] not in BUILDERS:
+        raise InputError(
+            f"The system {config['name']!r} has no map, vector_field, drift or path. Give it one, or start its file "
+            "with the built-in system that it changes, as in 'defaults: [duffing, _self_]'."
+        )
+    return str(config["name"])
+
+
 def build_system(config: dict[str, Any]) -> System:
-    return BUILDERS[one_of("system", config["name"], BUILDERS)](config)
+    """Return the simulator that the keys under ``system`` describe."""
+    return BUILDERS[one_of("system", system_kind(config), BUILDERS)](config)
 
 
 @dataclass(frozen=True)

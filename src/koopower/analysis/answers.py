@@ -1,0 +1,59 @@
+"""What follows from judged modes: sets, oscillations, stability, forecast scores and curves to plot."""
+
+import numpy as np
+
+from koopower.analysis.assess import Assessment
+from koopower.analysis.evidence import SAMPLE, Horizon
+from koopower.analysis.failures import Failures
+from koopower.analysis.forecasts import forecast_scores
+from koopower.analysis.pseudospectrum import pseudospectrum
+from koopower.analysis.records import Answers, Basins, ForecastScores, ImpliedTimescales, Stability
+from koopower.data.dataset import Dataset
+from koopower.data.pairs import Pairs
+from koopower.model.modes import oscillations, timescale
+from koopower.model.parts import ModelParts
+from koopower.model.sets import Sets
+
+MEASURABLE = 2  # standard errors; the logarithm of a smaller eigenvalue is noise
+
+
+def answers(assessment: Assessment, dataset: Dataset, failures: Failures) -> Answers:
+    """Return every answer that can be found. One that raises is left out, and noted in ``failures``."""
+    parts = assessment.parts
+    stability = failures.attempt("Checking stability", lambda: _stability(parts, dataset.test))
+    scores = failures.attempt("Scoring forecasts", lambda: forecast_scores(parts, dataset))
+    implied = failures.attempt("Measuring timescales", lambda: [_implied(parts, one) for one in assessment.horizons])
+    grid = failures.attempt("Computing the pseudospectrum", lambda: pseudospectrum(parts.functions, dataset.test))
+    return Answers(
+        gap=assessment.gap,
+        basins=_basins(parts.sets) if parts.sets else None,
+        oscillations=oscillations(parts.modes),
+        stability=stability,
+        forecast=scores or ForecastScores(),
+        implied_timescales=implied or [],
+        pseudospectrum=grid,
+    )
+
+
+def _basins(sets: Sets) -> Basins:
+    return Basins(sets.kind, len(sets.corners), sets.shares, sets.residence_times)
+
+
+def _stability(parts: ModelParts, pairs: Pairs) -> Stability | None:
+    if not parts.decaying:
+        return None
+    states, successors = pairs.sample(SAMPLE)
+    now = parts.lyapunov(parts.functions.values(states))
+    later = parts.lyapunov(parts.functions.values(successors))
+    return Stability(parts.decaying, float(np.mean(later < now)), len(states))
+
+
+def _implied(parts: ModelParts, horizon: Horizon) -> ImpliedTimescales:
+    """Return −kτ / log|λ(k)| for each mode but the constant. A true mode has the same at every k."""
+    lag = horizon.steps * parts.schema.step
+    timescales = []
+    for j in range(1, len(parts.modes)):
+        modulus = float(abs(horizon.quotient[j]))
+        measurable = modulus > MEASURABLE * horizon.error[j]
+        timescales.append(timescale(modulus, lag) if measurable else None)
+    return ImpliedTimescales(lag, timescales)

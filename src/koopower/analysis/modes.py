@@ -1,0 +1,88 @@
+"""The record of each mode: its residuals, intervals and verdict."""
+
+import math
+
+import numpy as np
+from numpy import ndarray
+
+from koopower.analysis.evidence import SAMPLE, Horizon, mode_moments
+from koopower.analysis.intervals import bootstrap, intervals
+from koopower.analysis.verdicts import tempered, verdicts
+from koopower.data.dataset import Dataset
+from koopower.linalg.moments import Moments, misfits, quadratic, residuals
+from koopower.model.modes import INTERVAL_NAMES, Mode, Verdict, periods, timescale
+from koopower.networks.eigenfunctions import Eigenfunctions
+
+# One or two held-out states have no spread to speak of, so quotients by it are kept finite.
+LARGEST_RESIDUAL = 1e12
+LEAST_NORM = 1e-12
+
+
+def judged_modes(
+    functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dataset, horizons: list[Horizon]
+) -> list[Mode]:
+    """Return a Mode for each of the (m,) eigenvalues, the constant first."""
+    step = dataset.schema.step
+    train = mode_moments(functions, [dataset.train.sample(SAMPLE)])
+    test = mode_moments(functions, dataset.test.chunks())
+    trained = _residuals(train, eigenvalues)
+    held_out = _residuals(test, eigenvalues)
+    rms = _rms_residuals(test, eigenvalues)
+
+    resampled = bootstrap(functions, eigenvalues, dataset.train)
+    errors = resampled.eigenvalues.std(axis=0)
+    judgements = verdicts(functions, eigenvalues, held_out, dataset, horizons)
+    turn_times = periods(eigenvalues, held_out, step)
+
+    modes = []
+    for j, eigenvalue in enumerate(map(complex, eigenvalues)):
+        judgement = tempered(judgements[j], eigenvalue, errors[j], resampled.conditions[j])
+        mode = Mode(
+            eigenvalue=eigenvalue,
+            period=turn_times[j],
+            timescale=timescale(abs(eigenvalue), step) if j else None,
+            residual=float(held_out[j]),
+            train_residual=float(trained[j]),
+            rms_residual=float(rms[j]),
+            verdict=judgement.verdict,
+            reason=judgement.reason,
+            intervals=intervals(eigenvalue, resampled.eigenvalues[:, j], step),
+        )
+        modes.append(mode)
+    return modes
+
+
+def unjudged_modes(eigenvalues: ndarray, step: float) -> list[Mode]:
+    """Return what the eigenvalues alone say, for a model whose modes could not be checked."""
+    turn_times = periods(eigenvalues, np.full(len(eigenvalues), np.nan), step)
+    return [
+        Mode(
+            eigenvalue=eigenvalue,
+            period=turn_times[j],
+            timescale=timescale(abs(eigenvalue), step) if j else None,
+            residual=math.nan,
+            train_residual=math.nan,
+            rms_residual=math.nan,
+            verdict=Verdict.UNRESOLVED,
+            reason="It could not be checked on held-out pairs: see the warnings.",
+            intervals=dict.fromkeys(INTERVAL_NAMES, (None, None)),
+        )
+        for j, eigenvalue in enumerate(map(complex, eigenvalues))
+    ]
+
+
+def _each_mode(count: int) -> ndarray:
+    """Return the (1 + m, m) coefficients that pick each g out of [1, g₀, g₁, …]."""
+    return np.eye(count + 1)[:, 1:]
+
+
+def _residuals(moments: Moments, eigenvalues: ndarray) -> ndarray:
+    found = residuals(moments, eigenvalues, _each_mode(len(eigenvalues)))
+    return found.clip(max=LARGEST_RESIDUAL)
+
+
+def _rms_residuals(moments: Moments, eigenvalues: ndarray) -> ndarray:
+    """Return ‖g∘F − λg‖ / ‖λg‖ for each mode: the paper's residual, which does not take out the mean of g."""
+    each = _each_mode(len(eigenvalues))
+    norms = np.abs(eigenvalues) * np.sqrt(quadratic(moments.xx, each).real)
+    return misfits(moments, eigenvalues, each) / np.maximum(norms, LEAST_NORM)

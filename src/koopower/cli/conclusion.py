@@ -1,0 +1,66 @@
+"""What follows training: the model file, the answers, the figures and the page."""
+
+from koopower.analysis.answers import answers
+from koopower.analysis.assess import Assessment, assess
+from koopower.analysis.failures import Failures
+from koopower.analysis.records import Answers
+from koopower.cli.job import Job
+from koopower.cli.sources import Source
+from koopower.model.parts import ModelParts
+from koopower.report import portraits
+from koopower.report.page import Drawing, curve_drawings, write_figures, write_page
+from koopower.report.result import HistoryEntry, Result
+from koopower.training.loop import Outcome
+
+
+def conclude(job: Job, source: Source, outcome: Outcome, asked: int | None, failures: Failures) -> Result:
+    """Save the model and its report, and return the result. ``asked`` is the user's m, or None for ``auto``.
+
+    A step of analysis or drawing that raises is left out, and named among the result's warnings.
+    """
+    assessment = assess(outcome.functions, outcome.eigenvalues, source.dataset, asked)
+    assessment.model.save(job.folder.model_file)
+    result = _result(job, source, outcome, assessment, answers(assessment, source.dataset, failures))
+
+    drawings = _portrait_drawings(assessment.parts, source) | curve_drawings(result)
+    write_figures(job.folder.path, drawings, failures)
+    failures.attempt(
+        "Writing report.html", lambda: write_page(job.folder.path, result.with_warnings(failures.messages))
+    )
+    return result.with_warnings(failures.messages)
+
+
+def _result(job: Job, source: Source, outcome: Outcome, assessment: Assessment, found: Answers) -> Result:
+    dataset, history = source.dataset, _history(outcome)
+    return Result(
+        status=outcome.status,
+        score=float(outcome.score),
+        iterations=history[-1].iteration,
+        seconds=outcome.seconds,
+        pairs=dataset.count,
+        warnings=[*dataset.notes, *outcome.warnings, *assessment.warnings],
+        modes=list(assessment.parts.modes),
+        step=dataset.schema.step,
+        time_unit=dataset.schema.time_unit,
+        columns=dataset.schema.columns,
+        history=history,
+        name=source.name,
+        command=job.recipe.command,
+        overrides=job.recipe.overrides,
+        settings=job.config,
+        answers=found,
+    )
+
+
+def _history(outcome: Outcome) -> list[HistoryEntry]:
+    return [
+        HistoryEntry(record.iteration, record.loss, record.residual, record.change, list(record.eigenvalues))
+        for record in outcome.history
+    ]
+
+
+def _portrait_drawings(parts: ModelParts, source: Source) -> dict[str, Drawing]:
+    return {
+        "eigenfunctions": lambda: portraits.eigenfunctions(parts.functions, parts.eigenvalues, source.dataset),
+        "basins": lambda: portraits.basins(parts, source.dataset, source.system),
+    }

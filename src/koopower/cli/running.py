@@ -1,0 +1,59 @@
+"""Running a job: settings → pairs → power iteration → model → analysis → report.
+
+torch and Lightning take seconds to import, so each comes in only when the steps before it have found no fault.
+"""
+
+import math
+import sys
+
+from koopower.cli.job import Job
+from koopower.cli.sources import load_source
+from koopower.errors import InputError
+from koopower.files import discard_partial_files
+from koopower.report.result import Result
+
+
+def run_job(job: Job) -> Result:
+    """Train into the job's folder, continuing from its checkpoint if it has one."""
+    earlier = job.folder.finished_result()
+    if earlier is not None and job.config["iterations"] <= earlier.settings["iterations"]:
+        print(f"The run in {job.folder} is already finished.", file=sys.stderr)
+        return earlier
+    discard_partial_files(job.folder.path)
+    try:
+        return _run(job)
+    except InputError:
+        raise
+    except Exception as error:
+        job.folder.write_failure(error, job.recipe.overrides)
+        raise
+
+
+def assist(job: Job) -> None:
+    """Be a process other than the first: train on a shard, and write nothing."""
+    from koopower.cli.training import train_shard
+
+    train_shard(job, load_source(job, leading=False))
+
+
+def score_of(result: Result | None) -> float:
+    """Return what a sweeper minimises. A job without a score is worse than any other; NaN would end a search."""
+    if result is None or result.score is None or math.isnan(result.score):
+        return math.inf
+    return result.score
+
+
+def _run(job: Job) -> Result:
+    from koopower.training.settings import Settings
+
+    settings = Settings.of(job.config)
+    source = load_source(job, leading=True)
+
+    from koopower.cli.training import train
+
+    result = train(job, source, settings)
+    job.folder.write_result(result)  # last, since it is what marks a run as finished
+    for warning in result.warnings:
+        if warning not in source.shown_notes:
+            print(f"Warning: {warning}", file=sys.stderr)
+    return result

@@ -1,0 +1,72 @@
+"""From the ``system`` of a job to its pairs."""
+
+import random
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+
+from koopower.cli.job import Job
+from koopower.data.dataset import Dataset
+from koopower.errors import InputError, whole_number
+from koopower.systems.sampling import Simulation, build_system, simulate, system_kind
+from koopower.systems.system import System
+
+LARGEST_SEED = 2**32 - 1  # of NumPy's global generator
+
+
+@dataclass(frozen=True)
+class Source:
+    """Pairs, a name for them, the simulator behind them if any, and those notes that the user has been shown."""
+
+    dataset: Dataset
+    name: str
+    system: System | None = None
+    shown_notes: tuple[str, ...] = ()
+
+
+def load_source(job: Job, leading: bool) -> Source:
+    """Read or simulate the pairs. Of several processes, only the ``leading`` one prints and writes."""
+    kind = system_kind(job.config["system"])
+    if kind == "file":
+        return _recorded(job, leading)
+    # A user's simulator is code, which a stored run must not be able to name and have run. Its pairs are kept instead.
+    if kind == "custom" and job.resumes:
+        return _stored(job)
+    return _simulated(job, keep=kind == "custom" and leading)
+
+
+def _recorded(job: Job, leading: bool) -> Source:
+    from koopower.cli.inspection import describe  # these import pandas, which a simulator does without
+    from koopower.data.recording import read_recording
+
+    if job.config["N"] is not None:
+        raise InputError("N is for simulators; a file has the pairs that it has. To use fewer, set system.time_range.")
+    keys = job.config["system"]
+    recording = read_recording(keys)
+    if leading:
+        print(describe(recording), file=sys.stderr)
+    dataset = recording.dataset()
+    name = recording.name if keys["name"] == "file" else keys["name"]
+    return Source(dataset, name, shown_notes=dataset.notes)
+
+
+def _stored(job: Job) -> Source:
+    if not job.folder.pairs_file.exists():
+        raise InputError(f"The run in {job.folder} stopped before it had sampled its pairs. Start it anew.")
+    simulation = Simulation.load(job.folder.pairs_file)
+    return Source(simulation.dataset(), job.config["system"]["name"])
+
+
+def _simulated(job: Job, keep: bool) -> Source:
+    keys = job.config["system"]
+    seed = whole_number("seed", job.config["seed"], least=0, most=LARGEST_SEED)
+    count = keys["N"] if job.config["N"] is None else job.config["N"]
+    # A user's simulator may draw from the global generators.
+    random.seed(seed)
+    np.random.seed(seed)
+    system = build_system(keys)
+    simulation = simulate(system, count, seed, keys["rollout"])
+    if keep:
+        simulation.save(job.folder.pairs_file)
+    return Source(simulation.dataset(), keys["name"], system)

@@ -1,0 +1,125 @@
+"""The model file: safetensors, with plain JSON metadata, a format version and a checksum."""
+
+import hashlib
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+import torch
+from numpy import ndarray
+
+from koopower.data.dataset import Schema
+from koopower.errors import InputError
+from koopower.files import check_version, damaged, plain, write_atomically
+from koopower.limits import require_memory
+from koopower.model.decoding import decoded
+from koopower.model.modes import Mode
+from koopower.model.parts import ModelParts
+from koopower.model.sets import Sets
+from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.networks.encoder import Encoder
+from koopower.networks.features import Architecture, Network
+
+FORMAT_VERSION = 1
+MODEL_FILE = "model.safetensors"
+FUNCTIONS = "functions."  # starts the name of each tensor of the eigenfunctions
+
+
+def write_parts(parts: ModelParts, path: Path) -> None:
+    """Write a model to a file, or into a folder under its usual name."""
+    arrays = _arrays(parts)
+    text = json.dumps(plain(_description(parts)), allow_nan=False)
+    metadata = {"format_version": str(FORMAT_VERSION), "koopower": text, "sha256": _checksum(text, arrays)}
+    write_atomically(_model_file(path), safetensors.numpy.save(arrays, metadata))
+
+
+def read_parts(path: Path) -> ModelParts:
+    """Read a model from a file or a run folder."""
+    path = _model_file(path)
+    if not path.is_file():
+        raise InputError(f"{path} does not exist. Give a run folder that has a result, or a model file.")
+    try:
+        text, arrays = _verified_content(path)
+        return _parts(json.loads(text), arrays)
+    except InputError:
+        raise
+    except (safetensors.SafetensorError, OSError, ValueError, KeyError, TypeError, IndexError, RuntimeError) as error:
+        raise damaged(path, error) from error
+
+
+def _describe_network(functions: Eigenfunctions) -> dict[str, Any]:
+    return asdict(functions.network.architecture)
+
+
+def _rebuild_network(description: dict[str, Any]) -> Network:
+    """Return the network that ``_describe_network`` described, still without its weights."""
+    architecture = Architecture(**description)
+    require_memory(8 * architecture.parameters, "This model", "Load it on a larger machine.")
+    return architecture.build()
+
+
+def _model_file(path: Path) -> Path:
+    return path / MODEL_FILE if path.is_dir() else path
+
+
+def _arrays(parts: ModelParts) -> dict[str, ndarray]:
+    arrays = {FUNCTIONS + name: tensor.numpy() for name, tensor in parts.functions.state_dict().items()}
+    arrays["readout"] = np.ascontiguousarray(parts.readout).view(float)
+    arrays["samples"] = parts.samples
+    arrays["bounds"] = parts.bounds
+    return {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+
+
+def _description(parts: ModelParts) -> dict[str, Any]:
+    return {
+        "schema": asdict(parts.schema),
+        "architecture": _describe_network(parts.functions),
+        "modes": [asdict(mode) for mode in parts.modes],
+        "sets": asdict(parts.sets) if parts.sets else None,
+    }
+
+
+def _verified_content(path: Path) -> tuple[str, dict[str, ndarray]]:
+    """Return the description, as text, and the arrays of a whole file of a known version."""
+    with safetensors.safe_open(path, framework="numpy") as file:
+        metadata = file.metadata() or {}
+        if "koopower" not in metadata:
+            raise damaged(path, "it has no koopower metadata")
+        check_version(path, {"format_version": int(metadata["format_version"])}, FORMAT_VERSION)
+        arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    if _checksum(metadata["koopower"], arrays) != metadata["sha256"]:
+        raise damaged(path, "its checksum does not match")
+    return metadata["koopower"], arrays
+
+
+def _parts(description: dict[str, Any], arrays: dict[str, ndarray]) -> ModelParts:
+    schema = Schema(**description["schema"])
+    network = _rebuild_network(description["architecture"])
+    return ModelParts(
+        modes=tuple(decoded(Mode, mode) for mode in description["modes"]),
+        schema=schema,
+        functions=_functions(Encoder(schema), network, arrays),
+        readout=arrays["readout"].view(complex),
+        samples=arrays["samples"],
+        bounds=arrays["bounds"],
+        sets=decoded(Sets, description["sets"]) if description["sets"] else None,
+    )
+
+
+def _functions(encoder: Encoder, network: Network, arrays: dict[str, ndarray]) -> Eigenfunctions:
+    own = {name.removeprefix(FUNCTIONS): array for name, array in arrays.items() if name.startswith(FUNCTIONS)}
+    functions = Eigenfunctions(encoder, network, own["weights"].view(complex))
+    functions.load_state_dict({name: torch.from_numpy(array) for name, array in own.items()})
+    return functions
+
+
+def _checksum(text: str, arrays: dict[str, ndarray]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name}{array.shape}{array.dtype}".encode())
+        digest.update(array.tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,76 @@
+"""What a model is made of. Analysis builds this record, the model file stores it, and KoopmanModel is its face."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from koopower.data.dataset import Schema
+from koopower.errors import KoopowerWarning
+from koopower.model.modes import Mode
+from koopower.model.sets import Sets
+from koopower.networks.eigenfunctions import Eigenfunctions
+
+MARGIN = 0.5  # of a coordinate's training range; a network says little about states further out
+LEAST_DECAY = 1e-6  # in a step; single precision cannot tell less from none
+CHUNK_ROWS = 4096  # keeps wide states within memory
+
+
+@dataclass(frozen=True, eq=False)
+class ModelParts:
+    """m eigenpairs, the constant first, and what is needed to answer questions with them."""
+
+    modes: tuple[Mode, ...]
+    schema: Schema
+    functions: Eigenfunctions
+    readout: ndarray  # (m, ·): the least-squares map from g(x) to the newest row of the successor
+    samples: ndarray  # some training states
+    bounds: ndarray  # (2, ·): the least and the greatest of each encoded coordinate in training
+    sets: Sets | None
+
+    @property
+    def eigenvalues(self) -> ndarray:
+        """(m,) complex."""
+        return np.array([mode.eigenvalue for mode in self.modes], dtype=complex)
+
+    @property
+    def decaying(self) -> list[int]:
+        """The trusted modes that shrink by more than their residual, and are not there to tell sets apart."""
+        indicators = self.sets.modes if self.sets else []
+        return [j for j, mode in enumerate(self.modes) if _decays(mode) and j not in indicators]
+
+    def lyapunov(self, values: ndarray) -> ndarray:
+        """Return the (n,) V = (Σ |g|²)^½ over the decaying modes, from (n, m) eigenfunction values."""
+        return np.linalg.norm(values[:, self.decaying], axis=1)
+
+    def checked_values(self, states: ndarray) -> ndarray:
+        """Return the (n, m) eigenfunction values at a user's states, with a warning if some are far from the data."""
+        if outside := self._count_outside(states):
+            message = (
+                f"{outside} of {len(states)} states lie far outside the training data, "
+                "where the model only extrapolates."
+            )
+            warnings.warn(message, KoopowerWarning, stacklevel=3)
+        return self.functions.values(states)
+
+    def _count_outside(self, states: ndarray) -> int:
+        low, high = self.bounds
+        margin = MARGIN * (high - low)
+        count = 0
+        for start in range(0, len(states), CHUNK_ROWS):
+            chunk = encoded(self.functions, states[start : start + CHUNK_ROWS].copy())
+            outside = (chunk < low - margin) | (chunk > high + margin)
+            count += int(outside.any(axis=1).sum())
+        return count
+
+
+def encoded(functions: Eigenfunctions, states: ndarray) -> ndarray:
+    """Return (n, ·) states as the network sees them: standardised, and with angles as cosine and sine."""
+    return functions.encoder(torch.from_numpy(states)).numpy()
+
+
+def _decays(mode: Mode) -> bool:
+    largest_growth = abs(mode.eigenvalue) * (1 + mode.residual)
+    return mode.trusted and largest_growth < 1 - LEAST_DECAY

@@ -1,0 +1,55 @@
+"""The basins or metastable sets that the modes near 1 pick out."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+from numpy import ndarray
+
+
+class SetKind(StrEnum):
+    """States never leave a basin, and seldom leave a metastable set."""
+
+    BASINS = "basins"
+    METASTABLE = "metastable sets"
+
+
+@dataclass(frozen=True)
+class Sets:
+    """k sets, as the k corners of a simplex in the values of k − 1 modes near 1.
+
+    ``parts`` says which real numbers make a point: (mode, 0) is a mode's real part, and (mode, 1) its imaginary part.
+    ``shares`` is the part of the training states in each set.
+    """
+
+    kind: SetKind
+    parts: list[tuple[int, int]]
+    corners: list[list[float]]
+    shares: list[float]
+    residence_times: list[float | None]
+
+    @property
+    def modes(self) -> list[int]:
+        """The numbers of the modes that tell the sets apart, the slowest first."""
+        return [mode for mode, _ in self.parts]
+
+    def memberships(self, values: ndarray) -> ndarray:
+        """Return (n, k) barycentric coordinates, clipped to be a probability, from (n, m) eigenfunction values."""
+        points = coordinates(values, self.parts)
+        weights = barycentric(points, np.array(self.corners)).clip(min=0)
+        return weights / weights.sum(axis=1, keepdims=True)
+
+
+def coordinates(values: ndarray, parts: list[tuple[int, int]]) -> ndarray:
+    """Return the (n, k − 1) real points that ``parts`` picks from (n, m) eigenfunction values."""
+    return np.column_stack([values[:, mode].imag if imaginary else values[:, mode].real for mode, imaginary in parts])
+
+
+def barycentric(points: ndarray, corners: ndarray) -> ndarray:
+    """Return the (n, k) weights w with Σ wᵢ = 1 and Σ wᵢ cornerᵢ = point, for (k, k − 1) corners."""
+    return with_constant(points) @ np.linalg.inv(with_constant(corners))
+
+
+def with_constant(columns: ndarray) -> ndarray:
+    """Return (n, 1 + k): a column of ones, and then the (n, k) ``columns``."""
+    return np.column_stack([np.ones(len(columns)), columns])

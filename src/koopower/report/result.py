@@ -1,0 +1,113 @@
+"""What a job found, as a record and as ``result.json``. Nothing here imports torch."""
+
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from koopower.analysis.records import BASELINES, OWN_FORECAST, Answers
+from koopower.files import damaged, read_json, write_json
+from koopower.model.decoding import decoded
+from koopower.model.modes import Mode
+from koopower.status import Status
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class HistoryEntry:
+    """One power iteration, on the validation pairs. Iteration 0 has no fit, so its loss and change are NaN."""
+
+    iteration: int
+    loss: float
+    residual: float
+    change: float
+    eigenvalues: list[complex]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """A job that gave a model. docs/results.md explains each field.
+
+    ``score`` is on the validation pairs, and lower is better. A file from before it was added gives None.
+    """
+
+    status: Status
+    score: float | None = None
+    iterations: int
+    seconds: float
+    pairs: int
+    warnings: list[str]
+    modes: list[Mode]
+    step: float
+    time_unit: str
+    columns: list[str]
+    history: list[HistoryEntry]
+    name: str
+    command: str
+    overrides: list[str]
+    settings: dict[str, Any]
+    answers: Answers
+
+    @property
+    def finished(self) -> bool:
+        return self.status in (Status.CONVERGED, Status.NOT_CONVERGED)
+
+    @property
+    def worst_residual(self) -> float | None:
+        """The largest held-out residual beyond the constant's, if there are such modes."""
+        return max((mode.residual for mode in self.modes[1:]), default=None)
+
+    def with_warnings(self, messages: list[str]) -> "Result":
+        """Return a copy that has these warnings too, each once."""
+        added = [message for message in messages if message not in self.warnings]
+        return replace(self, warnings=self.warnings + added)
+
+
+@dataclass(frozen=True)
+class FailedJob:
+    """A job that ended before it had modes. ``bad_input`` says whether its data or settings were refused."""
+
+    error: str
+    bad_input: bool
+    overrides: list[str]
+
+    @property
+    def status(self) -> Status:
+        return Status.FAILED
+
+
+def write_result(path: Path, result: Result | FailedJob) -> None:
+    content = _flattened(result) if isinstance(result, Result) else _padded(result)
+    write_json(path, {"format_version": FORMAT_VERSION, **content})
+
+
+def read_result(path: Path) -> Result | FailedJob:
+    stored = read_json(path, FORMAT_VERSION)
+    try:
+        return decoded(Result, _nested(stored)) if stored["modes"] else decoded(FailedJob, stored)
+    except KeyError as error:
+        raise damaged(path, f"it has no {error.args[0]}") from None
+    except (TypeError, ValueError) as error:
+        raise damaged(path, error) from None
+
+
+def _flattened(result: Result) -> dict[str, Any]:
+    """In the file, the answers lie beside the other keys, and each method's errors beside the forecast's steps."""
+    content = asdict(result)
+    content |= content.pop("answers")
+    content["forecast"] |= content["forecast"].pop("errors")
+    return content
+
+
+def _nested(stored: dict[str, Any]) -> dict[str, Any]:
+    """Undo ``_flattened``."""
+    forecast = stored["forecast"]
+    errors = {name: forecast[name] for name in (OWN_FORECAST, *BASELINES)}
+    answers = stored | {"forecast": forecast | {"errors": errors}}
+    return stored | {"answers": answers}
+
+
+def _padded(job: FailedJob) -> dict[str, Any]:
+    """Add the keys that a script can count on in every job of a sweep."""
+    empty = {"status": job.status, "score": None, "iterations": 0, "seconds": 0.0, "pairs": 0}
+    return {**empty, "modes": [], "warnings": [job.error], **asdict(job)}
