@@ -52,18 +52,19 @@ def train(*args, **kwargs):
     dataset, settings = configure(*args, **kwargs)
     with contained(settings):
         outcome = PowerIteration(dataset, settings).run()
-        return (
-            outcome,
-            assess(outcome.functions, outcome.eigenvalues, dataset, None if settings.auto else settings.m),
-            dataset,
-        )
+        assessment = assess(outcome.functions, outcome.eigenvalues, dataset, None if settings.auto else settings.m)
+    assert not left_out(assessment.warnings)
+    return outcome, assessment, dataset
 
 
 @cache
 def learned(system, **top):
     """Return the model and the answers of the fast solver on a built-in system."""
     _, assessment, dataset = train(system, **top)
-    return assessment.model, answers(assessment, dataset, Failures())
+    failures = Failures()
+    found = answers(assessment, dataset, failures)
+    assert not failures.messages
+    return assessment.model, found
 
 
 def fit(data, m=3, **parameters):
@@ -71,7 +72,19 @@ def fit(data, m=3, **parameters):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         estimator = NeuralPowerIteration(m, **{"iterations": 1, "epochs": 30} | parameters).fit(data)
-    return estimator.model_, "\n".join(str(warning.message) for warning in caught)
+    messages = [str(warning.message) for warning in caught]
+    assert not left_out(messages)
+    return estimator.model_, "\n".join(messages)
+
+
+def left_out(messages):
+    """Return the warnings about steps that raised. The product carries on after those, but a test must not."""
+    return [message for message in messages if "failed and was left out" in message]
+
+
+def broken(*args, **kwargs):
+    """Stands in for a step, to make it fail."""
+    raise ZeroDivisionError("planted")
 
 
 def circle(rows=400, dt=0.1, frequency=2.0, phase=0.0, decay=0.0):

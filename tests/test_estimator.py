@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import circle, fit, frequency
+from helpers import broken, circle, fit, frequency
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from koopower import NeuralPowerIteration
+from koopower import KoopowerWarning, NeuralPowerIteration, load
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
 
@@ -111,3 +111,13 @@ def test_a_text_cell_in_an_array_is_named_by_row_and_column():
     rows[6, 1] = "broken"
     with pytest.raises(ValueError, match="row 7, column 'x1': 'broken'"):
         brief().fit(rows)
+
+
+@pytest.mark.parametrize("step", ["canonical_phases", "horizons", "judged_modes", "find_sets", "incomplete_state"])
+def test_a_failure_in_analysis_is_a_warning_and_leaves_a_working_model(step, monkeypatch):
+    monkeypatch.setattr(f"koopower.analysis.assess.{step}", broken)
+    rows = circle(403)
+    with pytest.warns(KoopowerWarning, match="failed and was left out.*planted"):
+        estimator = brief().fit(rows[:400])
+    estimator.model_.save("model.safetensors")
+    assert_allclose(load("model.safetensors").predict(rows[:400], 3), rows[400:], atol=1e-4)

@@ -3,9 +3,12 @@
 import inspect
 from dataclasses import fields
 
+from helpers import FIXTURES
+
 import koopower
 from koopower.defaults import choices, defaults
-from koopower.model.modes import Mode
+from koopower.model.modes import Mode, Verdict
+from koopower.status import Status
 
 
 def test_python_names():
@@ -46,3 +49,9 @@ def test_config_names():
         *("path", "successors_path", "key", "columns", "time_column", "trajectory_column", "dt", "lag", "delays"),
         *("time_range", "time_unit", "periodic", "angle_unit", "separator", "decimal", "encoding", "date_format"),
     }
+
+
+def test_verdicts_and_statuses_are_the_released_strings():
+    assert list(Verdict) == ["resolved", "approximate", "unresolved"]
+    assert list(Status) == ["converged", "not_converged", "interrupted", "failed"]
+    assert f"{koopower.load(FIXTURES / 'run_v1').modes[1].verdict}" == "resolved"

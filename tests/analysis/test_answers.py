@@ -13,8 +13,15 @@ def test_basins_are_counted_and_labelled_without_the_simulator(name, count, accu
     system = build_system(defaults("system", name))
     states = system.draw(4000, np.random.default_rng(7))
     assert model.n_basins == count and found.basins.kind == "basins"
-    assert np.mean(model.basins(states) == model.basins(system.attractors)[system.basins(states)]) >= accuracy
-    assert_allclose(model.memberships(states).sum(axis=1), 1)
+    labels = model.basins(system.attractors)
+    assert sorted(labels) == list(range(count))
+
+    truth = labels[system.basins(states)]
+    assert np.mean(model.basins(states) == truth) >= accuracy
+    # The true memberships are the basins' indicators. Equal weights would misplace a half or more.
+    misplaced = np.abs(model.memberships(states) - np.eye(count)[truth]).sum(axis=1) / 2
+    assert np.mean(misplaced) < 0.1
+    assert_allclose(found.basins.shares, np.bincount(truth) / len(truth), atol=0.04)
 
 
 @pytest.mark.parametrize("name", ["tanh", "van_der_pol", "ornstein_uhlenbeck"])

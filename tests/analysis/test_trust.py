@@ -1,10 +1,39 @@
 import numpy as np
 import pytest
+import scipy.integrate
+import scipy.linalg
 import scipy.signal
+import torch
 from helpers import circle, fit, learned, train
 from numpy.testing import assert_allclose
 
 from koopower import KoopowerWarning
+from koopower.analysis.intervals import bootstrap, intervals
+from koopower.analysis.verdicts import Judgement, tempered
+from koopower.data.dataset import Schema
+from koopower.data.pairs import Pairs
+from koopower.model.modes import Verdict
+from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.networks.encoder import Encoder
+
+SHARP, LOOSE = 0.05, 0.25  # the residuals up to which docs/trust.md calls a mode resolved, and approximate
+
+
+def flow(field, states, time):
+    """Integrate (n, d) states with SciPy, apart from the simulators under test."""
+
+    def derivative(_, flat):
+        return np.ravel(field(*flat.reshape(states.shape[1], -1)))
+
+    solution = scipy.integrate.solve_ivp(derivative, (0, time), states.T.ravel(), t_eval=[time], rtol=1e-7)
+    return solution.y.reshape(states.shape[1], -1).T
+
+
+def measured_residuals(model, states, successors):
+    """Return ‖g∘F / λ − g‖ / std(g) for each mode but the constant, which gets NaN."""
+    now, later = model.eigenfunctions(states)[:, 1:], model.eigenfunctions(successors)[:, 1:]
+    misses = np.abs(later / model.eigenvalues[1:] - now)
+    return np.r_[np.nan, np.sqrt(np.mean(misses**2, axis=0)) / now.std(axis=0)]
 
 
 def verdicts(model):
@@ -27,10 +56,18 @@ def test_true_modes_are_resolved_with_or_without_noise(system):
     assert set(verdicts(learned(system)[0])) == {"resolved"}
 
 
-def test_lorenz_has_no_resolved_oscillation():
-    assert not [
-        mode for mode in learned("lorenz", iterations=12)[0].modes if mode.period and mode.verdict == "resolved"
-    ]
+def test_lorenz_has_complex_eigenvalues_but_none_is_resolved_since_it_mixes():
+    def field(x, y, z):
+        return 10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z
+
+    model = learned("lorenz", iterations=12)[0]
+    states = flow(field, np.random.default_rng(0).uniform(1, 20, (3000, 3)), 8)
+    residuals = measured_residuals(model, states, flow(field, states, 0.25))
+    turning = [j for j, mode in enumerate(model.modes) if abs(np.angle(mode.eigenvalue)) > 0.5]
+    assert turning
+    for j in turning:
+        assert residuals[j] > SHARP and model.modes[j].verdict != "resolved"
+        assert model.modes[j].residual == pytest.approx(residuals[j], rel=0.25)
 
 
 def test_a_noisy_recording_is_resolved_unless_measurement_noise_biases_its_eigenvalue():
@@ -49,14 +86,42 @@ def test_interval_has_the_width_that_theory_gives():
         assert high - low == pytest.approx(2 * 1.645 * np.sqrt((1 - truth**2) / count), rel=0.2)
 
 
-def test_far_from_normal_intervals_are_wide_and_no_eigenvalue_is_resolved():
-    # Over seeds, this eigenvalue scatters several times more than on a reversible system, and so does its interval's
-    # width. Seed 2 is 0.11 from the truth with a narrow interval, which only its condition number gives away.
-    modes = [learned("noisy_logistic", seed=seed)[0].modes[1] for seed in range(12)]
-    low, high = np.array([mode.intervals["real"] for mode in modes]).T
-    assert "resolved" not in [mode.verdict for mode in modes]
-    assert 0.1 < np.median(high - low) < 0.8
-    assert np.sum((low < -0.193338) & (high > -0.193338)) >= 9  # a true 90% interval passes 97 times in 100
+def test_far_from_normal_intervals_are_as_wide_as_the_scatter_over_samples():
+    # Fixed features leave sampling as the only error.
+    fits = [train("noisy_logistic", "edmd", solver_keys={"degree": 8}, N=100_000, seed=seed) for seed in range(30)]
+    modes = [assessment.model.modes[1] for _, assessment, _ in fits]
+    width = np.median([np.diff(mode.intervals["real"]) for mode in modes])
+    scatter = np.std([mode.eigenvalue.real for mode in modes])
+    assert width == pytest.approx(2 * 1.645 * scatter, rel=0.3)
+    assert width > 3 * (2 * 1.645 / np.sqrt(100_000))  # a reversible system's standard error is at most 1 / √N
+
+
+def test_intervals_of_a_non_normal_system_cover_its_eigenvalue_nine_times_in_ten():
+    matrix, covered = np.array([[0.6, 2.0], [0.0, 0.3]]), 0
+    encoder = Encoder(Schema(["x", "y"], [0.0, 0.0], [0, 1]))
+    for seed in range(100):
+        states, noise = np.random.default_rng(seed).standard_normal((2, 4000, 2))
+        successors = states @ matrix + 0.1 * noise
+        values, vectors = np.linalg.eig(np.linalg.lstsq(states, successors)[0])
+        leading = np.argmax(values)
+        functions = Eigenfunctions(encoder, torch.nn.Identity(), scipy.linalg.block_diag(1, vectors[:, [leading]]))
+        resampled = bootstrap(functions, np.array([1, values[leading]], dtype=complex), Pairs.of(states, successors))
+        low, high = intervals(values[leading], resampled.eigenvalues[:, 1], step=1)["real"]
+        covered += low < 0.6 < high
+    assert 82 <= covered <= 97  # a true 90% interval passes 99 times in 100
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_far_from_normal_an_eigenvalue_that_misses_the_truth_is_not_resolved(seed):
+    mode = learned("noisy_logistic", seed=seed)[0].modes[1]
+    truth = -0.193338 + 0.190943j
+    assert mode.verdict != "resolved" or abs(mode.eigenvalue - truth) < 0.1 * abs(truth)
+
+
+def test_an_ill_conditioned_eigenvalue_is_approximate_though_it_passes_every_held_out_check():
+    passed = Judgement(Verdict.RESOLVED, "")
+    assert tempered(passed, eigenvalue=0.3, error=0.01, condition=1).verdict == "resolved"
+    assert tempered(passed, eigenvalue=0.3, error=0.01, condition=10).verdict == "approximate"
 
 
 def test_interval_of_a_non_normal_linear_system_matches_theory():
@@ -88,5 +153,13 @@ def test_growth_aliasing_and_extrapolation_are_warned_of():
         model.eigenfunctions([[0, 1], [0, 9]])
 
 
-def test_edmd_on_duffing_is_not_trusted():
-    assert "resolved" not in verdicts(train("duffing", "edmd")[1].model)
+def test_polynomials_are_resolved_where_they_span_the_eigenfunctions_and_not_on_duffing():
+    exact = train("slow_manifold", "edmd", solver_keys={"degree": 2})[1].model
+    assert_allclose(exact.eigenvalues, [1, 0.9, 0.81, 0.8], atol=1e-6)
+    assert verdicts(exact) == ["resolved"] * 3
+
+    model = train("duffing", "edmd")[1].model
+    states = np.random.default_rng(0).uniform(-4, 4, (5000, 2))
+    residual = measured_residuals(model, states, flow(lambda x, v: (v, x - x**3 - 0.5 * v), states, 1))[1]
+    assert model.modes[1].residual == pytest.approx(residual, rel=0.1)
+    assert residual > LOOSE and model.modes[1].verdict == "unresolved"

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FIXTURES, circle, eigenvalues_of, koopower, result_of
+from helpers import FIXTURES, circle, eigenvalues_of, koopower, left_out, result_of
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -28,6 +28,7 @@ BRIEF = ("iterations=2", "epochs=10", "hydra.run.dir=run")
 def test_every_config_trains(choice):
     assert koopower("train", choice, "N=200", "iterations=1", "epochs=3", "hydra.run.dir=run") == 0
     assert np.array_equal(load("run").eigenvalues, eigenvalues_of("run"))
+    assert not left_out(result_of("run")["warnings"])
 
 
 def test_a_run_leaves_its_folder_and_prints_only_results_to_standard_output(capsys):
@@ -69,6 +70,8 @@ def test_a_run_leaves_its_folder_and_prints_only_results_to_standard_output(caps
         ("system=tanh trainer.accelerator=abacus", "trainer.accelerator"),
         ("system=custom", "exactly one of"),
         ("-m m=2,3 trainer.devices=2", "joblib"),
+        ("m=sort(3,2)", "Add -m"),
+        ("-cd nowhere", "Give -cd the folder"),
     ],
 )
 def test_bad_settings_stop_with_status_2_the_remedy_and_nothing_left_behind(words, message, capsys):

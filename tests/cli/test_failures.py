@@ -1,0 +1,40 @@
+"""A failure in analysis or drawing costs neither the model nor the result."""
+
+from pathlib import Path
+
+import pytest
+from helpers import broken, eigenvalues_of, koopower, left_out, result_of
+from numpy.testing import assert_allclose
+
+from koopower import load
+
+RUN = ("train", "system=linear", "solver=edmd", "solver.degree=1", "N=200", "hydra.run.dir=run")
+FAULTS = {
+    "judging": ["analysis.assess.judged_modes"],
+    "answers": ["analysis.assess.find_sets", "analysis.answers.forecast_scores", "analysis.answers.pseudospectrum"],
+    "drawing": ["report.page.png", "report.monitor.Monitor.__call__", "report.monitor.Monitor.finish"],
+    "wording": ["report.page.findings", "cli.reporting.findings"],
+}
+
+
+@pytest.mark.parametrize("stage", FAULTS)
+def test_the_run_keeps_its_model_and_result_and_says_what_failed(stage, monkeypatch, capsys):
+    with monkeypatch.context() as patch:
+        for target in FAULTS[stage]:
+            patch.setattr(f"koopower.{target}", broken)
+        assert koopower(*RUN) == 0
+    out, err = capsys.readouterr()
+    assert "0.6 ± 0.5i" in out and "ZeroDivisionError" in err
+
+    warnings = left_out(result_of("run")["warnings"])
+    assert result_of("run")["status"] == "converged" and warnings and all("planted" in text for text in warnings)
+    assert_allclose(eigenvalues_of("run"), [1, 0.6 + 0.5j, 0.6 - 0.5j], atol=1e-6)
+    assert_allclose(load("run").predict([[1.0, 0.0]], 1), [[0.6, 0.5]], atol=1e-6)
+    assert Path("run/report.html").exists() == (stage != "wording")
+    assert koopower("report", "run") == 0 and "planted" in Path("run/report.html").read_text()
+
+
+def test_modes_that_could_not_be_judged_are_all_kept_and_none_is_trusted(monkeypatch):
+    monkeypatch.setattr("koopower.analysis.assess.judged_modes", broken)
+    assert koopower(*RUN, "m=auto") == 0
+    assert [(mode["verdict"], mode["residual"]) for mode in result_of("run")["modes"]] == [("unresolved", None)] * 3

@@ -1,0 +1,92 @@
+"""Whatever eigenvalues training hands over, analysis and the report get through them."""
+
+import cmath
+import tempfile
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from helpers import FIXTURES, left_out
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+from torch import nn
+
+from koopower.analysis.answers import answers
+from koopower.analysis.assess import assess
+from koopower.analysis.failures import Failures
+from koopower.data.dataset import Schema, split
+from koopower.data.pairs import Pairs
+from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.networks.encoder import Encoder
+from koopower.report import portraits
+from koopower.report.findings import findings
+from koopower.report.page import curve_drawings, write_page
+from koopower.report.result import read_result, write_result
+from koopower.report.tables import mode_table
+
+moduli = st.sampled_from([0.0, 1.0, 1.01]) | st.floats(0.3, 1)
+tiny_angles = st.builds(lambda sign, power: sign * 10**power, st.sampled_from([-1, 1]), st.floats(-12, -1))
+angles = tiny_angles | st.floats(-np.pi, np.pi)
+reals = st.builds(lambda sign, modulus: [complex(sign * modulus)], st.sampled_from([1, -1]), moduli)
+lone = st.builds(lambda modulus, angle: [cmath.rect(modulus, angle)], moduli, angles)
+pairs = st.builds(lambda r, angle: [cmath.rect(r, abs(angle)), cmath.rect(r, -abs(angle))], moduli, angles)
+spectra = st.lists(reals | lone | pairs, max_size=3).map(lambda groups: [one for group in groups for one in group])
+
+
+@cache
+def released_result():
+    return read_result(FIXTURES / "run_v1" / "result.json")
+
+
+def planted(spectrum, error, noisy):
+    """Return pairs of z⁺ = λz + error, for each λ, and the coordinates z as eigenfunctions after the constant."""
+    count, m = 400, max(len(spectrum), 1)
+    rng = np.random.default_rng(0)
+    states = rng.standard_normal((count, 2 * m))
+    exact = (states.view(complex) * (spectrum or [0.5])).view(float)
+    successors = exact + error * rng.standard_normal(exact.shape)
+    schema = Schema([f"x{i}" for i in range(2 * m)], [0.0] * 2 * m, list(range(2 * m)))
+    dataset = split(Pairs.of(states, successors), schema)
+
+    coefficients = np.zeros((1 + 2 * m, 1 + len(spectrum)), dtype=complex)
+    coefficients[0, 0] = 1
+    for j in range(len(spectrum)):
+        coefficients[1 + 2 * j : 3 + 2 * j, 1 + j] = np.array([1, 1j]) / np.sqrt(2)
+    return Eigenfunctions(Encoder(schema), nn.Identity(), coefficients), replace(dataset, noisy=noisy)
+
+
+def analysed(spectrum, error, noisy, auto):
+    eigenvalues = np.array([1, *spectrum], dtype=complex)
+    functions, dataset = planted(spectrum, error, noisy)
+    assessment = assess(functions, eigenvalues, dataset, None if auto else len(eigenvalues))
+    failures = Failures()
+    found = answers(assessment, dataset, failures)
+    assert not left_out(assessment.warnings + failures.messages)
+    return replace(released_result(), modes=list(assessment.parts.modes), answers=found), assessment.parts, dataset
+
+
+@given(spectra, st.sampled_from([1e-12, 1e-5, 0.003, 0.1]), st.sampled_from([False, None]), st.booleans())
+@example([0.81 + 0.002j], 0.003, False, False)  # resolved, and turns by less than its residual
+def test_any_spectrum_gives_a_result_in_which_each_oscillation_has_its_period(spectrum, error, noisy, auto):
+    result, _, _ = analysed(spectrum, error, noisy, auto)
+    with tempfile.TemporaryDirectory() as name:
+        path = Path(name) / "result.json"
+        write_result(path, result)
+        assert read_result(path).modes == result.modes
+        page = write_page(path.parent, result).read_text(encoding="utf-8")
+
+    for mode in result.modes:
+        assert not mode.oscillates or mode.period == 2 * np.pi / abs(np.angle(mode.eigenvalue))
+        assert f"{mode.eigenvalue.real:.6g}" in mode_table(result) and f"{mode.eigenvalue.real:.6g}" in page
+    assert all(result.modes[j].oscillates for j in result.answers.oscillations)
+    assert sum("period of" in sentence for sentence in findings(result)) == min(len(result.answers.oscillations), 4)
+
+
+@settings(max_examples=8)
+@given(spectra)
+def test_any_spectrum_can_be_drawn(spectrum):
+    result, parts, dataset = analysed(spectrum, error=0.003, noisy=False, auto=False)
+    figures = {name: draw() for name, draw in curve_drawings(result).items()}
+    portraits.eigenfunctions(parts.functions, parts.eigenvalues, dataset)
+    assert sum(len(points.get_offsets()) for points in figures["eigenvalues"].axes[0].collections) == 1 + len(spectrum)
