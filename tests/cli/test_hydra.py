@@ -48,6 +48,14 @@ def test_an_own_system_file_trains_repeats_by_its_command_and_resumes_without_it
     assert result_of("again")["modes"] == result_of("run")["modes"]
 
 
+def test_a_sweep_finds_an_own_system_on_hydras_search_path_and_names_that_in_its_command():
+    write_system(INHERITED)
+    search = f"hydra.searchpath=[file://{Path.cwd()}/my_conf]"
+    assert koopower("train", "-m", search, "system=mine", *LINEAR, "hydra.sweep.dir=sweep") == 0
+    assert search in shlex.split(result_of("sweep/0")["command"])
+    assert_allclose(eigenvalues_of("sweep/0"), SPECTRUM, atol=1e-6)
+
+
 def test_an_own_recording_is_forecast_with_its_reading_keys_after_a_change_of_directory(capsys):
     rows = circle(403)
     pd.DataFrame({"u": rows[:400, 0], "v": rows[:400, 1]}).to_csv("rows.csv", index=False)

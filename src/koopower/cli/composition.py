@@ -80,7 +80,8 @@ def _inherited_kind() -> str | None:
     """Return the built-in system that was chosen, or that the chosen file names among its ``defaults``."""
     context = HydraConfig.get()
     loader = GlobalHydra.instance().config_loader()
-    files = loader.compute_defaults_list(context.job.config_name, job_overrides(), RunMode.RUN).defaults
+    overrides = [*context.overrides.hydra, *job_overrides()]  # Hydra's own may hold a hydra.searchpath
+    files = loader.compute_defaults_list(context.job.config_name, overrides, RunMode.RUN).defaults
     built_in = {f"system/{name}": name for name in choices("system")}
     paths = [str(file.config_path).removesuffix(".yaml") for file in files]
     return next((built_in[path] for path in paths if path in built_in), None)
