@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: help install run test lint bench tensorboard
+.PHONY: help install run test lint score bench tensorboard
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "  make %-12s %s\n", $$1, $$2}' Makefile
@@ -20,6 +20,9 @@ lint: install ## Run ruff, mypy and import-linter
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+score: install ## Score fresh problems with exact answers; ARGS="--seed 1000" gives the reported ones
+	$(BIN)/python -m benchmarks.scoreboard $(ARGS)
 
 bench: .venv/peers ## Benchmark against the peers; ARGS=--quick takes a few minutes
 	$(BIN)/python -m benchmarks $(ARGS)
