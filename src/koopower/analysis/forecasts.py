@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 from numpy import ndarray
 
-from koopower.analysis.evidence import powers
 from koopower.analysis.records import BASELINES, OWN_FORECAST, ForecastScores
 from koopower.data.dataset import Dataset, Schema
 from koopower.linalg.bases import leading_directions, least_squares
@@ -73,8 +72,7 @@ def _forecasters(parts: ModelParts, states: ndarray, successors: ndarray) -> dic
     mean_row = to_linear(successors, parts.schema).mean(axis=0)
 
     def own(starts: ndarray, steps: int) -> ndarray:
-        values = parts.functions.values(starts) * powers(parts.eigenvalues, steps - 1)
-        return (values @ parts.readout).real
+        return parts.predictor(starts, np.array([steps]))[:, 0]
 
     def persistence(starts: ndarray, steps: int) -> ndarray:
         return to_linear(starts, parts.schema)

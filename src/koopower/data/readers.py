@@ -21,6 +21,8 @@ from koopower.errors import InputError, listed
 from koopower.files import natural
 from koopower.limits import MAX_FILE_BYTES, require_memory
 
+Format = Callable[[Path, Options], list[Table]]  # the seam of the formats
+MAPPED = (".npy",)  # which are never read whole, and so have no limit of size
 _OPENERS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _STREAM = "Save it as .npy, which is read in chunks."
 
@@ -49,33 +51,12 @@ def read_tables(patterns: Any, options: Options, setting: str = "system.path") -
 
 def _read(path: Path, options: Options) -> list[Table]:
     ending = path.suffix.lower()
-    key = None if options.key is None else str(options.key)
     if ending in (".pkl", ".pickle", ".pt", ".pth", ".joblib"):
         raise InputError(f"{path.name} is a pickle, which can run code and is never read. Save it as .npy or .csv.")
     try:
-        if ending == ".npy":
-            return [as_table(np.lib.format.open_memmap(path, mode="r"), path.name)]
-        _check_size(path, path.stat().st_size)
-        if ending == ".npz":
-            return read_npz(path, key)
-        if ending == ".mat":
-            return read_matlab(path, key)
-        if ending in (".h5", ".hdf5", ".hdf"):
-            return read_hdf5(path, key)
-        if ending in (".parquet", ".pq"):
-            return [as_table(pd.read_parquet(path), path.name)]
-        if ending in (".xlsx", ".xlsm", ".xls"):
-            return [_read_excel(path, key)]
-        return [
-            read_text(
-                path.name,
-                _content(path),
-                options.separator,
-                options.decimal,
-                options.encoding,
-                None if ending in _OPENERS or not path.is_file() else path,
-            )
-        ]
+        if ending not in MAPPED:
+            _check_size(path, path.stat().st_size)
+        return FORMATS.get(ending, _read_text)(path, options)
     except InputError:
         raise
     except ImportError:
@@ -106,7 +87,7 @@ def _content(path: Path) -> bytes:
     return b"".join(parts)
 
 
-def _read_excel(path: Path, key: str | None) -> Table:
+def _read_excel(path: Path, key: str | None) -> list[Table]:
     sheets = pd.read_excel(path, sheet_name=None, header=None)
     filled = [name for name, sheet in sheets.items() if len(sheet.dropna(how="all")) > 2]
     if key is None and len(filled) == 1:
@@ -119,4 +100,34 @@ def _read_excel(path: Path, key: str | None) -> Table:
     start, names = find_header(path.name, rows)
     first = int(used.index[start])
     body = sheet.iloc[first:].reset_index(drop=True).infer_objects().set_axis(range(sheet.shape[1]), axis=1)
-    return Table(path.name, body, names, lambda row: f"row {first + row + 1}")
+    return [Table(path.name, body, names, lambda row: f"row {first + row + 1}")]
+
+
+def _read_npy(path: Path, options: Options) -> list[Table]:
+    return [as_table(np.lib.format.open_memmap(path, mode="r"), path.name)]
+
+
+def _read_parquet(path: Path, options: Options) -> list[Table]:
+    return [as_table(pd.read_parquet(path), path.name)]
+
+
+def _read_text(path: Path, options: Options) -> list[Table]:
+    rereadable = path.is_file() and path.suffix.lower() not in _OPENERS
+    dialect = options.separator, options.decimal, options.encoding
+    return [read_text(path.name, _content(path), *dialect, path if rereadable else None)]
+
+
+def _by_key(read: Callable[[Path, str | None], list[Table]]) -> Format:
+    """Return the format of a container, from which ``system.key`` picks."""
+    return lambda path, options: read(path, None if options.key is None else str(options.key))
+
+
+# By ending; any other file is read as text. A new format is one more line here.
+FORMATS: dict[str, Format] = {
+    ".npy": _read_npy,
+    ".npz": _by_key(read_npz),
+    ".mat": _by_key(read_matlab),
+    **dict.fromkeys([".h5", ".hdf5", ".hdf"], _by_key(read_hdf5)),
+    **dict.fromkeys([".parquet", ".pq"], _read_parquet),
+    **dict.fromkeys([".xlsx", ".xlsm", ".xls"], _by_key(_read_excel)),
+}

@@ -7,8 +7,11 @@ from koopower.data.dataset import Schema
 
 
 def advance(values: ndarray, eigenvalues: ndarray, steps: ndarray, vectors: ndarray) -> ndarray:
-    """Return the sum for one state's (m,) ``values`` at each of ``steps``. Whole powers are right for negative λ."""
-    return (eigenvalues ** steps[:, None] * values) @ vectors
+    """Return the sum for (n, m) ``values`` at each of ``steps``, as (n, len(steps), ·).
+
+    Whole powers are right for negative λ.
+    """
+    return (eigenvalues ** steps[:, None] * values[:, None]) @ vectors
 
 
 def _angles(schema: Schema) -> tuple[ndarray, ndarray]:

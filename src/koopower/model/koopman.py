@@ -77,13 +77,13 @@ class KoopmanModel:
         size = FORECAST_BYTES * n_steps * sum(parts.readout.shape)
         require_memory(size, f"A forecast of {n_steps:,} steps", "Ask for fewer.")
 
-        (values,) = parts.checked_values(self._last_state(history))
-        steps = np.arange(n_steps)
+        state, steps = self._last_state(history), 1 + np.arange(n_steps)
+        values = parts.checked_values(state)  # this also warns of a state far from the data
         if observable is None:
-            rows = advance(values, self.eigenvalues, steps, parts.readout)
-            return from_linear(rows.real, parts.schema)
+            (rows,) = parts.predictor(state, steps)
+            return from_linear(rows, parts.schema)
         target = self._observed(observable)
-        forecast = advance(values, self.eigenvalues, steps + 1, self._expansion(target))
+        (forecast,) = advance(values, self.eigenvalues, steps, self._expansion(target))
         return forecast if np.iscomplexobj(target) else forecast.real
 
     def koopman_modes(self, observable: Observable | None = None) -> ndarray:

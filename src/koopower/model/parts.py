@@ -10,6 +10,7 @@ from numpy import ndarray
 from koopower.data.dataset import Schema
 from koopower.errors import KoopowerWarning
 from koopower.model.modes import Mode
+from koopower.model.predictors import ModalPredictor, Predictor
 from koopower.model.sets import Sets
 from koopower.networks.eigenfunctions import Eigenfunctions
 
@@ -34,6 +35,10 @@ class ModelParts:
     def eigenvalues(self) -> ndarray:
         """(m,) complex."""
         return np.array([mode.eigenvalue for mode in self.modes], dtype=complex)
+
+    @property
+    def predictor(self) -> Predictor:
+        return ModalPredictor(self.functions, self.eigenvalues, self.readout)
 
     @property
     def decaying(self) -> list[int]:

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -18,12 +19,13 @@ from koopower.files import check_version, damaged, write_atomically
 from koopower.limits import MAX_ROWS, require_memory
 from koopower.systems import diffusions, flows, maps
 from koopower.systems.custom import custom
+from koopower.systems.samplers import FixedSampler, Sampler
 from koopower.systems.system import System
 
 FORMAT_VERSION = 1
 TEST_PAIRS = 20_000
+VALIDATION_PAIRS = (4000, 20_000)
 PATHS, PATH_STEPS = 256, 20
-_CHUNK = 8192
 
 BUILDERS: dict[str, Callable[[dict[str, Any]], System]] = {
     builder.__name__: builder
@@ -115,47 +117,30 @@ def simulate(system: System, count: int, seed: int, rollout: int = 1) -> Simulat
     count = whole_number("N", count, MIN_PAIRS, MAX_ROWS)
     rollout = whole_number("system.rollout", rollout, most=count)
     require_memory(32 * (count + TEST_PAIRS) * len(system.columns), f"Sampling N={count:,} pairs", "Lower N.")
-    streams = np.random.default_rng(seed).spawn(5)
-    probe = system.draw(len(system.columns) % 64 + 33, streams[0])
-    noisy = not np.array_equal(_advance(system, probe, streams[0]), _advance(system, probe, streams[0]))
-
-    def pairs(size: int, rng: Generator, steps: int = 1, successors: int = 1) -> ndarray:
-        parts = []
-        for start in range(0, size, _CHUNK * steps):
-            states = system.draw(-(-min(_CHUNK * steps, size - start) // steps), rng)
-            for _ in range(steps):
-                later = [_advance(system, states, rng) for _ in range(successors)]
-                parts.append(np.array([_observe(system, side) for side in (states, *later)]))
-                states = later[0]
-        return np.concatenate(parts, axis=1)[:, :size]
-
-    train = pairs(count, streams[1], rollout)
-    validation = pairs(int(np.clip(count // 5, 4000, TEST_PAIRS)), streams[2])
-    test = pairs(TEST_PAIRS, streams[3], successors=1 + noisy)
-    path = [system.draw(PATHS, streams[4])]
-    path.append(_advance(system, path[0], streams[4]))
-    for _ in range(PATH_STEPS - 1):
-        try:
-            path.append(_advance(system, path[-1], streams[4]))
-        except InputError:  # sound for one step is enough to learn from; the forecast test just ends sooner
-            break
-    paths = np.stack([_observe(system, states) for states in path], axis=1)
-    return Simulation(train, validation, test, paths, np.array(system.columns), np.array(system.dt or np.nan))
+    trial_rng, train_rng, validation_rng, test_rng, path_rng = np.random.default_rng(seed).spawn(5)
+    noisy = _is_noisy(system, trial_rng)
+    sampler: Sampler = FixedSampler(rollout)
+    return Simulation(
+        train=sampler(system, count, train_rng),
+        validation=FixedSampler()(system, int(np.clip(count // 5, *VALIDATION_PAIRS)), validation_rng),
+        test=FixedSampler(successors=2 if noisy else 1)(system, TEST_PAIRS, test_rng),
+        paths=_paths(system, path_rng),
+        columns=np.array(system.columns),
+        dt=np.array(system.dt or np.nan),
+    )
 
 
-def _observe(system: System, states: ndarray) -> ndarray:
-    return states if system.observe is None else system.observe(states)
+def _is_noisy(system: System, rng: Generator) -> bool:
+    # A count other than the dimension exposes a function that mixes up its axes.
+    states = system.draw(len(system.columns) % 64 + 33, rng)
+    return not np.array_equal(system.checked_advance(states, rng), system.checked_advance(states, rng))
 
 
-def _advance(system: System, states: ndarray, rng: Generator) -> ndarray:
-    with np.errstate(all="ignore"):
-        successors = system.advance(states, rng)
-        lost = ~(np.abs(successors) <= 1e12 * max(1.0, np.abs(states).max())).all(axis=1)
-    if lost.any():
-        raise InputError(
-            f"The simulation blew up: {lost.sum()} of {len(states)} states, "
-            f"such as {np.round(states[lost][0][:6], 4).tolist()}, "
-            "have a successor that is huge or not finite. Shrink system.box, "
-            "or lower system.dt or system.integration_step."
-        )
-    return successors
+def _paths(system: System, rng: Generator) -> ndarray:
+    """Return (trajectories, rows, d), on which forecasts are tested."""
+    path = [system.draw(PATHS, rng)]
+    path.append(system.checked_advance(path[0], rng))
+    with suppress(InputError):  # sound for one step is enough to learn from; the forecast test just ends sooner
+        for _ in range(PATH_STEPS - 1):
+            path.append(system.checked_advance(path[-1], rng))
+    return np.stack([system.observed(states) for states in path], axis=1)

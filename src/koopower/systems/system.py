@@ -14,6 +14,7 @@ from koopower.errors import InputError, positive_number
 Draw = Callable[[int, Generator], ndarray]
 Advance = Callable[[ndarray, Generator], ndarray]
 Field = Callable[[ndarray], ndarray]
+LARGEST_GROWTH = 1e12  # in one step
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,24 @@ class System:
     observe: Field | None = None
     attractors: ndarray | None = None
     settle: Field | None = None
+
+    def observed(self, states: ndarray) -> ndarray:
+        return states if self.observe is None else self.observe(states)
+
+    def checked_advance(self, states: ndarray, rng: Generator) -> ndarray:
+        """Return the successors, or refuse a simulation that blows up."""
+        with np.errstate(all="ignore"):
+            successors = self.advance(states, rng)
+            bound = LARGEST_GROWTH * max(1.0, np.abs(states).max())
+            lost = ~(np.abs(successors) <= bound).all(axis=1)
+        if lost.any():
+            raise InputError(
+                f"The simulation blew up: {lost.sum()} of {len(states)} states, "
+                f"such as {np.round(states[lost][0][:6], 4).tolist()}, "
+                "have a successor that is huge or not finite. Shrink system.box, "
+                "or lower system.dt or system.integration_step."
+            )
+        return successors
 
     def basins(self, states: ndarray) -> ndarray:
         """Return the index of the attractor that each state reaches in simulation."""
