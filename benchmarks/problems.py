@@ -107,7 +107,11 @@ PROBLEMS = {
     "tanh": Problem("tanh", spectrum(0.9, 0.81), EIGENVALUE),
     "duffing": Problem("duffing", basins, BASINS),
     "duffing_precise": Problem(
-        "duffing", basins, BASINS, {"N": _PRECISE["N"], **_PRECISE["system"]}, {"epochs": _PRECISE["epochs"]}
+        "duffing",
+        basins,
+        BASINS,
+        {"N": _PRECISE["N"], **_PRECISE["system"]},
+        {"epochs": _PRECISE["epochs"], **_PRECISE["solver"]},
     ),
     "slow_manifold": Problem("slow_manifold", spectrum(0.9, 0.81, 0.8), EIGENVALUE),
     "van_der_pol": Problem("van_der_pol", harmonics(0.942956), FREQUENCY),

@@ -133,12 +133,11 @@ def reading() -> None:
 
 def overheads() -> None:
     """Time the parts of one run, which is made in this process so that they can be wrapped."""
-    from koopower import cli
-    from koopower.analysis import assess
-    from koopower.cli import job
-    from koopower.training.loop import PowerIteration
+    from koopower import cli, pipeline
+    from koopower.cli import conclusion
+    from koopower.training.checkpoints import Checkpoints
 
-    spent = dict.fromkeys(("assess", "answers", "_draw", "_save"), 0.0)
+    spent = dict.fromkeys(("assess", "answers", "write_figures", "write_page", "save"), 0.0)
 
     def timed(owner: object, name: str) -> None:
         original = getattr(owner, name)
@@ -151,12 +150,12 @@ def overheads() -> None:
 
         setattr(owner, name, wrapper)
 
-    for owner, name in zip((assess, assess, job, PowerIteration), spent, strict=True):
+    for owner, name in zip((pipeline, conclusion, conclusion, conclusion, Checkpoints), spent, strict=True):
         timed(owner, name)
     began = time.perf_counter()
     with suppress(SystemExit):
         cli.train(["system=duffing", "solver=fast", "hydra.run.dir=overheads"])
-    total, saving = time.perf_counter() - began, spent.pop("_save")
+    total, saving = time.perf_counter() - began, spent.pop("save")
     added = sum(spent.values())
     print(
         f"analysis, figures and report add {added / (total - added):.0%} to a run, imports aside; "

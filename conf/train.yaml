@@ -2,6 +2,9 @@ defaults:
   - _self_
   - system: duffing
   - solver: adamw
+  - network: default
+  - logger: tensorboard
+  - callbacks: none
   - experiment: null
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none
@@ -15,6 +18,7 @@ epochs: null  # optimiser steps in each fit; null takes the solver's
 which: largest  # or slowest
 resume: null  # a run folder to continue
 
+# Add any argument of Lightning's Trainer that the loop does not own, as in +trainer.gradient_clip_val=1.0.
 trainer:
   accelerator: cpu
   devices: 1

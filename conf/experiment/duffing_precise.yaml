@@ -9,3 +9,6 @@ N: 400000
 epochs: 300
 system:
   rollout: 3
+solver:  # so many pairs reward small gains
+  patience: 6
+  progress: 0.005

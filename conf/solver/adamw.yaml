@@ -15,5 +15,6 @@ guards: 2
 guard_decay: 0.7
 state_weight: 0.0
 patience: 4
+persistence: 5
 progress: 0.08
 tolerance: 3.0e-4

@@ -18,5 +18,6 @@ guards: 2
 guard_decay: 0.85
 state_weight: 0.6
 patience: 2
+persistence: 5
 progress: 0.025
 tolerance: 3.0e-5

@@ -25,6 +25,13 @@ def defaults(group: str | None = None, name: str = "train") -> dict[str, Any]:
     return dict(yaml.safe_load((folder / f"{name}.yaml").read_text(encoding="utf-8")))
 
 
+def with_optional_groups(config: dict[str, Any]) -> dict[str, Any]:
+    """Give settings that name no network, logger or callbacks the options that ``train.yaml`` chooses."""
+    chosen = {group: name for entry in defaults()["defaults"][1:] for group, name in entry.items()}
+    missing = [group for group in ("network", "logger", "callbacks") if group not in config]
+    return config | {group: defaults(group, chosen[group]) for group in missing}
+
+
 def setting_in_force(config: dict[str, Any], key: str) -> Any:
     """Return a top-level setting. Where it is null, the solver's value stands, or else the system's."""
     return next((part[key] for part in (config, config["solver"], config["system"]) if part.get(key) is not None), None)

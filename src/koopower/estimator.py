@@ -20,6 +20,8 @@ from koopower.errors import InputError, KoopowerWarning
 from koopower.model.inputs import as_states
 from koopower.model.koopman import parts_of
 from koopower.model.modes import partners
+from koopower.networks.features import Factory
+from koopower.status import Status
 
 
 class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -28,7 +30,8 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     ``n_components`` is the command line's ``m``: it counts the constant, and may be "auto". ``random_state`` is its
     ``seed``, and ``lag``, ``delays``, ``dt``, ``periodic`` and ``angle_unit`` are the keys of ``system=file``. Where
     a parameter is None, the command line's default holds; for ``dt`` that is the step of a DataFrame's time column
-    or index, or else 1.
+    or index, or else 1. ``network`` is a function of the number of inputs that returns your own torch module, to be
+    trained in place of the perceptron.
 
     After fitting, ``model_`` is the KoopmanModel, ``eigenvalues_`` its eigenvalues, ``n_iter_`` the number of power
     iterations, and ``converged_`` whether they settled.
@@ -49,6 +52,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         iterations: int | None = None,
         epochs: int | None = None,
         random_state: Any = 0,
+        network: Factory | None = None,
     ) -> None:
         self.n_components = n_components
         self.lag = lag
@@ -62,6 +66,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.iterations = iterations
         self.epochs = epochs
         self.random_state = random_state
+        self.network = network
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to a trajectory, (T,) or (T, d), or to several: a list of them, or (trajectories, T, d)."""
@@ -115,11 +120,24 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         )
 
     def _fit(self, first: Any, recording: Recording) -> Self:
-        from koopower.analysis.assess import assess
-        from koopower.training.loop import PowerIteration
-        from koopower.training.runtime import contained
+        from koopower.pipeline import learn  # these import Lightning, which a fitted estimator does without
+        from koopower.training.extensions import Extensions
         from koopower.training.settings import Settings
 
+        settings = Settings.of(self._config())
+        dataset = recording.dataset()
+        outcome, assessment = learn(dataset, settings, Extensions(network=self.network))
+        validate_data(self, first, skip_check_array=True)
+        self.model_ = assessment.model
+        self.eigenvalues_ = assessment.model.eigenvalues
+        self.n_iter_ = outcome.history[-1].iteration
+        self.converged_ = outcome.status == Status.CONVERGED
+        for message in (*dataset.notes, *outcome.warnings, *assessment.warnings):
+            warnings.warn(message, KoopowerWarning, stacklevel=3)
+        return self
+
+    def _config(self) -> dict[str, Any]:
+        """Return the parameters under the keys of ``conf/train.yaml``."""
         seed = self.random_state
         if not isinstance(seed, numbers.Integral):
             seed = (np.random.RandomState() if seed is None else check_random_state(seed)).randint(2**31)
@@ -132,17 +150,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             "seed": seed,
         }
         groups = {"solver": defaults("solver", self.solver), "system": defaults("system", "file")}
-        settings = Settings.of(defaults() | groups | {key: value for key, value in given.items() if value is not None})
-        dataset = recording.dataset()
-        with contained(settings):
-            outcome = PowerIteration(dataset, settings).run()
-            assessment = assess(outcome.functions, outcome.eigenvalues, dataset, None if settings.auto else settings.m)
-        validate_data(self, first, skip_check_array=True)
-        self.model_, self.eigenvalues_ = assessment.model, assessment.model.eigenvalues
-        self.n_iter_, self.converged_ = outcome.history[-1].iteration, outcome.status == "converged"
-        for message in (*dataset.notes, *outcome.warnings, *assessment.warnings):
-            warnings.warn(message, KoopowerWarning, stacklevel=3)
-        return self
+        return defaults() | groups | {key: value for key, value in given.items() if value is not None}
 
     def _values(self, X: Any) -> list[ndarray]:
         check_is_fitted(self)

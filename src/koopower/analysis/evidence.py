@@ -22,7 +22,8 @@ LEAST_MODULUS = 1e-300  # keeps a logarithm finite
 LARGEST_EXPONENT = 50  # far beyond any measured value, and its square does not overflow
 
 DOUBLINGS = 15
-LEAST_RATE = 1e-4  # |1 − λ| of the slowest mode that DOUBLINGS can follow
+LEAST_RATE = 1e-4  # of the slowest mode that DOUBLINGS can follow
+TELLING_TURN = 10  # radians; two frequencies a tenth apart pass for one mode over less
 WINDOWS = 8  # even fast modes are followed for this many windows of delays
 THINNING = 5  # a horizon that under a fifth of the pairs reach would speak for a few trajectories only
 
@@ -57,8 +58,7 @@ class Horizon:
 def horizons(functions: Eigenfunctions, eigenvalues: ndarray, paths: Pairs) -> list[Horizon]:
     """Measure at doubling numbers of steps, while the trajectories last and the slowest mode needs it."""
     window = window_steps(paths)
-    slowest_rate = np.abs(1 - eigenvalues[1:]).min(initial=1)
-    needed = max(WINDOWS * window, 2 / max(slowest_rate, LEAST_RATE))
+    needed = max([WINDOWS * window, *(2 * telling_time(value) for value in eigenvalues[1:])])
     least_pairs = max(MIN_HELD_OUT, len(paths) // THINNING)
 
     found = []
@@ -69,6 +69,12 @@ def horizons(functions: Eigenfunctions, eigenvalues: ndarray, paths: Pairs) -> l
         now, later = map(functions.values, pairs.sample(PATH_SAMPLE))
         found.append(Horizon.of(now, later, eigenvalues, steps))
     return found
+
+
+def telling_time(eigenvalue: complex) -> float:
+    """Return the steps in which a mode decays by a factor e or turns by ten radians, so that an error in λ shows."""
+    rate = abs(1 - abs(eigenvalue)) + abs(np.angle(eigenvalue)) / TELLING_TURN
+    return float(1 / max(rate, LEAST_RATE))
 
 
 def _doubling_steps(window: int) -> list[int]:

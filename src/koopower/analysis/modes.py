@@ -36,7 +36,7 @@ def judged_modes(
 
     modes = []
     for j, eigenvalue in enumerate(map(complex, eigenvalues)):
-        judgement = tempered(judgements[j], eigenvalue, errors[j], resampled.conditions[j])
+        judgement = tempered(judgements[j], eigenvalue, held_out[j], errors[j], resampled.conditions[j])
         mode = Mode(
             eigenvalue=eigenvalue,
             period=turn_times[j],

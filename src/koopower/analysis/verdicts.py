@@ -12,6 +12,7 @@ from koopower.analysis.evidence import (
     Horizon,
     mean_and_error,
     powers,
+    telling_time,
     window_steps,
 )
 from koopower.data.dataset import Dataset
@@ -110,16 +111,24 @@ def verdicts(
     return [_of_constant(eigenvalues[0], residuals[0]), *found[1:]]
 
 
-def tempered(judgement: Judgement, eigenvalue: complex, error: float, condition: float) -> Judgement:
+def tempered(judgement: Judgement, eigenvalue: complex, residual: float, error: float, condition: float) -> Judgement:
     """Far from normal, a function can pass every held-out check while its eigenvalue is far from the true one.
 
     The standard ``error`` is of first order, and the terms that it leaves out grow with the condition number.
+    The residual of a sharp mode moves its eigenvalue by up to that number times itself.
     """
-    if judgement.verdict != Verdict.RESOLVED or condition * error <= CLOSE * abs(eigenvalue):
+    if judgement.verdict != Verdict.RESOLVED:
         return judgement
-    return _approximate(
-        f"It fits held-out pairs, but sampling moves its eigenvalue by {error:.2g} or more. Give more pairs."
-    )
+    if condition * error > CLOSE * abs(eigenvalue):
+        return _approximate(
+            f"It fits held-out pairs, but sampling moves its eigenvalue by {error:.2g} or more. Give more pairs."
+        )
+    shift = condition * residual
+    if residual > EXACT and _is_sharp(eigenvalue, residual) and shift > LOOSE * abs(1 - eigenvalue):
+        return _approximate(
+            f"Its held-out residual is only {residual:.1e}, but that could move its eigenvalue by {shift:.2g}."
+        )
+    return judgement
 
 
 def _of_constant(eigenvalue: complex, residual: float) -> Judgement:
@@ -229,15 +238,20 @@ def _by_lags(eigenvalue: complex, residual: float, checks: list[_Check], window:
 
 
 def _by_powers(eigenvalue: complex, checks: list[_Check], window: int, signal: float) -> Judgement:
-    """Compare λ(k) with λᵏ for twice the time in which the mode changes, or twice the window."""
+    """Compare λ(k) with λᵏ for twice the time in which the mode changes, or twice the window.
+
+    To be resolved, an oscillation must go on agreeing for some periods.
+    """
     own_time = 1 / max(abs(1 - eigenvalue), LEAST_RATE)
+    longer = [check for check in checks if check.steps <= 2 * max(window, own_time, telling_time(eigenvalue))]
     checks = [check for check in checks if check.steps <= 2 * max(window, own_time)]
-    worst = max(checks, key=lambda check: check.gap)
     reach = checks[-1].steps
 
     remedy = "Try more delays or a longer lag."
+    worst = max(checks, key=lambda check: check.gap)
     if worst.gap > WRONG:
         return _unresolved(f"After {worst.steps} steps held-out data do not follow λᵏ. {remedy}")
+    worst = max(longer, key=lambda check: check.gap)
     if worst.gap > CLOSE * abs(eigenvalue):
         return _approximate(f"After {worst.steps} steps held-out data drift from λᵏ. {remedy}")
     if reach < own_time / 2:

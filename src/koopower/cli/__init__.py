@@ -43,7 +43,12 @@ def main() -> NoReturn:
     commands.add_parser("report", help="write a run's report.html again").add_argument("folder", type=Path)
     commands.add_parser("summarize", help="tabulate and plot the runs of a sweep").add_argument("folder", type=Path)
 
-    values = vars(parser.parse_args())
+    known, later_words = parser.parse_known_args()
+    values = vars(known)
+    if later_words:  # argparse gives up on the words once an option has come between them
+        if "words" not in values or any(word.startswith("-") for word in later_words):
+            parser.error(f"unrecognized arguments: {' '.join(later_words)}")
+        values["words"] = [*values["words"], *later_words]
     command = values.pop("command")
     _exit(lambda: getattr(import_module(f"koopower.cli.{MODULES[command]}"), command)(**values))
 

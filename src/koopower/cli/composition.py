@@ -11,9 +11,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from koopower.cli.folder import Recipe, RunFolder
 from koopower.cli.job import Job
-from koopower.cli.overrides import absolute_paths
+from koopower.cli.overrides import GROUPS, absolute_paths
 from koopower.cli.processes import with_ranks
-from koopower.defaults import choices, defaults
+from koopower.cli.user_code import code_names, with_value
+from koopower.defaults import choices, defaults, with_optional_groups
 from koopower.errors import InputError, suggestion
 from koopower.systems.sampling import system_kind
 
@@ -31,9 +32,12 @@ def job_overrides() -> list[str]:
 
 def composed_job(composed: DictConfig, config_words: list[str]) -> Job:
     config: Any = OmegaConf.to_container(composed, resolve=True)
-    for group in ("system", "solver"):
+    config = with_optional_groups(config)
+    for group in (*GROUPS, "logger", "callbacks"):
         if not isinstance(config.get(group), dict):
             raise InputError(f"No {group} was chosen. Give one, as in {group}={choices(group)[0]}.")
+    for key, name in code_names(config).items():
+        config = with_value(config, key, anchored_function(name))
     config["system"] = _anchored(_completed(config["system"]))
     _refuse_unknown_keys(config)
     return Job(Recipe(with_ranks(config), job_overrides(), config_words), job_folder())
@@ -96,8 +100,8 @@ def _anchored(system: dict[str, Any]) -> dict[str, Any]:
 
 def _refuse_unknown_keys(config: dict[str, Any]) -> None:
     top, system = defaults(), config["system"]
-    _require_known("", config, [*top, "system", "solver"])
-    _require_known("trainer.", config["trainer"], list(top["trainer"]))
+    _require_known("", config, [*top, *GROUPS, "logger", "callbacks", "optimizer"])
+    _require_known("network.", config["network"], list(defaults("network", "custom")))
     _require_known("system.", system, [*defaults("system", system_kind(system)), "kind"])
 
 

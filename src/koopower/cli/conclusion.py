@@ -1,7 +1,7 @@
 """What follows training: the model file, the answers, the figures and the page."""
 
 from koopower.analysis.answers import answers
-from koopower.analysis.assess import Assessment, assess
+from koopower.analysis.assess import Assessment
 from koopower.analysis.failures import Failures
 from koopower.analysis.records import Answers
 from koopower.cli.job import Job
@@ -13,12 +13,11 @@ from koopower.report.result import HistoryEntry, Result
 from koopower.training.loop import Outcome
 
 
-def conclude(job: Job, source: Source, outcome: Outcome, asked: int | None, failures: Failures) -> Result:
-    """Save the model and its report, and return the result. ``asked`` is the user's m, or None for ``auto``.
+def conclude(job: Job, source: Source, outcome: Outcome, assessment: Assessment, failures: Failures) -> Result:
+    """Save the model and its report, and return the result.
 
     A step of analysis or drawing that raises is left out, and named among the result's warnings.
     """
-    assessment = assess(outcome.functions, outcome.eigenvalues, source.dataset, asked)
     assessment.model.save(job.folder.model_file)
     result = _result(job, source, outcome, assessment, answers(assessment, source.dataset, failures))
 

@@ -1,17 +1,19 @@
 """The run folder, and the guard that keeps one run from overwriting another."""
 
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from koopower.cli.overrides import quoted, shell
+from koopower.cli.user_code import code_names
+from koopower.defaults import with_optional_groups
 from koopower.errors import InputError
 from koopower.files import damaged, read_json, write_atomically, write_json
 from koopower.model.decoding import decoded
 from koopower.report.result import FailedJob, Result, read_result, write_result
 
-SETTINGS_VERSION = 1
+SETTINGS_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,12 @@ class RunFolder:
         return str(self.path.relative_to(self.origin) if inside else self.path)
 
     def resume_command(self) -> str:
-        return f"koopower train {shell([quoted('resume', str(self))])}"
+        """Return the command that continues the run, with the names of any code of the user's that it needs."""
+        names: dict[str, str] = {}
+        with suppress(InputError):
+            names = code_names(self.recipe().settings)
+        words = [quoted(key, value) for key, value in {"resume": str(self), **names}.items()]
+        return f"koopower train {shell(words)}"
 
     def require_unused(self) -> None:
         if any(path.exists() for path in (self.result_file, self.model_file, self.settings_file)):
@@ -82,8 +89,12 @@ class RunFolder:
         with suppress(TypeError, ValueError):
             recipe = decoded(Recipe, stored)
             if {"system", "solver", "trainer"} <= set(recipe.settings):
-                return recipe
+                return replace(recipe, settings=with_optional_groups(recipe.settings))  # version 1 has none
         raise damaged(self.settings_file, "it has no settings")
+
+    def has_earlier_settings(self) -> bool:
+        """Whether an earlier release, with other defaults, began this run."""
+        return read_json(self.settings_file, SETTINGS_VERSION)["format_version"] < SETTINGS_VERSION
 
     def result(self) -> Result | FailedJob:
         return read_result(self.result_file)

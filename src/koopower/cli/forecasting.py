@@ -13,6 +13,8 @@ from numpy import ndarray
 
 from koopower.cli.folder import RunFolder
 from koopower.cli.inspection import file_keys
+from koopower.cli.overrides import parsed
+from koopower.cli.user_code import FACTORY_KEY
 from koopower.data.dataset import Schema
 from koopower.data.dates import DAYS_PER_MONTH
 from koopower.data.options import Options
@@ -21,6 +23,7 @@ from koopower.data.roles import assign_roles
 from koopower.data.series import Series, to_series
 from koopower.errors import InputError, whole_number
 from koopower.files import write_atomically
+from koopower.imports import import_callable
 from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.storage import load
 from koopower.report.result import Result
@@ -34,10 +37,12 @@ FINE_STEP = 1e-6  # days, about 0.1 s; finer steps need microseconds in their da
 
 def forecast(run: Path, words: list[str], steps: int, output: Path | None) -> int:
     """Write the ``steps`` rows that follow the history in ``words``, or else the run's own recording."""
-    model = load(run)
+    network_words = [word for word in words if word.lstrip("+").startswith(("network=", "network."))]
+    factory = parsed(network_words).get(FACTORY_KEY)
+    model = load(run, network=import_callable(FACTORY_KEY, factory) if factory else None)
     schema = parts_of(model).schema
     steps = whole_number("--steps", steps)
-    keys = _reading_keys(run, file_keys(words))
+    keys = _reading_keys(run, file_keys([word for word in words if word not in network_words]))
     if output and output.exists() and any(output.samefile(path) for path in find_files(keys["path"])):
         raise InputError(f"{output} is the history itself, and would be overwritten. Choose another --output.")
 

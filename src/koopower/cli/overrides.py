@@ -17,7 +17,8 @@ OTHER_TYPE = re.compile(r"[-+\d._e]+|null|true|false", re.IGNORECASE)  # Hydra w
 GRAMMAR = re.compile(r"[,()\[\]=~]")
 UNUSUAL = re.compile(r"[^\x00-\x7f]|[()=~;&#<>'\"]")
 CALL = re.compile(r"(\w+)\(")
-GROUPS = ("system", "solver")
+GROUPS = ("system", "solver", "network")
+OPEN_GROUPS = ("trainer", "optimizer", "logger", "callbacks")  # which take keys that conf/ does not list
 
 
 def quoted(key: str, value: object) -> str:
@@ -51,6 +52,8 @@ def _shell_word(word: str) -> str:
 
 def forgiving(argument: str) -> str:
     """Quote a value that Hydra would stumble over, such as the name of the file ``données (1).csv``."""
+    if re.match(r"\w[\w.]*\._target_=", argument):  # it is meant whether or not the key is there already
+        argument = f"++{argument}"
     key, _, value = argument.partition("=")
     if argument.startswith("-") or not value or value[0] in "'\"" or "${" in value:
         return argument
@@ -129,11 +132,13 @@ def _unknown_key(key: str) -> InputError:
             f"The chosen {group} has no key {key}. It belongs to {group}={listed(owners)}. "
             f"If the {group} is a file of your own, add the key with +{key}."
         )
+    if key.partition(".")[0] in OPEN_GROUPS and not suggestion(name, defaults()["trainer"]):
+        return InputError(f"There is no setting {key!r} yet. Add it with a plus, as in +{key}=...")
     return InputError(f"There is no setting {key!r}.{suggestion(key, _all_keys())} Add --help to list the settings.")
 
 
 def _all_keys() -> list[str]:
-    keys = [*defaults(), *GROUPS, "experiment"]
+    keys = [*defaults(), *GROUPS, "logger", "callbacks", "experiment"]
     keys += [f"trainer.{key}" for key in defaults()["trainer"]]
     for group in GROUPS:
         for option in choices(group):

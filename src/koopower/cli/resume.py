@@ -8,10 +8,12 @@ from koopower.cli.folder import Recipe, RunFolder
 from koopower.cli.job import Job
 from koopower.cli.overrides import absolute_paths
 from koopower.cli.processes import with_ranks
-from koopower.defaults import setting_in_force
+from koopower.cli.user_code import code_names, with_value
+from koopower.defaults import defaults, setting_in_force
 from koopower.errors import InputError, listed, whole_number
 
 CHANGEABLE = ("iterations", "trainer.accelerator", "trainer.devices", "trainer.num_nodes", "trainer.threads")
+REPLACEABLE_GROUPS = ("logger", "callbacks")
 
 
 def resumed(given: dict[str, Any]) -> Job:
@@ -19,21 +21,32 @@ def resumed(given: dict[str, Any]) -> Job:
     folder = RunFolder(Path(str(given.pop("resume"))).expanduser().absolute())
     recipe = folder.recipe()
     for key, value in given.items():
-        if key in CHANGEABLE:
-            recipe = _changed(recipe, key, value)
+        if key in REPLACEABLE_GROUPS:
+            recipe = _with_setting(recipe, key, defaults(key, value))
+        elif key in CHANGEABLE or key in code_names(recipe.settings):
+            recipe = _with_setting(recipe, key, value)
         else:
             _require_same(recipe, key, value, folder)
+    _require_code_named_again(recipe, given, folder)
     settings = with_ranks(recipe.settings | {"resume": str(folder.path)})
     return Job(replace(recipe, settings=settings), folder)
 
 
-def _changed(recipe: Recipe, key: str, value: Any) -> Recipe:
+def _with_setting(recipe: Recipe, key: str, value: Any) -> Recipe:
+    overrides = recipe.overrides
     if key == "iterations":
         whole_number(key, value)
-        others = [override for override in recipe.overrides if not override.startswith("iterations=")]
-        return replace(recipe, settings=recipe.settings | {key: value}, overrides=[*others, f"{key}={value}"])
-    trainer = recipe.settings["trainer"] | {key.removeprefix("trainer."): value}
-    return replace(recipe, settings=recipe.settings | {"trainer": trainer})
+        overrides = [*(old for old in overrides if not old.startswith("iterations=")), f"{key}={value}"]
+    return replace(recipe, settings=with_value(recipe.settings, key, value), overrides=overrides)
+
+
+def _require_code_named_again(recipe: Recipe, given: dict[str, Any], folder: RunFolder) -> None:
+    missing = [key for key in code_names(recipe.settings) if key not in given]
+    if missing:
+        raise InputError(
+            f"The run in {folder} uses code that is not koopower's, and a stored name is never imported. "
+            f"Name {listed(missing)} again. If you trust these names, run: {folder.resume_command()}"
+        )
 
 
 def _require_same(recipe: Recipe, key: str, value: Any, folder: RunFolder) -> None:
@@ -43,14 +56,16 @@ def _require_same(recipe: Recipe, key: str, value: Any, folder: RunFolder) -> No
         return
     raise InputError(
         f"{key}={value} differs from the run in {folder}, which has {key}={stored}. "
-        f"A resumed run may change only {listed(CHANGEABLE)}; start a new run to change more."
+        f"A resumed run may change only {listed(CHANGEABLE + REPLACEABLE_GROUPS)}; start a new run to change more."
     )
 
 
 def _stored(config: dict[str, Any], key: str) -> Any:
-    group, _, name = key.rpartition(".")
-    if group:
-        return (config.get(group) or {}).get(name)
-    if key in ("system", "solver"):
-        return config[key]["name"]
-    return setting_in_force(config, key)
+    if key in ("system", "solver", "network"):
+        return config[key].get("name")
+    if "." not in key:
+        return setting_in_force(config, key)
+    node: Any = config
+    for name in key.split("."):
+        node = node.get(name) if isinstance(node, dict) else None
+    return node

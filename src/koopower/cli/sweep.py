@@ -12,6 +12,7 @@ from omegaconf.errors import OmegaConfBaseException
 from koopower.analysis.failures import Failures
 from koopower.cli.composition import composed_job, hydra_files, job_folder, job_overrides
 from koopower.cli.folder import RunFolder
+from koopower.cli.job import Job
 from koopower.cli.overrides import explained, quoted, shell
 from koopower.cli.reporting import TERMINATED, print_failures, print_how_to_continue
 from koopower.cli.running import run_job, score_of
@@ -84,13 +85,21 @@ def _continue_job(composed: DictConfig, config_words: list[str]) -> Result:
     job = composed_job(composed, config_words)
     folder = job.folder
     _require_one_process(job.config["trainer"])  # a user's config file may ask for more
-    if folder.checkpoint.exists() and folder.recipe().settings != job.config:
+    if folder.checkpoint.exists() and not _holds(job):
         raise InputError(f"{folder} holds a run with other settings, which will not be overwritten.")
     if folder.finished_result() is None:
         folder.begin(job.recipe, hydra_files(composed))
     result = run_job(job)
     print_how_to_continue(result, folder)
     return result
+
+
+def _holds(job: Job) -> bool:
+    """Whether the job's folder holds this very job. The defaults of a solver may differ between releases."""
+    stored = job.folder.recipe()
+    if job.folder.has_earlier_settings():
+        return stored.overrides == job.recipe.overrides and stored.settings["system"] == job.config["system"]
+    return stored.settings == job.config
 
 
 def _trainer_overrides(overrides: list[str]) -> dict[str, str]:

@@ -1,17 +1,20 @@
-"""The call of the training loop, with its progress bar and TensorBoard."""
+"""The call of the pipeline, with its progress bar and loggers."""
 
 from contextlib import closing
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from koopower.analysis.failures import Failures
 from koopower.cli.conclusion import conclude
+from koopower.cli.extensions import build_extensions
 from koopower.cli.job import Job
 from koopower.cli.signals import stop
 from koopower.cli.sources import Source
+from koopower.pipeline import learn
 from koopower.report.monitor import Monitor
 from koopower.report.result import Result
-from koopower.training.loop import PowerIteration
+from koopower.training.loop import Outcome, PowerIteration
 from koopower.training.runtime import contained
 from koopower.training.settings import Settings
 
@@ -19,23 +22,30 @@ from koopower.training.settings import Settings
 def train(job: Job, source: Source, settings: Settings) -> Result:
     """Train, save the model and its report, and return the result."""
     failures = Failures()
-    with contained(settings):
-        loop = PowerIteration(source.dataset, settings, job.folder.checkpoint, stop)
-        _store_raised_iterations(job)
-        with closing(Monitor(job.folder.path, source.dataset, settings.iterations, loop.refit.history)) as monitor:
-            outcome = loop.run(lambda *progress: failures.attempt("Showing progress", lambda: monitor(*progress)))
-            monitor.bar.close()
-            result = conclude(job, source, outcome, None if settings.auto else settings.m, failures)
-            parameters = _hyperparameters(result, loop.settings)
-            failures.attempt("Logging the result", lambda: monitor.finish(job.folder.path, result, parameters))
+    extensions = build_extensions(job.config, job.folder.path)
+    # This waits until the checkpoint has been accepted, so that a refused command changes nothing.
+    store_once = cache(lambda: _store_raised_iterations(job))
+    with closing(Monitor(source.dataset, settings.iterations, extensions.loggers)) as monitor:
+
+        def observe(*progress: Any) -> None:
+            store_once()
+            failures.attempt("Showing progress", lambda: monitor(*progress))
+
+        outcome, assessment = learn(source.dataset, settings, extensions, job.folder.checkpoint, stop, observe)
+        store_once()
+        monitor.close_bar()
+        result = conclude(job, source, outcome, assessment, failures)
+        parameters = _hyperparameters(result, settings, outcome)
+        failures.attempt("Logging the result", lambda: monitor.finish(job.folder.path, result, parameters))
     return result.with_warnings(failures.messages)
 
 
 def train_shard(job: Job, source: Source) -> None:
     """Make the same fits as ``train``, in a process other than the first."""
     settings = Settings.of(job.config)
+    extensions = build_extensions(job.config, job.folder.path)
     with contained(settings):
-        PowerIteration(source.dataset, settings, job.folder.checkpoint, stop).run()
+        PowerIteration(source.dataset, settings, job.folder.checkpoint, stop, extensions).run()
 
 
 def _store_raised_iterations(job: Job) -> None:
@@ -45,14 +55,14 @@ def _store_raised_iterations(job: Job) -> None:
         job.folder.store_recipe(replace(job.recipe, settings=settings))
 
 
-def _hyperparameters(result: Result, settings: Settings) -> dict[str, Any]:
+def _hyperparameters(result: Result, settings: Settings, outcome: Outcome) -> dict[str, Any]:
     """Return a run's row in TensorBoard's HParams, which needs the same keys and types in every run."""
     return {
         "system": result.name,
         "solver": settings.solver.name,
         "m": len(result.modes) if settings.auto else settings.m,
         "N": result.pairs,
-        "widths": str(settings.widths),
+        "widths": str(outcome.functions.network.architecture.widths),
         "seed": settings.seed,
         "epochs": settings.epochs,
         "which": settings.which,

@@ -3,8 +3,6 @@
 import numpy as np
 from numpy import ndarray
 
-from koopower.linalg.moments import Moments, quadratic
-
 RANK_TOLERANCE = 1e-13
 
 
@@ -31,17 +29,11 @@ def least_squares(gram: ndarray, cross: ndarray) -> ndarray:
     return whitening @ (whitening.conj().T @ cross)
 
 
-def held_out_errors(train: Moments, held_out: Moments, functions: ndarray, ridge: ndarray) -> ndarray:
-    """Return the mean squared error, held out, of the ridge regression of each function at successors on all features.
-
-    ``ridge`` (k − 1,) penalises each non-constant feature, and an infinite entry leaves it out.
-    """
-    penalties = np.concatenate([[0], ridge])
-    used = np.isfinite(penalties)
-    weights = np.zeros_like(functions)
-    weights[used] = least_squares(train.xx[np.ix_(used, used)] + np.diag(penalties[used]), (train.xy @ functions)[used])
-    cross = np.einsum("ij,ij->j", weights, held_out.xy @ functions)
-    return quadratic(held_out.yy, functions) - 2 * cross + quadratic(held_out.xx, weights)
+def real_span(vectors: ndarray, gram: ndarray) -> ndarray:
+    """Return an orthonormal real basis, by QR, of the real and imaginary parts of the (k, r) ``vectors``."""
+    parts = np.ascontiguousarray(vectors, dtype=complex).view(float)
+    parts = parts[:, parts.any(axis=0)]
+    return parts @ orthonormalizing_map(parts.T @ gram @ parts)
 
 
 def subspace_distance(first: ndarray, second: ndarray) -> float:

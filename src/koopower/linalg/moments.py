@@ -38,14 +38,27 @@ class Moments:
         return basis
 
 
+def bilinear(left: ndarray, matrix: ndarray, right: ndarray) -> ndarray:
+    """Return uᴴ M v for each column u of ``left`` and the same column v of ``right``."""
+    return np.einsum("ij,ij->j", left.conj(), matrix @ right)
+
+
 def quadratic(matrix: ndarray, vectors: ndarray) -> ndarray:
     """Return vᴴ M v for each column v."""
-    return np.einsum("ij,ij->j", vectors.conj(), matrix @ vectors)
+    return bilinear(vectors, matrix, vectors)
 
 
 def variances(moments: Moments, vectors: ndarray) -> ndarray:
     """Return the variance at the states of each function g = f @ v."""
     return np.maximum(quadratic(moments.xx, vectors).real - np.abs(moments.xx[0] @ vectors) ** 2, TINY)
+
+
+def explained_shares(moments: Moments, predictors: ndarray, vectors: ndarray) -> ndarray:
+    """Return R², within [0, 1], of each f(x) @ p as a prediction of f(x⁺) @ v, for real columns p and v."""
+    squares = quadratic(moments.yy, vectors)
+    errors = squares - 2 * bilinear(predictors, moments.xy, vectors) + quadratic(moments.xx, predictors)
+    spreads = squares - (moments.xy[0] @ vectors) ** 2
+    return 1 - errors.clip(0, spreads) / spreads.clip(min=TINY)
 
 
 def misfits(moments: Moments, eigenvalues: ndarray, vectors: ndarray) -> ndarray:

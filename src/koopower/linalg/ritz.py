@@ -1,66 +1,125 @@
 """Rayleigh–Ritz: the eigenpairs of the Koopman operator projected on a set of functions."""
 
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from numpy import ndarray
 
 from koopower.linalg.bases import whitening_map
-from koopower.linalg.moments import TINY, Moments, misfits, quadratic
+from koopower.linalg.moments import Moments, bilinear, misfits, quadratic
 
-NOISE_LEVELS = 3.0
+ROUNDING = 1e-12  # a function whose variance is below this share of its squared coefficients is rounding noise
+LEAST_FREEDOM = 1e-4  # the share of a direction that a ridge leaves
+NEAR_ONE = 0.02
+LARGEST_OFFSET = 100  # in standard deviations; a larger one means a steady drift, which no offset makes a mode
+NEAR_TIE = 0.005
 
 
-def ridge_pairs(centered: Moments, ridge: ndarray) -> tuple[ndarray, ndarray]:
-    """Return the Ritz values (r,) and vectors (k, r) of centred functions, the constant deflated.
+@dataclass(frozen=True)
+class RitzPairs:
+    """The eigenpairs of one estimate of the operator, on centred functions, one for each conjugate pair.
 
-    This is the limit of power iteration on frozen features. ``ridge`` (k − 1,) penalises each non-constant
-    function, and an infinite entry leaves it out. Of a conjugate pair, only the member above the real axis is given.
+    The (k, r) ``right`` vectors have unit variance, and each ``left`` one has inner product 1 with its own.
+    ``operator`` (k, k) maps a function to its regression on the features, which has ``freedom`` degrees of freedom.
+    """
+
+    values: ndarray
+    right: ndarray
+    left: ndarray
+    operator: ndarray
+    freedom: float
+
+
+class RitzEstimator(Protocol):
+    def __call__(self, centered: Moments, ridge: ndarray) -> RitzPairs:
+        """``ridge`` (k − 1,) penalises each non-constant function, and an infinite entry leaves it out."""
+
+
+def plain_ritz(centered: Moments, ridge: ndarray) -> RitzPairs:
+    """Ridge regression of the successors' features on the states': the limit of power iteration on those."""
+    basis = ridge_basis(centered.xx, ridge)
+    return weighted_ritz(centered, basis, np.ones(basis.shape[1]))
+
+
+def ridge_basis(gram: ndarray, ridge: ndarray) -> ndarray:
+    """Return the (k, r) functions that are orthonormal under the Gram matrix plus the ridge.
+
+    Those that the ridge all but silences are left out, since they would only cost time.
     """
     used = 1 + np.flatnonzero(np.isfinite(ridge))
-    block = np.ix_(used, used)
-    whitening = whitening_map(centered.xx[block] + np.diag(ridge[used - 1]))
-    values, coordinates = np.linalg.eig(whitening.T @ centered.xy[block] @ whitening)
-    vectors = np.zeros((len(centered.xx), len(values)), dtype=complex)
-    vectors[used] = whitening @ coordinates
-    # A ridge gives a norm even to directions in which the features vary by rounding alone.
-    kept = (values.imag >= 0) & (quadratic(centered.xx, vectors).real > 1e-12 * (np.abs(vectors) ** 2).sum(axis=0))
-    return values[kept].astype(complex), vectors[:, kept]
+    whitening = whitening_map(gram[np.ix_(used, used)] + np.diag(ridge[used - 1]))
+    basis = np.zeros((len(gram), whitening.shape[1]))
+    basis[used] = whitening
+    return basis[:, quadratic(gram, basis) > LEAST_FREEDOM]
 
 
-def denoised(centered: Moments, ridge: ndarray) -> Moments | None:
-    """Return the moments with the ridge applied and weak singular directions shrunk, or None if that would not pay.
+def weighted_ritz(centered: Moments, basis: ndarray, weights: ndarray) -> RitzPairs:
+    """Return the eigenpairs of the regression on ``basis``, with each coefficient multiplied by its weight.
 
-    It pays where the operator is far from normal: sampling noise in the weak directions then moves even the leading
-    eigenvalues. Elsewhere it would only bias them.
+    A ridge shrinks the eigenvalues. So each is taken as the two-sided quotient ⟨ψ, g∘F⟩ / ⟨ψ, g⟩ of its left and
+    right functions, which has no such bias to first order.
     """
-    gram, cross, mean = centered.xx[1:, 1:], centered.xy[1:, 1:], centered.xy[0, 1:]
-    now, later = (whitening_map(part + np.diag(ridge)) for part in (gram, centered.yy[1:, 1:] - np.outer(mean, mean)))
-    directions, correlations, _ = np.linalg.svd(now.T @ cross @ later, full_matrices=False)
-    if correlations[0] < max(0.5, 2 * np.abs(np.linalg.eigvals(now.T @ cross @ now)).max()):
-        return None
-    noise = np.trace(now.T @ gram @ now) / centered.count * (1 - correlations**2)
-    kept = np.clip(1 - NOISE_LEVELS * noise / np.maximum(correlations**2, TINY), 0.01, 1)
-    xy, functions = centered.xy.copy(), now @ directions
-    xy[1:, 1:] = gram @ (functions * kept) @ functions.T @ cross
-    return replace(centered, xy=xy)
+    regression = (basis * weights).T @ centered.xy
+    values, coordinates = np.linalg.eig(regression @ basis)
+    duals = _inverse(coordinates).conj().T
+    right = basis @ coordinates
+    variances = quadratic(centered.xx, right).real
+    kept = (values.imag >= 0) & (variances > ROUNDING * (np.abs(right) ** 2).sum(axis=0))
+
+    right = right[:, kept] / np.sqrt(variances[kept])
+    overlaps = bilinear(basis @ duals[:, kept], centered.xx, right)
+    duals = duals[:, kept] / np.where(overlaps == 0, 1, overlaps).conj()
+    quotients = bilinear(duals, regression, right).astype(complex)
+    # The inverse leaves imaginary rounding on real pairs, and a quotient may fall on either side of the real axis.
+    real = values[kept].imag == 0
+    left = basis @ np.where(real, duals.real, duals)
+    flipped = quotients.imag < 0
+    operator = basis @ regression
+    operator[0] = centered.xy[0]
+    return RitzPairs(
+        values=np.where(real, quotients.real, quotients.real + 1j * np.abs(quotients.imag)),
+        right=np.where(flipped, right.conj(), right).astype(complex),
+        left=np.where(flipped, left.conj(), left).astype(complex),
+        operator=operator,
+        freedom=float(quadratic(centered.xx, basis) @ weights**2),
+    )
 
 
-def eigenpairs(orthonormal: Moments) -> tuple[ndarray, ndarray]:
-    """Return the eigenvalues (m,) and unit eigenvectors (m, m) on an orthonormal real basis; the constant is first."""
-    size = len(orthonormal.xy)
-    values, vectors = np.ones(size, dtype=complex), np.eye(size, dtype=complex)
-    values[1:], vectors[1:, 1:] = np.linalg.eig(orthonormal.xy[1:, 1:])
-    # K maps the centred part g to λg + drift, so the eigenfunction is g + drift / (λ − 1). Near λ = 1 any constant
-    # may be added, and that quotient is noise over noise: there the function stays centred.
-    drift = orthonormal.xy[0] @ vectors
-    error = misfits(orthonormal, values, vectors)
+def _inverse(matrix: ndarray) -> ndarray:
+    try:
+        return np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:  # the eigenvectors of a defective matrix can be exactly dependent
+        return np.linalg.pinv(matrix)
+
+
+def with_offsets(centered: Moments, values: ndarray, vectors: ndarray) -> ndarray:
+    """Return the eigenfunctions, of unit norm, whose centred parts are ``vectors``.
+
+    K maps the centred part g to λg + drift, so the eigenfunction is g + drift / (λ − 1). Near λ = 1 any constant
+    may be added, and that quotient is noise over noise: there the function stays centred.
+    """
+    drift = centered.xy[0] @ vectors
     distance = np.abs(values - 1)
-    determined = (np.abs(drift) > 4 * error / np.sqrt(orthonormal.count)) & (np.abs(drift) < 100 * distance)
-    determined &= distance > 1e-9
-    determined = (determined & (distance > np.minimum(error, 0.02))) | (distance > 0.05)
-    vectors[0, determined] = drift[determined] / (values[determined] - 1)
-    return values, vectors / np.linalg.norm(vectors, axis=0)
+    errors = np.sqrt(np.abs(misfits(centered, values, vectors) ** 2 - np.abs(drift) ** 2))
+    determined = (distance > errors.clip(1e-9, NEAR_ONE)) & (np.abs(drift) < LARGEST_OFFSET * distance)
+    functions = vectors.astype(complex)
+    functions[0, determined] = drift[determined] / (values[determined] - 1)
+    return functions / np.sqrt(quadratic(centered.xx, functions).real)
+
+
+def display_order(values: ndarray, which: str) -> ndarray:
+    """Return the indices that sort ``values`` for display. Near-ties in modulus go to the lowest frequency."""
+    sizes = -np.abs(1 - values) if which == "slowest" else np.abs(values)
+    tie = 0.0 if which == "slowest" else NEAR_TIE
+    frequencies = np.abs(np.angle(values))
+    remaining, order = list(range(len(values))), []
+    while remaining:
+        largest = max(sizes[remaining])
+        tied = [index for index in remaining if sizes[index] >= largest - tie]
+        order.append(min(tied, key=lambda index: (frequencies[index], -sizes[index])))
+        remaining.remove(order[-1])
+    return np.array(order, dtype=int)
 
 
 def canonical_phases(overlaps: ndarray) -> ndarray:

@@ -22,7 +22,8 @@ from koopower.model.parts import ModelParts
 from koopower.model.sets import Sets
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
-from koopower.networks.features import Architecture, Network
+from koopower.networks.features import Architecture, Factory, Features
+from koopower.networks.kinds import KINDS, build_network
 
 FORMAT_VERSION = 1
 MODEL_FILE = "model.safetensors"
@@ -37,14 +38,14 @@ def write_parts(parts: ModelParts, path: Path) -> None:
     write_atomically(_model_file(path), safetensors.numpy.save(arrays, metadata))
 
 
-def read_parts(path: Path) -> ModelParts:
-    """Read a model from a file or a run folder."""
+def read_parts(path: Path, factory: Factory | None = None) -> ModelParts:
+    """Read a model from a file or a run folder. ``factory`` builds the network, if it is the user's own."""
     path = _model_file(path)
     if not path.is_file():
         raise InputError(f"{path} does not exist. Give a run folder that has a result, or a model file.")
     try:
         text, arrays = _verified_content(path)
-        return _parts(json.loads(text), arrays)
+        return _parts(json.loads(text), arrays, factory)
     except InputError:
         raise
     except (safetensors.SafetensorError, OSError, ValueError, KeyError, TypeError, IndexError, RuntimeError) as error:
@@ -55,11 +56,12 @@ def _describe_network(functions: Eigenfunctions) -> dict[str, Any]:
     return asdict(functions.network.architecture)
 
 
-def _rebuild_network(description: dict[str, Any]) -> Network:
+def _rebuild_network(description: dict[str, Any], factory: Factory | None) -> Features:
     """Return the network that ``_describe_network`` described, still without its weights."""
     architecture = Architecture(**description)
-    require_memory(8 * architecture.parameters, "This model", "Load it on a larger machine.")
-    return architecture.build()
+    weights = KINDS[architecture.kind].count_weights(architecture)
+    require_memory(8 * weights, "This model", "Load it on a larger machine.")
+    return build_network(architecture, factory)
 
 
 def _model_file(path: Path) -> Path:
@@ -96,9 +98,9 @@ def _verified_content(path: Path) -> tuple[str, dict[str, ndarray]]:
     return metadata["koopower"], arrays
 
 
-def _parts(description: dict[str, Any], arrays: dict[str, ndarray]) -> ModelParts:
+def _parts(description: dict[str, Any], arrays: dict[str, ndarray], factory: Factory | None) -> ModelParts:
     schema = Schema(**description["schema"])
-    network = _rebuild_network(description["architecture"])
+    network = _rebuild_network(description["architecture"], factory)
     return ModelParts(
         modes=tuple(decoded(Mode, mode) for mode in description["modes"]),
         schema=schema,
@@ -110,10 +112,16 @@ def _parts(description: dict[str, Any], arrays: dict[str, ndarray]) -> ModelPart
     )
 
 
-def _functions(encoder: Encoder, network: Network, arrays: dict[str, ndarray]) -> Eigenfunctions:
+def _functions(encoder: Encoder, network: Features, arrays: dict[str, ndarray]) -> Eigenfunctions:
     own = {name.removeprefix(FUNCTIONS): array for name, array in arrays.items() if name.startswith(FUNCTIONS)}
     functions = Eigenfunctions(encoder, network, own["weights"].view(complex))
-    functions.load_state_dict({name: torch.from_numpy(array) for name, array in own.items()})
+    try:
+        functions.load_state_dict({name: torch.from_numpy(array) for name, array in own.items()})
+    except RuntimeError as error:  # the checksum has shown that the file is whole
+        raise InputError(
+            f"The stored weights do not fit the network: {' '.join(str(error).split())} "
+            "Give the function that built it, as it was when the model was trained."
+        ) from error
     return functions
 
 

@@ -1,1 +1,1 @@
-"""Torch modules: the encoder of states, the shared trunk, separate networks, the polynomial dictionary."""
+"""Torch modules: the encoder of states, and the networks that map encoded states to features."""

@@ -6,7 +6,7 @@ from numpy import ndarray
 from torch import Tensor, nn
 
 from koopower.networks.encoder import Encoder
-from koopower.networks.features import Network
+from koopower.networks.features import Features
 
 
 class Eigenfunctions(nn.Module):
@@ -14,7 +14,7 @@ class Eigenfunctions(nn.Module):
 
     weights: Tensor
 
-    def __init__(self, encoder: Encoder, network: Network, coefficients: ndarray) -> None:
+    def __init__(self, encoder: Encoder, network: Features, coefficients: ndarray) -> None:
         super().__init__()
         self.encoder, self.network = encoder, network
         # Real and imaginary parts lie side by side, so that the module can be cast and moved like any other.

@@ -1,20 +1,24 @@
-"""The three kinds of network. Each maps inputs to real features, of which eigenfunctions are combinations."""
+"""The seam of the networks: each maps inputs to real features, of which eigenfunctions are combinations."""
 
-import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from itertools import combinations_with_replacement, pairwise
+from itertools import pairwise
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from koopower.networks.perceptron import Perceptron, Workspace
+from koopower.networks.workspace import Workspace
 
-MAX_SKIP = 128
+Factory = Callable[[int], nn.Module]
 
 
 @dataclass(frozen=True)
 class Architecture:
-    """All that is needed to rebuild a network. ``outputs`` counts the columns of a head, or separate networks."""
+    """The plain values from which a network is rebuilt.
+
+    ``kind`` is its name in ``kinds.py``. ``outputs`` counts the functions that a fit regresses.
+    """
 
     kind: str
     inputs: int
@@ -23,82 +27,47 @@ class Architecture:
     activations: list[str] = field(default_factory=list)
     degree: int = 0
 
-    @property
-    def features(self) -> int:
-        """The number of features, without the constant."""
-        if self.kind == "polynomial":
-            return math.comb(self.inputs + self.degree, self.degree) - 1
-        return 2 * self.outputs if self.kind == "separate" else self.widths[-1] + min(self.inputs, MAX_SKIP)
 
-    @property
-    def parameters(self) -> int:
-        count = sum((a + 1) * b for a, b in pairwise([self.inputs, *self.widths]))
-        return count * self.outputs if self.kind == "separate" else count
+class Features(nn.Module):
+    """``forward`` takes (n, inputs) to (n, features). ``factory`` is the user's code, for a network that has any."""
 
-    def build(self) -> "Network":
-        return {"trunk": SharedTrunk, "separate": SeparateNetworks, "polynomial": Polynomials}[self.kind](self)
-
-
-class Network(nn.Module):
-    """``forward`` takes (n, inputs) to (n, features)."""
-
-    def __init__(self, architecture: Architecture) -> None:
+    def __init__(self, architecture: Architecture, factory: Factory | None = None) -> None:
         super().__init__()
         self.architecture = architecture
 
-    def accumulate(self, inputs: Tensor, targets: Tensor, weight: float, work: Workspace) -> Tensor:
-        """Return weight × Σ (output − target)², and add its gradient to those of ``work``."""
-        raise TypeError(f"{type(self).__name__} has nothing to train.")
+    @classmethod
+    def count_features(cls, architecture: Architecture) -> int:
+        """Return the number of features, without the constant and without building the network."""
+        raise NotImplementedError
 
+    @classmethod
+    def count_weights(cls, architecture: Architecture) -> int:
+        """Return about how many weights the hidden layers have, without building them."""
+        return sum((inputs + 1) * outputs for inputs, outputs in pairwise([architecture.inputs, *architecture.widths]))
 
-class SharedTrunk(Network):
-    """One perceptron for all functions. Its features are the last hidden layer and, skipping it, the inputs.
+    def initialize(self, gain: float | None, generator: torch.Generator, inputs: Tensor) -> None:
+        """Draw the first weights, given a sample of the ``inputs``. By default they stay as they were built."""
 
-    With the inputs among the features, the span includes that of linear DMD. Of more than MAX_SKIP inputs, only the
-    leading principal components skip, which keeps the cost linear in the dimension.
-    """
+    def smoother_copies(self) -> Iterator[Self]:
+        """Yield smoother versions of the untrained network, as other starts. By default there are none."""
+        return iter(())
 
-    components: Tensor | None
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        """Return the optimiser's groups. Each has the ``share`` of the learning rate that its ``params`` take."""
+        return [{"params": [weights for weights in self.parameters() if weights.requires_grad], "share": 1.0}]
 
-    def __init__(self, architecture: Architecture) -> None:
-        super().__init__(architecture)
-        inputs, skip = architecture.inputs, min(architecture.inputs, MAX_SKIP)
-        self.perceptron = Perceptron(inputs, architecture.widths, architecture.activations, architecture.outputs, skip)
-        self.register_buffer("components", torch.zeros(inputs, skip, dtype=torch.float64) if inputs > skip else None)
-
-    def skipped(self, inputs: Tensor) -> Tensor:
-        return inputs if self.components is None else inputs @ self.components
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        return torch.cat([self.perceptron.hidden(inputs), self.skipped(inputs)], dim=1)
-
-    def accumulate(self, inputs: Tensor, targets: Tensor, weight: float, work: Workspace) -> Tensor:
-        return self.perceptron.accumulate(inputs, self.skipped(inputs), targets, weight, work)
-
-
-class SeparateNetworks(Network):
-    """One complex-valued perceptron for each function. Features 2j and 2j + 1 are Re and Im of function j."""
-
-    def __init__(self, architecture: Architecture) -> None:
-        super().__init__(architecture)
-        shape = architecture.inputs, architecture.widths, architecture.activations, 2
-        self.perceptrons = nn.ModuleList(Perceptron(*shape) for _ in range(architecture.outputs))
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        return torch.cat([perceptron(inputs) for perceptron in self.perceptrons], dim=1)
+    def outputs(self, inputs: Tensor) -> Tensor:
+        """Return the values that a fit regresses onto its targets."""
+        return self(inputs)
 
     def accumulate(self, inputs: Tensor, targets: Tensor, weight: float, work: Workspace) -> Tensor:
-        # No parameter is shared and AdamW treats each alone, so one fit of the sum is m independent fits.
-        parts = zip(self.perceptrons, targets.split(2, dim=1), strict=True)
-        return torch.stack([one.accumulate(inputs, None, part, weight, work) for one, part in parts]).sum()  # type: ignore[operator]
+        """Return weight × Σ (output − target)², and add its gradient to those of ``work``.
 
-
-class Polynomials(Network):
-    """All monomials of the inputs up to a total degree: the dictionary of EDMD."""
-
-    def forward(self, inputs: Tensor) -> Tensor:
-        monomials: dict[tuple[int, ...], Tensor] = {(): torch.ones_like(inputs[:, 0])}
-        for degree in range(1, self.architecture.degree + 1):
-            for factors in combinations_with_replacement(range(self.architecture.inputs), degree):
-                monomials[factors] = monomials[factors[:-1]] * inputs[:, factors[-1]]
-        return torch.stack(list(monomials.values())[1:], dim=1)
+        This uses autograd. A network may override it with a quicker gradient of its own.
+        """
+        with torch.enable_grad():
+            loss = weight * (self.outputs(inputs) - targets).square().sum()
+        gradients = torch.autograd.grad(loss, list(work.gradients), materialize_grads=True)
+        for total, gradient in zip(work.gradients.values(), gradients, strict=True):
+            total.add_(gradient)
+        return loss.detach()

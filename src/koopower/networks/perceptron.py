@@ -1,32 +1,26 @@
 """A multilayer perceptron with a hand-written gradient of the squared error."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+
+from koopower.networks.workspace import Workspace
 
 ACTIVATIONS = ("tanh", "silu")
 _MINUS_ONE = torch.tensor(-1.0)
 _DERIVATIVES = {"tanh": torch.ops.aten.tanh_backward.grad_input, "silu": torch.ops.aten.silu_backward.grad_input}
 
 
-class Workspace:
-    """Gradients and scratch memory. Reusing the latter avoids page faults, which cost half a step.
+class _Layer(NamedTuple):
+    """What the backward pass needs of a hidden layer. ``kept`` is the value that its activation's derivative takes."""
 
-    The gradients are views of ``message``, whose last two entries are free for the caller.
-    """
-
-    def __init__(self, weights: list[Tensor]) -> None:
-        sizes = [layer.numel() for layer in weights]
-        self.message = weights[0].new_zeros(sum(sizes) + 2)
-        parts = self.message[:-2].split(sizes)
-        self.gradients = {layer: part.view_as(layer) for layer, part in zip(weights, parts, strict=True)}
-        self._scratch: dict[tuple[object, ...], Tensor] = {}
-
-    def scratch(self, name: object, *shape: int) -> Tensor:
-        if (key := (name, *shape)) not in self._scratch:
-            self._scratch[key] = self.message.new_ones(shape)
-        return self._scratch[key]
+    weights: Tensor
+    inputs: Tensor
+    outputs: Tensor
+    kept: Tensor
+    activation: str
 
 
 class Perceptron(nn.Module):
@@ -75,34 +69,52 @@ class Perceptron(nn.Module):
         This equals autograd's gradient, without its graph, its temporaries and its slow tanh.
         """
         *layers, head = self.layers.parameters()
-        rows, tape = len(inputs), []
-        for depth, (layer, activation) in enumerate(zip(layers, self.activations, strict=True)):
-            kept = outputs = work.scratch(depth, rows, layer.shape[1])
-            if activation == "tanh":
-                torch.addmm(layer[-1], inputs, layer[:-1], beta=2, alpha=2, out=outputs).sigmoid_()
-                torch.add(_MINUS_ONE, outputs, alpha=2, out=outputs)
-            else:
-                kept = torch.addmm(layer[-1], inputs, layer[:-1], out=work.scratch(~depth, *outputs.shape))
-                torch.ops.aten.silu.out(kept, out=outputs)
-            tape.append((layer, inputs, kept, _DERIVATIVES[activation]))
-            inputs = outputs
+        tape = _record_forward(layers, self.activations, inputs, work)
+        hidden = tape[-1].outputs
+        width = hidden.shape[1]
 
-        width, gradient, ones = inputs.shape[1], work.gradients[head], work.scratch("ones", rows)
-        error = _head(head, inputs, skipped).sub_(targets.T)
+        error = _head(head, hidden, skipped).sub_(targets.T)
         loss = torch.dot(error.view(-1), error.view(-1)) * weight
         error.mul_(2 * weight)
-        gradient[:width].add_(error.mm(inputs).T)
-        gradient[-1].addmv_(error, ones)
+
+        gradient = work.gradients[head]
+        gradient[:width].add_(error.mm(hidden).T)
+        gradient[-1].addmv_(error, work.scratch("ones", len(inputs)))
         if skipped is not None:
             gradient[width:-1].add_(error.mm(skipped).T)
-        error, above = error.T, head[:width]
-        for turn, (layer, below, kept, derivative) in enumerate(reversed(tape)):
-            error = torch.mm(error, above.T, out=work.scratch("ab"[turn % 2], *kept.shape))
-            derivative(error, kept, grad_input=error)
-            gradient, above = work.gradients[layer], layer[:-1]
-            gradient[:-1].addmm_(below.T, error)
-            gradient[-1].addmv_(error.T, ones)
+        _propagate_back(tape, error.T, head[:width], work)
         return loss
+
+
+def _record_forward(
+    layers: list[nn.Parameter], activations: list[str], inputs: Tensor, work: Workspace
+) -> list[_Layer]:
+    """Evaluate the hidden layers into scratch memory."""
+    tape = []
+    for depth, (weights, activation) in enumerate(zip(layers, activations, strict=True)):
+        kept = outputs = work.scratch(depth, len(inputs), weights.shape[1])
+        if activation == "tanh":
+            torch.addmm(weights[-1], inputs, weights[:-1], beta=2, alpha=2, out=outputs).sigmoid_()
+            torch.add(_MINUS_ONE, outputs, alpha=2, out=outputs)
+        else:
+            kept = work.scratch(("before", depth), *outputs.shape)
+            torch.addmm(weights[-1], inputs, weights[:-1], out=kept)
+            torch.ops.aten.silu.out(kept, out=outputs)
+        tape.append(_Layer(weights, inputs, outputs, kept, activation))
+        inputs = outputs
+    return tape
+
+
+def _propagate_back(tape: list[_Layer], error: Tensor, above: Tensor, work: Workspace) -> None:
+    """Add the hidden layers' gradients, given the (n, outputs) ``error`` of the layer ``above`` them."""
+    ones = work.scratch("ones", len(error))
+    for turn, layer in enumerate(reversed(tape)):
+        error = torch.mm(error, above.T, out=work.scratch(("error", turn % 2), *layer.kept.shape))
+        _DERIVATIVES[layer.activation](error, layer.kept, grad_input=error)
+        gradient = work.gradients[layer.weights]
+        gradient[:-1].addmm_(layer.inputs.T, error)
+        gradient[-1].addmv_(error.T, ones)
+        above = layer.weights[:-1]
 
 
 def _head(head: Tensor, hidden: Tensor, skipped: Tensor | None) -> Tensor:

@@ -1,18 +1,15 @@
 """A user's own map, vector field, or drift and diffusion."""
 
-import importlib
-import importlib.util
 import inspect
-import sys
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
 
-from koopower.errors import InputError, listed
+from koopower.errors import InputError
+from koopower.imports import import_callable
 from koopower.systems.system import Draw, System, distribution, heun, number_array, runge_kutta
 
 
@@ -46,36 +43,8 @@ def custom(config: dict[str, Any]) -> System:
     return System(columns, draw, heun(function, lambda x: scale, dt, step), dt)
 
 
-def _import(key: str, target: str) -> Callable[..., Any]:
-    home, _, name = str(target).rpartition(":" if ":" in str(target) else ".")
-    if not home:
-        raise InputError(f"system.{key}={target} names no function. Give file.py:function or package.module:function.")
-    path = Path(home).expanduser().resolve()
-    folder = str(path.parent if home.endswith(".py") else Path.cwd())
-    if folder not in sys.path:
-        sys.path.append(folder)
-    try:
-        if (
-            home.endswith(".py")
-            and (spec := importlib.util.spec_from_file_location(f"_custom_{path.stem}", path))
-            and spec.loader
-        ):
-            module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-            spec.loader.exec_module(module)
-        else:
-            module = importlib.import_module(home)
-    except Exception as error:
-        raise InputError(
-            f"system.{key}: {home} cannot be imported ({error!r}). Check its path and its code."
-        ) from error
-    if not callable(function := getattr(module, name, None)):
-        found = [label for label, value in vars(module).items() if inspect.isfunction(value)]
-        raise InputError(f"{home} has no function {name!r}. Set system.{key} to one of: {listed(found)}.")
-    return function
-
-
 def _sampler(config: dict[str, Any]) -> tuple[Draw, int]:
-    function = _import("sampler", config["sampler"])
+    function = import_callable("system.sampler", config["sampler"])
 
     def draw(count: int, rng: Generator) -> ndarray:
         try:
@@ -91,7 +60,7 @@ def _sampler(config: dict[str, Any]) -> tuple[Draw, int]:
 
 def _on_states(config: dict[str, Any], key: str) -> Callable[..., ndarray]:
     """Wrap a user's function so that it takes (n, d) states, cannot alter them, and has its result checked."""
-    function = _import(key, config[key])
+    function = import_callable(f"system.{key}", config[key])
     try:
         names = list(inspect.signature(function).parameters)
     except (TypeError, ValueError):

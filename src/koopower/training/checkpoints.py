@@ -1,30 +1,86 @@
 """Lightning checkpoints, written atomically and read without running code."""
 
 import io
+import time
 import zipfile
 from pathlib import Path
 from typing import Any
 
+import pytorch_lightning as pl
 import torch
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
+from koopower.data.dataset import Dataset
 from koopower.errors import InputError
 from koopower.files import check_version, damaged, write_atomically
+from koopower.training.migrations import from_version_1
+from koopower.training.regression import Regression
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+TIME_SHARE = 0.03  # of a run, that checkpoints may take
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
     """Adds ``extra``, with the format version, to what Lightning saves."""
 
-    def __init__(self) -> None:
+    def __init__(self, extra: dict[str, Any]) -> None:
         super().__init__()
-        self.extra: dict[str, Any] = {}
+        self.extra = extra
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         buffer = io.BytesIO()
         torch.save(checkpoint | {"koopower": {"format_version": FORMAT_VERSION, **self.extra}}, buffer)
         write_atomically(Path(path), buffer.getvalue())
+
+
+class Checkpoints:
+    """The checkpoint of one run, at ``path``. Without a path it does nothing."""
+
+    def __init__(self, path: Path | None, dataset: Dataset, seed: int) -> None:
+        self.path = path
+        fingerprint = dataset.fingerprint() if path else None
+        self.io = AtomicCheckpointIO({"seed": seed, "data": fingerprint, "seconds": 0.0})
+        self.stored = read_checkpoint(path) if path and path.exists() else None
+        if self.stored and self.stored["koopower"].get("data") != fingerprint:
+            raise InputError(
+                "The data have changed since this run began: its pairs differ. Restore the files, or start a new run."
+            )
+        self.due = 0.0
+        self.saved_records = 0
+
+    def restore(self, trainer: pl.Trainer, module: Regression) -> float:
+        """Load what was stored into the module, its optimiser and the callbacks, and return the seconds it took."""
+        if self.path is None or self.stored is None:
+            return 0.0
+        stored, self.stored = self.stored, None
+        try:
+            if stored["koopower"]["format_version"] == 1:
+                stored = from_version_1(stored)
+            module.load_state_dict(stored["state_dict"])
+            if module.optimizer is not None:
+                module.optimizer.load_state_dict(stored["optimizer_states"][0])
+            self.saved_records = len(stored["callbacks"]["QRRefit"]["history"])
+            for callback in trainer.callbacks:  # type: ignore[attr-defined]
+                if callback.state_key in stored["callbacks"]:
+                    callback.load_state_dict(stored["callbacks"][callback.state_key])
+            return float(stored["koopower"]["seconds"])
+        except (KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
+            raise damaged(self.path, f"it does not fit this run's settings: {error}") from error
+
+    def save_if_due(self, trainer: pl.Trainer, records: int, seconds: float) -> None:
+        """Save, if that keeps checkpoints within their share of the time. The first process decides for all."""
+        if self.path and trainer.strategy.broadcast(time.perf_counter() >= self.due):
+            self.save(trainer, records, seconds)
+
+    def save(self, trainer: pl.Trainer, records: int, seconds: float) -> None:
+        """Save a run that has ``records`` in its history, unless that is stored already."""
+        if self.path is None or records == self.saved_records:
+            return
+        began = time.perf_counter()
+        self.io.extra["seconds"] = seconds
+        trainer.save_checkpoint(self.path, weights_only=False)
+        self.due = began + (time.perf_counter() - began) / TIME_SHARE
+        self.saved_records = records
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:

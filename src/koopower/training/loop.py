@@ -1,39 +1,40 @@
-"""The outer loop: one Lightning ``fit`` for each power iteration, until the subspace and the residuals settle."""
+"""The outer loop: one Lightning ``fit`` for each power iteration, until the held-out score stops improving."""
 
 import copy
-import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
 from koopower.data.dataset import Dataset
-from koopower.errors import InputError
-from koopower.files import damaged
-from koopower.linalg.bases import leading_directions
+from koopower.errors import InputError, one_of
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
-from koopower.networks.features import MAX_SKIP, Network, SharedTrunk
-from koopower.networks.perceptron import Perceptron
+from koopower.networks.features import Factory, Features
+from koopower.networks.kinds import build_network
 from koopower.status import Status
-from koopower.training.checkpoints import AtomicCheckpointIO, read_checkpoint
-from koopower.training.history import Record, best_of, diagnose, finished, settled
+from koopower.training.checkpoints import Checkpoints
+from koopower.training.datamodule import SnapshotPairs, probe_states
+from koopower.training.extensions import Extensions
+from koopower.training.history import Record
+from koopower.training.optimizers import Schedule, build_optimizer
 from koopower.training.refit import Iterate, QRRefit
-from koopower.training.regression import Halted, Regression, full_batch, minibatches
-from koopower.training.runtime import start_trainer, sum_over_processes, torch_threads
+from koopower.training.regression import Halted, Regression
+from koopower.training.runtime import seeded, torch_threads
+from koopower.training.schemes import SCHEMES
 from koopower.training.settings import Settings
-from koopower.training.shard import Shard
-from koopower.training.subspace import ACCURATE
+from koopower.training.sizing import require_enough_pairs, require_fitting_size
+from koopower.training.stopping import Stopping
+from koopower.training.trainer import fit_again, gradient_clip, start_trainer
 
-CHECKPOINT_SHARE = 0.03
-POLISH = 0.1
-SHRINKS = (0.5, 0.25, 0.1)
-PROBE_STATES = 2000
 SMALL_STEP = 10**7  # multiplications, below which a second thread costs more than it saves
+
+# It is given the history, and a function that returns the best eigenfunctions and eigenvalues so far.
+Observer = Callable[[list[Record], Callable[[], tuple[Eigenfunctions, np.ndarray]]], None]
 
 
 @dataclass(frozen=True)
@@ -60,186 +61,153 @@ class PowerIteration:
         settings: Settings,
         checkpoint: Path | None = None,
         stop_requested: Callable[[], bool] = bool,
+        extensions: Extensions | None = None,
     ) -> None:
         self.started = time.perf_counter()
-        settings = settings.for_pairs(dataset.train)
-        self.settings, self.checkpoint = settings, checkpoint
+        extensions = extensions or Extensions()
+        self.settings = settings
+        self.scheme = SCHEMES[one_of("solver.network", settings.solver.network, SCHEMES)](settings, dataset.schema)
+        self.stopping = Stopping(settings)
         self.encoder = Encoder(dataset.schema)
-        architecture = settings.architecture(dataset, self.encoder.outputs)
-        self.encoder.calibrate(dataset.train)
-        self.io = AtomicCheckpointIO()
-        self.io.extra = {"seed": settings.seed, "data": dataset.fingerprint() if checkpoint else None, "seconds": 0.0}
-        stored = self._stored()
-        probe = self.encoder(torch.from_numpy(dataset.train.sample(PROBE_STATES)[0]))
-        network = _initialized(architecture.build(), settings, probe)
+        network = self._new_network(dataset, extensions.network)
+        self.checkpoints = Checkpoints(checkpoint, dataset, settings.seed)
+        clip = gradient_clip(settings.trainer)
+        with self._off_the_clock():  # the other processes' imports are not training
+            self.trainer = start_trainer(settings.trainer, extensions, self.checkpoints.io)
 
-        paused = time.perf_counter()
-        self.trainer = start_trainer(settings, self.io)
-        self.started += time.perf_counter() - paused  # the other processes' imports are not training
-        like = torch.empty(
-            0, dtype=torch.float64 if settings.double else torch.float32, device=self.trainer.strategy.root_device
-        )
-        rank, ranks = self.trainer.global_rank, self.trainer.world_size
-        self.train, validation = (
-            Shard(
-                pairs.blocks(ranks)[rank].detached() if rank else pairs.blocks(ranks)[0],
-                len(pairs),
-                self.encoder,
-                like,
-                sum_over_processes if ranks > 1 else lambda tensor: tensor,
-            )
-            for pairs in (dataset.train, dataset.validation)
-        )
-        self.module = Regression(network.to(like), settings.solver, stop_requested)
-        self.refit = QRRefit(network, settings, self.train, validation, probe.to(like))
-        self.trainer.callbacks.append(self.refit)  # type: ignore[attr-defined]
+        # The precision is that of the fits. A scheme without any has no reason to save digits.
+        dtype = torch.float64 if settings.trainer.double or not self.scheme.fits else torch.float32
+        self.pairs = SnapshotPairs(dataset, self.encoder, dtype, self.trainer)
+        network.to(self.pairs.probe)
+        groups = network.parameter_groups()
+        optimizer = build_optimizer(groups, settings.solver, extensions.optimizer) if self.scheme.fits else None
+        self.module = Regression(network, optimizer, clip, stop_requested)
+        self.refit = QRRefit(network, self.scheme, self.pairs)
+        self.trainer.callbacks.insert(0, self.refit)  # type: ignore[attr-defined]
         self.trainer.strategy.connect(self.module)
-        self.trainer.strategy.optimizers = [self.module.optimizer] if self.module.optimizer else []
-        self.next_save, self.saved_iterations = 0.0, 0
-        if stored is not None:
-            self._resume(stored)
+        self.trainer.strategy.optimizers = [optimizer] if optimizer else []
+        self.started -= self.checkpoints.restore(self.trainer, self.module)
 
-    def run(
-        self, observe: Callable[[list[Record], Callable[[], tuple[Eigenfunctions, np.ndarray]]], None] = lambda *_: None
-    ) -> Outcome:
+    def run(self, observe: Observer = lambda *_: None) -> Outcome:
         """Iterate, and call ``observe`` after each iteration, outside the time that counts as training."""
-        status, warnings, refit = "", [], self.refit
+        halted = None
         try:
-            while not refit.history or not finished(refit.history, self.settings):
+            while not self._finished():
                 self._iterate()
-                paused = time.perf_counter()
-                observe(refit.history, lambda: (self._functions(refit.best), refit.best.eigenvalues))
-                self.started += time.perf_counter() - paused
-                self._save(when_due=True)
+                with self._off_the_clock():
+                    observe(self.refit.history, self._best_so_far)
+                self.checkpoints.save_if_due(self.trainer, len(self.refit.history), self._seconds())
         except Halted as halt:
-            if not refit.history:
-                raise InputError(
-                    "The features overflow on these states. Lower solver.degree or solver.gain, or remove outliers."
-                ) from None
-            status = halt.status
-        self._save(when_due=False)
-        if status == "failed":
-            warnings.append(
-                f"The loss became non-finite in iteration {len(refit.history)}, and the best earlier iterate was kept. "
-                "Lower solver.learning_rate, or remove outliers from the data."
+            halted = halt.status
+        if not self.refit.history:
+            raise InputError(
+                "The features overflow on these states. Lower solver.degree or solver.gain, or remove outliers."
             )
-        elif not status:
-            status = "converged" if settled(refit.history, self.settings) else "not_converged"
-            warnings += [diagnose(refit.history, self.settings)] if status == "not_converged" else []
-        iterate = refit.best if status == "interrupted" else refit.final()
-        seconds = time.perf_counter() - self.started
-        functions, score = self._functions(iterate), 1 - best_of(refit.history, self.settings).merit
-        return Outcome(functions, iterate.eigenvalues, Status(status), score, refit.history, seconds, warnings)
+        self.checkpoints.save(self.trainer, len(self.refit.history), self._seconds())
+
+        status = halted or self._status()
+        iterate = self.refit.best if status == Status.INTERRUPTED else self.refit.final()
+        return Outcome(
+            functions=self._functions(iterate),
+            eigenvalues=iterate.eigenvalues,
+            status=status,
+            score=iterate.record.score,
+            history=self.refit.history,
+            seconds=self._seconds(),
+            warnings=self._warnings(status),
+        )
+
+    def _new_network(self, dataset: Dataset, factory: Factory | None) -> Features:
+        settings, inputs = self.settings, self.encoder.outputs
+        require_enough_pairs(dataset, settings)
+        with seeded(settings.seed):
+            architecture = (
+                self.scheme.custom_architecture(inputs, factory) if factory else self.scheme.architecture(inputs)
+            )
+            setting = "your network's outputs" if factory else self.scheme.size_setting
+            require_fitting_size(architecture, setting, len(dataset.train), settings)
+            network = build_network(architecture, factory)
+        self.encoder.calibrate(dataset.train)
+        generator = torch.Generator().manual_seed(settings.seed)
+        network.initialize(settings.solver.gain, generator, probe_states(dataset, self.encoder))
+        return network
+
+    def _finished(self) -> bool:
+        if not self.refit.history:
+            return False
+        if not self.scheme.fits or self.trainer.should_stop:
+            return True
+        return self.stopping.finished(self.refit.history, self.refit.best.record)
 
     def _iterate(self) -> None:
-        """Make one power iteration, or none of it: a fit that halts is rolled back."""
         if not self.refit.history:
-            self._start()
+            self.refit.start()
+            # No fit is under way, so the LightningModule cannot log.
+            for logger in self.trainer.loggers:
+                logger.log_metrics(self.refit.history[0].metrics(), step=0)
             return
-        module, refit = self.module, self.refit
-        assert module.optimizer is not None
-        before = copy.deepcopy((module.state_dict(), module.optimizer.state_dict(), refit.basis))
+        with self._rolled_back_if_halted():
+            for fit in range(self.scheme.fits):
+                self._fit(fit)
+
+    def _fit(self, fit: int) -> None:
+        solver, iteration = self.settings.solver, len(self.refit.history)
+        entropy = self.settings.seed, iteration, self.trainer.global_rank
+        # Early targets are far from any eigenfunction, so there is no point in fitting them closely.
+        steps = int(np.ceil(self.settings.epochs * min(1, iteration / solver.ramp)))
+        batches = self.pairs.plan_fit(self.refit.targets(fit), steps, solver.batch_size, np.random.default_rng(entropy))
+        assert self.module.optimizer is not None
+        warm_up = self.scheme.prepare_optimizer(self.module.optimizer, iteration)
+        self.module.prepare(Schedule(solver, iteration, steps, warm_up), batches.rows)
+
+        network = self.module.network
+        small = batches.rows * network.count_weights(network.architecture) < SMALL_STEP
+        with seeded(*entropy), torch_threads(1 if small else torch.get_num_threads()):
+            try:
+                fit_again(self.trainer, self.module, self.pairs, batches.epochs)
+            finally:
+                self.module.to(self.pairs.probe.device).eval()  # Lightning moves it to the CPU after each fit
+
+    @contextmanager
+    def _rolled_back_if_halted(self) -> Iterator[None]:
+        """Make all of an iteration or none of it, so that a checkpoint always lies between two."""
+        assert self.module.optimizer is not None
+        weights, moments = copy.deepcopy((self.module.state_dict(), self.module.optimizer.state_dict()))
         try:
-            self._fit()
-            if refit.refitting:
-                self._fit()
+            yield
         except Halted:
-            module.to(refit.probe.device).load_state_dict(before[0])
-            module.optimizer.load_state_dict(before[1])
-            refit.basis = before[2]
+            self.module.load_state_dict(weights)
+            self.module.optimizer.load_state_dict(moments)
             raise
 
-    def _start(self) -> None:
-        """Iteration 0: the Ritz step on random features.
+    def _status(self) -> Status:
+        settled = not self.scheme.fits or self.stopping.settled(self.refit.history, self.refit.best.record)
+        return Status.CONVERGED if settled else Status.NOT_CONVERGED
 
-        Smaller weights give nearly polynomial features. They are taken if they make the modes accurate at once,
-        which shows that the eigenfunctions are smooth.
-        """
-        network, refit = self.module.network, self.refit
-        found = refit.survey(network, refit.rows)
-        if isinstance(network, SharedTrunk) and self.settings.solver.tolerance < found.residuals.max() < 0.3:
-            rough = copy.deepcopy(network)
-            for shrink in SHRINKS:
-                smooth = copy.deepcopy(rough)
-                smooth.perceptron.layers[0].data[:-1] *= shrink
-                other = refit.survey(smooth, refit.rows)
-                if abs(other.merit - found.merit) < 1e-9 or other.merit < found.merit - 0.05:
-                    break  # the hidden features play no part, or smoothness harms
-                if other.residuals.max() < 10 * ACCURATE and other.merit > found.merit:
-                    found = other
-                    network.load_state_dict(smooth.state_dict())
-                if found.residuals.max() < self.settings.solver.tolerance:
-                    break
-        refit.refit(found, math.nan)
+    def _warnings(self, status: Status) -> list[str]:
+        history = self.refit.history
+        if status == Status.FAILED:
+            return [
+                f"The loss became non-finite in iteration {len(history)}, and the best earlier iterate was kept. "
+                "Lower solver.learning_rate, or remove outliers from the data."
+            ]
+        if self.trainer.should_stop:
+            return [f"A callback or trainer.max_time stopped the run after {history[-1].iteration} iterations."]
+        return [self.stopping.diagnosis(history, self.refit.best.record)] if status == Status.NOT_CONVERGED else []
 
-    def _fit(self) -> None:
-        solver, iteration = self.settings.solver, len(self.refit.history)
-        self.module.to(self.refit.probe.device)  # Lightning moves it to the CPU after each fit
-        # Early targets are far from any eigenfunction, so there is no point in fitting them closely.
-        epochs = math.ceil(self.settings.epochs * min(1, iteration / solver.ramp))
-        if solver.batch_size and solver.batch_size < self.train.total:
-            rng = np.random.default_rng([self.settings.seed, iteration, self.trainer.global_rank])
-            lesson = minibatches(self.train, self.refit.targets(), epochs, solver.batch_size, rng)
-        else:
-            lesson = full_batch(self.train, self.refit.targets(), epochs)
-        printed = solver.network == "separate"
-        if self.module.optimizer is not None and printed:
-            self.module.optimizer.state.clear()  # the paper's regressions are independent of each other
-        rate = solver.learning_rate * max(solver.decay ** (iteration - 1), 0.01)
-        if not printed and self.refit.history[-1].residual < ACCURATE:
-            rate = min(rate, solver.learning_rate * POLISH)
-        # A finished Trainer fits again only if it is allowed more epochs.
-        self.trainer.fit_loop.max_epochs = self.trainer.current_epoch + lesson.epochs
-        self.module.prepare(self.train, lesson, rate, warm_up=not printed and (solver.anneal > 0 or iteration == 1))
-        small = lesson.rows * self.module.network.architecture.parameters < SMALL_STEP
-        with torch_threads(1 if small else torch.get_num_threads()):
-            self.trainer.fit(self.module, lesson)
+    def _best_so_far(self) -> tuple[Eigenfunctions, np.ndarray]:
+        return self._functions(self.refit.best), self.refit.best.eigenvalues
 
     def _functions(self, iterate: Iterate) -> Eigenfunctions:
         network = copy.deepcopy(iterate.network).cpu().double()
         network.zero_grad()
         return Eigenfunctions(self.encoder, network, iterate.coefficients)
 
-    def _save(self, when_due: bool) -> None:
-        """Write a checkpoint; ``when_due``, only if that keeps checkpoints within their share of the time."""
-        if self.checkpoint is None or self.saved_iterations == len(self.refit.history):
-            return
-        now = time.perf_counter()
-        if not self.trainer.strategy.broadcast(now >= self.next_save or not when_due):
-            return
-        self.io.extra["seconds"] = now - self.started
-        self.trainer.save_checkpoint(self.checkpoint, weights_only=False)
-        self.next_save = now + (time.perf_counter() - now) / CHECKPOINT_SHARE
-        self.saved_iterations = len(self.refit.history)
+    def _seconds(self) -> float:
+        return time.perf_counter() - self.started
 
-    def _stored(self) -> dict[str, Any] | None:
-        if self.checkpoint is None or not self.checkpoint.exists():
-            return None
-        stored = read_checkpoint(self.checkpoint)
-        if stored["koopower"].get("data") != self.io.extra["data"]:
-            raise InputError(
-                "The data have changed since this run began: its pairs differ. Restore the files, or start a new run."
-            )
-        return stored
-
-    def _resume(self, stored: dict[str, Any]) -> None:
-        assert self.checkpoint is not None
-        try:
-            self.module.load_state_dict(stored["state_dict"])
-            if self.module.optimizer is not None:
-                self.module.optimizer.load_state_dict(stored["optimizer_states"][0])
-            self.refit.load_state_dict(stored["callbacks"][self.refit.state_key])
-            self.started -= stored["koopower"]["seconds"]
-        except (KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
-            raise damaged(self.checkpoint, f"it does not fit this run's settings: {error}") from error
-        self.saved_iterations = len(self.refit.history)
-
-
-def _initialized(network: Network, settings: Settings, probe: torch.Tensor) -> Network:
-    generator = torch.Generator().manual_seed(settings.seed)
-    for module in network.modules():
-        if isinstance(module, Perceptron):
-            module.initialize(settings.solver.gain, generator)
-    if isinstance(network, SharedTrunk) and network.components is not None:
-        network.components.copy_(torch.from_numpy(leading_directions(probe.numpy(), MAX_SKIP).copy()))
-    return network
+    @contextmanager
+    def _off_the_clock(self) -> Iterator[None]:
+        paused = time.perf_counter()
+        yield
+        self.started += time.perf_counter() - paused

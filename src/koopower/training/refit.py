@@ -2,179 +2,157 @@
 
 import copy
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
 from numpy import ndarray
-from torch import Tensor
 
-from koopower.linalg.bases import leading_directions, least_squares, subspace_distance
+from koopower.linalg.bases import subspace_distance
 from koopower.linalg.moments import residuals
-from koopower.networks.features import Network, SharedTrunk
-from koopower.training.history import Record, best_of
-from koopower.training.regression import Halted, Regression, Targets
-from koopower.training.settings import Settings
-from koopower.training.shard import Shard
-from koopower.training.subspace import Survey, survey_features, survey_outputs
+from koopower.networks.features import Features
+from koopower.status import Status
+from koopower.training.datamodule import SnapshotPairs
+from koopower.training.history import Record
+from koopower.training.regression import Halted, Regression
+from koopower.training.runtime import share_buffers
+from koopower.training.schemes.base import RitzStep, Scheme, Targets
 
-RITZ_ROWS = 16384
+RITZ_ROWS = 16384  # a solver that fits minibatches sees no more pairs between fits, and all of them once, at the end
+ACCURATE_START = 0.02  # a smooth start trains worse on sharp edges, so it is taken only if it fits at once
+HOPEFUL_START = 0.3  # from a larger residual it never does, and trying would only cost time
+MOSTLY_NOISE = 2.0  # a mode with a larger residual never settles, and must not hide that the others have
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """A frozen copy of the network, with the eigenpairs found on it."""
+    """A frozen copy of the network, with the eigenpairs found on it and the record of its iteration."""
 
-    network: Network
+    network: Features
     eigenvalues: ndarray
     coefficients: ndarray
+    record: Record
 
 
 class QRRefit(pl.Callback):
-    """Orthonormalise the functions after each fit, and keep the history and the best iterate.
+    """At the validation that ends each fit, have the scheme find the dominant subspace and orthonormalise it.
 
-    With a shared trunk the refit is exact: the new basis is written into the linear head. Separate networks have no
-    shared head, so for them every second fit is the refit, by gradient descent onto the columns of Q.
+    It keeps the history and the best iterate, and logs each iteration's figures.
     """
 
     best: Iterate
-    basis: Tensor  # of the newest subspace, in terms of [1, features]
+    step: RitzStep  # the newest
 
-    def __init__(self, network: Network, settings: Settings, train: Shard, validation: Shard, probe: Tensor) -> None:
-        self.network, self.settings, self.train, self.validation, self.probe = (
-            network,
-            settings,
-            train,
-            validation,
-            probe,
-        )
+    def __init__(self, network: Features, scheme: Scheme, pairs: SnapshotPairs) -> None:
+        self.network, self.scheme, self.pairs = network, scheme, pairs
+        self.rows = RITZ_ROWS if scheme.settings.solver.batch_size else None
         self.history: list[Record] = []
-        self.refitting = False
+        self.fit = 0  # within the iteration
         self.probe_values = np.empty(0)
-        # Minibatch solvers see a bounded sample of the pairs between fits, and all of them once, at the end.
-        self.rows = RITZ_ROWS if settings.solver.batch_size else None
-        extra = (
-            network.architecture.outputs - settings.m - settings.solver.guards
-            if isinstance(network, SharedTrunk)
-            else 0
-        )
-        directions = leading_directions(probe.double().cpu().numpy(), extra) if extra else np.empty((probe.shape[1], 0))
-        directions /= np.sqrt(probe.shape[1] / max(extra, 1))
-        self.state_map = torch.from_numpy(settings.solver.state_weight * directions).to(probe)
 
-    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+    def start(self) -> None:
+        """Make iteration 0, the Ritz step on the untrained network, or on a smoother copy that does better."""
+        self.step = self._ritz_step(self.network, self.rows)
+        if self.step.residuals.max() < HOPEFUL_START:
+            self._try_smoother_starts()
+        self._record(math.nan)
+
+    def targets(self, fit: int) -> Targets:
+        """Make the network ready for fit number ``fit`` of an iteration, and return its targets."""
+        self.fit = fit
+        return self.scheme.aim(self.network, self.step, len(self.history), fit, self.pairs.probe)
+
+    def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        """Give other callbacks the newest figures, which Lightning lacks after iteration 0 and after a resume."""
+        trainer.callback_metrics.update({tag: torch.tensor(value) for tag, value in self.history[-1].metrics().items()})
+
+    def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         assert isinstance(pl_module, Regression)
-        if self.network.architecture.kind == "separate" and not self.refitting:
-            self.basis = self._real_columns(self.survey(self.network, self.rows).basis)
-            self.refitting = True
-        else:
-            self.refit(self.survey(self.network, self.rows, self.history[-1].rung), pl_module.loss)
-            self.refitting = False
-
-    def survey(self, network: Network, rows: int | None, near: int | None = None) -> Survey:
-        """Measure a network's features on ``rows`` pairs, or on all, and find their dominant subspace."""
-        train, held_out = self.train.moments(network, rows), self.validation.moments(network, rows and rows // 2)
-        if not all(np.isfinite(moments.yy).all() and np.isfinite(moments.xx).all() for moments in (train, held_out)):
-            raise Halted("failed")
-        if network.architecture.kind == "separate":
-            return survey_outputs(train, held_out, self.settings)
-        return survey_features(train, held_out, network.architecture, self.settings, near)
-
-    def refit(self, found: Survey, loss: float) -> None:
-        """Record what was found on the network as it stands, and make it the next fit's starting point."""
-        with torch.no_grad():
-            features = self.network(self.probe).double().cpu().numpy()
-        # Modes that are nearly all noise never settle, and must not hide that the others have.
-        clear = found.residuals < 2
-        functions = found.coefficients[:, clear | (clear.sum() < 2)]
-        values = functions[0] + features @ functions[1:]
-        record = Record(
-            iteration=len(self.history),
-            loss=loss,
-            eigenvalues=found.eigenvalues.tolist(),
-            residuals=found.residuals.tolist(),
-            train_residuals=residuals(found.train, found.eigenvalues, found.coefficients).tolist(),
-            merit=found.merit,
-            search_merit=found.search_merit,
-            state_error=found.state_error,
-            rung=found.rung,
-            penalty=found.penalty,
-            change=subspace_distance(self.probe_values, values) if self.history else math.nan,
-            orthonormality=float(
-                np.abs(found.train.project(found.searched).xx - np.eye(found.searched.shape[1])).max()
-            ),
-        )
-        self.probe_values = values
-        self.history.append(record)
-        self._start_next_fit(found)
-        if best_of(self.history, self.settings) is record:
-            self.best = Iterate(copy.deepcopy(self.network), found.eigenvalues, found.coefficients)
+        if pl_module.steps_done < pl_module.schedule.steps:
+            return
+        share_buffers(self.network.eval(), trainer)
+        self.step = self._ritz_step(self.network, self.rows)
+        if self.fit == self.scheme.fits - 1:
+            record = self._record(pl_module.loss)
+            # Lightning takes the entry "step" for the horizontal axis.
+            for tag, figure in (record.metrics() | {"step": float(record.iteration)}).items():
+                pl_module.log(tag, figure, rank_zero_only=True)
 
     def final(self) -> Iterate:
         """Return the best iterate, with its Ritz step taken again over every pair if it saw only a sample."""
-        if self.rows is None or self.train.total <= self.rows:
+        if self.rows is None or self.pairs.train.total <= self.rows:
             return self.best
-        found = self.survey(self.best.network, None)
-        return Iterate(self.best.network, found.eigenvalues, found.coefficients)
-
-    def targets(self) -> Targets:
-        """Return the frozen function that gives the next fit's targets from encoded states and successors."""
-        frozen, basis, refitting, state_map = (
-            copy.deepcopy(self.network),
-            self.basis,
-            self.refitting,
-            self._side_weight() * self.state_map,
-        )
-
-        def targets(states: Tensor, successors: Tensor) -> Tensor:
-            values = torch.addmm(basis[0], frozen(states if refitting else successors).double(), basis[1:])
-            return torch.cat([values.to(states.dtype), successors @ state_map], dim=1)
-
-        return targets
-
-    def _side_weight(self) -> float:
-        """Where training cannot improve the prediction of the successor, the side tasks add mostly gradient noise."""
-        first, last = self.history[0].state_error, self.history[-1].state_error
-        return 0.2 if len(self.history) > 2 and last > max(0.9 * first, 0.1) else 1.0
-
-    def _start_next_fit(self, found: Survey) -> None:
-        network, solver, m = self.network, self.settings.solver, self.settings.m
-        if not isinstance(network, SharedTrunk):
-            self.basis = self._real_columns(found.searched)
-            return
-        # The constant is deflated. Guard vectors keep the search wide at first, then fade to free the network.
-        basis = np.zeros((len(found.searched), m + solver.guards))
-        basis[:, : found.searched.shape[1] - 1] = found.searched[:, 1:]
-        basis[:, m - 1 :] *= self._side_weight() * solver.guard_decay ** (len(self.history) - 1)
-        self.basis = torch.from_numpy(basis).to(self.probe.device)
-        states = np.zeros((len(basis), self.state_map.shape[1]))
-        skipped = self.state_map if network.components is None else network.components.T @ self.state_map
-        states[-len(skipped) :] = self._side_weight() * skipped.cpu().numpy()
-        # The fit starts from the exact last layer: the ridge regression of its targets on the features.
-        gram = found.train.xx + np.diag([0] + [found.search_ridge] * (len(basis) - 1))
-        head = least_squares(gram, found.train.xy @ np.hstack([basis, states]))
-        with torch.no_grad():
-            network.perceptron.layers[-1].copy_(torch.from_numpy(np.roll(head, -1, axis=0)))
-
-    def _real_columns(self, basis: ndarray) -> Tensor:
-        return torch.from_numpy(np.ascontiguousarray(basis, dtype=complex).view(float)).to(self.probe.device)
+        step = self._ritz_step(self.best.network, None)
+        return Iterate(self.best.network, step.eigenvalues, step.coefficients, self.best.record)
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "history": [asdict(record) for record in self.history],
-            "basis": self.basis,
-            "probe_values": torch.from_numpy(self.probe_values),
+            "best_iteration": self.best.record.iteration,
             "best_network": self.best.network.state_dict(),
-            "best_eigenvalues": torch.from_numpy(self.best.eigenvalues),
-            "best_coefficients": torch.from_numpy(self.best.coefficients),
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restore the history, and take the Ritz steps of the best and the newest network again."""
         self.history = [Record(**record) for record in state_dict["history"]]
-        self.basis, self.probe_values = state_dict["basis"].to(self.probe.device), state_dict["probe_values"].numpy()
         network = copy.deepcopy(self.network)
         network.load_state_dict(state_dict["best_network"])
-        self.best = Iterate(network, state_dict["best_eigenvalues"].numpy(), state_dict["best_coefficients"].numpy())
-        self.refitting = False
+        best_step, self.step = self._ritz_step(network, self.rows), self._ritz_step(self.network, self.rows)
+        self._rescore(-1, self.step)
+        record = self._rescore(state_dict["best_iteration"], best_step)
+        self.best = Iterate(network, best_step.eigenvalues, best_step.coefficients, record)
+        self.probe_values = self._values_at_probe()
+
+    def _try_smoother_starts(self) -> None:
+        for smoother in list(self.network.smoother_copies()):
+            if self.step.residuals.max() <= self.scheme.settings.solver.tolerance:
+                return
+            step = self._ritz_step(smoother, self.rows)
+            if step.score < self.step.score and step.residuals.max() < ACCURATE_START:
+                self.step = step
+                self.network.load_state_dict(smoother.state_dict())
+
+    def _rescore(self, iteration: int, step: RitzStep) -> Record:
+        """Give a stored record today's scores, which a checkpoint of an earlier format lacks."""
+        scores: dict[str, Any] = {"score": step.score, "doubt": step.doubt, "search_doubt": step.search_doubt}
+        self.history[iteration] = replace(self.history[iteration], **scores)
+        return self.history[iteration]
+
+    def _ritz_step(self, network: Features, rows: int | None) -> RitzStep:
+        train = self.pairs.train.moments(network, rows)
+        validation = self.pairs.validation.moments(network, rows and rows // 2)
+        if not np.isfinite([train.xx, train.yy, validation.xx, validation.yy]).all():
+            raise Halted(Status.FAILED)
+        return self.scheme.ritz_step(network, train, validation)
+
+    def _record(self, loss: float) -> Record:
+        step, earlier_values = self.step, self.probe_values
+        self.probe_values = self._values_at_probe()
+        gram = step.train.project(step.iterated).xx
+        record = Record(
+            iteration=len(self.history),
+            loss=loss,
+            eigenvalues=step.eigenvalues.tolist(),
+            residuals=step.residuals.tolist(),
+            train_residuals=residuals(step.train, step.eigenvalues, step.coefficients).tolist(),
+            score=step.score,
+            doubt=step.doubt,
+            search_doubt=step.search_doubt,
+            noise=step.noise,
+            change=subspace_distance(earlier_values, self.probe_values) if self.history else math.nan,
+            orthonormality=float(np.abs(gram - np.eye(len(gram))).max(initial=0)),
+        )
+        if not self.history or self.scheme.prefers(record.score, self.best.record.score):
+            self.best = Iterate(copy.deepcopy(self.network), step.eigenvalues, step.coefficients, record)
+        self.history.append(record)
+        return record
+
+    @torch.no_grad()
+    def _values_at_probe(self) -> ndarray:
+        """Return the values of the newest eigenfunctions, without those that are mostly noise if others remain."""
+        step = self.step
+        clear = step.residuals < MOSTLY_NOISE
+        functions = step.coefficients[:, clear] if clear.sum() > 1 else step.coefficients
+        return functions[0] + self.network(self.pairs.probe).double().cpu().numpy() @ functions[1:]

@@ -1,4 +1,4 @@
-"""A quiet Lightning Trainer, its processes, and the threads that it may use."""
+"""The threads, random state and quiet in which training runs, and what crosses between its processes."""
 
 import logging
 import os
@@ -6,17 +6,27 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
-from lightning_fabric.plugins.environments import LightningEnvironment, TorchElasticEnvironment
-from pytorch_lightning.plugins.io import CheckpointIO
-from pytorch_lightning.strategies import DDPStrategy
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
-from koopower.errors import InputError
 from koopower.training.settings import Settings
+
+LIGHTNING_LOGGERS = ("pytorch_lightning", "lightning_fabric", "lightning")
+
+
+@contextmanager
+def contained(settings: Settings) -> Iterator[None]:
+    """Silence Lightning and share out the cores, and afterwards leave everything as it was found."""
+    threads = settings.trainer.threads or _own_share_of_threads(settings.trainer.devices)
+    # NumPy's matrices here are small, and its idle threads would spin against torch's.
+    one_for_numpy = threadpool_limits({"libscipy_openblas": 1, "libopenblas": 1})
+    with one_for_numpy, torch_threads(threads), _quiet_lightning(), _restored_environment():
+        os.environ["OMP_NUM_THREADS"] = str(threads)  # for the processes that DDP starts
+        os.environ.pop("PL_GLOBAL_SEED", None)  # or each fit would reseed the caller's generators
+        yield
 
 
 @contextmanager
@@ -30,64 +40,54 @@ def torch_threads(count: int) -> Iterator[None]:
 
 
 @contextmanager
-def contained(settings: Settings) -> Iterator[None]:
-    """Silence Lightning and share out the cores, and afterwards leave everything as it was found."""
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric", "lightning")]
-    levels, environment = [logger.level for logger in loggers], dict(os.environ)
-    deterministic = torch.are_deterministic_algorithms_enabled()
+def seeded(*entropy: int) -> Iterator[None]:
+    """Seed torch's global generator, which a user's layers draw from, and afterwards put its state back."""
+    with torch.random.fork_rng():
+        torch.manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
+        yield
+
+
+def sum_over_processes(tensor: Tensor, trainer: pl.Trainer) -> Tensor:
+    if trainer.world_size > 1:
+        torch.distributed.all_reduce(tensor)
+    return tensor
+
+
+def share_buffers(network: torch.nn.Module, trainer: pl.Trainer) -> None:
+    """Give every process the first one's buffers, such as the running means of a normalisation layer."""
+    if trainer.world_size > 1:
+        for buffer in network.buffers():
+            torch.distributed.broadcast(buffer, 0)
+
+
+def _own_share_of_threads(processes: int) -> int:
     threads = torch.get_num_threads()
-    threads = settings.threads or (threads if "OMP_NUM_THREADS" in os.environ else max(1, threads // settings.devices))
-    # NumPy's matrices here are small, and its idle threads would spin against torch's.
-    with (
-        warnings.catch_warnings(),
-        torch_threads(threads),
-        threadpool_limits({"libscipy_openblas": 1, "libopenblas": 1}),
-    ):
+    return threads if "OMP_NUM_THREADS" in os.environ else max(1, threads // processes)
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    levels = {name: logging.getLogger(name).level for name in LIGHTNING_LOGGERS}
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
-        os.environ["OMP_NUM_THREADS"] = str(threads)  # for the processes that DDP starts
-        os.environ.pop("PL_GLOBAL_SEED", None)  # or each fit would reseed the caller's generators
+        for name in levels:
+            logging.getLogger(name).setLevel(logging.ERROR)
         try:
             yield
         finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
-            for name in set(os.environ) - set(environment):
-                del os.environ[name]
-            os.environ.update(environment)
-            torch.use_deterministic_algorithms(deterministic)
+            for name, level in levels.items():
+                logging.getLogger(name).setLevel(level)
 
 
-def start_trainer(settings: Settings, checkpoint_io: CheckpointIO) -> pl.Trainer:
-    """Return a Trainer whose processes are up, since the first Ritz step needs them before the first fit."""
-    several = settings.devices * settings.num_nodes > 1
-    # Naming the environment keeps Lightning from taking over a SLURM job's signals and tasks.
-    cluster = TorchElasticEnvironment() if several and TorchElasticEnvironment.detect() else LightningEnvironment()
+@contextmanager
+def _restored_environment() -> Iterator[None]:
+    """A Trainer sets environment variables and torch's choice of algorithms for the whole process."""
+    environment = dict(os.environ)
+    deterministic = torch.are_deterministic_algorithms_enabled()
     try:
-        trainer = pl.Trainer(
-            accelerator=settings.accelerator,
-            devices=settings.devices,
-            num_nodes=settings.num_nodes,
-            strategy=DDPStrategy(broadcast_buffers=False) if several else "auto",
-            plugins=[cluster, checkpoint_io],
-            max_epochs=0,
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            use_distributed_sampler=False,
-        )
-    except (MisconfigurationException, ValueError) as error:
-        raise InputError(f"trainer.accelerator={settings.accelerator} cannot be used: {error} Try cpu.") from None
-    # Lightning's own SIGTERM handler exits with status 0, saves nothing, and under DDP communicates mid-step.
-    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
-    if trainer.strategy.launcher is not None:
-        trainer.strategy.launcher.launch(lambda: None, trainer=trainer)
-        trainer.strategy.setup_environment()
-    return trainer
-
-
-def sum_over_processes(tensor: Tensor) -> Tensor:
-    torch.distributed.all_reduce(tensor)
-    return tensor
+        yield
+    finally:
+        for name in set(os.environ) - set(environment):
+            del os.environ[name]
+        os.environ.update(environment)
+        torch.use_deterministic_algorithms(deterministic)

@@ -14,7 +14,7 @@ MAX_SIDE = 256
 
 
 class Soap(torch.optim.Optimizer):
-    """SOAP for matrices. A side longer than MAX_SIDE is not rotated, so the cost is linear in the state's dimension.
+    """A side longer than MAX_SIDE is not rotated, so the cost is linear in the state's dimension.
 
     On layers this small a step is bound by the number of torch calls, so this makes as few as it can: both of Adam's
     moments are kept in the eigenbasis and updated for all layers at once, and the covariances see only some steps.
@@ -30,7 +30,7 @@ class Soap(torch.optim.Optimizer):
         for group in self.param_groups:
             (first, second), layers = group["betas"], group["params"]
             states = [self.state[layer] for layer in layers]
-            rotated = [_observe(state, layer.grad, second) for state, layer in zip(states, layers, strict=True)]
+            rotated = [_observe(self.state[layer], _as_matrix(layer.grad), second) for layer in layers]
             means, squares = ([state[key] for state in states] for key in ("rotated_mean", "square"))
             torch._foreach_lerp_(means, rotated, 1 - first)
             torch._foreach_lerp_(squares, torch._foreach_mul(rotated, rotated), 1 - second)
@@ -41,7 +41,12 @@ class Soap(torch.optim.Optimizer):
             for layer, state, update in zip(layers, states, torch._foreach_div(means, sizes), strict=True):
                 # Just after a change of basis the second moments belong to other directions, and the ratio can be huge.
                 update.clamp_(-1 / correction, 1 / correction)
-                layer.add_(_from_eigenbasis(state, update), alpha=-group["lr"] * correction)
+                layer.add_(_from_eigenbasis(state, update).view_as(layer), alpha=-group["lr"] * correction)
+
+
+def _as_matrix(gradient: Tensor) -> Tensor:
+    """A bias becomes one column, and a convolution's kernel one row for each output channel."""
+    return gradient if gradient.ndim == 2 else torch.atleast_1d(gradient).unsqueeze(-1).flatten(1)
 
 
 def _observe(state: dict[str, Any], gradient: Tensor, beta: float) -> Tensor:

@@ -1,0 +1,2 @@
+# The solver's own network, of the given widths.
+name: default

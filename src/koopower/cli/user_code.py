@@ -1,0 +1,36 @@
+"""The settings that name a user's code. They take effect only from a command line, never from a stored run."""
+
+from collections.abc import Iterator
+from typing import Any
+
+FACTORY_KEY = "network.factory"
+TARGET = "_target_"
+INSTANTIATED = ("callbacks", "logger", "optimizer")
+
+
+def code_names(config: dict[str, Any]) -> dict[str, str]:
+    """Return each setting that names code to import for training, by its dotted key."""
+    factory = config["network"].get("factory")
+    names = {FACTORY_KEY: str(factory)} if factory else {}
+    for group in INSTANTIATED:
+        names |= dict(_targets(group, config.get(group)))
+    return names
+
+
+def with_value(config: Any, key: str, value: object) -> Any:
+    """Return a copy of nested dicts and lists, with the entry at the dotted ``key`` replaced."""
+    if not key:
+        return value
+    first, _, rest = key.partition(".")
+    if isinstance(config, list):
+        return [with_value(item, rest, value) if str(index) == first else item for index, item in enumerate(config)]
+    return config | {first: with_value(config.get(first), rest, value)}
+
+
+def _targets(key: str, node: object) -> Iterator[tuple[str, str]]:
+    children = node.items() if isinstance(node, dict) else enumerate(node) if isinstance(node, list) else ()
+    for name, child in children:
+        if name == TARGET:
+            yield f"{key}.{name}", str(child)
+        else:
+            yield from _targets(f"{key}.{name}", child)

@@ -1,0 +1,157 @@
+"""The one rule that chooses among eigenpairs, ridges and iterates. docs/algorithm.md states it as an equation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy import ndarray
+
+from koopower.linalg.bases import real_span
+from koopower.linalg.candidates import FLAT, Candidates
+from koopower.linalg.moments import Moments, quadratic
+
+ERROR_WEIGHT = 2.0  # a candidate must be dominant by two of its eigenvalue's standard errors
+NOISE_MISFIT = 0.3  # a larger misfit is taken for noise, and tells nothing about the function
+LARGEST_SHIFT = 0.2  # of an eigenvalue, that a misfit is blamed for; first order holds no further
+SEARCH_WEIGHT = 0.5  # so that even a misfit of 1 loses only to a modulus above 0.6
+TIE_BREAK = 0.15  # enough to outweigh the difference in doubt between a harmonic and its fundamental
+NEUTRAL_RATE = 0.005  # modes that decay or grow more slowly than this tie in modulus
+FASTEST = 3.0  # frequencies above this multiple of the state's own count alike
+SAME_MODE = 0.5  # the overlap of two spectral projectors is 1 for the same mode, and 0 for different ones
+NOVELTY = (1e-8, 0.01)  # the range of the variance that a new mode must have outside the span of the others
+LEAST_REST = 0.003  # of the state's variance
+MISSING_LOSS = 4.0  # that of an exact mode of modulus 0.02
+
+
+@dataclass(frozen=True)
+class Selection:
+    """``score`` is the mean loss of the functions asked for. ``doubts`` has an entry for each that was found."""
+
+    modes: Candidates
+    score: float
+    doubts: list[float]
+
+    def doubt(self, count: int) -> float:
+        """Return the mean doubt of the first ``count`` functions: the part of their loss that fitting can remove."""
+        return _mean(self.doubts[:count])
+
+    @property
+    def noise(self) -> float:
+        """The mean standard error of the modes' rates, ln|λ|: scores that differ by less may differ by chance."""
+        moduli = np.abs(self.modes.values).clip(min=np.exp(-MISSING_LOSS))
+        return _mean((self.modes.standard_error / moduli).tolist())
+
+
+class SelectionRule(Protocol):
+    def __call__(self, candidates: Candidates, centered: Moments, count: int) -> Selection:
+        """Choose ``count`` modes; one more if that would split a conjugate pair, and fewer if there are no more."""
+
+
+def doubt_as_answer(candidates: Candidates) -> ndarray:
+    """To first order, an error moves the eigenvalue by the condition number times itself.
+
+    The residual is error that the features can see. A small misfit is error that they cannot, and a large one is
+    noise. A contracting system also has near-eigenfunctions at every modulus, with misfits of about a percent and
+    condition numbers that few features understate. The square root lets an exact mode beat them.
+    """
+    seen = ERROR_WEIGHT * candidates.condition * candidates.residual
+    unseen = (candidates.condition * candidates.misfit).clip(max=LARGEST_SHIFT)
+    return seen + unseen + np.sqrt(candidates.misfit.clip(max=NOISE_MISFIT))
+
+
+def doubt_as_target(candidates: Candidates) -> ndarray:
+    """A mode that is still to be learned has a large misfit, which must not keep it from being trained."""
+    return SEARCH_WEIGHT * candidates.misfit
+
+
+@dataclass(frozen=True)
+class LeastLoss:
+    """Take the mode of least loss = rate + doubt + tie-break, set aside its duplicates, and repeat.
+
+    ``state`` holds the indices of the functions that are the state itself.
+    """
+
+    which: str
+    state: ndarray
+    doubt: Callable[[Candidates], ndarray] = doubt_as_answer
+
+    def __call__(self, candidates: Candidates, centered: Moments, count: int) -> Selection:
+        rates, doubts = self._rates(candidates), self.doubt(candidates)
+        tie_weights = TIE_BREAK * np.exp(-rates / NEUTRAL_RATE)
+        chosen: list[int] = []
+        losses: list[float] = []
+        while len(losses) < count:
+            taken = candidates.subset(np.array(chosen, dtype=int))
+            span = real_span(taken.right, centered.xx)
+            loss = rates + doubts + tie_weights * self._tie_breaks(candidates, span, centered)
+            loss[~(_are_new(candidates, taken, span, centered.xx) & np.isfinite(loss))] = np.inf
+            if not np.isfinite(loss).any():
+                break
+            chosen.append(int(loss.argmin()))
+            losses += [float(loss.min())] * candidates.columns[chosen[-1]]
+        losses += [MISSING_LOSS] * (count - len(losses))
+        modes = candidates.subset(np.array(chosen, dtype=int))
+        return Selection(modes, _mean(losses[:count]), np.repeat(doubts[chosen], modes.columns).tolist())
+
+    def _rates(self, candidates: Candidates) -> ndarray:
+        """Growth earns no credit, and counts against a mode as far as its misfit could account for it."""
+        if self.which == "slowest":
+            return np.abs(1 - candidates.values)
+        growth = np.log(np.abs(candidates.values).clip(min=FLAT))
+        return np.where(growth < 0, -growth, np.minimum(growth, candidates.misfit))
+
+    def _tie_breaks(self, candidates: Candidates, span: ndarray, centered: Moments) -> ndarray:
+        """Return frequency − share, each from 0 to 1, against the part of the state that lies outside ``span``."""
+        state = np.eye(len(centered.xx))[:, self.state]
+        rest = state - span @ (span.T @ centered.xx @ state)
+        variance = max(_total(centered.xx, rest, state), FLAT)
+        mean_square_step = _total(centered.xx + centered.yy - 2 * centered.xy, rest, state)
+
+        own_frequency = np.sqrt(max(mean_square_step / variance, FLAT))
+        frequencies = np.abs(np.angle(candidates.values)) / (FASTEST * own_frequency)
+        covariances = rest.T @ centered.xx @ candidates.right
+        shares = candidates.columns * (np.abs(covariances) ** 2).sum(axis=0) / variance
+        return frequencies.clip(max=1) - shares.clip(max=1)
+
+
+@dataclass(frozen=True)
+class ByEigenvalue:
+    """The textbook's rule for the pairs of one estimate: the largest moduli, or the eigenvalues nearest to 1."""
+
+    which: str
+
+    def __call__(self, candidates: Candidates, centered: Moments, count: int) -> Selection:
+        ranks = np.abs(1 - candidates.values) if self.which == "slowest" else -np.abs(candidates.values)
+        order = np.argsort(ranks, kind="stable")
+        columns = candidates.columns[order]
+        return Selection(candidates.subset(order[columns.cumsum() - columns < count]), 0.0, [])
+
+
+def _total(form: ndarray, rest: ndarray, state: ndarray) -> float:
+    """Sum a quadratic form over the rest of the state, and over a little of the whole, in case nothing is left."""
+    return float(quadratic(form, rest).sum() + LEAST_REST * quadratic(form, state).sum())
+
+
+def _are_new(candidates: Candidates, taken: Candidates, span: ndarray, gram: ndarray) -> ndarray:
+    """A candidate is new if it is another mode than those ``taken``, and differs from them by more than its misfit."""
+    distinct = np.abs(_projector_overlaps(taken, candidates, gram)) < SAME_MODE
+    novelty = 1 - (np.abs(span.T @ gram @ candidates.right) ** 2).sum(axis=0)
+    return distinct & (novelty > candidates.misfit.clip(*NOVELTY))
+
+
+def _projector_overlaps(taken: Candidates, candidates: Candidates, gram: ndarray) -> ndarray:
+    """Return trace(PQ), with P the spectral projector on all ``taken`` modes and Q that on each candidate.
+
+    Unlike an angle, it tells modes apart even where their eigenfunctions are nearly parallel.
+    """
+    paired = taken.columns == 2
+    right = np.hstack([taken.right, taken.right[:, paired].conj()])
+    left = np.hstack([taken.left, taken.left[:, paired].conj()])
+    forward = (gram @ left).conj().T @ candidates.right
+    backward = (gram @ right).T @ candidates.left.conj()
+    return candidates.columns * (forward * backward).sum(axis=0).real
+
+
+def _mean(values: list[float]) -> float:
+    return float(np.mean(values)) if values else 0.0

@@ -1,0 +1,19 @@
+"""The networks by the names that model files store. A new network is one more line here."""
+
+from koopower.networks.custom import CustomTrunk
+from koopower.networks.features import Architecture, Factory, Features
+from koopower.networks.polynomials import Polynomials
+from koopower.networks.separate import SeparateNetworks
+from koopower.networks.trunk import PerceptronTrunk
+
+KINDS: dict[str, type[Features]] = {
+    "trunk": PerceptronTrunk,
+    "custom": CustomTrunk,
+    "separate": SeparateNetworks,
+    "polynomial": Polynomials,
+}
+
+
+def build_network(architecture: Architecture, factory: Factory | None = None) -> Features:
+    """Return the network in float64 and in evaluation mode, with weights that are still to be drawn or loaded."""
+    return KINDS[architecture.kind](architecture, factory).eval()

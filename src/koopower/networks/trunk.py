@@ -1,0 +1,99 @@
+"""Networks that all functions share: hidden features and the inputs themselves, under one linear head."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from koopower.linalg.bases import leading_directions
+from koopower.networks.features import Architecture, Factory, Features
+from koopower.networks.perceptron import Perceptron
+from koopower.networks.workspace import Workspace
+
+MAX_LINEAR = 128  # which keeps the cost linear in the dimension of the state
+WIDE_FAN_IN = 128
+STEADY_FAN_IN = 32
+SHRINKS = (0.25, 0.18, 0.35, 0.1)  # the likeliest first; below 0.1, single precision loses the higher powers
+
+
+class Trunk(Features):
+    """The features are ``hidden``, of the last of the widths, and then ``linear``. A subclass gives the former.
+
+    With the inputs among the features, their span includes that of linear DMD.
+    """
+
+    components: Tensor | None
+
+    def __init__(self, architecture: Architecture, factory: Factory | None = None) -> None:
+        super().__init__(architecture)
+        self.linear_count = min(architecture.inputs, MAX_LINEAR)
+        compressed = architecture.inputs > MAX_LINEAR
+        components = torch.zeros(architecture.inputs, MAX_LINEAR, dtype=torch.float64) if compressed else None
+        self.register_buffer("components", components)
+
+    @classmethod
+    def count_features(cls, architecture: Architecture) -> int:
+        return architecture.widths[-1] + min(architecture.inputs, MAX_LINEAR)
+
+    @property
+    def head(self) -> Tensor:
+        """The (features + 1, outputs) last layer, whose last row is the bias."""
+        raise NotImplementedError
+
+    def hidden(self, inputs: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def linear(self, inputs: Tensor) -> Tensor:
+        """Return the inputs, or their leading principal components if there are more than MAX_LINEAR."""
+        return inputs if self.components is None else inputs @ self.components
+
+    def initialize(self, gain: float | None, generator: torch.Generator, inputs: Tensor) -> None:
+        if self.components is not None:
+            directions = leading_directions(inputs.numpy(), MAX_LINEAR)
+            self.components.copy_(torch.from_numpy(directions.copy()))
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return torch.cat([self.hidden(inputs), self.linear(inputs)], dim=1)
+
+    def outputs(self, inputs: Tensor) -> Tensor:
+        return torch.addmm(self.head[-1], self(inputs), self.head[:-1])
+
+
+class PerceptronTrunk(Trunk):
+    """The default network: one multilayer perceptron."""
+
+    def __init__(self, architecture: Architecture, factory: Factory | None = None) -> None:
+        super().__init__(architecture)
+        self.perceptron = Perceptron(
+            architecture.inputs, architecture.widths, architecture.activations, architecture.outputs, self.linear_count
+        )
+
+    @property
+    def head(self) -> Tensor:
+        return self.perceptron.layers[-1]
+
+    def hidden(self, inputs: Tensor) -> Tensor:
+        return self.perceptron.hidden(inputs)
+
+    def initialize(self, gain: float | None, generator: torch.Generator, inputs: Tensor) -> None:
+        super().initialize(gain, generator, inputs)
+        self.perceptron.initialize(gain, generator)
+
+    def smoother_copies(self) -> Iterator[Self]:
+        """Smaller first weights make the features nearly polynomials, which suit analytic eigenfunctions."""
+        for shrink in SHRINKS:
+            smoother = copy.deepcopy(self)
+            smoother.perceptron.layers[0].data[:-1] *= shrink
+            yield smoother
+
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        """Each weight moves by about the learning rate, so a layer with very many inputs needs a smaller one."""
+        if self.architecture.inputs <= WIDE_FAN_IN:
+            return super().parameter_groups()
+        first, *rest = self.parameters()
+        return [{"params": [first], "share": STEADY_FAN_IN / self.architecture.inputs}, {"params": rest, "share": 1.0}]
+
+    def accumulate(self, inputs: Tensor, targets: Tensor, weight: float, work: Workspace) -> Tensor:
+        return self.perceptron.accumulate(inputs, self.linear(inputs), targets, weight, work)

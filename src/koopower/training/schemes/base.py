@@ -1,0 +1,100 @@
+"""The seam of the schemes: what a fit regresses on, and how the QR refit is made."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from koopower.data.dataset import Schema
+from koopower.errors import InputError
+from koopower.linalg.candidates import Candidates
+from koopower.linalg.moments import Moments, residuals
+from koopower.linalg.ritz import display_order, with_offsets
+from koopower.networks.features import Architecture, Factory, Features
+from koopower.training.settings import Settings
+
+Targets = Callable[[Tensor, Tensor], Tensor]  # from encoded states and successors to the values that a fit aims at
+
+
+@dataclass(frozen=True)
+class RitzStep:
+    """What a network's features hold. Functions are columns of coefficients of [1, features].
+
+    ``coefficients`` are the eigenfunctions, and ``iterated`` the functions that the next fit takes a power step on.
+    ``score`` is the held-out loss of the former, and ``noise`` its standard error. ``doubt`` and ``search_doubt`` are
+    the parts of their losses that fitting can remove. ``train`` and ``validation`` are the moments of [1, features].
+    """
+
+    train: Moments
+    validation: Moments
+    eigenvalues: ndarray
+    coefficients: ndarray
+    iterated: ndarray
+    score: float
+    doubt: float
+    search_doubt: float
+    noise: float = 0.0
+
+    @property
+    def residuals(self) -> ndarray:
+        """Those of the eigenfunctions, on the validation pairs."""
+        return residuals(self.validation, self.eigenvalues, self.coefficients)
+
+
+class Scheme(ABC):
+    """One way to make a power iteration, in ``fits`` Lightning fits."""
+
+    fits: int
+    size_setting = "widths"  # which a message about the network's size names
+
+    def __init__(self, settings: Settings, schema: Schema) -> None:
+        self.settings, self.schema = settings, schema
+
+    @abstractmethod
+    def architecture(self, inputs: int) -> Architecture:
+        """Return the scheme's own network for ``inputs`` encoded values."""
+
+    def custom_architecture(self, inputs: int, factory: Factory) -> Architecture:
+        raise InputError(
+            f"solver={self.settings.solver.name} has a network of its own, and cannot train yours. "
+            "Use solver=fast or solver=adamw."
+        )
+
+    @abstractmethod
+    def ritz_step(self, network: Features, train: Moments, validation: Moments) -> RitzStep:
+        """Find the dominant eigenpairs within the span of the features."""
+
+    def aim(self, network: Features, step: RitzStep, iteration: int, fit: int, probe: Tensor) -> Targets:
+        """Make the network ready for fit number ``fit`` of an iteration, and return its frozen targets.
+
+        ``probe`` is a sample of the encoded states.
+        """
+        raise NotImplementedError
+
+    def prepare_optimizer(self, optimizer: torch.optim.Optimizer, iteration: int) -> bool:
+        """Make the optimiser ready for a fit, and return whether its learning rate should warm up."""
+        return self.settings.solver.anneal > 0 or iteration == 1
+
+    def prefers(self, score: float, best_score: float) -> bool:
+        """Whether a new iterate replaces the best so far."""
+        return score < best_score
+
+
+def eigenpairs(modes: Candidates, centered: Moments, which: str) -> tuple[ndarray, ndarray]:
+    """Return the eigenvalues and eigenfunctions as shown: the constant first, and each conjugate after its partner."""
+    modes = modes.subset(display_order(modes.values, which))
+    functions = with_offsets(centered, modes.values, modes.right)
+    owners = np.repeat(np.arange(len(modes.values)), modes.columns)
+    conjugates = np.diff(owners, prepend=-1) == 0
+    values = np.where(conjugates, modes.values[owners].conj(), modes.values[owners])
+    functions = np.where(conjugates, functions[:, owners].conj(), functions[:, owners])
+    return np.append(1 + 0j, values), np.hstack([np.eye(len(functions), 1), functions])
+
+
+def evaluate(network: Features, inputs: Tensor, functions: Tensor) -> Tensor:
+    """Return [1, features] @ functions. The sum is in float64, since its terms may nearly cancel."""
+    return torch.addmm(functions[0], network(inputs).double(), functions[1:]).to(inputs.dtype)

@@ -1,0 +1,123 @@
+"""Power iteration on a trunk that all functions share, with an exact QR refit."""
+
+import copy
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from koopower.linalg.bases import leading_directions, least_squares, real_span
+from koopower.linalg.candidates import Candidates
+from koopower.linalg.moments import Moments, explained_shares
+from koopower.linalg.ritz import canonical_phases
+from koopower.linalg.selection import LeastLoss, doubt_as_target
+from koopower.linalg.shrinkage import ShrunkRitz
+from koopower.networks.custom import output_width
+from koopower.networks.features import Architecture, Factory, Features
+from koopower.networks.trunk import Trunk
+from koopower.training.schemes import ridges
+from koopower.training.schemes.base import RitzStep, Scheme, Targets, eigenpairs, evaluate
+
+STATE_OUTPUTS = 8
+
+
+class SharedTrunk(Scheme):
+    """The head is linear, so the orthonormal basis is written into it, and one fit makes an iteration.
+
+    The constant is exact, and is left out of the iteration.
+    """
+
+    fits = 1
+
+    def architecture(self, inputs: int) -> Architecture:
+        widths = self.settings.widths_for(inputs)
+        activations = self.settings.solver.activations_for(widths)
+        return Architecture("trunk", inputs, self._outputs(inputs), widths, activations)
+
+    def custom_architecture(self, inputs: int, factory: Factory) -> Architecture:
+        return Architecture("custom", inputs, self._outputs(inputs), [output_width(factory, inputs)])
+
+    def ritz_step(self, network: Features, train: Moments, validation: Moments) -> RitzStep:
+        assert isinstance(network, Trunk)
+        which, count = self.settings.which, self.settings.m - 1
+        centering = train.centering()
+        centered = train.project(centering)
+        state = np.arange(len(centering))[-network.linear_count :]
+
+        answers, targets = self._candidates(network, centered, validation.project(centering))
+        reported = LeastLoss(which, state)(answers, centered, count)
+        searched = LeastLoss(which, state, doubt_as_target)(targets, centered, count + self.settings.solver.guards)
+        values, functions = eigenpairs(reported.modes, centered, which)
+        return RitzStep(
+            train=train,
+            validation=validation,
+            eigenvalues=values,
+            coefficients=centering @ functions,
+            iterated=centering @ _orthonormal(searched.modes.right, centered),
+            score=reported.score,
+            doubt=reported.doubt(count),
+            search_doubt=searched.doubt(count),
+            noise=reported.noise,
+        )
+
+    def aim(self, network: Features, step: RitzStep, iteration: int, fit: int, probe: Tensor) -> Targets:
+        assert isinstance(network, Trunk)
+        aims = np.hstack([self._iterated_functions(step, iteration), self._state_functions(network, probe)])
+        ridge = np.diag([0] + [self.settings.solver.search_ridge] * (len(aims) - 1))
+        head = least_squares(step.train.xx + ridge, step.train.xy @ aims)
+
+        # What cannot be predicted adds only noise to the gradient, so the side targets count as far as they can be.
+        weights = explained_shares(step.validation, head, aims)
+        weights[: self.settings.m - 1] = 1
+        with torch.no_grad():
+            network.head.copy_(torch.from_numpy(np.roll(head * weights, -1, axis=0)))
+        frozen, functions = copy.deepcopy(network), torch.from_numpy(aims * weights).to(probe.device)
+        return lambda states, successors: evaluate(frozen, successors, functions)
+
+    def _candidates(self, network: Trunk, centered: Moments, validation: Moments) -> tuple[Candidates, Candidates]:
+        """Return the candidates for the answer, and those for the next targets.
+
+        Targets at successors outside the sample are extrapolated, and wild ones feed back, so their ridge is firm.
+        """
+        solver, features = self.settings.solver, len(centered.xx) - 1
+        if solver.ridge is None:
+            penalties = [*ridges.full_models(network, centered), *ridges.linear_models(network, self.schema.delays)]
+        else:
+            penalties = [np.full(features, solver.ridge)]
+        estimator = ShrunkRitz(least=2 * (self.settings.m + solver.guards))
+        estimates = [estimator(centered, ridge) for ridge in (np.full(features, solver.search_ridge), *penalties)]
+        candidates = Candidates.of(estimates, centered, validation)
+        firm = candidates.source == 0
+        return candidates.subset(~firm), candidates.subset(firm)
+
+    def _outputs(self, inputs: int) -> int:
+        """The m − 1 modes have one spare column, for the partner of a conjugate pair."""
+        return self.settings.m + self.settings.solver.guards + self._state_outputs(inputs)
+
+    def _state_outputs(self, inputs: int) -> int:
+        return min(inputs, STATE_OUTPUTS) if self.settings.solver.state_weight else 0
+
+    def _iterated_functions(self, step: RitzStep, iteration: int) -> ndarray:
+        """Return the modes and then the guards, which keep the search wide at first and then fade."""
+        m, solver = self.settings.m, self.settings.solver
+        functions = np.zeros((len(step.iterated), m + solver.guards))
+        functions[:, : step.iterated.shape[1]] = step.iterated
+        functions[:, m - 1 :] *= solver.guard_decay ** (iteration - 1)
+        return functions
+
+    def _state_functions(self, network: Trunk, probe: Tensor) -> ndarray:
+        """Return the side task: the leading principal components of the state, in terms of [1, features]."""
+        count = self._state_outputs(network.architecture.inputs)
+        functions = np.zeros((len(network.head), count))
+        if count:
+            directions = leading_directions(network.linear(probe).double().cpu().numpy(), count)
+            scale = self.settings.solver.state_weight * np.sqrt(count / network.architecture.inputs)
+            functions[-network.linear_count :] = scale * directions
+        return functions
+
+
+def _orthonormal(functions: ndarray, centered: Moments) -> ndarray:
+    """The QR step. Phases are fixed first, since the optimiser's momentum would work against a target that flips."""
+    phases = canonical_phases(centered.xx @ functions)
+    return real_span(functions * phases, centered.xx)

@@ -1,0 +1,79 @@
+"""The one rule that ends the loop, and what it says about a run that has not settled."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from operator import attrgetter
+
+import numpy as np
+
+from koopower.training.history import Record
+from koopower.training.settings import Settings
+
+LEAST_GAIN = 0.01  # so that a mode that is already sharp is not polished for long
+STANDARD_ERRORS = 2
+DEFAULT_PATIENCE = 3  # by which a solver that runs every iteration is judged
+STILL = (0.01, 0.3)  # the range of turning, in one iteration, that a residual can excuse
+TURNING_EXCUSED = 3  # residuals: a subspace cannot be pinned down more finely than its residual
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """Stop at a negligible residual, or once nothing has improved for a while. docs/algorithm.md has the rule."""
+
+    settings: Settings
+
+    def finished(self, history: list[Record], best: Record) -> bool:
+        patience = self.settings.solver.patience
+        if history[-1].iteration >= self.settings.iterations:
+            return True
+        if patience is None or len(history) == 1:
+            return False
+        return self.settled(history, best) or self._overdue(history) >= patience
+
+    def settled(self, history: list[Record], best: Record) -> bool:
+        """Whether the residuals are negligible, or have stopped improving on a subspace that has stopped moving."""
+        if best.residual <= self.settings.solver.tolerance:
+            return True
+        still = history[-1].change <= np.clip(TURNING_EXCUSED * best.residual, *STILL)
+        return bool(still and self._overdue(history) >= 0)
+
+    def diagnosis(self, history: list[Record], best: Record) -> str:
+        """Say why the loop has not settled, and what to change."""
+        cause = self._likely_cause(history, best)
+        return f"Not converged after {history[-1].iteration} iterations. The likely cause is {cause}."
+
+    def _overdue(self, history: list[Record]) -> int:
+        """Return by how many iterations the wait for progress has run out. A run that has come far waits longer."""
+        solver, progressed = self.settings.solver, self._last_progress(history)
+        wait = (solver.patience or DEFAULT_PATIENCE) + min(progressed, solver.persistence)
+        return history[-1].iteration - progressed - wait
+
+    def _last_progress(self, history: list[Record]) -> int:
+        """The score alone would not do: an early eigenvalue may be too large by luck, or belong to a lesser mode."""
+        return max(self._last_fall(history, attrgetter(name)) for name in ("score", "doubt", "search_doubt"))
+
+    def _last_fall(self, history: list[Record], measure: Callable[[Record], float]) -> int:
+        """Return the last iteration in which ``measure`` had fallen clearly since the one before that did."""
+        mark = history[0]
+        for record in history[1:]:
+            needed = max(self.settings.solver.progress * record.doubt, LEAST_GAIN) + STANDARD_ERRORS * record.noise
+            if measure(mark) - measure(record) > needed:
+                mark = record
+        return mark.iteration
+
+    def _likely_cause(self, history: list[Record], best: Record) -> str:
+        trained, change = max(best.train_residuals[1:], default=0.0), history[-1].change
+        if best.residual > max(1.5 * trained, 1e-3):
+            return (
+                f"too few samples: the residual is {best.residual:.2g} on held-out pairs but {trained:.2g} in "
+                "training. Raise N, or give a longer recording"
+            )
+        if self._overdue(history) < 0:
+            return "too short a run: the residuals were still falling. Raise iterations"
+        some_are_sharp = best.residual < 0.1 or min(best.residuals[1:], default=0) < best.residual / 3
+        if some_are_sharp or change > 0.7:
+            return (
+                f"no spectral gap after mode {len(best.eigenvalues)}: the subspace still turns by {change:.2g} "
+                "each iteration. Change m, or try which=slowest"
+            )
+        return f"too narrow a network: the residual stays at {trained:.2g} even in training. Raise widths"

@@ -1,0 +1,142 @@
+"""The one Lightning Trainer of a run: its arguments, its processes, and its fits."""
+
+import inspect
+import signal
+from collections.abc import Callable
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from lightning_fabric.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+from pytorch_lightning.accelerators import MPSAccelerator
+from pytorch_lightning.callbacks import Checkpoint, ModelSummary, ProgressBar
+from pytorch_lightning.plugins.io import CheckpointIO
+from pytorch_lightning.strategies import DDPStrategy
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+from torch import Tensor
+
+from koopower.errors import InputError, one_of, positive_number, suggestion
+from koopower.training.extensions import Extensions
+from koopower.training.settings import TrainerSettings
+
+Clip = Callable[[list[Tensor]], object]
+
+_LENGTH = "Set epochs and iterations instead."
+_BATCHES = "Set N or solver.batch_size instead."
+_VALIDATION = "The validation pairs are measured once after each fit."
+_PROCESSES = "Set trainer.devices and trainer.num_nodes instead."
+OWNED_ARGUMENTS = {
+    **dict.fromkeys(["max_epochs", "min_epochs", "max_steps", "min_steps", "fast_dev_run"], _LENGTH),
+    **dict.fromkeys(["limit_train_batches", "overfit_batches", "accumulate_grad_batches"], _BATCHES),
+    **dict.fromkeys(["val_check_interval", "check_val_every_n_epoch", "limit_val_batches"], _VALIDATION),
+    **dict.fromkeys(["num_sanity_val_steps", "inference_mode"], _VALIDATION),
+    **dict.fromkeys(["strategy", "plugins", "use_distributed_sampler", "sync_batchnorm"], _PROCESSES),
+    "reload_dataloaders_every_n_epochs": "The targets are renewed for each fit.",
+    "barebones": "The loop needs its callback.",
+    "logger": "Choose one with logger=csv, or give logger._target_.",
+    "callbacks": "Add one with +callbacks.mine._target_=my_package.MyCallback.",
+    "enable_checkpointing": "The loop writes its own checkpoints. For more, add a ModelCheckpoint under callbacks.",
+}
+CLIPPING_ARGUMENTS = ("gradient_clip_val", "gradient_clip_algorithm")
+CLIPS: dict[str, Callable[..., object]] = {
+    "norm": torch.nn.utils.clip_grad_norm_,
+    "value": torch.nn.utils.clip_grad_value_,
+}
+
+
+class OwnReduction(DDPStrategy):
+    """Lightning's processes without torch's wrapper, since the LightningModule sums its own gradients."""
+
+    def configure_ddp(self) -> None:
+        pass
+
+
+def start_trainer(settings: TrainerSettings, extensions: Extensions, checkpoint_io: CheckpointIO) -> pl.Trainer:
+    """Return a Trainer whose processes are up, since the first Ritz step needs them before the first fit."""
+    several = settings.processes > 1
+    # Naming the environment keeps Lightning from taking over a SLURM job's signals and tasks.
+    cluster = TorchElasticEnvironment() if several and TorchElasticEnvironment.detect() else LightningEnvironment()
+    switches = {"enable_checkpointing": Checkpoint, "enable_progress_bar": ProgressBar}
+    switches |= {"enable_model_summary": ModelSummary}
+    arguments: dict[str, Any] = {
+        switch: any(isinstance(callback, kind) for callback in extensions.callbacks)
+        for switch, kind in switches.items()
+    }
+    arguments |= _own_arguments(settings)
+    accelerator = _accelerator(settings.accelerator)
+    try:
+        trainer = pl.Trainer(
+            accelerator=accelerator,
+            devices=settings.devices,
+            num_nodes=settings.num_nodes,
+            strategy=OwnReduction() if several else "auto",
+            plugins=[cluster, checkpoint_io],
+            max_epochs=0,
+            check_val_every_n_epoch=2,  # any but 1 makes callbacks act at validation, and each fit sets its own
+            num_sanity_val_steps=0,
+            inference_mode=False,  # the callback copies networks that are later differentiated
+            logger=list(extensions.loggers) or False,
+            callbacks=list(extensions.callbacks),
+            use_distributed_sampler=False,
+            **arguments,
+        )
+    except (MisconfigurationException, ValueError, TypeError) as error:
+        given = " ".join(f"trainer.{key}={value}" for key, value in settings.arguments.items())
+        raise InputError(
+            f"Lightning cannot use trainer.accelerator={settings.accelerator} {given}: {error} "
+            "Change that setting; the accelerator cpu always works."
+        ) from None
+    # Lightning's own SIGTERM handler exits with status 0, saves nothing, and under DDP communicates mid-step.
+    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    if trainer.strategy.launcher is not None:
+        trainer.strategy.launcher.launch(lambda: None, trainer=trainer)
+        trainer.strategy.setup_environment()
+    return trainer
+
+
+def fit_again(trainer: pl.Trainer, module: pl.LightningModule, pairs: pl.LightningDataModule, epochs: int) -> None:
+    """Run one more fit, which validates after its last epoch.
+
+    On Ctrl-C Lightning exits and leaves SIGINT ignored; this raises KeyboardInterrupt instead.
+    """
+    trainer.fit_loop.max_epochs = trainer.current_epoch + epochs
+    trainer.check_val_every_n_epoch = trainer.fit_loop.max_epochs
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        trainer.fit(module, datamodule=pairs)
+    except SystemExit as ending:
+        if not isinstance(ending.__context__, KeyboardInterrupt):
+            raise
+        signal.signal(signal.SIGINT, signal.default_int_handler if handler is None else handler)
+        raise KeyboardInterrupt from None
+
+
+def gradient_clip(settings: TrainerSettings) -> Clip | None:
+    """Return the clipping that the Trainer's arguments ask for. Under manual optimisation it is ours to apply."""
+    limit, algorithm = (settings.arguments.get(key) for key in CLIPPING_ARGUMENTS)
+    clip = CLIPS[one_of("trainer.gradient_clip_algorithm", algorithm or "norm", CLIPS)]
+    if not limit:
+        return None
+    largest = positive_number("trainer.gradient_clip_val", limit)
+    return lambda weights: clip(weights, largest)
+
+
+def _own_arguments(settings: TrainerSettings) -> dict[str, Any]:
+    """Return the user's arguments that go to the Trainer, and refuse those that it lacks or the loop owns."""
+    known = [*inspect.signature(pl.Trainer).parameters, "threads"]
+    for key in settings.arguments:
+        if key in OWNED_ARGUMENTS:
+            raise InputError(f"trainer.{key} belongs to the power iteration, and cannot be set. {OWNED_ARGUMENTS[key]}")
+        if key not in known:
+            raise InputError(f"There is no setting 'trainer.{key}'.{suggestion(key, known)} Leave it out.")
+    return {key: value for key, value in settings.arguments.items() if key not in CLIPPING_ARGUMENTS}
+
+
+def _accelerator(name: str) -> str:
+    """Apple's GPUs have no float64, which the moments need, so ``auto`` passes them over."""
+    if name == "mps" or (name == "gpu" and MPSAccelerator.is_available()):
+        raise InputError(
+            f"trainer.accelerator={name} is Apple's GPU, which has no float64, and the eigenvalues need it. "
+            "Use trainer.accelerator=cpu."
+        )
+    return "cpu" if name == "auto" and MPSAccelerator.is_available() else name
