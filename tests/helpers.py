@@ -13,15 +13,13 @@ import pytest
 
 from koopower import NeuralPowerIteration
 from koopower.analysis.answers import answers
-from koopower.analysis.assess import assess
 from koopower.analysis.failures import Failures
 from koopower.cli import main
 from koopower.cli.signals import stop
 from koopower.data.recording import read_recording
 from koopower.defaults import defaults
+from koopower.pipeline import learn
 from koopower.systems.sampling import build_system, simulate
-from koopower.training.loop import PowerIteration
-from koopower.training.runtime import contained
 from koopower.training.settings import Settings
 
 ROOT = Path(__file__).parents[1]
@@ -50,9 +48,7 @@ def configure(system, solver="fast", keys=None, solver_keys=None, **top):
 def train(*args, **kwargs):
     """Return the outcome, the assessment and the dataset."""
     dataset, settings = configure(*args, **kwargs)
-    with contained(settings):
-        outcome = PowerIteration(dataset, settings).run()
-        assessment = assess(outcome.functions, outcome.eigenvalues, dataset, None if settings.auto else settings.m)
+    outcome, assessment = learn(dataset, settings)
     assert not left_out(assessment.warnings)
     return outcome, assessment, dataset
 

@@ -1,5 +1,6 @@
 import os
 import random
+import signal
 
 import numpy as np
 import pandas as pd
@@ -50,6 +51,22 @@ def test_fitting_prints_nothing_writes_nothing_and_leaves_global_state(capfd):
     before = state()
     brief().fit(circle())
     assert state() == before and capfd.readouterr() == ("", "") and not os.listdir()
+
+
+def test_ctrl_c_in_a_fit_raises_keyboard_interrupt_and_leaves_the_handler_as_it_was():
+    class Interrupting(torch.nn.Linear):
+        def forward(self, inputs):
+            if self.training:
+                signal.raise_signal(signal.SIGINT)
+            return super().forward(inputs)
+
+    def handler(*_):
+        raise KeyboardInterrupt
+
+    earlier = signal.signal(signal.SIGINT, handler)
+    with pytest.raises(KeyboardInterrupt):
+        brief(network=lambda inputs: Interrupting(inputs, 4)).fit(np.sin(np.arange(400.0)))
+    assert signal.signal(signal.SIGINT, earlier) is handler
 
 
 def test_trials_of_different_phase_give_the_frequency_of_one():

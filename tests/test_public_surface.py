@@ -32,7 +32,7 @@ def test_python_names():
     ]
     assert list(inspect.signature(koopower.NeuralPowerIteration).parameters) == [
         *("n_components", "lag", "delays", "dt", "periodic", "angle_unit", "solver", "widths", "which"),
-        *("iterations", "epochs", "random_state"),
+        *("iterations", "epochs", "random_state", "network"),
     ]
 
 
@@ -40,6 +40,8 @@ def test_config_names():
     assert {"m", "N", "widths", "seed", "iterations", "epochs", "which", "resume", "trainer"} <= set(defaults())
     assert {"accelerator", "devices", "num_nodes", "precision", "threads"} <= set(defaults()["trainer"])
     assert {"adamw", "edmd", "fast", "paper"} <= set(choices("solver"))
+    assert {"tensorboard", "csv", "none"} <= set(choices("logger"))
+    assert "factory" in defaults("network", "custom")
     assert {"paper_tanh", "paper_duffing", "duffing_precise"} <= set(choices("experiment"))
     assert set(choices("system")) >= {
         *("tanh", "duffing", "duffing_sines", "three_wells", "linear", "slow_manifold", "van_der_pol"),

@@ -120,8 +120,22 @@ def test_far_from_normal_an_eigenvalue_that_misses_the_truth_is_not_resolved(see
 
 def test_an_ill_conditioned_eigenvalue_is_approximate_though_it_passes_every_held_out_check():
     passed = Judgement(Verdict.RESOLVED, "")
-    assert tempered(passed, eigenvalue=0.3, error=0.01, condition=1).verdict == "resolved"
-    assert tempered(passed, eigenvalue=0.3, error=0.01, condition=10).verdict == "approximate"
+    assert tempered(passed, eigenvalue=0.3, residual=3, error=0.01, condition=1).verdict == "resolved"
+    assert tempered(passed, eigenvalue=0.3, residual=3, error=0.01, condition=10).verdict == "approximate"
+
+
+def test_two_close_frequencies_are_not_resolved_as_one_between_them():
+    steps = np.arange(6000)
+    beat = np.exp(0.16j * steps) + 0.4 * np.exp(0.21j * steps)
+    model, _ = fit(beat[:, None].view(float), solver="edmd", iterations=1)
+    assert 0.16 < np.angle(model.eigenvalues[1]) < 0.21
+    assert model.modes[1].verdict == "approximate"
+
+
+def test_a_sharp_mode_is_not_resolved_if_its_residual_could_move_its_eigenvalue_far():
+    passed = Judgement("resolved", "It is sharp.")
+    assert tempered(passed, eigenvalue=0.9, residual=0.005, error=0, condition=2).verdict == "resolved"
+    assert tempered(passed, eigenvalue=0.9, residual=0.005, error=0, condition=17).verdict == "approximate"
 
 
 def test_interval_of_a_non_normal_linear_system_matches_theory():

@@ -70,13 +70,6 @@ def test_resume_can_raise_iterations_but_refuses_other_settings_and_data(capsys)
     assert koopower("train", "resume=run", "iterations=5") == 2 and "data have changed" in capsys.readouterr().err
 
 
-def test_a_run_of_format_1_resumes_without_its_simulator():
-    shutil.copytree(FIXTURES / "run_v1", "run")
-    assert koopower("train", "resume=run", "iterations=2") == 0
-    assert result_of("run")["iterations"] == 2
-    assert_allclose(eigenvalues_of("run"), [1, 0.6 + 0.5j, 0.6 - 0.5j], atol=1e-6)
-
-
 class Trap:
     def __reduce__(self):
         return os.mkdir, ("sprung",)
@@ -90,7 +83,7 @@ def test_a_damaged_foreign_or_newer_checkpoint_is_refused_and_runs_no_code(capsy
         (lambda: path.write_bytes(content[:-100]), "damaged"),
         (lambda: path.write_bytes(pickle.dumps(Trap())), "damaged"),
         (lambda: torch.save({"koopower": Trap()}, path), "more than weights"),
-        (lambda: torch.save({"koopower": {"format_version": 2}}, path), "Upgrade"),
+        (lambda: torch.save({"koopower": {"format_version": 99}}, path), "Upgrade"),
     ]
     for write, words in writers:
         write()

@@ -5,13 +5,9 @@ from helpers import configure, frequency, learned, public_recording, train
 from numpy.testing import assert_allclose
 
 from koopower import InputError
-from koopower.linalg.moments import Moments
-from koopower.networks.features import Architecture
 from koopower.training import shard
-from koopower.training.history import Record, diagnose, finished
 from koopower.training.loop import PowerIteration
 from koopower.training.runtime import contained
-from koopower.training.subspace import survey_features
 
 
 def test_fast_finds_the_tanh_eigenpairs():
@@ -28,8 +24,8 @@ def test_fast_finds_the_tanh_eigenpairs():
 def test_adamw_finds_the_tanh_eigenvalues_with_one_fit_of_800_epochs_for_each_iteration(monkeypatch):
     epochs, original = [], pl.Trainer.fit
 
-    def counted(trainer, *args):
-        original(trainer, *args)
+    def counted(trainer, *args, **kwargs):
+        original(trainer, *args, **kwargs)
         epochs.append(trainer.current_epoch)
 
     monkeypatch.setattr(pl.Trainer, "fit", counted)
@@ -73,32 +69,6 @@ def test_slow_manifold_has_no_false_mode():
     assert_allclose(learned("slow_manifold")[0].eigenvalues, [1, 0.9, 0.81, 0.8], atol=2e-3)
 
 
-@pytest.mark.parametrize(
-    ("system", "widths", "expected"),
-    [("prinz", None, [32, 32]), ("tanh", None, [64] * 4), ("duffing", None, [64] * 4), ("prinz", [9], [9])],
-)
-def test_fast_narrows_its_network_for_one_noisy_variable_unless_widths_are_given(system, widths, expected):
-    dataset, settings = configure(system, N=1000, widths=widths)
-    assert settings.for_pairs(dataset.train).widths == expected
-
-
-def surveyed(eigenvalue, noise):
-    """Survey two features: a mode with this eigenvalue and noise, and one that halves at each step."""
-    rng = np.random.default_rng(0)
-    now = np.column_stack([np.ones(50_000), rng.normal(size=(50_000, 2))])
-    moments = Moments.of(now, now * [1, eigenvalue, 0.5] + rng.normal(size=now.shape) * [0, noise, noise])
-    return survey_features(moments, moments, Architecture("trunk", 1, 2, [1]), configure("tanh", N=100, m=2)[1])
-
-
-def test_a_neutral_mode_beats_a_slightly_smoother_one_that_grows():
-    assert surveyed(1, 0.055).merit > surveyed(1.012, 0.045).merit
-
-
-@pytest.mark.parametrize("eigenvalue", [1.005, 1.1, 2])
-def test_growth_beyond_the_misfit_is_reported_in_full(eigenvalue):
-    assert_allclose(surveyed(eigenvalue, 1e-3).eigenvalues, [1, eigenvalue], atol=1e-4)
-
-
 def test_a_limit_cycle_gives_its_frequency_and_harmonic():
     model, _ = learned("van_der_pol")
     assert_allclose(np.angle(model.eigenvalues[[1, 3]]) / 0.5, [0.942956, 2 * 0.942956], rtol=2e-3)
@@ -114,13 +84,14 @@ def test_noisy_logistic_gives_its_pair_and_not_a_pseudo_mode():
         ("vonKarman_a.dat", {"time_column": 0}, 5, 1.1250, 0.01),
         ("vonKarman_a.dat", {"time_column": 0, "time_range": [150, None]}, 5, 1.1250, 0.001),
         ("co2.csv", {"delays": 104}, 5, 2 * np.pi / 365.25, 0.005),
-        ("pendulum.mat", {"key": "Y_vad"}, 3, 7.925, 0.0095),
+        ("pendulum.mat", {"key": "Y_vad"}, 3, 7.925, 0.035 / 7.925),  # 7.89 to 7.96
     ],
 )
 def test_public_recordings_give_their_frequencies(name, keys, m, expected, tolerance):
     model = train("file", keys={"path": public_recording(name)} | keys, m=m)[1].model
-    found = [2 * np.pi / mode.period for mode in model.modes if mode.oscillates]
-    assert pytest.approx(expected, rel=tolerance) in found
+    oscillations = [mode for mode in model.modes if mode.oscillates and mode.trusted]
+    leading = next((mode for mode in oscillations if mode.verdict == "resolved"), oscillations[0])
+    assert 2 * np.pi / leading.period == pytest.approx(expected, rel=tolerance)
 
 
 def test_an_ambient_dimension_of_hundreds_does_not_hide_a_rotation():
@@ -160,28 +131,6 @@ def test_a_non_finite_loss_keeps_the_last_good_iterate():
     outcome, assessment, _ = train("tanh", "adamw", solver_keys={"learning_rate": 1e30}, epochs=20)
     assert outcome.status == "failed" and "non-finite" in outcome.warnings[0]
     assert_allclose(assessment.model.eigenvalues, outcome.history[0].eigenvalues)
-
-
-@pytest.mark.parametrize(
-    ("held_out", "trained", "change", "cause"),
-    [
-        (0.3, 0.01, 0.5, "too few samples"),
-        (0.02, 0.02, 0.9, "no spectral gap"),
-        (0.4, 0.4, 0.5, "too narrow a network"),
-    ],
-)
-def test_an_unsettled_run_names_its_likely_cause(held_out, trained, change, cause):
-    history = [Record(i, 0.1, [1, 0.5], [0, held_out], [0, trained], 0.5, 0.5, 0.3, change, 0) for i in range(12)]
-    assert cause in diagnose(history, configure("tanh")[1])
-
-
-@pytest.mark.parametrize(("factor", "stops"), [(0.5, False), (1.0, True)])
-def test_a_weak_mode_that_fits_early_does_not_end_the_search_while_the_network_learns(factor, stops):
-    history = [
-        Record(i, 0.1, [1, 0.5], [0, 0.012], [0, 0.012], 0.3, 0.7, 0.2, 0.02, 0, state_error=0.15 * factor**i)
-        for i in range(5)
-    ]
-    assert finished(history, configure("duffing", "fast")[1]) == stops
 
 
 @pytest.mark.parametrize(("keys", "words"), [({"m": 20, "N": 10}, "Lower m, or raise N"), ({"m": 12}, "raise widths")])

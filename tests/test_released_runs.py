@@ -1,0 +1,57 @@
+"""What earlier versions stored still opens, answers and resumes. Each answers.json was written by that version."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import FIXTURES, eigenvalues_of, koopower, result_of
+from numpy.testing import assert_allclose
+
+from koopower import load
+
+SWEEP = ("system=slow_manifold", "solver=adamw,fast,paper,edmd", "N=200", "widths=[6]", "iterations=2", "epochs=30")
+RUNS = {"adamw": "sweep_v1/0", "fast": "sweep_v1/1", "paper": "sweep_v1/2", "edmd": "sweep_v1/3"}
+
+
+@pytest.mark.parametrize("run", [*RUNS.values(), "interrupted_v1"])
+def test_a_stored_model_gives_the_eigenfunctions_and_forecasts_that_it_gave(run):
+    model = load(FIXTURES / run)
+    stored = {key: np.array(value) for key, value in json.loads((FIXTURES / run / "answers.json").read_text()).items()}
+    assert np.array_equal(model.eigenvalues, eigenvalues_of(FIXTURES / run))
+    assert_allclose(model.eigenfunctions(stored["states"]), stored["real"] + 1j * stored["imag"], atol=1e-9)
+    assert_allclose(model.predict(stored["states"], 4), stored["forecast"], atol=1e-9)
+
+
+def test_an_interrupted_run_of_version_1_resumes_from_a_wrong_eigenvalue_to_the_right_one():
+    shutil.copytree(FIXTURES / "interrupted_v1", "run")
+    before = result_of("run")
+    assert abs(eigenvalues_of("run") - 0.81).min() > 0.008
+    assert koopower("train", "resume=run") == 0
+    assert_allclose(eigenvalues_of("run"), [1, 0.9, 0.81, 0.8], atol=0.003)
+    assert result_of("run")["history"][:2] == before["history"]
+
+
+@pytest.mark.parametrize("solver", ["adamw", "fast", "paper"])
+def test_a_finished_run_of_version_1_resumes_with_its_history(solver):
+    shutil.copytree(FIXTURES / RUNS[solver], "run")
+    before = result_of("run")["history"]
+    assert koopower("train", "resume=run", "iterations=3") == 0
+    assert result_of("run")["history"][:3] == before and result_of("run")["settings"]["iterations"] == 3
+
+
+def test_a_sweep_of_version_1_skips_its_finished_jobs_and_finishes_the_rest():
+    shutil.copytree(FIXTURES / "sweep_v1", "sweep")
+    Path("sweep/3/result.json").unlink()
+    assert koopower("train", "-m", *SWEEP, "hydra.sweep.dir=sweep") == 0
+    assert result_of("sweep/0") == result_of(FIXTURES / "sweep_v1/0")
+    assert_allclose(eigenvalues_of("sweep/3"), [1, 0.9, 0.81, 0.8], atol=1e-6)
+
+
+@pytest.mark.parametrize("run", ["run_v1", "run_v2"])
+def test_a_run_of_each_version_resumes_without_its_simulator(run):
+    shutil.copytree(FIXTURES / run, "run")
+    assert koopower("train", "resume=run", "iterations=2") == 0
+    assert result_of("run")["iterations"] == 2
+    assert_allclose(eigenvalues_of("run"), [1, 0.6 + 0.5j, 0.6 - 0.5j], atol=1e-6)

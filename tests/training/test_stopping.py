@@ -1,0 +1,61 @@
+import pytest
+from helpers import configure, train
+
+from koopower.training.history import Record
+from koopower.training.stopping import Stopping
+
+
+def record(iteration, score=1.0, search_doubt=0.3, noise=0.0, change=0.0, held_out=0.1, trained=0.1):
+    return Record(iteration, 0.1, [1, 0.5], [0, held_out], [0, trained], score, 0.5, search_doubt, noise, change, 0)
+
+
+def stopping(**solver_keys):
+    return Stopping(configure("tanh", N=100, solver_keys={"patience": 2, "persistence": 5} | solver_keys)[1])
+
+
+def last_iteration(rule, make_record):
+    history = [make_record(0)]
+    while not rule.finished(history, min(history, key=lambda one: one.score)):
+        history.append(make_record(len(history)))
+    return history[-1].iteration
+
+
+@pytest.mark.parametrize(
+    ("gains", "persistence", "expected"), [(0, 5, 2), (3, 5, 3 + 2 + 3), (10, 5, 10 + 2 + 5), (10, 0, 10 + 2)]
+)
+def test_a_run_waits_for_its_patience_and_longer_the_further_it_has_come(gains, persistence, expected):
+    rule = stopping(persistence=persistence)
+    assert last_iteration(rule, lambda k: record(k, score=2 - 0.1 * min(k, gains))) == expected
+
+
+def test_a_lesser_mode_that_fits_early_does_not_end_the_run_while_the_dominant_one_is_being_learned():
+    assert last_iteration(stopping(), lambda k: record(k, search_doubt=0.5 - 0.05 * min(k, 4))) == 4 + 2 + 4
+
+
+def test_a_gain_within_the_noise_is_no_progress():
+    assert last_iteration(stopping(), lambda k: record(k, score=2 - 0.1 * k, noise=0.2)) == 2
+
+
+def test_a_subspace_that_keeps_turning_is_given_up_and_not_called_settled():
+    history = [record(k, change=0.9) for k in range(5)]
+    assert last_iteration(stopping(), history.__getitem__) == 4
+    assert not stopping().settled(history, history[0])
+
+
+def test_patience_is_as_given_however_many_pairs_there_are():
+    keys = {"patience": 1, "persistence": 0, "progress": 9}
+    outcome, *_ = train("ornstein_uhlenbeck", solver_keys=keys, N=250_000, m=2, epochs=5)
+    assert outcome.history[-1].iteration == 1
+
+
+@pytest.mark.parametrize(
+    ("held_out", "trained", "change", "cause"),
+    [
+        (0.3, 0.01, 0.5, "too few samples"),
+        (0.02, 0.02, 0.9, "no spectral gap"),
+        (0.4, 0.4, 0.5, "too narrow a network"),
+    ],
+)
+def test_an_unsettled_run_names_its_likely_cause(held_out, trained, change, cause):
+    history = [record(k, change=change, held_out=held_out, trained=trained) for k in range(12)]
+    assert cause in stopping().diagnosis(history, history[0])
