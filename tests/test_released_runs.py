@@ -30,7 +30,7 @@ def test_an_interrupted_run_of_version_1_resumes_from_a_wrong_eigenvalue_to_the_
     assert abs(eigenvalues_of("run") - 0.81).min() > 0.008
     assert koopower("train", "resume=run") == 0
     assert_allclose(eigenvalues_of("run"), [1, 0.9, 0.81, 0.8], atol=0.003)
-    assert result_of("run")["history"][:2] == before["history"]
+    assert result_of("run")["history"][:3] == before["history"]
 
 
 @pytest.mark.parametrize("solver", ["adamw", "fast", "paper"])

@@ -52,3 +52,7 @@ def listed(names: Iterable[object], most: int = 16) -> str:
     """Join names for a message, cutting a long list short."""
     items = [str(name) for name in names]
     return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"

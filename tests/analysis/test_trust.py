@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from koopower import KoopowerWarning
 from koopower.analysis.intervals import bootstrap, intervals
+from koopower.analysis.modes import judged_modes
 from koopower.analysis.verdicts import Judgement, tempered
 from koopower.data.dataset import Schema
 from koopower.data.pairs import Pairs
@@ -127,7 +128,8 @@ def test_an_ill_conditioned_eigenvalue_is_approximate_though_it_passes_every_hel
 def test_two_close_frequencies_are_not_resolved_as_one_between_them():
     steps = np.arange(6000)
     beat = np.exp(0.16j * steps) + 0.4 * np.exp(0.21j * steps)
-    model, _ = fit(beat[:, None].view(float), solver="edmd", iterations=1)
+    np.save("beat.npy", beat[:, None].view(float))
+    model = train("file", "edmd", {"path": "beat.npy"}, {"degree": 1}, m=3)[1].model
     assert 0.16 < np.angle(model.eigenvalues[1]) < 0.21
     assert model.modes[1].verdict == "approximate"
 
@@ -177,3 +179,9 @@ def test_polynomials_are_resolved_where_they_span_the_eigenfunctions_and_not_on_
     residual = measured_residuals(model, states, flow(lambda x, v: (v, x - x**3 - 0.5 * v), states, 1))[1]
     assert model.modes[1].residual == pytest.approx(residual, rel=0.1)
     assert residual > LOOSE and model.modes[1].verdict == "unresolved"
+
+
+def test_a_real_function_has_no_period_even_if_its_unpaired_eigenvalue_has_a_stray_angle():
+    outcome, _, dataset = train("tanh", "edmd", m=2, solver_keys={"degree": 12})
+    modes = judged_modes(outcome.functions, np.array([1, 0.9 + 0.008j]), dataset, [])
+    assert modes[1].period is None

@@ -1,7 +1,9 @@
 """A user's own network, callback, logger, optimiser and Trainer arguments, on the command line."""
 
+import itertools
 import shlex
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,11 +12,12 @@ import torch
 from helpers import circle, eigenvalues_of, koopower, result_of, start
 from numpy.testing import assert_allclose
 from pytorch_lightning.accelerators import MPSAccelerator
+from pytorch_lightning.callbacks import timer
 
-from koopower import InputError, load
+from koopower import InputError, KoopowerWarning, load
 from koopower.imports import import_callable
 
-BRIEF = ("train", "system=tanh", "N=300", "iterations=2", "epochs=20", "solver.tolerance=0")
+BRIEF = ("train", "system=tanh", "N=300", "iterations=2", "epochs=20", "++solver.tolerance=0")
 OWN_NETWORK = ("network=custom", "network.factory=nets.py:build")
 NETS = """
 from pathlib import Path
@@ -27,6 +30,17 @@ def build(n):
 
 def smooth(n):
     return nn.Sequential(nn.Linear(n, 16), nn.LayerNorm(16), nn.Tanh())
+"""
+MIDWAY = """
+import numpy as np
+import pytorch_lightning as pl
+
+class Midway(pl.Callback):
+    def on_train_epoch_end(self, trainer, module):
+        trainer.should_stop = trainer.current_epoch == 25
+
+    def state_dict(self):
+        return {"best": np.float64(1)}
 """
 
 
@@ -88,13 +102,32 @@ def test_the_csv_logger_has_a_row_for_each_iteration_and_none_leaves_no_log():
     assert not Path("quiet/tensorboard").exists() and not Path("quiet/csv").exists()
 
 
-def test_lightnings_early_stopping_and_checkpoint_callbacks_see_each_iteration():
-    early = "{_target_:pytorch_lightning.callbacks.EarlyStopping,monitor:fit/score,min_delta:9,patience:1}"
-    keep = "{_target_:pytorch_lightning.callbacks.ModelCheckpoint,dirpath:kept,monitor:fit/score}"
-    words = ("iterations=9", f"+callbacks.early={early}", f"+callbacks.keep={keep}")
+@pytest.mark.parametrize("solver", ["adamw", "fast", "paper"])
+def test_lightnings_early_stopping_and_checkpoint_callbacks_see_each_iteration(solver):
+    early = "{_target_:pytorch_lightning.callbacks.EarlyStopping,monitor:fit/loss,min_delta:9,patience:1}"
+    keep = "{_target_:pytorch_lightning.callbacks.ModelCheckpoint,monitor:fit/score}"
+    words = (f"solver={solver}", "logger=none", "iterations=9", f"+callbacks.early={early}", f"+callbacks.keep={keep}")
     assert koopower(*BRIEF, *words, "hydra.run.dir=run") == 0
     assert result_of("run")["iterations"] == 2 and "stopped the run" in result_of("run")["warnings"][0]
-    assert len(list(Path("kept").glob("*.ckpt"))) == 1
+    assert len(list(Path("run/checkpoints").glob("epoch*.ckpt"))) == 1
+
+
+def test_a_stop_within_a_fit_and_a_callbacks_numpy_state_leave_a_run_that_resumes_exactly():
+    Path("midway.py").write_text(MIDWAY)
+    assert koopower(*BRIEF, "iterations=3", "hydra.run.dir=whole") == 0
+    with pytest.warns(KoopowerWarning, match="Midway is left out"):
+        assert koopower(*BRIEF, "+callbacks.mine._target_=midway.Midway", "hydra.run.dir=run") == 0
+    assert result_of("run")["iterations"] == 1
+    other = "callbacks.mine={_target_:pytorch_lightning.Callback}"
+    assert koopower("train", "resume=run", "iterations=3", other) == 0
+    assert result_of("run")["history"] == result_of("whole")["history"]
+
+
+def test_max_time_limits_all_fits_together(monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(timer, "time", SimpleNamespace(monotonic=lambda: next(ticks)))  # some 25 in each fit
+    assert koopower(*BRIEF, "iterations=9", "+trainer.max_time=00:00:01:10", "hydra.run.dir=run") == 0
+    assert 1 < result_of("run")["iterations"] < 5 and "max_time" in result_of("run")["warnings"][0]
 
 
 def test_an_own_optimizer_takes_the_steps_and_clipping_bounds_them():
@@ -115,6 +148,8 @@ def test_an_own_optimizer_takes_the_steps_and_clipping_bounds_them():
     [
         ("+trainer.max_epochs=3", "trainer.max_epochs belongs to the power iteration"),
         ("+trainer.gradient_clip_vall=3", "Did you mean 'gradient_clip_val'"),
+        ("+trainer.max_time=60", "trainer.max_time=60"),
+        ("solver=edmd +optimizer._target_=torch.optim.SGD", "makes no fits"),
         ("trainer.accelerator=mps", "has no float64"),
         ("network=custom", "network.factory=nets.py:build"),
         ("network=custom network.factory=nets.py:biuld", "build"),

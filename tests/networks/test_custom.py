@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose
 from torch import nn
 
@@ -14,6 +15,15 @@ STATES = np.random.default_rng(0).standard_normal((2000, 1))
 def build(inputs):
     layers = nn.Linear(inputs, 24), nn.BatchNorm1d(24), nn.Tanh(), nn.Dropout(0.01), nn.Linear(24, 3), nn.Tanh()
     return nn.Sequential(*layers)
+
+
+class RandomWaves(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.frequencies = torch.randn(4)
+
+    def forward(self, inputs):
+        return torch.sin(inputs * self.frequencies.to(inputs))
 
 
 def frozen(inputs):
@@ -37,6 +47,8 @@ def test_it_is_saved_as_weights_and_answers_each_state_alone_as_in_a_batch():
     loaded = koopower.load("model.safetensors", network=build)
     assert np.array_equal(loaded.eigenfunctions(STATES), model.eigenfunctions(STATES))
     assert_allclose(loaded.eigenfunctions(STATES[:1]), model.eigenfunctions(STATES)[:1], atol=1e-10)
+    with pytest.raises(koopower.InputError, match="does not give the stored values"):
+        koopower.load("model.safetensors", network=lambda inputs: build(inputs)[:-1].append(nn.ReLU()))
 
 
 @pytest.mark.parametrize(
@@ -45,6 +57,8 @@ def test_it_is_saved_as_weights_and_answers_each_state_alone_as_in_a_batch():
         (nn.Linear(1, 4), "given as a Linear"),
         (lambda inputs: nn.Linear(inputs + 1, 4), r"must map \(n, 1\)"),
         (lambda inputs: nn.Flatten(0), r"returned torch.float64 \(7,\)"),
+        (lambda inputs: nn.BatchNorm1d(inputs, track_running_stats=False), "others in its batch"),
+        (lambda inputs: RandomWaves(), "register_buffer"),
     ],
 )
 def test_a_network_of_the_wrong_kind_is_refused(network, words):

@@ -16,6 +16,8 @@ from koopower.networks.eigenfunctions import Eigenfunctions
 # One or two held-out states have no spread to speak of, so quotients by it are kept finite.
 LARGEST_RESIDUAL = 1e12
 LEAST_NORM = 1e-12
+PHASE_SAMPLE = 1000
+REAL = 0.9  # |mean g²| / mean |g|² is 1 for a real function, and 0 for one whose phase turns evenly
 
 
 def judged_modes(
@@ -32,7 +34,7 @@ def judged_modes(
     resampled = bootstrap(functions, eigenvalues, dataset.train)
     errors = resampled.eigenvalues.std(axis=0)
     judgements = verdicts(functions, eigenvalues, held_out, dataset, horizons)
-    turn_times = periods(eigenvalues, held_out, step)
+    turn_times = periods(eigenvalues, np.where(_are_real(functions, dataset), np.inf, held_out), step)
 
     modes = []
     for j, eigenvalue in enumerate(map(complex, eigenvalues)):
@@ -69,6 +71,12 @@ def unjudged_modes(eigenvalues: ndarray, step: float) -> list[Mode]:
         )
         for j, eigenvalue in enumerate(map(complex, eigenvalues))
     ]
+
+
+def _are_real(functions: Eigenfunctions, dataset: Dataset) -> ndarray:
+    """Return whether each mode is all but real, up to a constant factor. Such a function has no phase to turn."""
+    values = functions.values(dataset.train.sample(PHASE_SAMPLE)[0])
+    return np.abs(np.mean(values**2, axis=0)) > REAL * np.mean(np.abs(values) ** 2, axis=0)
 
 
 def _each_mode(count: int) -> ndarray:

@@ -26,6 +26,7 @@ def build_extensions(config: dict[str, Any], folder: Path) -> Extensions:
         optimizer=None if optimizer is None else _bound("optimizer", optimizer),
         callbacks=[_built(key, _bound(key, keys), Callback) for key, keys in callbacks.items()],
         loggers=_loggers(config["logger"], folder),
+        folder=folder,
     )
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from koopower.analysis.failures import Failures
 from koopower.cli.folder import RunFolder
 from koopower.cli.signals import stop
-from koopower.errors import InputError
+from koopower.errors import InputError, counted
 from koopower.report.findings import findings
 from koopower.report.result import FailedJob, Result
 from koopower.report.tables import mode_table
@@ -23,7 +23,7 @@ def print_result(result: Result, folder: RunFolder) -> None:
     print(table or "", "", *(sentences or []), "", sep="\n")
     print_failures(failures)
     status = result.status.replace("_", " ").capitalize()
-    print(f"{status} after {result.iterations} iterations and {result.seconds:.1f} s. Run folder: {folder}")
+    print(f"{status} after {counted(result.iterations, 'iteration')} and {result.seconds:.1f} s. Run folder: {folder}")
     print_how_to_continue(result, folder)
 
 

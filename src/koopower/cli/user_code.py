@@ -24,6 +24,7 @@ def with_value(config: Any, key: str, value: object) -> Any:
     first, _, rest = key.partition(".")
     if isinstance(config, list):
         return [with_value(item, rest, value) if str(index) == first else item for index, item in enumerate(config)]
+    config = config or {}
     return config | {first: with_value(config.get(first), rest, value)}
 
 

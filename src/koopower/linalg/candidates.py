@@ -16,8 +16,8 @@ class Candidates:
     """Each array has one entry, or one column, for each candidate g.
 
     ``misfit`` is the sine of the angle from g to g∘F, at the worse of training and validation pairs. It includes the
-    noise of the dynamics. ``residual`` estimates ‖Kg − λg‖ / ‖g‖ without that noise, and ``condition`` is the
-    factor by which a residual can move the eigenvalue. ``source`` numbers the estimate that g came from.
+    noise of the dynamics. ``error`` estimates ‖Kg − λg‖ / ‖g‖ without that noise, and ``condition`` is the
+    factor by which an error can move the eigenvalue. ``source`` numbers the estimate that g came from.
     ``standard_error`` is that of the eigenvalue, from the sampling of the training pairs.
     """
 
@@ -25,7 +25,7 @@ class Candidates:
     right: ndarray
     left: ndarray
     misfit: ndarray
-    residual: ndarray
+    error: ndarray
     condition: ndarray
     source: ndarray
     standard_error: ndarray

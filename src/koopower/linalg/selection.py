@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from numpy import ndarray
@@ -11,7 +10,7 @@ from koopower.linalg.bases import real_span
 from koopower.linalg.candidates import FLAT, Candidates
 from koopower.linalg.moments import Moments, quadratic
 
-ERROR_WEIGHT = 2.0  # a candidate must be dominant by two of its eigenvalue's standard errors
+ERROR_WEIGHT = 2.0  # a candidate must be dominant by twice what its error could move its eigenvalue
 NOISE_MISFIT = 0.3  # a larger misfit is taken for noise, and tells nothing about the function
 LARGEST_SHIFT = 0.2  # of an eigenvalue, that a misfit is blamed for; first order holds no further
 SEARCH_WEIGHT = 0.5  # so that even a misfit of 1 loses only to a modulus above 0.6
@@ -43,19 +42,14 @@ class Selection:
         return _mean((self.modes.standard_error / moduli).tolist())
 
 
-class SelectionRule(Protocol):
-    def __call__(self, candidates: Candidates, centered: Moments, count: int) -> Selection:
-        """Choose ``count`` modes; one more if that would split a conjugate pair, and fewer if there are no more."""
-
-
 def doubt_as_answer(candidates: Candidates) -> ndarray:
     """To first order, an error moves the eigenvalue by the condition number times itself.
 
-    The residual is error that the features can see. A small misfit is error that they cannot, and a large one is
+    ``error`` is what the features can see of it. A small misfit is error that they cannot, and a large one is
     noise. A contracting system also has near-eigenfunctions at every modulus, with misfits of about a percent and
     condition numbers that few features understate. The square root lets an exact mode beat them.
     """
-    seen = ERROR_WEIGHT * candidates.condition * candidates.residual
+    seen = ERROR_WEIGHT * candidates.condition * candidates.error
     unseen = (candidates.condition * candidates.misfit).clip(max=LARGEST_SHIFT)
     return seen + unseen + np.sqrt(candidates.misfit.clip(max=NOISE_MISFIT))
 
@@ -77,6 +71,7 @@ class LeastLoss:
     doubt: Callable[[Candidates], ndarray] = doubt_as_answer
 
     def __call__(self, candidates: Candidates, centered: Moments, count: int) -> Selection:
+        """Choose ``count`` modes; one more if that would split a conjugate pair, and fewer if there are no more."""
         rates, doubts = self._rates(candidates), self.doubt(candidates)
         tie_weights = TIE_BREAK * np.exp(-rates / NEUTRAL_RATE)
         chosen: list[int] = []
@@ -115,17 +110,12 @@ class LeastLoss:
         return frequencies.clip(max=1) - shares.clip(max=1)
 
 
-@dataclass(frozen=True)
-class ByEigenvalue:
-    """The textbook's rule for the pairs of one estimate: the largest moduli, or the eigenvalues nearest to 1."""
-
-    which: str
-
-    def __call__(self, candidates: Candidates, centered: Moments, count: int) -> Selection:
-        ranks = np.abs(1 - candidates.values) if self.which == "slowest" else -np.abs(candidates.values)
-        order = np.argsort(ranks, kind="stable")
-        columns = candidates.columns[order]
-        return Selection(candidates.subset(order[columns.cumsum() - columns < count]), 0.0, [])
+def by_eigenvalue(candidates: Candidates, which: str, count: int) -> Candidates:
+    """The textbook's choice among the pairs of one estimate: the largest moduli, or the eigenvalues nearest to 1."""
+    ranks = np.abs(1 - candidates.values) if which == "slowest" else -np.abs(candidates.values)
+    order = np.argsort(ranks, kind="stable")
+    columns = candidates.columns[order]
+    return candidates.subset(order[columns.cumsum() - columns < count])
 
 
 def _total(form: ndarray, rest: ndarray, state: ndarray) -> float:

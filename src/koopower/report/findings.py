@@ -19,6 +19,8 @@ def findings(result: Result) -> list[str]:
     others = result.modes[1:]
     if all(math.isnan(mode.residual) for mode in result.modes):
         return ["The modes could not be checked on held-out data, so nothing is concluded from them."]
+    if not others:
+        return ["There is no mode beyond the constant, so nothing is concluded about the dynamics."]
     if not any(mode.trusted for mode in others):
         return [
             "No mode beyond the constant holds up on held-out data, so nothing can be concluded about the dynamics."

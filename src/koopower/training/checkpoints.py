@@ -1,7 +1,9 @@
 """Lightning checkpoints, written atomically and read without running code."""
 
 import io
+import pickle
 import time
+import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -11,12 +13,13 @@ import torch
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from koopower.data.dataset import Dataset
-from koopower.errors import InputError
+from koopower.errors import InputError, KoopowerWarning
 from koopower.files import check_version, damaged, write_atomically
 from koopower.training.migrations import from_version_1
 from koopower.training.regression import Regression
 
 FORMAT_VERSION = 2
+REFIT_KEY = "QRRefit"  # under which the QR callback keeps its state
 TIME_SHARE = 0.03  # of a run, that checkpoints may take
 
 
@@ -28,9 +31,9 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         self.extra = extra
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        buffer = io.BytesIO()
-        torch.save(checkpoint | {"koopower": {"format_version": FORMAT_VERSION, **self.extra}}, buffer)
-        write_atomically(Path(path), buffer.getvalue())
+        states = {name: state for name, state in checkpoint.get("callbacks", {}).items() if _loads_safely(name, state)}
+        own = {"callbacks": states, "koopower": {"format_version": FORMAT_VERSION, **self.extra}}
+        write_atomically(Path(path), _serialized(checkpoint | own))
 
 
 class Checkpoints:
@@ -59,13 +62,18 @@ class Checkpoints:
             module.load_state_dict(stored["state_dict"])
             if module.optimizer is not None:
                 module.optimizer.load_state_dict(stored["optimizer_states"][0])
-            self.saved_records = len(stored["callbacks"]["QRRefit"]["history"])
+            self.saved_records = len(stored["callbacks"][REFIT_KEY]["history"])
             for callback in trainer.callbacks:  # type: ignore[attr-defined]
                 if callback.state_key in stored["callbacks"]:
                     callback.load_state_dict(stored["callbacks"][callback.state_key])
             return float(stored["koopower"]["seconds"])
+        except InputError:
+            raise
         except (KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
-            raise damaged(self.path, f"it does not fit this run's settings: {error}") from error
+            raise InputError(
+                f"{self.path} does not fit this run's network or optimiser ({' '.join(repr(error).split())[:300]}). "
+                "If they are your own, name those that it was trained with. Otherwise restore it from a copy."
+            ) from error
 
     def save_if_due(self, trainer: pl.Trainer, records: int, seconds: float) -> None:
         """Save, if that keeps checkpoints within their share of the time. The first process decides for all."""
@@ -81,6 +89,25 @@ class Checkpoints:
         trainer.save_checkpoint(self.path, weights_only=False)
         self.due = began + (time.perf_counter() - began) / TIME_SHARE
         self.saved_records = records
+
+
+def _serialized(content: object) -> bytes:
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    return buffer.getvalue()
+
+
+def _loads_safely(name: str, state: object) -> bool:
+    """One callback's state that needs code to load must not make the whole checkpoint unreadable."""
+    if name == REFIT_KEY:
+        return True
+    try:
+        torch.load(io.BytesIO(_serialized(state)), weights_only=True)
+    except (pickle.PickleError, AttributeError, TypeError):
+        advice = "Return only tensors, numbers, text, lists and dicts from its state_dict."
+        warnings.warn(f"The state of {name} is left out of the checkpoint. {advice}", KoopowerWarning, stacklevel=1)
+        return False
+    return True
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:

@@ -26,13 +26,12 @@ PROBE_STATES = 2000
 class Batches:
     """The sized iterable that one Lightning epoch runs over. Each batch is a list of optimiser steps.
 
-    The fit has ``epochs`` such epochs and ``steps`` steps in all, each on ``rows`` pairs over all processes.
+    The fit has ``epochs`` such epochs, and each step is on ``rows`` pairs over all processes.
     """
 
     draw: Callable[[], Iterator[list[Step]]]
     length: int
     epochs: int
-    steps: int
     rows: int
 
     def __iter__(self) -> Iterator[list[Step]]:
@@ -70,7 +69,7 @@ class SnapshotPairs(pl.LightningDataModule):
 
     def val_dataloader(self) -> Batches:
         """One empty batch: the QR callback reads the validation pairs itself, through their moments."""
-        return Batches(lambda: iter([[]]), length=1, epochs=1, steps=0, rows=0)
+        return Batches(lambda: iter([[]]), length=1, epochs=1, rows=0)
 
     def transfer_batch_to_device(self, batch: list[Step], device: torch.device, dataloader_idx: int) -> list[Step]:
         return batch  # a shard makes its tensors on the device
@@ -94,7 +93,7 @@ def _full_batch(shard: Shard, targets: Targets, epochs: int) -> Batches:
     def step() -> Iterator[tuple[Tensor, Tensor]]:
         return zip(shard.states(), known, strict=True)
 
-    return Batches(lambda: iter([[step]]), length=1, epochs=epochs, steps=epochs, rows=shard.total)
+    return Batches(lambda: iter([[step]]), length=1, epochs=epochs, rows=shard.total)
 
 
 @torch.no_grad()
@@ -114,4 +113,4 @@ def _minibatches(shard: Shard, targets: Targets, steps: int, size: int, rng: np.
         for done in range(0, steps, STEPS_PER_BATCH):
             yield [draw_step() for _ in range(min(STEPS_PER_BATCH, steps - done))]
 
-    return Batches(draw, length=math.ceil(steps / STEPS_PER_BATCH), epochs=1, steps=steps, rows=size)
+    return Batches(draw, length=math.ceil(steps / STEPS_PER_BATCH), epochs=1, rows=size)

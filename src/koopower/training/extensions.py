@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,10 +14,11 @@ from koopower.networks.features import Factory
 class Extensions:
     """``network`` builds the trunk, and ``optimizer`` is an optimiser's class, with any arguments bound to it.
 
-    ``callbacks`` and ``loggers`` are Lightning's.
+    ``callbacks`` and ``loggers`` are Lightning's, and write into ``folder`` unless they are told otherwise.
     """
 
     network: Factory | None = None
     optimizer: Callable[..., torch.optim.Optimizer] | None = None
     callbacks: Sequence[Any] = ()
     loggers: Sequence[Any] = ()
+    folder: Path | None = None

@@ -71,8 +71,7 @@ def log_result(logger: Logger, parameters: dict[str, Any], metrics: dict[str, fl
 
 
 def close(logger: Logger) -> None:
-    if isinstance(logger, RunTensorBoard):
-        if logger._experiment is not None:
-            logger._experiment.close()
-    else:
-        logger.finalize("success")
+    """Lightning has finalised the logger after each fit, so only what was logged since then is left to save."""
+    logger.save()
+    if isinstance(logger, RunTensorBoard) and logger._experiment is not None:
+        logger._experiment.close()

@@ -68,6 +68,8 @@ class PowerIteration:
         self.settings = settings
         self.scheme = SCHEMES[one_of("solver.network", settings.solver.network, SCHEMES)](settings, dataset.schema)
         self.stopping = Stopping(settings)
+        if not self.scheme.fits and (extensions.optimizer or extensions.callbacks):
+            raise InputError(f"solver={settings.solver.name} makes no fits. Leave out the optimizer and the callbacks.")
         self.encoder = Encoder(dataset.schema)
         network = self._new_network(dataset, extensions.network)
         self.checkpoints = Checkpoints(checkpoint, dataset, settings.seed)
@@ -164,9 +166,11 @@ class PowerIteration:
         small = batches.rows * network.count_weights(network.architecture) < SMALL_STEP
         with seeded(*entropy), torch_threads(1 if small else torch.get_num_threads()):
             try:
-                fit_again(self.trainer, self.module, self.pairs, batches.epochs)
+                fit_again(self.trainer, self.module, self.pairs, batches.epochs, self.refit.ends_iteration)
             finally:
                 self.module.to(self.pairs.probe.device).eval()  # Lightning moves it to the CPU after each fit
+        if self.trainer.should_stop and len(self.refit.history) == iteration:  # a callback ended it midway
+            raise Halted(Status.NOT_CONVERGED)
 
     @contextmanager
     def _rolled_back_if_halted(self) -> Iterator[None]:
@@ -192,7 +196,7 @@ class PowerIteration:
                 "Lower solver.learning_rate, or remove outliers from the data."
             ]
         if self.trainer.should_stop:
-            return [f"A callback or trainer.max_time stopped the run after {history[-1].iteration} iterations."]
+            return [f"A callback or trainer.max_time stopped the run after iteration {history[-1].iteration}."]
         return [self.stopping.diagnosis(history, self.refit.best.record)] if status == Status.NOT_CONVERGED else []
 
     def _best_so_far(self) -> tuple[Eigenfunctions, np.ndarray]:

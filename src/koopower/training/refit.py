@@ -37,7 +37,7 @@ class Iterate:
 
 
 class QRRefit(pl.Callback):
-    """At the validation that ends each fit, have the scheme find the dominant subspace and orthonormalise it.
+    """At the validation that ends an iteration, have the scheme find the dominant subspace and orthonormalise it.
 
     It keeps the history and the best iterate, and logs each iteration's figures.
     """
@@ -51,6 +51,11 @@ class QRRefit(pl.Callback):
         self.history: list[Record] = []
         self.fit = 0  # within the iteration
         self.probe_values = np.empty(0)
+
+    @property
+    def ends_iteration(self) -> bool:
+        """Whether the current fit is the last of its iteration. Only that one is validated."""
+        return self.fit == self.scheme.fits - 1
 
     def start(self) -> None:
         """Make iteration 0, the Ritz step on the untrained network, or on a smoother copy that does better."""
@@ -70,15 +75,16 @@ class QRRefit(pl.Callback):
 
     def on_validation_epoch_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         assert isinstance(pl_module, Regression)
-        if pl_module.steps_done < pl_module.schedule.steps:
-            return
-        share_buffers(self.network.eval(), trainer)
-        self.step = self._ritz_step(self.network, self.rows)
-        if self.fit == self.scheme.fits - 1:
+        if pl_module.fit_is_whole and self.ends_iteration:
+            self._measure(trainer)
             record = self._record(pl_module.loss)
             # Lightning takes the entry "step" for the horizontal axis.
             for tag, figure in (record.metrics() | {"step": float(record.iteration)}).items():
                 pl_module.log(tag, figure, rank_zero_only=True)
+
+    def on_train_end(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
+        if not self.ends_iteration:
+            self._measure(trainer)
 
     def final(self) -> Iterate:
         """Return the best iterate, with its Ritz step taken again over every pair if it saw only a sample."""
@@ -104,6 +110,10 @@ class QRRefit(pl.Callback):
         record = self._rescore(state_dict["best_iteration"], best_step)
         self.best = Iterate(network, best_step.eigenvalues, best_step.coefficients, record)
         self.probe_values = self._values_at_probe()
+
+    def _measure(self, trainer: pl.Trainer) -> None:
+        share_buffers(self.network.eval(), trainer)
+        self.step = self._ritz_step(self.network, self.rows)
 
     def _try_smoother_starts(self) -> None:
         for smoother in list(self.network.smoother_copies()):

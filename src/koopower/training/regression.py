@@ -18,7 +18,7 @@ from koopower.training.trainer import Clip
 
 
 class Halted(Exception):
-    """A fit was given up, because a stop was asked for or the loss is not finite."""
+    """A fit was given up, because a signal or a callback asked for a stop, or the loss is not finite."""
 
     def __init__(self, status: Status) -> None:
         self.status = status
@@ -56,6 +56,11 @@ class Regression(pl.LightningModule):
         """Set the learning rate of the next fit, and the number of pairs in each of its steps."""
         self.schedule, self.rows, self.steps_done = schedule, rows, 0
 
+    @property
+    def fit_is_whole(self) -> bool:
+        """False if a callback has cut the fit short."""
+        return self.steps_done == self.schedule.steps
+
     def on_train_start(self) -> None:
         self.network.train()
         self.work = Workspace([weights for weights in self.network.parameters() if weights.requires_grad])
@@ -72,7 +77,7 @@ class Regression(pl.LightningModule):
         return self.work.message[-2].clone()
 
     def validation_step(self, batch: object, batch_idx: int) -> None:
-        """The QR callback validates. Lightning's loop runs so that other callbacks see one validation in each fit."""
+        """The QR callback validates. Lightning's loop runs so that other callbacks see each iteration's end."""
 
     def _differentiate(self, step: Step) -> float:
         """Set the gradients of one step, and return its loss."""

@@ -14,7 +14,10 @@ from torch import Tensor
 
 from koopower.training.settings import Settings
 
-LIGHTNING_LOGGERS = ("pytorch_lightning", "lightning_fabric", "lightning")
+LOG_LEVELS = {
+    **dict.fromkeys(["pytorch_lightning", "lightning_fabric", "lightning"], logging.ERROR),
+    "pytorch_lightning.profilers": logging.INFO,  # which speak only when a user asks for one
+}
 
 
 @contextmanager
@@ -67,11 +70,11 @@ def _own_share_of_threads(processes: int) -> int:
 
 @contextmanager
 def _quiet_lightning() -> Iterator[None]:
-    levels = {name: logging.getLogger(name).level for name in LIGHTNING_LOGGERS}
+    levels = {name: logging.getLogger(name).level for name in LOG_LEVELS}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-        for name in levels:
-            logging.getLogger(name).setLevel(logging.ERROR)
+        for name, level in LOG_LEVELS.items():
+            logging.getLogger(name).setLevel(level)
         try:
             yield
         finally:

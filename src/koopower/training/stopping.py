@@ -6,6 +6,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from koopower.errors import counted
 from koopower.training.history import Record
 from koopower.training.settings import Settings
 
@@ -40,7 +41,7 @@ class Stopping:
     def diagnosis(self, history: list[Record], best: Record) -> str:
         """Say why the loop has not settled, and what to change."""
         cause = self._likely_cause(history, best)
-        return f"Not converged after {history[-1].iteration} iterations. The likely cause is {cause}."
+        return f"Not converged after {counted(history[-1].iteration, 'iteration')}. The likely cause is {cause}."
 
     def _overdue(self, history: list[Record]) -> int:
         """Return by how many iterations the wait for progress has run out. A run that has come far waits longer."""
@@ -69,7 +70,7 @@ class Stopping:
                 "training. Raise N, or give a longer recording"
             )
         if self._overdue(history) < 0:
-            return "too short a run: the residuals were still falling. Raise iterations"
+            return "too short a run: it may still improve. Raise iterations"
         some_are_sharp = best.residual < 0.1 or min(best.residuals[1:], default=0) < best.residual / 3
         if some_are_sharp or change > 0.7:
             return (

@@ -9,9 +9,10 @@ import pytorch_lightning as pl
 import torch
 from lightning_fabric.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from pytorch_lightning.accelerators import MPSAccelerator
-from pytorch_lightning.callbacks import Checkpoint, ModelSummary, ProgressBar
+from pytorch_lightning.callbacks import Checkpoint, ModelSummary, ProgressBar, Timer
 from pytorch_lightning.plugins.io import CheckpointIO
 from pytorch_lightning.strategies import DDPStrategy
+from pytorch_lightning.trainer.states import RunningStage
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from torch import Tensor
 
@@ -62,7 +63,7 @@ def start_trainer(settings: TrainerSettings, extensions: Extensions, checkpoint_
         switch: any(isinstance(callback, kind) for callback in extensions.callbacks)
         for switch, kind in switches.items()
     }
-    arguments |= _own_arguments(settings)
+    arguments |= {"default_root_dir": extensions.folder} | _own_arguments(settings)
     accelerator = _accelerator(settings.accelerator)
     try:
         trainer = pl.Trainer(
@@ -80,11 +81,11 @@ def start_trainer(settings: TrainerSettings, extensions: Extensions, checkpoint_
             use_distributed_sampler=False,
             **arguments,
         )
-    except (MisconfigurationException, ValueError, TypeError) as error:
+    except (MisconfigurationException, ValueError, TypeError, AttributeError) as error:
         given = " ".join(f"trainer.{key}={value}" for key, value in settings.arguments.items())
         raise InputError(
-            f"Lightning cannot use trainer.accelerator={settings.accelerator} {given}: {error} "
-            "Change that setting; the accelerator cpu always works."
+            f"Lightning cannot use trainer.accelerator={settings.accelerator} {given}: {str(error).rstrip('.')}. "
+            "Change that setting; Lightning's manual gives the form of each, and the accelerator cpu always works."
         ) from None
     # Lightning's own SIGTERM handler exits with status 0, saves nothing, and under DDP communicates mid-step.
     trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
@@ -94,21 +95,34 @@ def start_trainer(settings: TrainerSettings, extensions: Extensions, checkpoint_
     return trainer
 
 
-def fit_again(trainer: pl.Trainer, module: pl.LightningModule, pairs: pl.LightningDataModule, epochs: int) -> None:
-    """Run one more fit, which validates after its last epoch.
+def fit_again(
+    trainer: pl.Trainer, module: pl.LightningModule, pairs: pl.LightningDataModule, epochs: int, validate: bool
+) -> None:
+    """Run one more fit, and if asked ``validate`` after its last epoch.
 
     On Ctrl-C Lightning exits and leaves SIGINT ignored; this raises KeyboardInterrupt instead.
     """
-    trainer.fit_loop.max_epochs = trainer.current_epoch + epochs
-    trainer.check_val_every_n_epoch = trainer.fit_loop.max_epochs
+    last_epoch = trainer.fit_loop.max_epochs = trainer.current_epoch + epochs
+    trainer.check_val_every_n_epoch = last_epoch if validate else last_epoch + 1
     handler = signal.getsignal(signal.SIGINT)
     try:
         trainer.fit(module, datamodule=pairs)
+    except MisconfigurationException as error:
+        raise InputError(f"Lightning refuses these settings: {error} Change the callbacks or the logger.") from error
     except SystemExit as ending:
         if not isinstance(ending.__context__, KeyboardInterrupt):
             raise
         signal.signal(signal.SIGINT, signal.default_int_handler if handler is None else handler)
         raise KeyboardInterrupt from None
+    _carry_timers_over(trainer)
+
+
+def _carry_timers_over(trainer: pl.Trainer) -> None:
+    """A Timer, which is also what ``max_time`` makes, would otherwise start from zero in each fit."""
+    for timer in trainer.callbacks:  # type: ignore[attr-defined]
+        if isinstance(timer, Timer):
+            timer.load_state_dict(timer.state_dict())
+            timer._start_time[RunningStage.TRAINING] = timer._end_time[RunningStage.TRAINING] = None
 
 
 def gradient_clip(settings: TrainerSettings) -> Clip | None:

@@ -5,7 +5,7 @@ import numpy as np
 from koopower.linalg.candidates import Candidates
 from koopower.linalg.moments import TINY, Moments
 from koopower.linalg.ritz import plain_ritz
-from koopower.linalg.selection import ByEigenvalue, LeastLoss
+from koopower.linalg.selection import LeastLoss, by_eigenvalue
 from koopower.networks.features import Architecture, Features
 from koopower.training.schemes.base import RitzStep, Scheme, eigenpairs
 
@@ -28,7 +28,7 @@ class FixedDictionary(Scheme):
 
         ridge = np.full(len(variances) - 1, self.settings.solver.ridge or 0.0)
         candidates = Candidates.of([plain_ritz(centered, ridge)], centered, validation.project(standardizing))
-        modes = ByEigenvalue(which)(candidates, centered, count).modes
+        modes = by_eigenvalue(candidates, which, count)
         values, functions = eigenpairs(modes, centered, which)
         judged = LeastLoss(which, 1 + np.arange(network.architecture.inputs))(modes, centered, count)
         coefficients = standardizing @ functions

@@ -10,10 +10,10 @@ from torch import Tensor
 from koopower.linalg.bases import leading_directions, least_squares, real_span
 from koopower.linalg.candidates import Candidates
 from koopower.linalg.moments import Moments, explained_shares
-from koopower.linalg.ritz import canonical_phases
+from koopower.linalg.ritz import RitzEstimator, canonical_phases
 from koopower.linalg.selection import LeastLoss, doubt_as_target
 from koopower.linalg.shrinkage import ShrunkRitz
-from koopower.networks.custom import output_width
+from koopower.networks.custom import checked_width
 from koopower.networks.features import Architecture, Factory, Features
 from koopower.networks.trunk import Trunk
 from koopower.training.schemes import ridges
@@ -36,7 +36,7 @@ class SharedTrunk(Scheme):
         return Architecture("trunk", inputs, self._outputs(inputs), widths, activations)
 
     def custom_architecture(self, inputs: int, factory: Factory) -> Architecture:
-        return Architecture("custom", inputs, self._outputs(inputs), [output_width(factory, inputs)])
+        return Architecture("custom", inputs, self._outputs(inputs), [checked_width(factory, inputs)])
 
     def ritz_step(self, network: Features, train: Moments, validation: Moments) -> RitzStep:
         assert isinstance(network, Trunk)
@@ -85,7 +85,7 @@ class SharedTrunk(Scheme):
             penalties = [*ridges.full_models(network, centered), *ridges.linear_models(network, self.schema.delays)]
         else:
             penalties = [np.full(features, solver.ridge)]
-        estimator = ShrunkRitz(least=2 * (self.settings.m + solver.guards))
+        estimator: RitzEstimator = ShrunkRitz(least=2 * (self.settings.m + solver.guards))
         estimates = [estimator(centered, ridge) for ridge in (np.full(features, solver.search_ridge), *penalties)]
         candidates = Candidates.of(estimates, centered, validation)
         firm = candidates.source == 0
