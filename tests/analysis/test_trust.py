@@ -134,6 +134,14 @@ def test_two_close_frequencies_are_not_resolved_as_one_between_them():
     assert model.modes[1].verdict == "approximate"
 
 
+def test_an_arc_of_a_noisy_cycle_is_too_short_to_resolve_its_period():
+    rng = np.random.default_rng(0)
+    arc = np.exp(1j * (4e-4 * np.arange(4000) + 5e-5 * rng.standard_normal(4000).cumsum()))
+    np.save("arc.npy", arc[:, None].view(float))
+    mode = train("file", "edmd", {"path": "arc.npy"}, {"degree": 1}, m=3)[1].model.modes[1]
+    assert mode.verdict == "approximate" and "too slowly" in mode.reason
+
+
 def test_a_sharp_mode_is_not_resolved_if_its_residual_could_move_its_eigenvalue_far():
     passed = Judgement("resolved", "It is sharp.")
     assert tempered(passed, eigenvalue=0.9, residual=0.005, error=0, condition=2).verdict == "resolved"

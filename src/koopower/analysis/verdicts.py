@@ -240,12 +240,13 @@ def _by_lags(eigenvalue: complex, residual: float, checks: list[_Check], window:
 def _by_powers(eigenvalue: complex, checks: list[_Check], window: int, signal: float) -> Judgement:
     """Compare λ(k) with λᵏ for twice the time in which the mode changes, or twice the window.
 
-    To be resolved, an oscillation must go on agreeing for some periods.
+    To be resolved, an oscillation must be followed for most of a period, and go on agreeing for some more.
     """
     own_time = 1 / max(abs(1 - eigenvalue), LEAST_RATE)
-    longer = [check for check in checks if check.steps <= 2 * max(window, own_time, telling_time(eigenvalue))]
+    telling = max(own_time, telling_time(eigenvalue))
+    longer = [check for check in checks if check.steps <= 2 * max(window, telling)]
     checks = [check for check in checks if check.steps <= 2 * max(window, own_time)]
-    reach = checks[-1].steps
+    reach = longer[-1].steps
 
     remedy = "Try more delays or a longer lag."
     worst = max(checks, key=lambda check: check.gap)
@@ -254,7 +255,7 @@ def _by_powers(eigenvalue: complex, checks: list[_Check], window: int, signal: f
     worst = max(longer, key=lambda check: check.gap)
     if worst.gap > CLOSE * abs(eigenvalue):
         return _approximate(f"After {worst.steps} steps held-out data drift from λᵏ. {remedy}")
-    if reach < own_time / 2:
+    if reach < telling / 2:
         return _approximate(f"It changes too slowly for the {reach} held-out steps to check its eigenvalue.")
     if signal < CERTAIN or any(check.error > LARGEST_ERROR for check in checks):
         return _approximate(f"Held-out data agree with λᵏ for {reach} steps, but are too few to be sure.")
