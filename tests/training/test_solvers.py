@@ -94,6 +94,13 @@ def test_public_recordings_give_their_frequencies(name, keys, m, expected, toler
     assert 2 * np.pi / leading.period == pytest.approx(expected, rel=tolerance)
 
 
+@pytest.mark.parametrize("solver", ["fast", "adamw"])
+def test_the_wake_gives_its_second_harmonic_before_its_third(solver):
+    keys = {"path": public_recording("vonKarman_a.dat"), "time_column": 0}
+    outcome, *_ = train("file", solver, keys, m=5, iterations=1, epochs=20)
+    assert np.angle(outcome.eigenvalues).max() / 0.1 == pytest.approx(2.25, rel=0.01)
+
+
 def test_an_ambient_dimension_of_hundreds_does_not_hide_a_rotation():
     angle, rng = 0.3 * np.arange(1500), np.random.default_rng(0)
     np.save("wide.npy", np.column_stack([np.cos(angle), np.sin(angle)]) @ rng.standard_normal((2, 300)))

@@ -16,6 +16,7 @@ LARGEST_SHIFT = 0.2  # of an eigenvalue, that a misfit is blamed for; first orde
 SEARCH_WEIGHT = 0.5  # so that even a misfit of 1 loses only to a modulus above 0.6
 TIE_BREAK = 0.15  # enough to outweigh the difference in doubt between a harmonic and its fundamental
 NEUTRAL_RATE = 0.005  # modes that decay or grow more slowly than this tie in modulus
+FREQUENCY_WEIGHT = 0.5  # against the share of the variance; with less, a third harmonic can beat a second
 FASTEST = 3.0  # frequencies above this multiple of the state's own count alike
 SAME_MODE = 0.5  # the overlap of two spectral projectors is 1 for the same mode, and 0 for different ones
 NOVELTY = (1e-8, 0.01)  # the range of the variance that a new mode must have outside the span of the others
@@ -97,17 +98,17 @@ class LeastLoss:
         return np.where(growth < 0, -growth, np.minimum(growth, candidates.misfit))
 
     def _tie_breaks(self, candidates: Candidates, span: ndarray, centered: Moments) -> ndarray:
-        """Return frequency − share, each from 0 to 1, against the part of the state that lies outside ``span``."""
+        """Return weighted frequency − share, both against the part of the state that lies outside ``span``."""
         state = np.eye(len(centered.xx))[:, self.state]
         rest = state - span @ (span.T @ centered.xx @ state)
         variance = max(_total(centered.xx, rest, state), FLAT)
         mean_square_step = _total(centered.xx + centered.yy - 2 * centered.xy, rest, state)
 
         own_frequency = np.sqrt(max(mean_square_step / variance, FLAT))
-        frequencies = np.abs(np.angle(candidates.values)) / (FASTEST * own_frequency)
+        frequencies = np.abs(np.angle(candidates.values)) / own_frequency
         covariances = rest.T @ centered.xx @ candidates.right
         shares = candidates.columns * (np.abs(covariances) ** 2).sum(axis=0) / variance
-        return frequencies.clip(max=1) - shares.clip(max=1)
+        return FREQUENCY_WEIGHT * frequencies.clip(max=FASTEST) - shares.clip(max=1)
 
 
 def by_eigenvalue(candidates: Candidates, which: str, count: int) -> Candidates:
