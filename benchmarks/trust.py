@@ -18,7 +18,7 @@ def learn(system: str, seed: int = 0, **keys: Any) -> tuple[KoopmanModel, Proble
     problem = replace(PROBLEMS["tanh"], system=system, keys=keys)
     dataset = problem.dataset(seed)
     outcome = koopower_outcome(problem, dataset, seed, "fast")
-    return assess(outcome.functions, outcome.eigenvalues, dataset, problem.config["m"]).model, problem
+    return assess(outcome.functions, outcome.eigenvalues, dataset, "largest", problem.config["m"]).model, problem
 
 
 def noise(series: np.ndarray) -> None:

@@ -15,7 +15,7 @@ widths: null  # hidden widths; null takes the solver's, or else the system's
 seed: 0
 iterations: 50  # most power iterations
 epochs: null  # optimiser steps in each fit; null takes the solver's
-which: largest  # or slowest
+which: largest  # or slowest, or share
 resume: null  # a run folder to continue
 
 # Add any argument of Lightning's Trainer that the loop does not own, as in +trainer.gradient_clip_val=1.0.

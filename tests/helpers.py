@@ -18,6 +18,8 @@ from koopower.cli import main
 from koopower.cli.signals import stop
 from koopower.data.recording import read_recording
 from koopower.defaults import defaults
+from koopower.networks.features import Architecture
+from koopower.networks.kinds import build_network
 from koopower.pipeline import learn
 from koopower.systems.sampling import build_system, simulate
 from koopower.training.settings import Settings
@@ -71,6 +73,10 @@ def fit(data, m=3, **parameters):
     messages = [str(warning.message) for warning in caught]
     assert not left_out(messages)
     return estimator.model_, "\n".join(messages)
+
+
+def inputs_as_features(count):
+    return build_network(Architecture("polynomial", count, 0, degree=1))
 
 
 def left_out(messages):

@@ -33,7 +33,6 @@ def test_the_sunspot_walk_through(capsys):
     assert capsys.readouterr().out == "10.4 years\n"
 
 
-@pytest.mark.xfail(strict=True, reason="the training blocks alone give 10.35 years, where all the rows give 10.54")
 def test_the_sunspot_cycle_is_within_five_percent_of_eleven_years():
     model, _ = fit(sunspots.load().data.SUNACTIVITY.to_numpy(), 5, delays=12, iterations=None, epochs=None)
     assert model.modes[1].period == pytest.approx(11, rel=0.05)

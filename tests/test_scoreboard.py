@@ -48,9 +48,10 @@ def test_one_mode_cannot_stand_for_two_and_only_a_resolved_stranger_is_false():
 
 def test_the_table_totals_the_families_with_sensor_noise_apart():
     trials = [
-        Trial("sink", 0, Score([0.01], [True], [True], 0), 1.0),
-        Trial("noisy_torus", 0, Score([0.5, 0.01], [False, True], [False], 2), 3.0),
+        Trial("sink", 0, Score([0.01], [True], [True], [True], 0), 1.0),
+        Trial("noisy_torus", 0, Score([0.5, 0.01], [False, True], [False, False], [False], 2), 3.0),
     ]
-    *_, clean, noisy = table(trials).splitlines()
-    assert clean.split()[4:] == ["1/1", "100%", "0.01", "0", "100%", "1.0"]
-    assert noisy.split()[4:] == ["0/1", "50%", "0.26", "2", "0%", "3.0"]
+    *_, clean, noisy, both = table(trials).splitlines()
+    assert clean.split()[4:] == ["1/1", "100%", "100%", "0.01", "0", "100%", "1.0"]
+    assert noisy.split()[4:] == ["0/1", "50%", "0%", "0.26", "2", "0%", "3.0"]
+    assert both.split()[1:] == ["1/2", "67%", "33%", "0.01", "2", "50%", "2.0"]

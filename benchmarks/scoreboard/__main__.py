@@ -15,7 +15,16 @@ from benchmarks.scoreboard.families import FAMILIES
 from benchmarks.scoreboard.scoring import Trial, run_trial
 from koopower.report.tables import aligned
 
-HEADINGS = ["family", "problems solved", "modes found", "median error", "false resolved", "coverage", "CPU seconds"]
+HEADINGS = [
+    "family",
+    "problems solved",
+    "modes found",
+    "resolved",
+    "median error",
+    "false resolved",
+    "coverage",
+    "CPU seconds",
+]
 
 
 def row(title: str, trials: list[Trial]) -> list[str]:
@@ -25,6 +34,7 @@ def row(title: str, trials: list[Trial]) -> list[str]:
         title,
         f"{sum(score.solved for score in scores)}/{len(scores)}",
         _share([found for score in scores for found in score.found]),
+        _share([resolved for score in scores for resolved in score.resolved]),
         f"{np.median(errors):.2g}" if errors else "-",
         str(sum(score.false_resolved for score in scores)),
         _share([covered for score in scores for covered in score.covered]),
@@ -33,13 +43,14 @@ def row(title: str, trials: list[Trial]) -> list[str]:
 
 
 def table(trials: list[Trial]) -> str:
-    """Return a row for each family, and then the totals without and with sensor noise."""
+    """Return a row for each family, and then the totals without sensor noise, with it, and of all."""
     groups: dict[str, list[Trial]] = {}
     for trial in trials:
         groups.setdefault(trial.family, []).append(trial)
     for trial in trials:
         total = "all with sensor noise" if FAMILIES[trial.family].has_sensor_noise else "all without sensor noise"
         groups.setdefault(total, []).append(trial)
+    groups["all"] = trials
     return aligned([HEADINGS, *(row(title, group) for title, group in groups.items())])
 
 

@@ -41,6 +41,17 @@ def ring_down(rng: Generator) -> Problem:
     return _problem(runs, np.array([turning]), products(np.array([turning, turning.conjugate()])))
 
 
+def tones(rng: Generator) -> Problem:
+    """One recording of one variable: a sum of two or three oscillations, some of which decay within it."""
+    count, rows = rng.integers(2, 4), int(rng.integers(600, 3000))
+    angles = rng.uniform(0.1, 0.4) * np.cumprod([1, *rng.uniform(1.4, 2.3, count - 1)])
+    rates = rng.choice([0, 1], count) * rng.uniform(1, 6, count) / rows
+    turning = np.exp(-rates + 1j * angles)
+    amplitudes = rng.uniform(0.4, 1, count) * np.exp(2j * np.pi * rng.random(count))
+    run = (turning ** np.arange(rows)[:, None] @ amplitudes).real
+    return _problem(run[None, :, None], turning, products(np.append(turning, turning.conj()), degree=3))
+
+
 def cycle(rng: Generator) -> Problem:
     """Pairs around a Stuart–Landau cycle whose isochrons are bent."""
     angle, contraction, shear = rng.uniform(0.2, 1.2), rng.uniform(0.3, 0.8), rng.uniform(-1, 1)

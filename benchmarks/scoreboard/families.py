@@ -8,7 +8,17 @@ import numpy as np
 from numpy.random import Generator
 
 from benchmarks.scoreboard import deterministic, stochastic
-from benchmarks.scoreboard.observation import curved, hidden, in_units, partial, sensor_noise, trending, wide
+from benchmarks.scoreboard.observation import (
+    curved,
+    drifting,
+    hidden,
+    in_units,
+    partial,
+    sensor_noise,
+    trending,
+    unattended,
+    wide,
+)
 from benchmarks.scoreboard.problem import Problem
 
 
@@ -51,6 +61,10 @@ FAMILIES = {
     "noisy_trend": Family(deterministic.oscillation, (curved, partial, trending, sensor_noise)),
     "noisy_oversampled": Family(deterministic.slow_oscillation, (curved, sensor_noise)),
     "noisy_wide": Family(deterministic.torus, (wide, sensor_noise)),
+    "noisy_non_normal": Family(stochastic.non_normal, (curved, sensor_noise)),
+    "auto_tones": Family(deterministic.tones, (sensor_noise, unattended)),
+    "auto_resonance": Family(stochastic.resonance, (sensor_noise, unattended)),
+    "auto_drift": Family(deterministic.oscillation, (curved, partial, sensor_noise, drifting, unattended)),
 }
 
 

@@ -48,6 +48,19 @@ def trending(problem: Problem, rng: Generator) -> Problem:
     return replace(problem, runs=runs, m=problem.m + 1)
 
 
+def drifting(problem: Problem, rng: Generator) -> Problem:
+    """Add a drift that bends, and leave it to ``trend=auto``."""
+    _, rows, columns = problem.runs.shape
+    times = np.linspace(-1, 1, rows)
+    drift = np.outer(times + rng.uniform(-0.5, 0.5) * times**2, rng.uniform(1, 4, columns))
+    return replace(problem, runs=problem.runs + drift * problem.runs.std(axis=(0, 1)), trend="auto")
+
+
+def unattended(problem: Problem, rng: Generator) -> Problem:
+    """Leave the window and the trend to be chosen, and rank by share, as ``koopower analyze`` does."""
+    return replace(problem, delays="auto", trend="auto", which="share")
+
+
 def wide(problem: Problem, rng: Generator) -> Problem:
     """Record a smooth field along a line, each point of which is a nonlinear function of the state."""
     positions = np.linspace(0, 1, FIELD_POINTS)

@@ -24,7 +24,9 @@ class Problem:
     spectrum: ndarray
     m: int
     tolerance: float = CLEAN_TOLERANCE
-    delays: int = 1
+    delays: int | str = 1
+    trend: str = "none"
+    which: str = "largest"
 
 
 def error_scale(truth: ndarray) -> ndarray:

@@ -10,7 +10,9 @@ time_column: null
 trajectory_column: null
 dt: null
 lag: 1
-delays: 1
+delays: 1  # or auto
+stride: null  # null is 1, unless delays=auto chooses it
+trend: none  # or auto
 time_range: null
 time_unit: null
 periodic: null

@@ -28,13 +28,14 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     """Learn the dominant Koopman eigenpairs of trajectories or of snapshot pairs.
 
     ``n_components`` is the command line's ``m``: it counts the constant, and may be "auto". ``random_state`` is its
-    ``seed``, and ``lag``, ``delays``, ``dt``, ``periodic`` and ``angle_unit`` are the keys of ``system=file``. Where
-    a parameter is None, the command line's default holds; for ``dt`` that is the step of a DataFrame's time column
-    or index, or else 1. ``network`` is a function of the number of inputs that returns your own torch module, to be
-    trained in place of the perceptron.
+    ``seed``. ``lag``, ``delays``, ``stride``, ``trend``, ``dt``, ``periodic`` and ``angle_unit`` are the keys of
+    ``system=file``. Where a parameter is None, the command line's default holds; for ``dt`` that is the step of a
+    DataFrame's time column or index, or else 1. ``network`` is a function of the number of inputs that returns your
+    own torch module, to be trained in place of the perceptron.
 
     After fitting, ``model_`` is the KoopmanModel, ``eigenvalues_`` its eigenvalues, ``n_iter_`` the number of power
-    iterations, and ``converged_`` whether they settled.
+    iterations, and ``converged_`` whether they settled. ``delays_`` and ``stride_`` are the window that was used, and
+    ``choices_`` has a sentence on each choice that "auto" made.
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         n_components: int | str = 3,
         *,
         lag: int = 1,
-        delays: int = 1,
+        delays: int | str = 1,
         dt: float | None = None,
         periodic: Any = None,
         angle_unit: str | None = None,
@@ -53,6 +54,8 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         epochs: int | None = None,
         random_state: Any = 0,
         network: Factory | None = None,
+        stride: int | None = None,
+        trend: str = "none",
     ) -> None:
         self.n_components = n_components
         self.lag = lag
@@ -67,6 +70,8 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.epochs = epochs
         self.random_state = random_state
         self.network = network
+        self.stride = stride
+        self.trend = trend
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to a trajectory, (T,) or (T, d), or to several: a list of them, or (trajectories, T, d)."""
@@ -84,7 +89,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     def transform(self, X: Any) -> Any:
         """Return the eigenfunctions as real columns: a conjugate pair gives its real and its imaginary part.
 
-        With delays, the first ``delays`` − 1 rows have no state and are left out. A row with NaN gives NaN.
+        The first ``delays_`` × ``stride_`` − 1 rows have no state and are left out. A row with NaN gives NaN.
         Several trajectories give a list. For complex values, use ``model_.eigenfunctions``.
         """
         found = self._values(X)
@@ -93,12 +98,12 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the mean R² with which each non-constant mode predicts its own next value along ``X``; 1 at best."""
-        found, lag = self._values(X), parts_of(self.model_).schema.lag
+        found, lag = self._values(X), parts_of(self.model_).schema.rows_per_step
         now, later = np.vstack([values[:-lag] for values in found]), np.vstack([values[lag:] for values in found])
         whole = np.isfinite(now + later).all(axis=1)
         if whole.sum() < 2:
             raise InputError(
-                f"X has {whole.sum()} complete pairs at lag={lag}, but a score needs at least 2. Give more rows."
+                f"X has {whole.sum()} complete pairs {lag} rows apart, but a score needs at least 2. Give more rows."
             )
         errors = np.mean(np.abs(later - self.eigenvalues_ * now)[whole] ** 2, axis=0)
         return (
@@ -116,7 +121,13 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
 
     def _options(self) -> Options:
         return Options.of(
-            lag=self.lag, delays=self.delays, dt=self.dt, periodic=self.periodic, angle_unit=self.angle_unit
+            lag=self.lag,
+            delays=self.delays,
+            stride=self.stride,
+            trend=self.trend,
+            dt=self.dt,
+            periodic=self.periodic,
+            angle_unit=self.angle_unit,
         )
 
     def _fit(self, first: Any, recording: Recording) -> Self:
@@ -130,6 +141,8 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         validate_data(self, first, skip_check_array=True)
         self.model_ = assessment.model
         self.eigenvalues_ = assessment.model.eigenvalues
+        self.delays_, self.stride_ = dataset.schema.delays, dataset.schema.stride
+        self.choices_ = list(dataset.choices)
         self.n_iter_ = outcome.history[-1].iteration
         self.converged_ = outcome.status == Status.CONVERGED
         for message in (*dataset.notes, *outcome.warnings, *assessment.warnings):
@@ -165,7 +178,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
                     )
                 if len(schema.columns) != self.n_features_in_:  # a time column was left out
                     part = pd.DataFrame(part, columns=getattr(self, "feature_names_in_", None))
-            found.append(parts.checked_values(as_states(part, schema, allow_nan=True)))
+            found.append(parts.checked_values(as_states(part, parts, allow_nan=True)))
         return found
 
 

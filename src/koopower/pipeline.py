@@ -19,8 +19,9 @@ def learn(
     stop_requested: Callable[[], bool] = bool,
     observe: Observer = lambda *_: None,
 ) -> tuple[Outcome, Assessment]:
-    """Iterate on the training and validation pairs, and then judge the modes on the test pairs."""
+    """Iterate on the training and validation pairs, estimate from all pairs, and judge the modes on the test pairs."""
     with contained(settings):
         outcome = PowerIteration(dataset, settings, checkpoint, stop_requested, extensions).run(observe)
-        asked = None if settings.auto else settings.m
-        return outcome, assess(outcome.functions, outcome.eigenvalues, dataset, asked)
+        return outcome, assess(
+            outcome.functions, outcome.eigenvalues, dataset, settings.which, settings.m, settings.auto
+        )

@@ -3,16 +3,16 @@ import pytest
 import scipy.integrate
 import scipy.linalg
 import scipy.signal
-import torch
-from helpers import circle, fit, learned, train
+from helpers import circle, fit, inputs_as_features, learned, train
 from numpy.testing import assert_allclose
 
 from koopower import KoopowerWarning
-from koopower.analysis.intervals import bootstrap, intervals
-from koopower.analysis.modes import judged_modes
-from koopower.analysis.verdicts import Judgement, tempered
-from koopower.data.dataset import Schema
+from koopower.analysis.assess import assess
+from koopower.analysis.judgement import Judgement
+from koopower.analysis.tempering import tempered
+from koopower.data.dataset import Dataset, Schema
 from koopower.data.pairs import Pairs
+from koopower.estimation.records import Error, Estimate, Finding
 from koopower.model.modes import Verdict
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
@@ -35,6 +35,10 @@ def measured_residuals(model, states, successors):
     now, later = model.eigenfunctions(states)[:, 1:], model.eigenfunctions(successors)[:, 1:]
     misses = np.abs(later / model.eigenvalues[1:] - now)
     return np.r_[np.nan, np.sqrt(np.mean(misses**2, axis=0)) / now.std(axis=0)]
+
+
+def finding(eigenvalue, error, condition):
+    return Finding(Estimate(eigenvalue, Error(error, 0)), condition)
 
 
 def verdicts(model):
@@ -99,15 +103,19 @@ def test_far_from_normal_intervals_are_as_wide_as_the_scatter_over_samples():
 
 def test_intervals_of_a_non_normal_system_cover_its_eigenvalue_nine_times_in_ten():
     matrix, covered = np.array([[0.6, 2.0], [0.0, 0.3]]), 0
-    encoder = Encoder(Schema(["x", "y"], [0.0, 0.0], [0, 1]))
+    schema = Schema(["x", "y"], [0.0, 0.0], [0, 1])
+    encoder = Encoder(schema)
     for seed in range(100):
         states, noise = np.random.default_rng(seed).standard_normal((2, 4000, 2))
         successors = states @ matrix + 0.1 * noise
         values, vectors = np.linalg.eig(np.linalg.lstsq(states, successors)[0])
         leading = np.argmax(values)
-        functions = Eigenfunctions(encoder, torch.nn.Identity(), scipy.linalg.block_diag(1, vectors[:, [leading]]))
-        resampled = bootstrap(functions, np.array([1, values[leading]], dtype=complex), Pairs.of(states, successors))
-        low, high = intervals(values[leading], resampled.eigenvalues[:, 1], step=1)["real"]
+        functions = Eigenfunctions(encoder, inputs_as_features(2), scipy.linalg.block_diag(1, vectors[:, [leading]]))
+        pairs = Pairs.of(states, successors)
+        few = pairs.between(0, 100)
+        dataset = Dataset(pairs, few, few, few, schema, len(pairs))
+        model = assess(functions, np.array([1, values[leading]], dtype=complex), dataset, "largest", 2).model
+        low, high = model.modes[1].intervals["real"]
         covered += low < 0.6 < high
     assert 82 <= covered <= 97  # a true 90% interval passes 99 times in 100
 
@@ -121,8 +129,8 @@ def test_far_from_normal_an_eigenvalue_that_misses_the_truth_is_not_resolved(see
 
 def test_an_ill_conditioned_eigenvalue_is_approximate_though_it_passes_every_held_out_check():
     passed = Judgement(Verdict.RESOLVED, "")
-    assert tempered(passed, eigenvalue=0.3, residual=3, error=0.01, condition=1).verdict == "resolved"
-    assert tempered(passed, eigenvalue=0.3, residual=3, error=0.01, condition=10).verdict == "approximate"
+    assert tempered(passed, finding(0.3, error=0.01, condition=1), residual=3).verdict == "resolved"
+    assert tempered(passed, finding(0.3, error=0.01, condition=10), residual=3).verdict == "approximate"
 
 
 def test_two_close_frequencies_are_not_resolved_as_one_between_them():
@@ -144,8 +152,8 @@ def test_an_arc_of_a_noisy_cycle_is_too_short_to_resolve_its_period():
 
 def test_a_sharp_mode_is_not_resolved_if_its_residual_could_move_its_eigenvalue_far():
     passed = Judgement("resolved", "It is sharp.")
-    assert tempered(passed, eigenvalue=0.9, residual=0.005, error=0, condition=2).verdict == "resolved"
-    assert tempered(passed, eigenvalue=0.9, residual=0.005, error=0, condition=17).verdict == "approximate"
+    assert tempered(passed, finding(0.9, error=0, condition=2), residual=0.005).verdict == "resolved"
+    assert tempered(passed, finding(0.9, error=0, condition=17), residual=0.005).verdict == "approximate"
 
 
 def test_interval_of_a_non_normal_linear_system_matches_theory():
@@ -191,5 +199,5 @@ def test_polynomials_are_resolved_where_they_span_the_eigenfunctions_and_not_on_
 
 def test_a_real_function_has_no_period_even_if_its_unpaired_eigenvalue_has_a_stray_angle():
     outcome, _, dataset = train("tanh", "edmd", m=2, solver_keys={"degree": 12})
-    modes = judged_modes(outcome.functions, np.array([1, 0.9 + 0.008j]), dataset, [])
+    modes = assess(outcome.functions, np.array([1, 0.9 + 0.008j]), dataset, "largest", 2).model.modes
     assert modes[1].period is None

@@ -7,15 +7,15 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from helpers import FIXTURES, left_out
+from helpers import FIXTURES, inputs_as_features, left_out
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from torch import nn
 
 from koopower.analysis.answers import answers
 from koopower.analysis.assess import assess
 from koopower.analysis.failures import Failures
-from koopower.data.dataset import Schema, split
+from koopower.data.dataset import Schema
+from koopower.data.folds import split
 from koopower.data.pairs import Pairs
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
@@ -53,13 +53,13 @@ def planted(spectrum, error, noisy):
     coefficients[0, 0] = 1
     for j in range(len(spectrum)):
         coefficients[1 + 2 * j : 3 + 2 * j, 1 + j] = np.array([1, 1j]) / np.sqrt(2)
-    return Eigenfunctions(Encoder(schema), nn.Identity(), coefficients), replace(dataset, noisy=noisy)
+    return Eigenfunctions(Encoder(schema), inputs_as_features(2 * m), coefficients), replace(dataset, noisy=noisy)
 
 
 def analysed(spectrum, error, noisy, auto):
     eigenvalues = np.array([1, *spectrum], dtype=complex)
     functions, dataset = planted(spectrum, error, noisy)
-    assessment = assess(functions, eigenvalues, dataset, None if auto else len(eigenvalues))
+    assessment = assess(functions, eigenvalues, dataset, "largest", len(eigenvalues), auto)
     failures = Failures()
     found = answers(assessment, dataset, failures)
     assert not left_out(assessment.warnings + failures.messages)

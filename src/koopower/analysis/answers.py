@@ -32,6 +32,7 @@ def answers(assessment: Assessment, dataset: Dataset, failures: Failures) -> Ans
         forecast=scores or ForecastScores(),
         implied_timescales=implied or [],
         pseudospectrum=grid,
+        estimation=assessment.estimation,
     )
 
 

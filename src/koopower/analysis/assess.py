@@ -1,19 +1,23 @@
 """From learned eigenpairs to a model that knows how far to trust them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
 
-from koopower.analysis.doubts import missing_modes, spectral_doubts
+from koopower.analysis.doubts import data_doubts, missing_modes, spectral_doubts
 from koopower.analysis.evidence import SAMPLE, Horizon, horizons
 from koopower.analysis.failures import Failures
 from koopower.analysis.gap import find_gap
-from koopower.analysis.incompleteness import incomplete_state
 from koopower.analysis.modes import judged_modes, unjudged_modes
+from koopower.analysis.provenance import estimation
+from koopower.analysis.records import Estimation
 from koopower.analysis.sets import find_sets
+from koopower.analysis.shares import order_by_share, variance_shares
 from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
+from koopower.estimation.records import Estimate, Finding, Spectrum
+from koopower.estimation.spectrum import final_spectrum
 from koopower.linalg.ritz import canonical_phases
 from koopower.model.forecast import to_linear
 from koopower.model.koopman import KoopmanModel
@@ -31,65 +35,77 @@ FLAT_SPREAD = 1e-12  # keeps a constant probe from dividing by zero
 
 @dataclass(frozen=True)
 class Assessment:
-    """A model, the doubts about it, how ``m=auto`` chose, and how its modes fare over several steps."""
+    """A model, the doubts about it, how ``m=auto`` chose, how its modes fare over time, and their origin."""
 
     parts: ModelParts
     warnings: list[str]
     gap: str | None
     horizons: list[Horizon]
+    estimation: Estimation | None
 
     @property
     def model(self) -> KoopmanModel:
         return KoopmanModel(self.parts)
 
 
-def assess(functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dataset, asked: int | None) -> Assessment:
-    """Judge each mode and build the model. ``asked`` is the m that the user gave, or None to look for a gap.
+def assess(
+    functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dataset, which: str, m: int, auto: bool = False
+) -> Assessment:
+    """Estimate and judge ``m`` modes, given the loop's, and build the model. ``auto`` keeps only those that matter.
 
     There is always a model: a step that raises is left out, and named among the warnings.
     """
     failures = Failures()
     attempt, step = failures.attempt, dataset.schema.step
-    functions = attempt("Choosing phases", lambda: _with_canonical_phases(functions, dataset.train)) or functions
-    measured = attempt("Following modes over time", lambda: horizons(functions, eigenvalues, dataset.paths)) or []
-    judged = attempt("Judging the modes", lambda: judged_modes(functions, eigenvalues, dataset, measured))
-    modes = judged or unjudged_modes(eigenvalues, step)
+    final = attempt("Estimating from all pairs", lambda: final_spectrum(functions, eigenvalues, dataset, which, m))
+    spectrum = final or Spectrum(functions, [Finding(Estimate(complex(value))) for value in eigenvalues])
+    spectrum = attempt("Choosing phases", lambda: _with_canonical_phases(spectrum, dataset.train)) or spectrum
+    shares = variance_shares(spectrum.functions, dataset.train)
+    if which == "share":
+        order = order_by_share(spectrum.eigenvalues, shares)
+        spectrum, shares = spectrum.subset(order), shares[order]
 
-    gap = attempt("Looking for a gap", lambda: find_gap(modes)) if judged and asked is None else None
+    functions, eigenvalues = spectrum.functions, spectrum.eigenvalues
+    measured = attempt("Following modes over time", lambda: horizons(functions, eigenvalues, dataset.paths)) or []
+    judged = attempt("Judging the modes", lambda: judged_modes(spectrum, shares, dataset, measured))
+    modes = judged or unjudged_modes(eigenvalues, step)
+    gap = attempt("Looking for a gap", lambda: find_gap(modes, which)) if judged and auto else None
     kept = modes[: gap.count] if gap else modes
-    parts = _model_parts(functions, kept, dataset, failures)
+    spectrum = spectrum.subset(np.arange(len(kept)))
 
     warnings = [gap.explanation] if gap and not gap.found else []
-    warnings += attempt("Counting the modes", lambda: missing_modes(len(kept), asked, dataset.train)) or []
+    warnings += (
+        attempt("Counting the modes", lambda: missing_modes(len(kept), None if auto else m, dataset.train)) or []
+    )
     warnings += attempt("Checking for growth and aliasing", lambda: spectral_doubts(kept, step)) or []
-    warnings += attempt("Checking that the state is complete", lambda: incomplete_state(dataset)) or []
-    return Assessment(parts, warnings + failures.messages, gap.explanation if gap else None, measured)
+    warnings += data_doubts(dataset, spectrum, kept)
+    parts = _model_parts(spectrum, kept, dataset, failures)
+    explanation = gap.explanation if gap else None
+    return Assessment(parts, warnings + failures.messages, explanation, measured, estimation(spectrum, kept, dataset))
 
 
-def _with_canonical_phases(functions: Eigenfunctions, pairs: Pairs) -> Eigenfunctions:
+def _with_canonical_phases(spectrum: Spectrum, pairs: Pairs) -> Spectrum:
     """Make each mode's first clear correlation with a low-order polynomial of the state real and positive."""
-    states, _ = pairs.sample(SAMPLE)
+    functions, (states, _) = spectrum.functions, pairs.sample(SAMPLE)
     values = functions.values(states)
     x = encoded(functions, states)[:, :PROBED_COORDINATES]
     probes = np.hstack([x, x**2, x[:, :1] * x[:, 1:], x**3, x**4])
     probes = (probes - probes.mean(axis=0)) / (probes.std(axis=0) + FLAT_SPREAD)
     overlaps = probes.T @ values
     overlaps[:, 0] = values[:, 0].mean()  # the constant is correlated with nothing
-    return functions.recombined(functions.coefficients * canonical_phases(overlaps))
+    return replace(spectrum, functions=functions.recombined(functions.coefficients * canonical_phases(overlaps)))
 
 
-def _model_parts(functions: Eigenfunctions, modes: list[Mode], dataset: Dataset, failures: Failures) -> ModelParts:
-    """Keep the functions of ``modes``, and find on the training pairs what a model needs beside them."""
-    functions = functions.recombined(functions.coefficients[:, : len(modes)])
+def _model_parts(spectrum: Spectrum, modes: list[Mode], dataset: Dataset, failures: Failures) -> ModelParts:
+    """Find on the training pairs what a model needs beside its modes."""
+    functions, mixing = spectrum.functions, [finding.mixing for finding in spectrum.findings]
     states, successors = dataset.train.sample(SAMPLE)
     now, later = functions.values(states), functions.values(successors)
     coordinates = encoded(functions, states)
 
     rows = to_linear(successors, dataset.schema).astype(complex)
     readout = failures.attempt("Fitting forecasts", lambda: np.linalg.lstsq(now, rows, rcond=None)[0])
-    sets = failures.attempt(
-        "Finding basins", lambda: find_sets(modes, states, now, later, dataset.noisy, dataset.schema.step)
-    )
+    sets = failures.attempt("Finding basins", lambda: find_sets(modes, mixing, states, now, later, dataset))
     return ModelParts(
         modes=tuple(modes),
         schema=dataset.schema,

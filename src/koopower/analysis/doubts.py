@@ -1,10 +1,14 @@
-"""Warnings about a spectrum: fewer modes than were asked for, growth, and periods near the sampling limit."""
+"""Warnings about a spectrum: too few modes or pairs, growth, and periods near the sampling limit."""
 
 import numpy as np
 
 from koopower.analysis.evidence import SAMPLE
+from koopower.analysis.judgement import SHARP
+from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
-from koopower.model.modes import Mode, partners
+from koopower.estimation.records import Spectrum
+from koopower.estimation.spectrum import FEWEST_PAIRS
+from koopower.model.modes import Mode, Verdict, partners
 
 LEAST_GROWTH = 1e-6  # in a step; single precision cannot tell less from none
 SHORTEST_PERIOD = 2.5  # steps: 80% of the Nyquist frequency
@@ -23,6 +27,24 @@ def missing_modes(found: int, asked: int | None, pairs: Pairs) -> list[str]:
     return [f"The data support only {found} of the m={asked} modes asked for: {cause}."]
 
 
+def data_doubts(dataset: Dataset, spectrum: Spectrum, modes: list[Mode]) -> list[str]:
+    """Warn of too few pairs, and of noise in pairs that have no longer lags."""
+    findings = spectrum.findings[1:]
+    if dataset.count < FEWEST_PAIRS and not any(mode.verdict == Verdict.RESOLVED for mode in modes[1:]):
+        return [
+            f"There is too little data: {dataset.count} pairs give no interval, and the modes may be chance. "
+            f"Give at least {FEWEST_PAIRS}, and hundreds if they are noisy."
+        ]
+    noisy = any(mode.trusted and finding.noise > SHARP for mode, finding in zip(modes[1:], findings, strict=True))
+    if noisy and dataset.whole is not None and not dataset.whole.shift:
+        return [
+            "The pairs are noisy, and ready-made pairs have no longer lags by which to tell a sensor's noise from "
+            "noise that drives the system. If it is a sensor's, the timescales are too short: the intervals allow "
+            "for that. Give trajectories to remove the doubt."
+        ]
+    return []
+
+
 def spectral_doubts(modes: list[Mode], step: float) -> list[str]:
     """Warn of growth and of aliasing, once for a conjugate pair."""
     repeated = partners([mode.eigenvalue for mode in modes])
@@ -34,8 +56,9 @@ def spectral_doubts(modes: list[Mode], step: float) -> list[str]:
 
 
 def _growth(j: int, mode: Mode) -> list[str]:
+    # One undamped mode in twenty lies above 1 beyond its interval, so twice that margin is asked for.
     least_modulus, _ = mode.intervals["modulus"]
-    if least_modulus is not None and least_modulus > 1 + LEAST_GROWTH:
+    if least_modulus is not None and 2 * least_modulus - abs(mode.eigenvalue) > 1 + LEAST_GROWTH:
         return [
             f"Mode {j} grows: |λ| = {abs(mode.eigenvalue):.6g} is above 1 beyond its interval. Unless the system "
             "is unstable or the data have a trend, that is an error of the fit, and long forecasts will drift."

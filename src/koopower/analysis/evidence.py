@@ -1,22 +1,20 @@
 """Eigenfunctions measured on pairs: their moments, and correlations over several steps."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from numpy import ndarray
 
 from koopower.data.pairs import Pairs
-from koopower.linalg.moments import Moments
+from koopower.linalg.moments import Moments, mean_and_error
 from koopower.model.sets import with_constant
 from koopower.networks.eigenfunctions import Eigenfunctions
 
 SAMPLE = 20_000  # pairs; a mean over them is good to under 1% of the spread
+SAMPLE_VALUES = 2**23  # keeps a sample of wide states within 64 MB
 PATH_SAMPLE = 3000  # pairs at each of up to 15 horizons
 MIN_HELD_OUT = 10  # pairs; with fewer, a standard error is itself a guess
-BATCHES = 12  # enough to estimate a spread from, and each as long as possible
 LEAST_VARIANCE = 1e-24  # that of rounding, in a function of unit norm
 LEAST_MODULUS = 1e-300  # keeps a logarithm finite
 LARGEST_EXPONENT = 50  # far beyond any measured value, and its square does not overflow
@@ -57,7 +55,7 @@ class Horizon:
 
 def horizons(functions: Eigenfunctions, eigenvalues: ndarray, paths: Pairs) -> list[Horizon]:
     """Measure at doubling numbers of steps, while the trajectories last and the slowest mode needs it."""
-    window = window_steps(paths)
+    window = paths.window_steps
     needed = max([WINDOWS * window, *(2 * telling_time(value) for value in eigenvalues[1:])])
     least_pairs = max(MIN_HELD_OUT, len(paths) // THINNING)
 
@@ -69,6 +67,10 @@ def horizons(functions: Eigenfunctions, eigenvalues: ndarray, paths: Pairs) -> l
         now, later = map(functions.values, pairs.sample(PATH_SAMPLE))
         found.append(Horizon.of(now, later, eigenvalues, steps))
     return found
+
+
+def held_out_indices(pairs: Pairs) -> ndarray:
+    return pairs.spread(min(SAMPLE, SAMPLE_VALUES // pairs.dimension))
 
 
 def telling_time(eigenvalue: complex) -> float:
@@ -84,11 +86,6 @@ def _doubling_steps(window: int) -> list[int]:
     return within + beyond
 
 
-def window_steps(pairs: Pairs) -> int:
-    """Return the fewest steps after which a state shares no row with its successor."""
-    return math.ceil(pairs.delays / max(pairs.shift, 1))
-
-
 def mode_moments(functions: Eigenfunctions, chunks: Iterable[tuple[ndarray, ndarray]]) -> Moments:
     """Return the moments of [1, g₀, g₁, …] over chunks of states and successors."""
     sums, count = np.zeros(()), 0
@@ -100,25 +97,6 @@ def mode_moments(functions: Eigenfunctions, chunks: Iterable[tuple[ndarray, ndar
         count += part.count
     xx, xy, yy = sums / count
     return Moments(xx, xy, yy, count)
-
-
-@torch.no_grad()
-def feature_values(functions: Eigenfunctions, states: ndarray) -> ndarray:
-    """Return the (n, features) real values of which, with the constant, the eigenfunctions are combinations."""
-    return functions.network(functions.encoder(torch.from_numpy(states))).numpy()
-
-
-def mean_and_error(terms: ndarray) -> tuple[ndarray, ndarray]:
-    """Return the mean of each column of (n, m) terms, and its standard error.
-
-    The error is the larger of that for independent rows and that from the means of long batches, which allows for
-    correlation between neighbouring rows.
-    """
-    batches = np.array_split(terms, min(len(terms), BATCHES))
-    means = np.array([batch.mean(axis=0) for batch in batches])
-    correlated = means.std(axis=0) / np.sqrt(max(len(means) - 1, 1))
-    independent = terms.std(axis=0) / np.sqrt(len(terms))
-    return terms.mean(axis=0), np.maximum(correlated, independent)
 
 
 def powers(eigenvalues: ndarray, steps: int) -> ndarray:

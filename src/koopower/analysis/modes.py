@@ -6,9 +6,11 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.analysis.evidence import SAMPLE, Horizon, mode_moments
-from koopower.analysis.intervals import bootstrap, intervals
-from koopower.analysis.verdicts import tempered, verdicts
+from koopower.analysis.intervals import intervals
+from koopower.analysis.tempering import tempered
+from koopower.analysis.verdicts import verdicts
 from koopower.data.dataset import Dataset
+from koopower.estimation.records import Finding, Spectrum
 from koopower.linalg.moments import Moments, misfits, quadratic, residuals
 from koopower.model.modes import INTERVAL_NAMES, Mode, Verdict, periods, timescale
 from koopower.networks.eigenfunctions import Eigenfunctions
@@ -20,25 +22,22 @@ PHASE_SAMPLE = 1000
 REAL = 0.9  # |mean g²| / mean |g|² is 1 for a real function, and 0 for one whose phase turns evenly
 
 
-def judged_modes(
-    functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dataset, horizons: list[Horizon]
-) -> list[Mode]:
-    """Return a Mode for each of the (m,) eigenvalues, the constant first."""
-    step = dataset.schema.step
+def judged_modes(spectrum: Spectrum, shares: ndarray, dataset: Dataset, horizons: list[Horizon]) -> list[Mode]:
+    """Return a Mode for each of the m eigenpairs, the constant first."""
+    functions, eigenvalues, step = spectrum.functions, spectrum.eigenvalues, dataset.schema.step
     train = mode_moments(functions, [dataset.train.sample(SAMPLE)])
     test = mode_moments(functions, dataset.test.chunks())
     trained = _residuals(train, eigenvalues)
     held_out = _residuals(test, eigenvalues)
     rms = _rms_residuals(test, eigenvalues)
 
-    resampled = bootstrap(functions, eigenvalues, dataset.train)
-    errors = resampled.eigenvalues.std(axis=0)
-    judgements = verdicts(functions, eigenvalues, held_out, dataset, horizons)
+    judgements = verdicts(spectrum, held_out, dataset, horizons)
     turn_times = periods(eigenvalues, np.where(_are_real(functions, dataset), np.inf, held_out), step)
 
     modes = []
-    for j, eigenvalue in enumerate(map(complex, eigenvalues)):
-        judgement = tempered(judgements[j], eigenvalue, held_out[j], errors[j], resampled.conditions[j])
+    for j, finding in enumerate(spectrum.findings):
+        eigenvalue = finding.estimate.value
+        judgement = tempered(judgements[j], finding, held_out[j], dataset.incomplete) if j else judgements[j]
         mode = Mode(
             eigenvalue=eigenvalue,
             period=turn_times[j],
@@ -48,7 +47,8 @@ def judged_modes(
             rms_residual=float(rms[j]),
             verdict=judgement.verdict,
             reason=judgement.reason,
-            intervals=intervals(eigenvalue, resampled.eigenvalues[:, j], step),
+            intervals=intervals(eigenvalue, finding.estimate.error, step, _hidden_damping(finding, dataset)),
+            share=float(shares[j]),
         )
         modes.append(mode)
     return modes
@@ -71,6 +71,18 @@ def unjudged_modes(eigenvalues: ndarray, step: float) -> list[Mode]:
         )
         for j, eigenvalue in enumerate(map(complex, eigenvalues))
     ]
+
+
+def _hidden_damping(finding: Finding, dataset: Dataset) -> float:
+    """Ready-made pairs have no longer lags, so all of their noise may be that of a sensor.
+
+    A share s of it in the variance shrinks the eigenvalue by 1 − s, and adds at least s to the square of the misfit.
+    """
+    if dataset.whole is None or dataset.whole.shift:
+        return 0.0
+    modulus = abs(finding.estimate.value)
+    largest = modulus / max(1 - finding.noise**2, LEAST_NORM)
+    return max(min(largest, 1) - modulus, 0.0)
 
 
 def _are_real(functions: Eigenfunctions, dataset: Dataset) -> ndarray:

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy import ndarray
 
-from koopower.analysis.evidence import feature_values
 from koopower.analysis.records import Pseudospectrum
 from koopower.data.pairs import Pairs
 from koopower.linalg.bases import leading_directions, whitening_map
@@ -39,7 +38,7 @@ def pseudospectrum(functions: Eigenfunctions, pairs: Pairs) -> Pseudospectrum:
 
 def _spanning_values(functions: Eigenfunctions, pairs: Pairs) -> tuple[ndarray, ndarray]:
     """Return real functions at states and successors: the constant, the modes' parts and principal components."""
-    now, later = (feature_values(functions, side) for side in pairs.sample(SAMPLE))
+    now, later = map(functions.feature_values, pairs.sample(SAMPLE))
     center = now.mean(axis=0)
     spread = now.std(axis=0) + FLAT_SPREAD
     directions = leading_directions((now - center) / spread, min(DIRECTIONS, len(now) // PAIRS_PER_DIRECTION))

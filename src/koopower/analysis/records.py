@@ -54,6 +54,23 @@ class Pseudospectrum:
 
 
 @dataclass(frozen=True)
+class Estimation:
+    """The noise that was found in a recording, and where its trusted modes came from.
+
+    ``sensor_noise`` is the spread of the white noise in a row, against that of the data. ``driving_noise`` is that of
+    the kicks to the leading ``driven`` mode in a step, against its own. Either is None if none was found. The lists
+    number the modes that are ``linear`` in the state, the ``network``'s, and those fitted to the ``whole_record``.
+    """
+
+    sensor_noise: float | None
+    driving_noise: float | None
+    driven: list[int]
+    linear: list[int]
+    network: list[int]
+    whole_record: list[int]
+
+
+@dataclass(frozen=True)
 class Answers:
     """Each is None or empty where the modes do not give it. ``gap`` says how ``m=auto`` chose."""
 
@@ -64,3 +81,4 @@ class Answers:
     forecast: ForecastScores
     implied_timescales: list[ImpliedTimescales]
     pseudospectrum: Pseudospectrum | None
+    estimation: Estimation | None = None

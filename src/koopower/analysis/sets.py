@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
+from koopower.data.dataset import Dataset
 from koopower.linalg.bases import whitening_map
 from koopower.model.modes import Mode, partners
 from koopower.model.sets import SetKind, Sets, barycentric, coordinates, with_constant
@@ -39,11 +40,15 @@ class _Partition:
 
 
 def find_sets(
-    modes: list[Mode], states: ndarray, now: ndarray, later: ndarray, noisy: bool | None, step: float
+    modes: list[Mode], mixing: list[float], states: ndarray, now: ndarray, later: ndarray, dataset: Dataset
 ) -> Sets | None:
-    """Return the most sets that the slow modes tell apart crisply, from their (n, m) values ``now`` and ``later``."""
+    """Return the most sets that the slow modes tell apart crisply, from their (n, m) values ``now`` and ``later``.
+
+    ``mixing`` has what noise or chaos adds to each mode in a step.
+    """
+    noisy, step = dataset.noisy, dataset.schema.step
     eigenvalues = np.array([mode.eigenvalue for mode in modes])
-    slow = [j for j in range(1, len(modes)) if _near_one(modes[j], noisy)]
+    slow = [j for j in range(1, len(modes)) if _near_one(modes[j], mixing[j], noisy)]
     slow.sort(key=lambda j: abs(1 - eigenvalues[j]))
     # Rounding can split a repeated eigenvalue into a conjugate pair, which gives a real and an imaginary part.
     imaginary = partners(eigenvalues)
@@ -51,21 +56,27 @@ def find_sets(
     for count in range(len(slow), 0, -1):
         parts = [(j, int(imaginary[j])) for j in slow[:count]]
         partition = _partition(coordinates(now, parts), coordinates(later, parts))
-        if partition is not None:
-            decays = -np.log(np.abs(eigenvalues[slow[:count]]).clip(max=1))
-            kind = _kind(partition, decays, noisy)
+        if partition is None:
+            continue
+        decays = -np.log(np.abs(eigenvalues[slow[:count]]).clip(max=1))
+        kind = _kind(partition, decays, noisy)
+        if kind == SetKind.BASINS or all(_decays_by_mixing(modes[j], mixing[j]) for j in slow[:count]):
             return _described(partition, parts, kind, states, decays / step)
     return None
 
 
-def _near_one(mode: Mode, noisy: bool | None) -> bool:
+def _near_one(mode: Mode, mixing: float, noisy: bool | None) -> bool:
     if not mode.trusted or mode.oscillates:
         return False
     if noisy is False:  # a basin's mode does not decay at all, as far as its residual can tell
         return bool(abs(1 - mode.eigenvalue) <= np.clip(2 * mode.residual, *BASIN_DISTANCES))
-    # Jumps between sets give r² ≈ 2 (1 − |λ|). A mode that decays with far less noise belongs to a transient.
-    decay = 1 - abs(mode.eigenvalue)
-    return mode.eigenvalue.real > SLOW and mode.residual**2 + ROUNDING > decay / 4
+    may_last = (mode.intervals["modulus"][1] or 0) >= 1 - ROUNDING
+    return mode.eigenvalue.real > SLOW and (may_last or _decays_by_mixing(mode, mixing))
+
+
+def _decays_by_mixing(mode: Mode, mixing: float) -> bool:
+    """Jumps between sets give mixing² ≈ 2 (1 − |λ|). A mode that decays with far less belongs to a transient."""
+    return mixing**2 + ROUNDING > (1 - abs(mode.eigenvalue)) / 4
 
 
 def _partition(now: ndarray, later: ndarray) -> _Partition | None:

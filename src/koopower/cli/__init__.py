@@ -11,7 +11,13 @@ import koopower
 from koopower.errors import InputError
 
 # Each command is the function of its name in this module.
-MODULES = {"inspect": "inspection", "forecast": "forecasting", "report": "reporting", "summarize": "sweep"}
+MODULES = {
+    "analyze": "analyzing",
+    "inspect": "inspection",
+    "forecast": "forecasting",
+    "report": "reporting",
+    "summarize": "sweep",
+}
 
 
 def train(arguments: list[str] | None = None) -> NoReturn:
@@ -27,6 +33,9 @@ def main() -> NoReturn:
     parser = argparse.ArgumentParser(prog="koopower", description=koopower.__doc__)
     parser.add_argument("--version", action="version", version=koopower.__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    analyze = commands.add_parser("analyze", help="find the periods and timescales of a recording, with nothing to set")
+    analyze.add_argument("words", nargs="+", metavar="FILE [KEY=VALUE]", help="files, and keys such as dt=0.01 or m=5")
+
     commands.add_parser("train", help="learn modes, as in: koopower train system=duffing solver=fast")
 
     inspect = commands.add_parser("inspect", help="show how a recording is read, and suggest a training command")
@@ -37,7 +46,7 @@ def main() -> NoReturn:
     forecast.add_argument(
         "words", nargs="*", metavar="FILE [KEY=VALUE]", help="the history; by default the run's recording"
     )
-    forecast.add_argument("--steps", type=int, default=20, help="how many steps of lag x dt (default: 20)")
+    forecast.add_argument("--steps", type=int, default=20, help="how many steps of the model (default: 20)")
     forecast.add_argument("--output", "-o", type=Path, help="the file to write (default: standard output)")
 
     commands.add_parser("report", help="write a run's report.html again").add_argument("folder", type=Path)

@@ -47,7 +47,7 @@ def forecast(run: Path, words: list[str], steps: int, output: Path | None) -> in
         raise InputError(f"{output} is the history itself, and would be overwritten. Choose another --output.")
 
     series, time_name = _history(keys, schema)
-    rows = _predicted(model, _last_rows(series, schema.delays), steps)
+    rows = _predicted(model, _last_rows(series, schema), steps)
     if series.trajectories > 1:
         print("Warning: The history has several trajectories; the last was continued.", file=sys.stderr)
     body = [[time, *row] for time, row in zip(_times(series, steps, schema), rows.tolist(), strict=True)]
@@ -94,23 +94,27 @@ def _history(keys: dict[str, Any], schema: Schema) -> tuple[Series, str]:
             "Name them in system.columns."
         )
     series = to_series(table, roles, options)
-    if schema.delays > 1 and series.dt is not None and not math.isclose(series.dt, schema.dt, rel_tol=STEP_TOLERANCE):
+    if (
+        (schema.span > 1 or schema.trend)
+        and series.dt is not None
+        and not math.isclose(series.dt, schema.dt, rel_tol=STEP_TOLERANCE)
+    ):
         raise InputError(
             f"{table.name} has a time step of {series.dt:.6g}, "
-            f"but the model's delays are {schema.dt:.6g} apart. Resample it."
+            f"but the model's rows are {schema.dt:.6g} apart. Resample it."
         )
     series = replace(series, trajectories=series.trajectories + len(tables) - 1)
     return series, "time" if roles.time is None else table.names[roles.time]
 
 
-def _last_rows(series: Series, delays: int) -> ndarray:
-    """Return the (delays, d) rows of the last state."""
+def _last_rows(series: Series, schema: Schema) -> ndarray:
+    """Return the rows of the last state, or the whole last stretch if a trend is to be found in it."""
     start, stop = series.stretches[-1] if len(series.stretches) else (0, 0)
-    if stop - start < delays:
+    if stop - start < schema.span:
         raise InputError(
-            f"The history ends with {stop - start} unbroken rows, but the model needs {delays}. Give a longer one."
+            f"The history ends with {stop - start} unbroken rows, but the model needs {schema.span}. Give a longer one."
         )
-    rows = series.values[stop - delays : stop]
+    rows = series.values[start if schema.trend else stop - schema.span : stop]
     return rows if series.columns is None else rows[:, series.columns]
 
 

@@ -4,9 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from koopower.cli.overrides import parsed, quoted, shell
+from koopower.data.dataset import Schema
 from koopower.data.recording import Recording, read_recording
 from koopower.defaults import defaults
 from koopower.errors import listed, one_of
+
+AUTOMATIC = {"delays": "auto", "trend": "auto"}
 
 
 def file_keys(words: list[str]) -> dict[str, Any]:
@@ -36,25 +39,35 @@ def describe(recording: Recording) -> str:
             f"{sum(one.gaps for one in series):,} in time, "
             f"{sum(one.missing for one in series):,} rows with missing values"
         ),
-        "pairs": f"{len(recording.pairs):,} usable, with lag {schema.lag} and delays {schema.delays}",
+        "pairs": f"{len(recording.pairs):,} usable, with lag {schema.lag} and delays {schema.delays}"
+        + f", of means of {schema.stride} rows" * (schema.stride > 1),
     }
-    return "\n".join(
-        f"{key:8} {text}" for key, text in [*lines.items(), *(("note", note) for note in recording.notes)] if text
-    )
+    remarks = [*(("choice", choice) for choice in recording.choices), *(("note", note) for note in recording.notes)]
+    return "\n".join(f"{key:8} {text}" for key, text in [*lines.items(), *remarks] if text)
 
 
 def inspect(words: list[str]) -> int:
     keys = file_keys(words)
     recording = read_recording(defaults("system", "file") | keys)
-    schema = recording.schema
-    if schema.time_column:
-        keys.setdefault("time_column", schema.time_column)
-    if len(schema.kept) == 1 and recording.pairs.shift and len(recording.pairs) >= 100:
-        keys.setdefault("delays", 12)  # one variable is seldom the whole state
-    command = [
-        "system=file",
-        "solver=fast",
-        *(quoted(f"system.{key}", value) for key, value in keys.items() if value is not None),
-    ]
-    print(f"{describe(recording)}\n\nTo train: koopower train {shell(command)}")
+    automatic = read_recording(defaults("system", "file") | AUTOMATIC | keys)
+    print(describe(recording))
+    for choice in automatic.choices:
+        if choice not in recording.choices:
+            print(f"{'auto':8} {choice}")
+
+    chosen = {key: value for key, value in keys.items() if value != "auto"} | _chosen_keys(automatic.schema, keys)
+    settings = [quoted(f"system.{key}", value) for key, value in chosen.items() if value is not None]
+    print(f"\nTo analyze: koopower analyze {shell(words)}")
+    print(f"To train: koopower train {shell(['system=file', 'solver=fast', *settings])}")
     return 0
+
+
+def _chosen_keys(schema: Schema, given: dict[str, Any]) -> dict[str, Any]:
+    """Return the keys that differ from their defaults, where the data have decided them."""
+    chosen = {
+        "time_column": schema.time_column,
+        "delays": schema.delays if schema.delays > 1 else None,
+        "stride": schema.stride if schema.stride > 1 else None,
+        "trend": "auto" if schema.trend else None,
+    }
+    return {key: value for key, value in chosen.items() if given.get(key, "auto") == "auto"}

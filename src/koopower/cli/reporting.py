@@ -22,6 +22,8 @@ def print_result(result: Result, folder: RunFolder) -> None:
     sentences = failures.attempt("Wording the findings", lambda: findings(result))
     print(table or "", "", *(sentences or []), "", sep="\n")
     print_failures(failures)
+    if (folder.path / "report.html").exists():
+        print(f"Report: {Path(str(folder)) / 'report.html'}")
     status = result.status.replace("_", " ").capitalize()
     print(f"{status} after {counted(result.iterations, 'iteration')} and {result.seconds:.1f} s. Run folder: {folder}")
     print_how_to_continue(result, folder)

@@ -47,8 +47,17 @@ def _recorded(job: Job, leading: bool) -> Source:
     if leading:
         print(describe(recording), file=sys.stderr)
     dataset = recording.dataset()
+    if job.folder.checkpoint.exists():
+        dataset = _split_as_before(job, dataset, recording.first_release_dataset())
     name = recording.name if keys["name"] == "file" else keys["name"]
     return Source(dataset, name, shown_notes=dataset.notes)
+
+
+def _split_as_before(job: Job, dataset: Dataset, earlier: Dataset) -> Dataset:
+    """A run that an earlier release began goes on with the pairs that that release held out."""
+    from koopower.training.checkpoints import trained_on  # this imports torch
+
+    return earlier if trained_on(job.folder.checkpoint, earlier) else dataset
 
 
 def _stored(job: Job) -> Source:

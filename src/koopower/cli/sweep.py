@@ -17,10 +17,12 @@ from koopower.cli.overrides import explained, quoted, shell
 from koopower.cli.reporting import TERMINATED, print_failures, print_how_to_continue
 from koopower.cli.running import run_job, score_of
 from koopower.cli.signals import stop
+from koopower.defaults import defaults
 from koopower.errors import InputError
 from koopower.files import natural, read_json, write_json
 from koopower.report.result import FailedJob, Result
 from koopower.status import Status
+from koopower.systems.sampling import system_kind
 
 SWEEP_VERSION = 1
 PROCESS_KEYS = ("devices", "num_nodes")
@@ -97,9 +99,10 @@ def _continue_job(composed: DictConfig, config_words: list[str]) -> Result:
 def _holds(job: Job) -> bool:
     """Whether the job's folder holds this very job. The defaults of a solver may differ between releases."""
     stored = job.folder.recipe()
+    system = defaults("system", system_kind(stored.settings["system"])) | stored.settings["system"]  # keys added since
     if job.folder.has_earlier_settings():
-        return stored.overrides == job.recipe.overrides and stored.settings["system"] == job.config["system"]
-    return stored.settings == job.config
+        return stored.overrides == job.recipe.overrides and system == job.config["system"]
+    return stored.settings | {"system": system} == job.config
 
 
 def _trainer_overrides(overrides: list[str]) -> dict[str, str]:

@@ -1,24 +1,34 @@
 """What the solvers and the analysis are given: split pairs, and what their columns and steps mean."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-import numpy as np
 from numpy import ndarray
 
 from koopower.data.pairs import Pairs
 
 MIN_PAIRS = 8
-BLOCKS = 20
-VALIDATION_BLOCKS = (2, 9, 15)
-TEST_BLOCKS = (5, 12, 17)
+
+
+@dataclass(frozen=True)
+class Trend:
+    """A polynomial in time, of the given ``degree``, that was taken from some ``columns`` of each trajectory.
+
+    That left them at the ``levels``. The longest trajectory had so many ``rows``.
+    """
+
+    columns: list[int]
+    degree: int
+    levels: list[float]
+    rows: int
 
 
 @dataclass(frozen=True)
 class Schema:
     """The meaning of a state. ``periods`` has 360 or 2π for a column of angles, else 0.
 
-    ``kept`` lists the columns that the network sees: constant and duplicate ones are not among them.
+    ``kept`` lists the columns that the network sees: constant and duplicate ones are not among them. A state is
+    ``delays`` means of ``stride`` rows each, ``dt`` is the time between two rows, and ``lag`` counts such means.
     """
 
     columns: list[str]
@@ -29,6 +39,8 @@ class Schema:
     delays: int = 1
     time_unit: str = "steps"
     time_column: str | None = None
+    stride: int = 1
+    trend: Trend | None = None
 
     @property
     def named(self) -> bool:
@@ -38,7 +50,16 @@ class Schema:
     @property
     def step(self) -> float:
         """The time from a state to its successor."""
-        return self.dt * self.lag
+        return self.dt * self.stride * self.lag
+
+    @property
+    def rows_per_step(self) -> int:
+        return self.stride * self.lag
+
+    @property
+    def span(self) -> int:
+        """The rows of the data that make one state."""
+        return self.delays * self.stride
 
 
 @dataclass(frozen=True)
@@ -46,7 +67,9 @@ class Dataset:
     """``train`` is fitted, ``validation`` picks the ridge and the iterate, and ``test`` is only reported on.
 
     ``paths`` are held-out pairs that can be followed for several steps. A noisy simulator gives ``repeats``, a
-    second successor for each test state. ``noisy`` is None for a recording, where it is not known.
+    second successor for each test state. ``noisy`` is None for a recording, where it is not known. A recording has
+    all its pairs in ``whole``. ``notes`` are doubts about it, ``choices`` say what was chosen for it, and
+    ``incomplete`` that its states lack variables.
     """
 
     train: Pairs
@@ -58,6 +81,9 @@ class Dataset:
     noisy: bool | None = None
     repeats: ndarray | None = None
     notes: tuple[str, ...] = ()
+    whole: Pairs | None = None
+    choices: tuple[str, ...] = ()
+    incomplete: bool = False
 
     def fingerprint(self) -> str:
         """Return a digest of all the pairs that training sees."""
@@ -67,14 +93,3 @@ class Dataset:
                 digest.update(states.data)
                 digest.update(successors.data)
         return digest.hexdigest()
-
-
-def split(pairs: Pairs, schema: Schema, notes: tuple[str, ...] = ()) -> Dataset:
-    """Hold out whole blocks of time, since neighbouring pairs of a recording are near-copies of each other."""
-    blocks = pairs.blocks(BLOCKS)
-    held = VALIDATION_BLOCKS, TEST_BLOCKS
-    if len(pairs) < BLOCKS:
-        blocks, held = pairs.blocks(MIN_PAIRS), ((2, 6), (4,))  # type: ignore[assignment]
-    rest = [i for i in range(len(blocks)) if i not in held[0] + held[1]]
-    train, validation, test = (replace(pairs, runs=np.vstack([blocks[i].runs for i in part])) for part in (rest, *held))
-    return Dataset(train, validation, test, test, schema, len(pairs), notes=notes)

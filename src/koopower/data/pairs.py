@@ -52,6 +52,11 @@ class Pairs:
     def dimension(self) -> int:
         return self.columns * self.delays
 
+    @property
+    def window_steps(self) -> int:
+        """The fewest steps after which a state shares no row with its successor."""
+        return -(-self.delays // max(self.shift, 1))
+
     def take(self, indices: ndarray) -> tuple[ndarray, ndarray]:
         """Return the states and successors of the given pairs, each (n, dimension) in float64."""
         run = np.searchsorted(self._offsets, indices, side="right") - 1
@@ -101,6 +106,10 @@ class Pairs:
         if steps > 1:
             runs[:, 2] = np.minimum(runs[:, 2], runs[:, 3] - runs[:, 1] - steps * self.shift) if self.shift else 0
         return replace(self, runs=runs[runs[:, 2] > 0], shift=steps * self.shift)
+
+    def shifted(self, shift: int) -> "Pairs":
+        """Return the same states, paired with those ``shift`` rows later, which must be no more than now."""
+        return replace(self, shift=shift)
 
     def longest_stretch(self) -> "Pairs":
         """Return the pairs from the start of one run to the end of its trajectory, for the run that gives the most."""

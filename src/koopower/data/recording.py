@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.dataset import MIN_PAIRS, Dataset, Schema, split
+from koopower.data.dataset import MIN_PAIRS, Dataset, Schema
+from koopower.data.folds import first_release_split, split
 from koopower.data.options import Options
 from koopower.data.pairs import Pairs, Source
 from koopower.data.readers import read_tables
 from koopower.data.redundancy import informative_columns
 from koopower.data.roles import Roles, assign_roles
 from koopower.data.series import Series, to_series
+from koopower.data.shaping import shape
+from koopower.data.stretches import Stretches
 from koopower.data.table import Table
 from koopower.errors import InputError, listed
 from koopower.limits import MAX_COLUMNS
@@ -21,16 +24,27 @@ from koopower.limits import MAX_COLUMNS
 
 @dataclass(frozen=True)
 class Recording:
-    """All usable pairs of some tables, and how they were read."""
+    """All usable pairs of some tables, and how they were read. ``shaping.Shaped`` explains the last four fields."""
 
     name: str
     pairs: Pairs
     schema: Schema
     series: list[Series]
     notes: tuple[str, ...]
+    memory: int = 1
+    choices: tuple[str, ...] = ()
+    incomplete: bool = False
+    oscillates: bool = False
 
     def dataset(self) -> Dataset:
-        return split(self.pairs, self.schema, self.notes)
+        return self._annotated(split(self.pairs, self.schema, self.memory))
+
+    def first_release_dataset(self) -> Dataset:
+        """Return the pairs as the first release split them."""
+        return self._annotated(first_release_split(self.pairs, self.schema))
+
+    def _annotated(self, dataset: Dataset) -> Dataset:
+        return replace(dataset, notes=self.notes, choices=self.choices, incomplete=self.incomplete)
 
 
 def read_recording(system: dict[str, Any]) -> Recording:
@@ -45,32 +59,23 @@ def read_recording(system: dict[str, Any]) -> Recording:
 def from_trajectories(tables: list[Table], options: Options, guess: bool = True) -> Recording:
     roles = _matching_roles(tables, options, guess)
     series = [to_series(table, role, options) for table, role in zip(tables, roles, strict=True)]
-    name, span = _title(tables), options.lag + options.delays - 1
-    stretches = np.vstack(
-        [np.column_stack([np.full(len(one.stretches), i), one.stretches]) for i, one in enumerate(series)]
-    )
-    source, start, stop = stretches.T
-    counts, notes = stop - start - span, []
-    if counts.clip(0).sum() < MIN_PAIRS:
-        raise InputError(_too_short(name, stop - start, options, sum(len(one.values) for one in series)))
-    if short := int((counts <= 0).sum()):
-        kind = "unbroken stretches" if any(one.gaps or one.missing for one in series) else "trajectories"
-        notes.append(
-            f"Skipped {short} of {len(counts)} {kind}: "
-            f"lag={options.lag} and delays={options.delays} need {span + 1} rows."
-        )
-    runs = np.column_stack([source, start + options.delays - 1, counts, stop])[counts > 0]
-    sources = tuple(Source(one.values, one.values, one.columns) for one in series)
-    return _describe(
-        tables, roles[0], series, _merged(Pairs(sources, runs, options.lag, options.delays)), options, notes
-    )
+    name, stretches = _title(tables), Stretches.of(series)
+    _require_pairs(name, stretches.lengths, options, sum(len(one.values) for one in series))
+    stretches = stretches.joined().in_canonical_order()
+    schema, notes = _schema(tables, roles[0], series, stretches.pairs(options.lag, options.delays or 1), options)
+
+    shaped = shape(stretches, schema, options)
+    pairs = shaped.stretches.pairs(shaped.schema.lag, shaped.schema.delays)
+    notes += [*_skipped(stretches.lengths, shaped.schema, series), *shaped.doubts]
+    found = shaped.memory, shaped.choices, shaped.incomplete, shaped.oscillates
+    return Recording(name, pairs, shaped.schema, series, tuple(notes), *found)
 
 
 def from_pairs(states: list[Table], successors: list[Table], options: Options, guess: bool = True) -> Recording:
     """Pair row i of each table of ``states`` with row i of its table of ``successors``."""
-    if options.delays > 1 or options.time_range:
+    if (options.delays or 1) > 1 or (options.stride or 1) > 1 or options.time_range:
         raise InputError(
-            "Ready-made pairs have no order in time. Leave out delays and time_range, or give trajectories."
+            "Ready-made pairs have no order in time. Leave out delays, stride and time_range, or give trajectories."
         )
     if [len(table) for table in states] != [len(table) for table in successors]:
         raise InputError(
@@ -97,7 +102,8 @@ def from_pairs(states: list[Table], successors: list[Table], options: Options, g
     pairs = Pairs(tuple(sources), np.vstack(runs))
     if len(pairs) < MIN_PAIRS:
         raise InputError(f"There are {len(pairs)} complete pairs, but at least {MIN_PAIRS} are needed. Give more.")
-    return _describe(states, roles[0], series[: len(states)], pairs, options, [])
+    schema, notes = _schema(states, roles[0], series[: len(states)], pairs, options)
+    return Recording(_title(states), pairs, schema, series[: len(states)], tuple(notes))
 
 
 def _matching_roles(tables: list[Table], options: Options, guess: bool) -> list[Roles]:
@@ -123,33 +129,38 @@ def _title(tables: list[Table]) -> str:
     return tables[0].name + (f" and {len(tables) - 1} more" if len(tables) > 1 else "")
 
 
-def _too_short(name: str, lengths: ndarray, options: Options, rows: int) -> str:
-    span, longest = options.lag + options.delays - 1, int(lengths.max(initial=0))
+def _require_pairs(name: str, lengths: ndarray, options: Options, rows: int) -> None:
+    delays, stride = options.delays or 1, options.stride or 1
+    span, longest = options.lag + delays - 1, int(lengths.max(initial=0))
+    if (lengths // stride - span).clip(min=0).sum() >= MIN_PAIRS:
+        return
     found = (
         f"{name} has {rows} rows" if longest == rows else f"The longest unbroken stretch of {name} has {longest} rows"
     )
     remedy = "Lower lag or delays, or give" if span > 1 else "Give"
-    return (
+    if stride > 1:
+        remedy = "Lower stride, lag or delays, or give"
+    raise InputError(
         f"{found}{' within system.time_range' if options.time_range else ''}, but lag={options.lag} with "
-        f"delays={options.delays} needs at least {span + 1} for one pair, and {span + MIN_PAIRS} for the "
-        f"{MIN_PAIRS} pairs that training needs. {remedy} a longer recording, with one row for each time."
+        f"delays={delays}{f' and stride={stride}' * (stride > 1)} needs at least {(span + 1) * stride} for one pair, "
+        f"and {(span + MIN_PAIRS) * stride} for the {MIN_PAIRS} pairs that training needs. "
+        f"{remedy} a longer recording, with one row for each time."
     )
 
 
-def _merged(pairs: Pairs) -> Pairs:
-    """Join many short arrays into one, so that a batch is one gather and not one for each trajectory."""
-    arrays = [source.states for source in pairs.sources]
-    if len(arrays) == 1 or sum(array.nbytes for array in arrays) > 2**20 * min(len(arrays), 256):
-        return pairs
-    joined = np.vstack([s.states if s.columns is None else s.states[:, s.columns] for s in pairs.sources])
-    offsets = np.cumsum([0, *map(len, arrays)])[pairs.runs[:, 0]]
-    runs = pairs.runs * [0, 1, 1, 1] + offsets[:, None] * [0, 1, 0, 1]
-    return replace(pairs, sources=(Source(joined, joined),), runs=runs)
+def _skipped(lengths: ndarray, schema: Schema, series: list[Series]) -> list[str]:
+    """Return a note on the stretches that are too short for one pair, if there are any."""
+    needed = (schema.lag + schema.delays) * schema.stride
+    short = int((lengths < needed).sum())
+    kind = "unbroken stretches" if any(one.gaps or one.missing for one in series) else "trajectories"
+    note = f"Skipped {short} of {len(lengths)} {kind}: lag={schema.lag} and delays={schema.delays} need {needed} rows."
+    return [note] if short else []
 
 
-def _describe(
-    tables: list[Table], roles: Roles, series: list[Series], pairs: Pairs, options: Options, notes: list[str]
-) -> Recording:
+def _schema(
+    tables: list[Table], roles: Roles, series: list[Series], pairs: Pairs, options: Options
+) -> tuple[Schema, list[str]]:
+    """Return what the columns and the rows mean, and notes on how they were read."""
     first = tables[0]
     if pairs.dimension > MAX_COLUMNS:
         raise InputError(f"A state has {pairs.dimension:,} values, over the limit of {MAX_COLUMNS:,}. Lower delays.")
@@ -167,18 +178,17 @@ def _describe(
     unit = options.time_unit or series[0].time_unit or ("time units" if steps else "steps")
     time_column = None if roles.time is None else first.names[roles.time]
     schema = Schema(
-        names,
-        periods,
-        kept,
-        steps[-1 if options.dt else 0][1] if steps else 1.0,
-        options.lag,
-        options.delays,
-        unit,
-        time_column,
+        columns=names,
+        periods=periods,
+        kept=kept,
+        dt=steps[-1 if options.dt else 0][1] if steps else 1.0,
+        lag=options.lag,
+        delays=options.delays or 1,
+        time_unit=unit,
+        time_column=time_column,
+        stride=options.stride or 1,
     )
-    return Recording(
-        _title(tables), pairs, schema, series, (*first.notes, *roles.notes, *dropped, *angle_notes, *notes)
-    )
+    return schema, [*first.notes, *roles.notes, *dropped, *angle_notes]
 
 
 def _periods(table: Table, roles: Roles, pairs: Pairs, options: Options) -> tuple[list[float], list[str]]:

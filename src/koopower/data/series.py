@@ -22,12 +22,15 @@ _UNIT = re.compile(r"[(\[]\s*([^)\]]{1,12}?)\s*[)\]]$|[_/ ]([fpnuµm]?s|sec|min|
 class Series:
     """``values[:, columns]`` is the state. Each row of ``stretches`` is the (start, stop) of rows with no break.
 
-    ``times`` has each row's time as the table gives it: a number, a duration or a date.
+    ``owners`` has the trajectory of each stretch, and ``clocks`` its first time, in rows. ``times`` has each row's time
+    as the table gives it: a number, a duration or a date.
     """
 
     values: ndarray
     columns: ndarray | None
     stretches: ndarray
+    owners: ndarray
+    clocks: ndarray
     times: pd.Series | None
     dt: float | None
     time_unit: str | None
@@ -77,7 +80,19 @@ def to_series(table: Table, roles: Roles, options: Options) -> Series:
     stops = np.flatnonzero(usable & ~np.concatenate([linked, [False]])) + 1
     missing = int((wanted & ~present)[starts[0] : stops[-1]].sum()) if len(starts) else int((wanted & ~present).sum())
     return Series(
-        values, columns, np.column_stack([starts, stops]), stamps, dt, unit, trajectories, int(gaps.sum()), missing
+        values=values,
+        columns=columns,
+        stretches=np.column_stack([starts, stops]),
+        owners=np.searchsorted(np.flatnonzero(~joined), starts),
+        clocks=starts
+        if times is None or dt is None
+        else np.round((times[starts] - times[starts[:1]]) / dt).astype(int),
+        times=stamps,
+        dt=dt,
+        time_unit=unit,
+        trajectories=trajectories,
+        gaps=int(gaps.sum()),
+        missing=missing,
     )
 
 

@@ -37,7 +37,7 @@ class Candidates:
         right = np.hstack([estimate.right for estimate in estimates])
         left = np.hstack([estimate.left for estimate in estimates])
         source = np.repeat(np.arange(len(estimates)), [len(estimate.values) for estimate in estimates])
-        misfit = np.maximum(_sines(train, right), _sines(validation, right))
+        misfit = np.maximum(sines(train, right), sines(validation, right))
 
         own_prediction = right * values
         own_prediction[0] = train.xy[0] @ right
@@ -67,7 +67,7 @@ def _regression_errors(operator: ndarray, moments: Moments, functions: ndarray) 
     return quadratic(form, parts).reshape(-1, 2).sum(axis=1)
 
 
-def _sines(moments: Moments, functions: ndarray) -> ndarray:
+def sines(moments: Moments, functions: ndarray) -> ndarray:
     """Return the sine of the angle between each function's deviations from its mean, at states and at successors."""
     mean, later_mean = moments.xx[0] @ functions, moments.xy[0] @ functions
     variance = quadratic(moments.xx, functions).real - np.abs(mean) ** 2

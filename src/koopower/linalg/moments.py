@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.special
 from numpy import ndarray
 
 TINY = 1e-300
+BATCHES = 12  # enough to estimate a spread from, and each as long as possible
 
 
 @dataclass(frozen=True)
@@ -78,3 +80,21 @@ def residuals(moments: Moments, eigenvalues: ndarray, vectors: ndarray) -> ndarr
     found = misfits(moments, eigenvalues, vectors) / np.maximum(np.abs(eigenvalues), 1e-12) / np.sqrt(spread)
     found[1:] = np.maximum(found[1:], 1e-8)  # differences of squares cannot show less
     return found
+
+
+def mean_and_error(terms: ndarray) -> tuple[ndarray, ndarray]:
+    """Return the mean of each column of (n, m) terms, and its standard error.
+
+    The error is the larger of that for independent rows and that from the means of long batches, which allows for
+    correlation between neighbouring rows.
+    """
+    batches = np.array_split(terms, min(len(terms), BATCHES))
+    means = np.array([batch.mean(axis=0) for batch in batches])
+    correlated = means.std(axis=0) / np.sqrt(max(len(means) - 1, 1))
+    independent = terms.std(axis=0) / np.sqrt(len(terms))
+    return terms.mean(axis=0), np.maximum(correlated, independent)
+
+
+def student_widening(freedom: int) -> float:
+    """Return the factor on a standard error, estimated with so few degrees of freedom, for a 90% interval."""
+    return float(scipy.special.stdtrit(freedom, 0.95) / scipy.special.ndtri(0.95))

@@ -9,6 +9,7 @@ from numpy import ndarray
 from koopower.linalg.bases import real_span
 from koopower.linalg.candidates import FLAT, Candidates
 from koopower.linalg.moments import Moments, quadratic
+from koopower.linalg.ritz import display_order, with_offsets
 
 ERROR_WEIGHT = 2.0  # a candidate must be dominant by twice what its error could move its eigenvalue
 NOISE_MISFIT = 0.3  # a larger misfit is taken for noise, and tells nothing about the function
@@ -18,6 +19,8 @@ TIE_BREAK = 0.15  # enough to outweigh the difference in doubt between a harmoni
 NEUTRAL_RATE = 0.005  # modes that decay or grow more slowly than this tie in modulus
 FREQUENCY_WEIGHT = 0.5  # against the share of the variance; with less, a third harmonic can beat a second
 FASTEST = 3.0  # frequencies above this multiple of the state's own count alike
+SHARE_WEIGHT = 0.3  # with which=share, a tenth of the share costs as much as the doubt of a noisy mode
+LEAST_SHARE = 1e-6
 SAME_MODE = 0.5  # the overlap of two spectral projectors is 1 for the same mode, and 0 for different ones
 NOVELTY = (1e-8, 0.01)  # the range of the variance that a new mode must have outside the span of the others
 LEAST_REST = 0.003  # of the state's variance
@@ -62,7 +65,7 @@ def doubt_as_target(candidates: Candidates) -> ndarray:
 
 @dataclass(frozen=True)
 class LeastLoss:
-    """Take the mode of least loss = rate + doubt + tie-break, set aside its duplicates, and repeat.
+    """Take the mode of least loss = rank + doubt, set aside its duplicates, and repeat.
 
     ``state`` holds the indices of the functions that are the state itself.
     """
@@ -73,14 +76,13 @@ class LeastLoss:
 
     def __call__(self, candidates: Candidates, centered: Moments, count: int) -> Selection:
         """Choose ``count`` modes; one more if that would split a conjugate pair, and fewer if there are no more."""
-        rates, doubts = self._rates(candidates), self.doubt(candidates)
-        tie_weights = TIE_BREAK * np.exp(-rates / NEUTRAL_RATE)
+        doubts = self.doubt(candidates)
         chosen: list[int] = []
         losses: list[float] = []
         while len(losses) < count:
             taken = candidates.subset(np.array(chosen, dtype=int))
             span = real_span(taken.right, centered.xx)
-            loss = rates + doubts + tie_weights * self._tie_breaks(candidates, span, centered)
+            loss = doubts + self._ranks(candidates, span, centered)
             loss[~(_are_new(candidates, taken, span, centered.xx) & np.isfinite(loss))] = np.inf
             if not np.isfinite(loss).any():
                 break
@@ -90,6 +92,14 @@ class LeastLoss:
         modes = candidates.subset(np.array(chosen, dtype=int))
         return Selection(modes, _mean(losses[:count]), np.repeat(doubts[chosen], modes.columns).tolist())
 
+    def _ranks(self, candidates: Candidates, span: ndarray, centered: Moments) -> ndarray:
+        """Return the part of the loss that says how dominant a mode is, beside the modes that give ``span``."""
+        rates = self._rates(candidates)
+        frequencies, shares = self._frequencies_and_shares(candidates, span, centered)
+        if self.which == "share":
+            return rates - SHARE_WEIGHT * np.log(shares.clip(min=LEAST_SHARE))
+        return rates + TIE_BREAK * np.exp(-rates / NEUTRAL_RATE) * (FREQUENCY_WEIGHT * frequencies - shares)
+
     def _rates(self, candidates: Candidates) -> ndarray:
         """Growth earns no credit, and counts against a mode as far as its misfit could account for it."""
         if self.which == "slowest":
@@ -97,8 +107,10 @@ class LeastLoss:
         growth = np.log(np.abs(candidates.values).clip(min=FLAT))
         return np.where(growth < 0, -growth, np.minimum(growth, candidates.misfit))
 
-    def _tie_breaks(self, candidates: Candidates, span: ndarray, centered: Moments) -> ndarray:
-        """Return weighted frequency − share, both against the part of the state that lies outside ``span``."""
+    def _frequencies_and_shares(
+        self, candidates: Candidates, span: ndarray, centered: Moments
+    ) -> tuple[ndarray, ndarray]:
+        """Return each candidate's frequency and its share of the variance, against the state outside ``span``."""
         state = np.eye(len(centered.xx))[:, self.state]
         rest = state - span @ (span.T @ centered.xx @ state)
         variance = max(_total(centered.xx, rest, state), FLAT)
@@ -108,7 +120,7 @@ class LeastLoss:
         frequencies = np.abs(np.angle(candidates.values)) / own_frequency
         covariances = rest.T @ centered.xx @ candidates.right
         shares = candidates.columns * (np.abs(covariances) ** 2).sum(axis=0) / variance
-        return FREQUENCY_WEIGHT * frequencies.clip(max=FASTEST) - shares.clip(max=1)
+        return frequencies.clip(max=FASTEST), shares.clip(max=1)
 
 
 def by_eigenvalue(candidates: Candidates, which: str, count: int) -> Candidates:
@@ -119,6 +131,21 @@ def by_eigenvalue(candidates: Candidates, which: str, count: int) -> Candidates:
     return candidates.subset(order[columns.cumsum() - columns < count])
 
 
+def eigenpairs(modes: Candidates, centered: Moments, which: str) -> tuple[ndarray, ndarray]:
+    """Return the eigenvalues and eigenfunctions as shown: the constant first, and each conjugate after its partner."""
+    return with_conjugates(modes.subset(display_order(modes.values, which)), centered)
+
+
+def with_conjugates(modes: Candidates, centered: Moments) -> tuple[ndarray, ndarray]:
+    """The same, for modes that are in their order already."""
+    functions = with_offsets(centered, modes.values, modes.right)
+    owners = np.repeat(np.arange(len(modes.values)), modes.columns)
+    conjugates = np.diff(owners, prepend=-1) == 0
+    values = np.where(conjugates, modes.values[owners].conj(), modes.values[owners])
+    functions = np.where(conjugates, functions[:, owners].conj(), functions[:, owners])
+    return np.append(1 + 0j, values), np.hstack([np.eye(len(functions), 1), functions])
+
+
 def _total(form: ndarray, rest: ndarray, state: ndarray) -> float:
     """Sum a quadratic form over the rest of the state, and over a little of the whole, in case nothing is left."""
     return float(quadratic(form, rest).sum() + LEAST_REST * quadratic(form, state).sum())
@@ -126,12 +153,12 @@ def _total(form: ndarray, rest: ndarray, state: ndarray) -> float:
 
 def _are_new(candidates: Candidates, taken: Candidates, span: ndarray, gram: ndarray) -> ndarray:
     """A candidate is new if it is another mode than those ``taken``, and differs from them by more than its misfit."""
-    distinct = np.abs(_projector_overlaps(taken, candidates, gram)) < SAME_MODE
+    distinct = np.abs(projector_overlaps(taken, candidates, gram)) < SAME_MODE
     novelty = 1 - (np.abs(span.T @ gram @ candidates.right) ** 2).sum(axis=0)
     return distinct & (novelty > candidates.misfit.clip(*NOVELTY))
 
 
-def _projector_overlaps(taken: Candidates, candidates: Candidates, gram: ndarray) -> ndarray:
+def projector_overlaps(taken: Candidates, candidates: Candidates, gram: ndarray) -> ndarray:
     """Return trace(PQ), with P the spectral projector on all ``taken`` modes and Q that on each candidate.
 
     Unlike an angle, it tells modes apart even where their eigenfunctions are nearly parallel.

@@ -25,7 +25,7 @@ from koopower.networks.encoder import Encoder
 from koopower.networks.features import Architecture, Factory, Features
 from koopower.networks.kinds import KINDS, build_network
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 has no stride, trend or share, which take their defaults
 MODEL_FILE = "model.safetensors"
 FUNCTIONS = "functions."  # starts the name of each tensor of the eigenfunctions
 
@@ -99,7 +99,7 @@ def _verified_content(path: Path) -> tuple[str, dict[str, ndarray]]:
 
 
 def _parts(description: dict[str, Any], arrays: dict[str, ndarray], factory: Factory | None) -> ModelParts:
-    schema = Schema(**description["schema"])
+    schema = decoded(Schema, description["schema"])
     network = _rebuild_network(description["architecture"], factory)
     return ModelParts(
         modes=tuple(decoded(Mode, mode) for mode in description["modes"]),

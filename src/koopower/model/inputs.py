@@ -7,40 +7,86 @@ import pandas as pd
 from numpy import ndarray
 from numpy.lib.stride_tricks import sliding_window_view
 
+from koopower.data.angles import rolled, unrolled
 from koopower.data.dataset import Schema
 from koopower.data.table import as_array, as_table
 from koopower.errors import InputError, listed
+from koopower.model.drift import Drift
+from koopower.model.parts import ModelParts
 
 
-def as_states(data: Any, schema: Schema, allow_nan: bool = False) -> ndarray:
-    """Return one state for each row; with delays, a trajectory of T rows gives T − delays + 1, without a copy."""
+def as_states(data: Any, parts: ModelParts, allow_nan: bool = False) -> ndarray:
+    """Return the state that ends at each row of a trajectory: T rows give T − delays × stride + 1."""
+    schema = parts.schema
+    rows = _shaped(data, schema)
+    _require_numbers(rows, schema, allow_nan)
+    if rows.ndim == 3:
+        return rows.reshape(len(rows), schema.delays * len(schema.columns))
+    drift = _drift(rows, parts)
+    return _windows(drift.removed(rows) if drift else rows, schema)
+
+
+def last_state(history: Any, parts: ModelParts) -> tuple[ndarray, Drift | None]:
+    """Return the (1, ·) state at the end of a history, and its trend. Earlier rows may have gaps."""
+    schema = parts.schema
+    if schema.trend is None and (np.ndim(history) == 2 or len(schema.columns) == 1):
+        history = history[-schema.span :]
+    rows = _shaped(history, schema)
+    if not len(rows):
+        raise InputError("The history is empty. Give at least one row.")
+    if rows.ndim == 3:
+        return as_states(rows, parts)[-1:], None
+    _require_numbers(rows[-schema.span :], schema, allow_nan=False)
+    drift = _drift(rows, parts)
+    flat = drift.removed(rows) if drift else rows
+    return _windows(flat[-schema.span :], schema), drift
+
+
+def _drift(rows: ndarray, parts: ModelParts) -> Drift | None:
+    trend = parts.schema.trend
+    return None if trend is None else Drift.of(rows, trend, parts.schema, parts.modes)
+
+
+def _shaped(data: Any, schema: Schema) -> ndarray:
+    """Return a trajectory as (T, columns), or ready-made states as (n, delays, columns)."""
     columns, delays = len(schema.columns), schema.delays
-    rows = _rows(data, schema)
+    rows = _numbers(data, schema)
     if rows.ndim == 1 and (columns == 1 or len(rows) == columns):
-        rows = rows.reshape(-1, columns)
-    if rows.ndim == 3 and rows.shape[1:] == (delays, columns):
-        rows = rows.reshape(len(rows), delays * columns)
-    if rows.ndim != 2 or rows.shape[1] not in (columns, columns * delays):
+        return rows.reshape(-1, columns)
+    if rows.shape[1:] in ((columns,), (delays, columns)):
+        return rows
+    if rows.shape[1:] == (delays * columns,):
+        return rows.reshape(len(rows), delays, columns)
+    raise InputError(
+        f"The states have shape {rows.shape}, but the model was trained on {columns} columns "
+        f"({listed(schema.columns)}). Give an array of shape (n, {columns})."
+    )
+
+
+def _require_numbers(rows: ndarray, schema: Schema, allow_nan: bool) -> None:
+    for place in np.argwhere(np.isinf(rows) if allow_nan else ~np.isfinite(rows))[:1]:
         raise InputError(
-            f"The states have shape {rows.shape}, but the model was trained on {columns} columns "
-            f"({listed(schema.columns)}). Give an array of shape (n, {columns})."
-        )
-    if (bad := np.isinf(rows) if allow_nan else ~np.isfinite(rows)).any():
-        row, column = np.argwhere(bad)[0]
-        raise InputError(
-            f"Row {row + 1}, column {schema.columns[column % columns]!r} is {rows[row, column]}. "
+            f"Row {place[0] + 1}, column {schema.columns[place[-1]]!r} is {rows[tuple(place)]}. "
             "A state cannot have NaN or inf: drop or fill such rows."
         )
-    if rows.shape[1] == columns * delays:
+
+
+def _windows(rows: ndarray, schema: Schema) -> ndarray:
+    """Return the states of a trajectory. Without a stride they are a view, and cost no memory."""
+    columns, span, stride = len(schema.columns), schema.span, schema.stride
+    if span == 1:
         return rows
-    if len(rows) < delays:
-        raise InputError(
-            f"A state is {delays} delays long, but only {len(rows)} rows were given. Give at least {delays}."
-        )
-    return sliding_window_view(np.ascontiguousarray(rows).ravel(), delays * columns)[::columns]
+    if len(rows) < span:
+        length = f"{schema.delays} delays" + f" of {stride} rows" * (stride > 1)
+        raise InputError(f"A state is {length} long, but only {len(rows)} rows were given. Give at least {span}.")
+    if stride == 1:
+        return sliding_window_view(np.ascontiguousarray(rows).ravel(), span * columns)[::columns]
+    means = pd.DataFrame(unrolled(rows, schema.periods)).rolling(stride).mean().to_numpy()[stride - 1 :]
+    windows = sliding_window_view(rolled(means, schema.periods), span - stride + 1, axis=0)[..., ::stride]
+    return windows.swapaxes(1, 2).reshape(len(windows), -1)
 
 
-def _rows(data: Any, schema: Schema) -> ndarray:
+def _numbers(data: Any, schema: Schema) -> ndarray:
     if isinstance(data, pd.DataFrame) and (table := as_table(data, "The DataFrame")).named:
         names = {name.casefold() for name in table.names}
         if any(name.casefold() in names for name in schema.columns) or schema.named:

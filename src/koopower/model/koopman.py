@@ -10,11 +10,12 @@ import numpy as np
 import torch
 from numpy import ndarray
 
+from koopower.data.angles import rolled
 from koopower.errors import InputError, whole_number
 from koopower.limits import require_memory
 from koopower.model.file import write_parts
-from koopower.model.forecast import advance, from_linear, to_linear
-from koopower.model.inputs import as_states
+from koopower.model.forecast import advance, to_linear
+from koopower.model.inputs import as_states, last_state
 from koopower.model.modes import Mode, Verdict, oscillations
 from koopower.model.parts import ModelParts
 
@@ -26,9 +27,10 @@ FORECAST_BYTES = 48  # for each step and each mode or column: three complex arra
 class KoopmanModel:
     """m Koopman eigenpairs, the constant first. Get one from ``koopower.load`` or from an estimator's ``model_``.
 
-    States are (n, d), in the user's units. With delays, give a trajectory of T rows, which has T − delays + 1
-    states, or give the states themselves as (n, delays, d). ``modes`` has each eigenvalue's period, timescale,
-    residual, verdict and intervals.
+    States are (n, d), in the user's units. With delays or a stride, give a trajectory of T rows, which has
+    T − delays × stride + 1 states, or the states themselves as (n, delays, d). A model with a trend takes it out
+    of each trajectory that it is given. ``modes`` has each eigenvalue's period, timescale, residual, verdict,
+    intervals and share.
     """
 
     _parts: ModelParts
@@ -49,7 +51,7 @@ class KoopmanModel:
 
     @property
     def step(self) -> float:
-        """The time from a state to its successor, lag × dt, in ``time_unit``."""
+        """The time from a state to its successor, lag × stride × dt, in ``time_unit``."""
         return self._parts.schema.step
 
     @property
@@ -59,7 +61,7 @@ class KoopmanModel:
 
     def eigenfunctions(self, x: Any) -> ndarray:
         """Return the (n, m) complex values of the eigenfunctions, which have unit norm on the training states."""
-        states = as_states(x, self._parts.schema)
+        states = as_states(x, self._parts)
         return self._parts.checked_values(states)
 
     def to_torch(self) -> torch.nn.Module:
@@ -70,6 +72,7 @@ class KoopmanModel:
         """Return the next ``n_steps`` rows after ``history``, each one ``step`` apart, as (n_steps, d).
 
         With x the last state of ``history``, row k is Σ λⱼᵏ gⱼ(x) vⱼ, where v regresses the successor on g.
+        A trend is found in the whole history, and goes on in a straight line.
         With an ``observable``, a function of (n, d) rows, forecast its values instead.
         """
         parts = self._parts
@@ -77,13 +80,18 @@ class KoopmanModel:
         size = FORECAST_BYTES * n_steps * sum(parts.readout.shape)
         require_memory(size, f"A forecast of {n_steps:,} steps", "Ask for fewer.")
 
-        state, steps = self._last_state(history), 1 + np.arange(n_steps)
+        (state, drift), steps = last_state(history, parts), 1 + np.arange(n_steps)
         values = parts.checked_values(state)  # this also warns of a state far from the data
         if observable is None:
-            (rows,) = parts.predictor(state, steps)
-            return from_linear(rows, parts.schema)
+            (linear,) = parts.row_predictor(state, steps)
+            rows = rolled(linear, parts.schema.periods)
+            return drift.continued(rows, steps * parts.schema.rows_per_step) if drift else rows
+        if drift:
+            raise InputError(
+                "A forecast of an observable cannot keep the trend. Apply it to the forecast rows instead."
+            )
         target = self._observed(observable)
-        (forecast,) = advance(values, self.eigenvalues, steps, self._expansion(target))
+        (forecast,) = advance(values * parts.last_row_gains, self.eigenvalues, steps, self._expansion(target))
         return forecast if np.iscomplexobj(target) else forecast.real
 
     def koopman_modes(self, observable: Observable | None = None) -> ndarray:
@@ -138,16 +146,6 @@ class KoopmanModel:
     def __repr__(self) -> str:
         eigenvalues = np.round(self.eigenvalues, 4).tolist()
         return f"KoopmanModel(eigenvalues={eigenvalues}, step={self.step:g} {self.time_unit})"
-
-    def _last_state(self, history: Any) -> ndarray:
-        """Return (1, delays × d). Earlier rows are not checked, so they may have gaps."""
-        schema = self._parts.schema
-        if np.ndim(history) == 2 or len(schema.columns) == 1:
-            history = history[-schema.delays :]
-        states = as_states(history, schema)
-        if not len(states):
-            raise InputError("The history is empty. Give at least one row.")
-        return states[-1:]
 
     def _oscillation(self, mode: int | None) -> int:
         """Return the mode that was named, or else the first resolved oscillation, or else the first trusted one."""

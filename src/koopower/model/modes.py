@@ -32,10 +32,11 @@ class Verdict(StrEnum):
 
 @dataclass(frozen=True)
 class Mode:
-    """One eigenvalue, per step of lag × dt, and how far to trust it. Times are in the data's unit.
+    """One eigenvalue, per step of lag × stride × dt, and how far to trust it. Times are in the data's unit.
 
     ``intervals`` has 90% intervals for ``real``, ``imag``, ``modulus``, ``period`` and ``timescale``;
-    an end that is None is unbounded. The residuals are NaN if the mode could not be checked.
+    an end that is None is unbounded. The residuals are NaN if the mode could not be checked. ``share`` is the part of
+    the data's variance that the mode carries; a model that an earlier release stored has None.
     """
 
     eigenvalue: complex
@@ -47,6 +48,7 @@ class Mode:
     verdict: Verdict
     reason: str
     intervals: dict[str, Interval]
+    share: float | None = None
 
     @property
     def trusted(self) -> bool:

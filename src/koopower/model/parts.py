@@ -41,6 +41,18 @@ class ModelParts:
         return ModalPredictor(self.functions, self.eigenvalues, self.readout)
 
     @property
+    def row_predictor(self) -> Predictor:
+        """Where ``predictor`` gives the means of ``stride`` rows, this gives the last row of each."""
+        return ModalPredictor(self.functions, self.eigenvalues, self.last_row_gains[:, None] * self.readout)
+
+    @property
+    def last_row_gains(self) -> ndarray:
+        """(m,): the value of each mode at the last of ``stride`` rows, against its mean over them."""
+        per_row = self.eigenvalues ** (1 / self.schema.rows_per_step)
+        powers = per_row[:, None] ** np.arange(self.schema.stride)
+        return powers[:, -1] / powers.mean(axis=1)
+
+    @property
     def decaying(self) -> list[int]:
         """The trusted modes that shrink by more than their residual, and are not there to tell sets apart."""
         indicators = self.sets.modes if self.sets else []

@@ -42,3 +42,13 @@ class Eigenfunctions(nn.Module):
             for i in range(0, len(states), rows)
         ]
         return np.concatenate(parts) if parts else np.empty((0, self.coefficients.shape[1]), dtype=complex)
+
+    @torch.no_grad()
+    def feature_values(self, states: ndarray) -> ndarray:
+        """Return the (n, features) real values of which, with the constant, the eigenfunctions are combinations."""
+        return self.network(self.encoder(torch.from_numpy(states))).numpy()
+
+    @torch.no_grad()
+    def linear_values(self, states: ndarray) -> ndarray:
+        """Return the last of those, which are linear in the encoded state, without computing the others."""
+        return self.network.linear(self.encoder(torch.from_numpy(states))).numpy()

@@ -29,7 +29,12 @@ class Architecture:
 
 
 class Features(nn.Module):
-    """``forward`` takes (n, inputs) to (n, features). ``factory`` is the user's code, for a network that has any."""
+    """``forward`` takes (n, inputs) to (n, features). ``factory`` is the user's code, for a network that has any.
+
+    The last ``linear_count`` features are linear in the inputs, and compete with the rest as a model of their own.
+    """
+
+    linear_count = 0
 
     def __init__(self, architecture: Architecture, factory: Factory | None = None) -> None:
         super().__init__()
@@ -47,6 +52,10 @@ class Features(nn.Module):
 
     def initialize(self, gain: float | None, generator: torch.Generator, inputs: Tensor) -> None:
         """Draw the first weights, given a sample of the ``inputs``. By default they stay as they were built."""
+
+    def linear(self, inputs: Tensor) -> Tensor:
+        """Return the linear features alone."""
+        return inputs[:, :0]
 
     def smoother_copies(self) -> Iterator[Self]:
         """Yield smoother versions of the untrained network, as other starts. By default there are none."""

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 
-from koopower.analysis.records import Basins, ForecastScores, Stability
+from koopower.analysis.records import Basins, Estimation, ForecastScores, Stability
 from koopower.errors import listed
 from koopower.model.modes import Mode, Verdict
 from koopower.report.result import Result
@@ -14,7 +14,7 @@ LASTING_PERIODS = 100  # a longer timescale loses under 1% in a cycle
 
 
 def findings(result: Result) -> list[str]:
-    """Return sentences on the verdicts, sets, oscillations, decay, stability and forecasts, in that order."""
+    """Return sentences on the verdicts, sets, oscillations, decay, noise, stability and forecasts, in that order."""
     answers, unit = result.answers, result.time_unit
     others = result.modes[1:]
     if all(math.isnan(mode.residual) for mode in result.modes):
@@ -31,7 +31,10 @@ def findings(result: Result) -> list[str]:
     found += _sets(answers.basins, unit)
     for j in answers.oscillations[:MOST_OSCILLATIONS]:
         found += _oscillation(j, result.modes[j], unit)
-    return found + _slowest_decay(others, unit) + _stability(answers.stability) + _forecasts(answers.forecast)
+    found += _slowest_decay(others, unit)
+    if answers.estimation:
+        found += _noise(answers.estimation) + _origins(answers.estimation)
+    return found + _stability(answers.stability) + _forecasts(answers.forecast)
 
 
 def _verdicts(modes: list[Mode]) -> str:
@@ -60,10 +63,15 @@ def _oscillation(j: int, mode: Mode, unit: str) -> list[str]:
             f"Mode {j} suggests a period of about {number(period, 3)} {unit}, but only approximately: "
             "no sharp line is established."
         ]
-    lasting = mode.timescale is None or mode.timescale > LASTING_PERIODS * period
-    fate = "does not decay noticeably" if lasting else f"decays on a timescale of {number(mode.timescale, 3)}"
+    lasting = mode.timescale is None or mode.timescale > LASTING_PERIODS * period or _may_persist(mode)
+    decay = f"decays on a timescale of {with_interval(mode.timescale, mode.intervals['timescale'])}"
+    fate = "does not decay noticeably" if lasting else decay
     measured = with_interval(period, mode.intervals["period"])
     return [f"Mode {j} oscillates with a period of {measured} {unit}, and {fate}."]
+
+
+def _may_persist(mode: Mode) -> bool:
+    return (mode.intervals["modulus"][1] or 0) >= 1
 
 
 def _slowest_decay(modes: list[Mode], unit: str) -> list[str]:
@@ -74,6 +82,38 @@ def _slowest_decay(modes: list[Mode], unit: str) -> list[str]:
     slowest = max(decays, key=lambda mode: abs(mode.eigenvalue))
     measured = with_interval(slowest.timescale, slowest.intervals["timescale"])
     return [f"The slowest resolved decay has a timescale of {measured} {unit}."]
+
+
+def _noise(estimation: Estimation) -> list[str]:
+    found = []
+    if estimation.sensor_noise is not None:
+        found.append(
+            f"Sensor noise of about {_percent(estimation.sensor_noise)} of the data's spread was found. "
+            "The eigenvalues are corrected for it."
+        )
+    if estimation.driving_noise is not None:
+        found.append(
+            f"Noise drives the dynamics: each step kicks mode {estimation.driven[0]} by about "
+            f"{_percent(estimation.driving_noise)} of its spread."
+        )
+    if estimation.whole_record:
+        found.append(f"No noise drives {_modes(estimation.whole_record)}: one exponential fits each whole trajectory.")
+    return found
+
+
+def _origins(estimation: Estimation) -> list[str]:
+    if not estimation.network:
+        return ["The modes are those of a linear model, as the network did no better on held-out data."]
+    linear = f", and a linear model gave {_modes(estimation.linear)}" if estimation.linear else ""
+    return [f"The network gave {_modes(estimation.network)}{linear}."]
+
+
+def _modes(numbers: list[int]) -> str:
+    return f"mode{'s' * (len(numbers) > 1)} {listed(numbers)}"
+
+
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g}%"
 
 
 def _stability(stability: Stability | None) -> list[str]:

@@ -146,7 +146,7 @@ def _path(dataset: Dataset) -> tuple[ndarray, ndarray]:
     """Return the times and the states of one stretch of trajectory that starts on held-out data."""
     pairs, spacing, most = dataset.paths, dataset.schema.step, UNORDERED_STATES
     if pairs.shift:
-        pairs, spacing = pairs.longest_stretch(), dataset.schema.dt
+        pairs, spacing = pairs.longest_stretch(), dataset.schema.dt * dataset.schema.stride
         most = min(PATH_STATES, PATH_VALUES // pairs.dimension)
     indices = np.arange(min(len(pairs), most))
     states, _ = pairs.take(indices)

@@ -1,6 +1,6 @@
 """What a job found, as a record and as ``result.json``. Nothing here imports torch."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,7 @@ class HistoryEntry:
 class Result:
     """A job that gave a model. docs/results.md explains each field.
 
-    ``score`` is on the validation pairs, and lower is better. A file from before it was added gives None.
+    ``score`` is on the validation pairs, and lower is better. A file that lacks it, or ``delays``, gives None.
     """
 
     status: Status
@@ -41,6 +41,9 @@ class Result:
     step: float
     time_unit: str
     columns: list[str]
+    delays: int | None = None
+    stride: int = 1
+    choices: list[str] = field(default_factory=list)
     history: list[HistoryEntry]
     name: str
     command: str

@@ -10,7 +10,7 @@ from typing import Any
 from koopower.model.modes import Interval, Mode, partners
 from koopower.report.result import Result
 
-MODE_COLUMNS = ("mode", "eigenvalue", "period", "timescale", "residual", "verdict", "reason")
+MODE_COLUMNS = ("mode", "eigenvalue", "period", "timescale", "share", "residual", "verdict", "reason")
 FORMULA_STARTS = ("=", "+", "-", "@")
 
 
@@ -36,6 +36,12 @@ class ShownMode:
         return f"{value.real:.6g} {sign} {abs(value.imag):.6g}i"
 
     @property
+    def share(self) -> str:
+        """That of both modes of a pair."""
+        share = self.mode.share
+        return "-" if share is None or not self.number else f"{share * (2 if self.paired else 1):.1%}"
+
+    @property
     def residual(self) -> str:
         return "-" if math.isnan(self.mode.residual) else f"{self.mode.residual:.1e}"
 
@@ -53,6 +59,8 @@ def number(value: float | None, digits: int = 5) -> str:
 
 def with_interval(value: float | None, interval: Interval) -> str:
     low, high = interval
+    if low is None and high is None:
+        return number(value)
     upper = "∞" if high is None else number(high)
     return f"{number(value)} ({number(low)} to {upper})"
 
@@ -66,7 +74,7 @@ def mode_table(result: Result) -> str:
 def _mode_row(shown: ShownMode) -> list[str]:
     mode = shown.mode
     times = number(mode.period), number(mode.timescale)
-    return [shown.numbers, shown.eigenvalue, *times, shown.residual, mode.verdict, mode.reason]
+    return [shown.numbers, shown.eigenvalue, *times, shown.share, shown.residual, mode.verdict, mode.reason]
 
 
 def aligned(rows: list[list[str]]) -> str:

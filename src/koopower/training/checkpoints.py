@@ -91,6 +91,10 @@ class Checkpoints:
         self.saved_records = records
 
 
+def trained_on(path: Path, dataset: Dataset) -> bool:
+    return bool(read_checkpoint(path)["koopower"].get("data") == dataset.fingerprint())
+
+
 def _serialized(content: object) -> bytes:
     buffer = io.BytesIO()
     torch.save(content, buffer)

@@ -73,7 +73,7 @@ class Settings:
             seed=whole_number("seed", config["seed"], least=0, most=2**32 - 1),
             iterations=whole_number("iterations", config["iterations"]),
             epochs=whole_number("epochs", setting_in_force(config, "epochs")) if solver.optimizer else 0,
-            which=one_of("which", config["which"], ("largest", "slowest")),
+            which=one_of("which", config["which"], ("largest", "slowest", "share")),
         )
 
     def widths_for(self, inputs: int) -> list[int]:

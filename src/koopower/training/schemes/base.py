@@ -4,16 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
 from koopower.data.dataset import Schema
 from koopower.errors import InputError
-from koopower.linalg.candidates import Candidates
 from koopower.linalg.moments import Moments, residuals
-from koopower.linalg.ritz import display_order, with_offsets
 from koopower.networks.features import Architecture, Factory, Features
 from koopower.training.settings import Settings
 
@@ -82,17 +79,6 @@ class Scheme(ABC):
     def prefers(self, score: float, best_score: float) -> bool:
         """Whether a new iterate replaces the best so far."""
         return score < best_score
-
-
-def eigenpairs(modes: Candidates, centered: Moments, which: str) -> tuple[ndarray, ndarray]:
-    """Return the eigenvalues and eigenfunctions as shown: the constant first, and each conjugate after its partner."""
-    modes = modes.subset(display_order(modes.values, which))
-    functions = with_offsets(centered, modes.values, modes.right)
-    owners = np.repeat(np.arange(len(modes.values)), modes.columns)
-    conjugates = np.diff(owners, prepend=-1) == 0
-    values = np.where(conjugates, modes.values[owners].conj(), modes.values[owners])
-    functions = np.where(conjugates, functions[:, owners].conj(), functions[:, owners])
-    return np.append(1 + 0j, values), np.hstack([np.eye(len(functions), 1), functions])
 
 
 def evaluate(network: Features, inputs: Tensor, functions: Tensor) -> Tensor:

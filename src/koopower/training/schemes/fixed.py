@@ -5,9 +5,9 @@ import numpy as np
 from koopower.linalg.candidates import Candidates
 from koopower.linalg.moments import TINY, Moments
 from koopower.linalg.ritz import plain_ritz
-from koopower.linalg.selection import LeastLoss, by_eigenvalue
+from koopower.linalg.selection import LeastLoss, by_eigenvalue, eigenpairs
 from koopower.networks.features import Architecture, Features
-from koopower.training.schemes.base import RitzStep, Scheme, eigenpairs
+from koopower.training.schemes.base import RitzStep, Scheme
 
 
 class FixedDictionary(Scheme):
@@ -28,9 +28,11 @@ class FixedDictionary(Scheme):
 
         ridge = np.full(len(variances) - 1, self.settings.solver.ridge or 0.0)
         candidates = Candidates.of([plain_ritz(centered, ridge)], centered, validation.project(standardizing))
-        modes = by_eigenvalue(candidates, which, count)
+        least_loss = LeastLoss(which, 1 + np.arange(network.architecture.inputs))
+        by_share = which == "share"
+        modes = least_loss(candidates, centered, count).modes if by_share else by_eigenvalue(candidates, which, count)
         values, functions = eigenpairs(modes, centered, which)
-        judged = LeastLoss(which, 1 + np.arange(network.architecture.inputs))(modes, centered, count)
+        judged = least_loss(modes, centered, count)
         coefficients = standardizing @ functions
         iterated = np.eye(len(coefficients), 1)
         doubt = judged.doubt(count)

@@ -11,13 +11,13 @@ from koopower.linalg.bases import leading_directions, least_squares, real_span
 from koopower.linalg.candidates import Candidates
 from koopower.linalg.moments import Moments, explained_shares
 from koopower.linalg.ritz import RitzEstimator, canonical_phases
-from koopower.linalg.selection import LeastLoss, doubt_as_target
+from koopower.linalg.selection import LeastLoss, doubt_as_target, eigenpairs
 from koopower.linalg.shrinkage import ShrunkRitz
 from koopower.networks.custom import checked_width
 from koopower.networks.features import Architecture, Factory, Features
 from koopower.networks.trunk import Trunk
 from koopower.training.schemes import ridges
-from koopower.training.schemes.base import RitzStep, Scheme, Targets, eigenpairs, evaluate
+from koopower.training.schemes.base import RitzStep, Scheme, Targets, evaluate
 
 STATE_OUTPUTS = 8
 

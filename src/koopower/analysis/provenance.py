@@ -1,0 +1,30 @@
+"""Which noise a recording has, and which model gave each of its modes."""
+
+from koopower.analysis.records import Estimation
+from koopower.data.dataset import Dataset
+from koopower.estimation.records import Finding, Spectrum
+from koopower.model.modes import Mode
+
+SUSTAINING = 0.25  # of the kicks' variance that would keep a mode at a steady spread
+LEAST_KICKS = 1e-4
+
+
+def estimation(spectrum: Spectrum, modes: list[Mode], dataset: Dataset) -> Estimation | None:
+    """Return None for a simulator, whose noise is known. Ready-made pairs cannot tell what drives them."""
+    if dataset.whole is None:
+        return None
+    trusted = {j: spectrum.findings[j] for j in range(1, len(modes)) if modes[j].trusted}
+    driven = [j for j, finding in trusted.items() if dataset.whole.shift and _is_driven(finding)]
+    return Estimation(
+        sensor_noise=spectrum.sensor_noise,
+        driving_noise=trusted[driven[0]].mixing if driven else None,
+        driven=driven,
+        linear=[j for j, finding in trusted.items() if finding.linear],
+        network=[j for j, finding in trusted.items() if not finding.linear],
+        whole_record=[j for j, finding in trusted.items() if finding.estimate.coherent],
+    )
+
+
+def _is_driven(finding: Finding) -> bool:
+    sustaining = 1 - abs(finding.estimate.value) ** 2
+    return not finding.chaotic and finding.mixing**2 > max(LEAST_KICKS**2, SUSTAINING * sustaining)

@@ -1,0 +1,39 @@
+"""The part of the data's variance that each mode carries."""
+
+import numpy as np
+from numpy import ndarray
+
+from koopower.analysis.evidence import SAMPLE
+from koopower.data.pairs import Pairs
+from koopower.linalg.bases import least_squares
+from koopower.model.modes import partners
+from koopower.model.parts import encoded
+from koopower.networks.eigenfunctions import Eigenfunctions
+
+
+def variance_shares(functions: Eigenfunctions, pairs: Pairs) -> ndarray:
+    """Return (m,) shares of the newest row of the state, each column in units of its spread.
+
+    A mode's share is its covariance with the row times its coefficient in the regression on all modes (Pratt, 1987).
+    The shares add up to the R² of that regression, and the two modes of a conjugate pair have half of theirs each.
+    """
+    states, _ = pairs.sample(SAMPLE)
+    rows = encoded(functions, states)[:, -(functions.encoder.outputs // pairs.delays) :]
+    rows, values = rows - rows.mean(axis=0), functions.values(states)[:, 1:]
+    values = values - values.mean(axis=0)
+    if not values.size:
+        return np.zeros(1)
+    covariances = values.conj().T @ rows
+    weights = least_squares(values.conj().T @ values, covariances)
+    signed = (covariances.conj() * weights).real.sum(axis=1) / (rows**2).sum()
+    # Modes that nearly cancel have large shares of both signs.
+    shares = signed.clip(min=0)
+    return np.append(0, shares * min(1, max(signed.sum(), 0) / max(shares.sum(), np.finfo(float).tiny)))
+
+
+def order_by_share(eigenvalues: ndarray, shares: ndarray) -> ndarray:
+    """Return the indices that keep the constant first and conjugates together, and sort the rest by falling share."""
+    groups = np.cumsum(~partners(eigenvalues)) - 1
+    totals = np.bincount(groups, shares)
+    totals[0] = np.inf
+    return np.argsort(-totals[groups], kind="stable")

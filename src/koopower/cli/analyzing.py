@@ -1,0 +1,35 @@
+"""``koopower analyze``: train on a recording, with every setting chosen from the data."""
+
+from pathlib import Path
+
+from koopower.cli.inspection import AUTOMATIC, file_keys
+from koopower.cli.launch import launch
+from koopower.cli.overrides import quoted
+from koopower.data.recording import read_recording
+from koopower.defaults import defaults
+from koopower.errors import InputError
+
+
+def analyze(words: list[str]) -> int:
+    """``words`` are files, keys of ``system=file`` with or without ``system.``, and any other settings of a run."""
+    settings = [word for word in words if _is_run_setting(word)]
+    keys = AUTOMATIC | file_keys([word for word in words if word not in settings])
+    if not keys.get("path"):
+        raise InputError("No file was named. Give the recording, as in: koopower analyze data.csv")
+    recording = read_recording(defaults("system", "file") | keys)
+
+    chosen = {"system": "file", "solver": "fast", "m": "auto", "which": "share" if recording.oscillates else "largest"}
+    given = {_key(word) for word in settings}
+    overrides = [f"{key}={value}" for key, value in chosen.items() if key not in given]
+    overrides += [quoted(f"system.{key}", value) for key, value in keys.items() if value is not None]
+    del recording  # the run reads it anew, and need not hold it twice
+    return launch([*overrides, *settings])
+
+
+def _key(word: str) -> str:
+    return word.partition("=")[0].lstrip("+")
+
+
+def _is_run_setting(word: str) -> bool:
+    top = {*defaults(), "solver", "network", "logger", "callbacks", "optimizer"} - {"resume"}
+    return "=" in word and not Path(word).exists() and _key(word).partition(".")[0] in top

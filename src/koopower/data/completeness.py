@@ -1,0 +1,114 @@
+"""Whether earlier rows tell something about the future that the state does not, so that variables are missing."""
+
+import numpy as np
+from numpy import ndarray
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.spatial.distance import cdist
+
+from koopower.data.excerpts import compressed
+from koopower.linalg.bases import least_squares
+
+MOST_SAMPLES = 6000
+FEWEST_SAMPLES = 16
+SAMPLES_PER_COORDINATE = 4  # with fewer, a regression predicts nothing that it has not seen
+MOST_PAST_COORDINATES = 48
+MOST_BUMPS = 200
+BUMP_WIDTHS = (2.0, 5.0)  # in distances between neighbouring centres
+BUMP_RIDGE = 1e-7
+DISTINCT_DIGITS = 3  # of a state of unit variance
+FOLDS, BLOCKS = 4, 12
+
+LEAST_GAIN = 0.05  # of the error that remains; less would hardly pay for the wider state
+CHANCE_GAIN = 3.0  # over the root of the number of samples
+ROUNDING = 1e-9  # of the variance
+BUMP_ERROR = 0.02  # of the variance, that bumps may miss of a map at the most; closely spaced ones miss less
+
+
+def gain_from_the_past(parts: list[ndarray], delays: int, window: int) -> float:
+    """Return the share of the error of a forecast from ``delays`` rows that ``window`` rows remove, or 0 if none.
+
+    Earlier rows also average out sensor noise, which is not to count. So the state competes in two forms: as it was
+    read, and as the window predicts it. A complete state may act nonlinearly, so each form is also tried with
+    Gaussian bumps on it, and so is the window.
+    """
+    horizons = np.unique(delays + np.array([0, window // 16, window // 8]))
+    samples = _samples(parts, window + horizons[-1] + 1)
+    if len(samples) < FEWEST_SAMPLES or window <= delays:
+        return 0.0
+    most = min(MOST_PAST_COORDINATES, len(samples) // SAMPLES_PER_COORDINATE)
+    read = _coordinates(samples[:, window - delays : window], most)
+    past = np.hstack([read, _coordinates(samples[:, :window], most)])
+    predicted = _fitted(past, _coordinates(samples[:, window : window + delays], most))
+    future = samples[:, window + horizons].reshape(len(samples), -1) / np.sqrt(len(horizons))
+
+    informed = _held_out_error(past, future)
+    linear = min(_held_out_error(state, future) for state in (read, predicted))
+    allowed = max(LEAST_GAIN, CHANCE_GAIN / np.sqrt(len(samples))) * informed + ROUNDING
+    if linear - informed <= allowed:
+        return 0.0
+    bumps = (_with_bumps(state, width) for state in (read, predicted) for width in BUMP_WIDTHS)
+    nonlinear = min(_held_out_error(features, future, BUMP_RIDGE) for features in bumps)
+    both = np.hstack([read, predicted])
+    richer = (np.hstack([past, _with_bumps(both, width)]) for width in BUMP_WIDTHS)
+    informed = min(informed, *(_held_out_error(features, future, BUMP_RIDGE) for features in richer))
+    coarseness = min(BUMP_ERROR, _squared_spacing(_squared_distances(read)))
+    if nonlinear - informed <= max(allowed, min(coarseness, (linear - informed) / 2)):
+        return 0.0
+    return 1 - informed / min(linear, nonlinear)
+
+
+def _samples(parts: list[ndarray], span: int) -> ndarray:
+    """Return (n, span, columns): runs of rows in the order of time, drawn at random if there are many."""
+    views = [sliding_window_view(part, span, axis=0) for part in parts if len(part) >= span]
+    if not views:
+        return np.empty((0, span, 0))
+    share = MOST_SAMPLES / sum(map(len, views))
+    rng = np.random.default_rng(0)
+    return np.concatenate([view[rng.random(len(view)) < share] for view in views]).swapaxes(1, 2)
+
+
+def _coordinates(rows: ndarray, most: int) -> ndarray:
+    return compressed(rows.reshape(len(rows), -1), most)
+
+
+def _with_constant(known: ndarray) -> ndarray:
+    return np.column_stack([np.ones(len(known)), known])
+
+
+def _fitted(known: ndarray, targets: ndarray) -> ndarray:
+    design = _with_constant(known)
+    return design @ least_squares(design.T @ design, design.T @ targets)
+
+
+def _with_bumps(state: ndarray, width: float) -> ndarray:
+    """Return the state, and Gaussians around some of its values."""
+    squares = _squared_distances(state)
+    return np.hstack([state, np.exp(-squares / (2 * width**2 * _squared_spacing(squares)))])
+
+
+def _squared_distances(state: ndarray) -> ndarray:
+    """Return (n, centres), where the centres are some of the n states.
+
+    A recording that repeats itself has few distinct states, which a bump for each would learn by heart.
+    """
+    distinct = np.unique(state.round(DISTINCT_DIGITS), axis=0)
+    count = np.clip(len(distinct) // SAMPLES_PER_COORDINATE, 1, MOST_BUMPS)
+    centers = np.random.default_rng(0).permutation(distinct)[:count]
+    return cdist(state, centers, "sqeuclidean")
+
+
+def _squared_spacing(squares: ndarray) -> float:
+    return max(float(np.quantile(squares.min(axis=1), 0.9)), ROUNDING)
+
+
+def _held_out_error(known: ndarray, targets: ndarray, ridge: float = 0.0) -> float:
+    """Return the mean square error of a regression, cross-validated over interleaved blocks of time."""
+    design = _with_constant(known)
+    gram, cross = design.T @ design + ridge * len(design) * np.eye(design.shape[1]), design.T @ targets
+    folds = np.arange(len(design)) * BLOCKS // len(design) % FOLDS
+    error = 0.0
+    for fold in range(FOLDS):
+        held, wanted = design[folds == fold], targets[folds == fold]
+        weights = least_squares(gram - held.T @ held, cross - held.T @ wanted)
+        error += float(((wanted - held @ weights) ** 2).sum())
+    return error / len(design)

@@ -1,0 +1,65 @@
+"""From stretches of rows to pairs of states: take out the trend, choose the window, and average."""
+
+from dataclasses import dataclass, replace
+
+from koopower.data.dataset import Schema
+from koopower.data.excerpts import excerpts
+from koopower.data.options import Options
+from koopower.data.stretches import Stretches
+from koopower.data.timescales import Peak, memory, spectral_peaks
+from koopower.data.trend import described, find_trend, without_trend
+from koopower.data.window import choose_window, missed_gain
+
+
+@dataclass(frozen=True)
+class Shaped:
+    """The rows that are paired, and what they mean. ``memory`` is the number of them in which the data decorrelate.
+
+    ``choices`` are sentences on what was chosen, ``doubts`` warnings, and ``incomplete`` says that the window is too
+    short to make a state. ``oscillates`` says that the spectrum has a peak.
+    """
+
+    stretches: Stretches
+    schema: Schema
+    memory: int = 1
+    choices: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    incomplete: bool = False
+    oscillates: bool = False
+
+
+def shape(stretches: Stretches, schema: Schema, options: Options) -> Shaped:
+    """``schema`` describes the rows as they were read, with the delays and the stride that the user gave, or 1."""
+    peaks = spectral_peaks(excerpts(stretches, schema))
+    flat = _trend_step(Shaped(stretches, schema), peaks, options)
+    windowed = _window_step(flat, options)
+    averaged = windowed.stretches.averaged(windowed.schema.stride, schema.periods)
+    return replace(windowed, stretches=averaged, oscillates=bool(peaks))
+
+
+def _trend_step(given: Shaped, peaks: list[Peak], options: Options) -> Shaped:
+    trend = find_trend(given.stretches, given.schema, peaks)
+    if trend is None:
+        return given
+    words = described(trend, given.schema)
+    if options.trend == "none":
+        doubt = f"The data have {words}, which can pass for a slow mode and hide cycles. Set trend=auto to take it out."
+        return replace(given, doubts=(doubt,))
+    choice = f"trend=auto found {words}. The modes are those of the rest, and forecasts continue the trend."
+    flat = without_trend(given.stretches, trend, peaks)
+    return Shaped(flat, replace(given.schema, trend=trend), choices=(choice,))
+
+
+def _window_step(given: Shaped, options: Options) -> Shaped:
+    parts = excerpts(given.stretches, given.schema)
+    if options.delays is None:
+        window = choose_window(parts, given.schema, options.stride)
+        schema = replace(given.schema, delays=window.delays, stride=window.stride)
+        given = replace(given, schema=schema, choices=(*given.choices, window.reason))
+    elif gain := missed_gain(parts, given.schema):
+        doubt = (
+            f"The state looks incomplete: earlier rows remove {gain:.0%} of the error of a forecast from it. "
+            "Set delays=auto, or add the missing variables."
+        )
+        given = replace(given, doubts=(*given.doubts, doubt), incomplete=True)
+    return replace(given, memory=memory(parts) // given.schema.stride)

@@ -1,0 +1,98 @@
+"""How fast a recording changes, in rows: the peaks of its spectrum, and the time in which it forgets itself."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import scipy.fft
+import scipy.special
+from numpy import ndarray
+from numpy.polynomial import legendre
+
+PADDING = 4  # of the periodogram, which then places a peak within an eighth of a cycle over the recording
+FEWEST_CYCLES = 3  # below them the spectrum has no flank to compare a peak with
+BAND = 1.12  # the ratio of neighbouring frequencies at which a peak is looked for
+FLANK = (1.2, 2.0)  # the ratios to a peak's frequency between which its background is measured
+FALSE_ALARM = 1e-4  # for each band
+PROMINENCE = 3.0  # of a broad peak over its background; the median of a few bins is itself uncertain
+LEAST_SHARE = 1e-3  # of the variance
+ROWS_PER_DEGREE = 50  # a polynomial through fewer rows would take the cycles with it
+
+
+@dataclass(frozen=True)
+class Peak:
+    """An oscillation that stands out of the spectrum: its ``period`` in rows, and its ``share`` of the variance."""
+
+    period: float
+    share: float
+
+
+def spectral_peaks(parts: list[ndarray]) -> list[Peak]:
+    """Return the peaks of the summed periodogram of (rows, columns) excerpts, the strongest first."""
+    length = max(map(len, parts))
+    size = scipy.fft.next_fast_len(PADDING * length, real=True)
+    power = sum(_periodogram(part, size) for part in parts)
+    assert isinstance(power, ndarray)
+    spacing = size / length  # bins between independent values
+    edges = FEWEST_CYCLES * spacing * BAND ** np.arange(np.log(length) / np.log(BAND))
+    edges = np.unique(edges.clip(max=len(power)).astype(int))
+    tops = [low + int(power[low:high].argmax()) for low, high in pairwise(edges)]
+
+    total = max(float(power.sum()), np.finfo(float).tiny)
+    peaks = [Peak(size / top, _excess_power(power, top, spacing) / total) for top in tops]
+    return sorted((peak for peak in peaks if peak.share > LEAST_SHARE), key=lambda peak: -peak.share)
+
+
+def memory(parts: list[ndarray]) -> int:
+    """Return the rows after which the autocovariance is half of that at one row, which white noise does not enter.
+
+    Where it never falls so far, return the length of the longest excerpt.
+    """
+    covariances = _autocovariances(parts)
+    fallen = np.flatnonzero(covariances[1:] <= covariances[1:2] / 2)
+    return int(1 + fallen[0]) if len(fallen) else len(covariances)
+
+
+def mean_square_change(parts: list[ndarray], rows: int) -> float:
+    """Return the mean square of the change over so many ``rows``, summed over the columns."""
+    changes = np.vstack([part[rows:] - part[:-rows] for part in parts])
+    return float((changes**2).sum() / max(len(changes), 1))
+
+
+def _periodogram(part: ndarray, size: int) -> ndarray:
+    polynomials = legendre.legvander(np.linspace(-1, 1, len(part)), min(3, len(part) // ROWS_PER_DEGREE))
+    rest = part - polynomials @ np.linalg.lstsq(polynomials, part)[0]
+    power = np.zeros(size // 2 + 1)
+    for column in rest.T:
+        power += np.abs(scipy.fft.rfft(column, size)) ** 2
+    return power
+
+
+def _excess_power(power: ndarray, top: int, spacing: float) -> float:
+    """Return the power above the background around the bin ``top``, or 0 if chance could have put it there."""
+    near, far = FLANK
+    low, high = int(top / near), int(top * near) + 1
+    if power[top] < power[low:high].max():
+        return 0.0
+    flanks = power[int(top / far) : low], power[high : int(top * far) + 1]
+    # The median of an exponential distribution is ln 2 times its mean.
+    background = max(np.median(flank) for flank in flanks if len(flank)) / np.log(2)
+
+    band = power[int(top / BAND) : int(top * BAND) + 1]
+    freedom = max(1.0, len(band) / spacing)
+    chance_mean = scipy.special.gammainccinv(freedom, FALSE_ALARM) / freedom
+    is_broad = band.mean() > background * max(PROMINENCE, chance_mean)
+    is_narrow = power[top] > 2 * background * np.log(freedom / FALSE_ALARM)
+    if not is_broad and not is_narrow:
+        return 0.0
+    return float(max((band - background).sum(), spacing * (power[top] - background)))
+
+
+def _autocovariances(parts: list[ndarray]) -> ndarray:
+    length = max(map(len, parts))
+    size = scipy.fft.next_fast_len(2 * length, real=True)
+    sums = np.zeros(length)
+    for part in parts:
+        power = (np.abs(scipy.fft.rfft(part, size, axis=0)) ** 2).sum(axis=1)
+        sums += scipy.fft.irfft(power, size)[:length]
+    return sums

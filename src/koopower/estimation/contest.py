@@ -1,0 +1,117 @@
+"""Choosing among the modes of the loop and of the linear model, once each has its final eigenvalue."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+
+from koopower.data.dataset import Dataset
+from koopower.data.pairs import Pairs
+from koopower.estimation.held_out import refutation
+from koopower.estimation.pool import Pool
+from koopower.estimation.records import Estimate
+from koopower.linalg.candidates import Candidates, sines
+from koopower.linalg.moments import Moments, quadratic
+from koopower.linalg.selection import SAME_MODE, LeastLoss, doubt_as_answer, projector_overlaps
+from koopower.model.sets import with_constant
+from koopower.networks.eigenfunctions import Eigenfunctions
+
+SAMPLE = 16384
+SAMPLE_VALUES = 2**21
+REFUTED = 3  # standard errors
+FAR_BETTER = 2  # the ratio of two errors
+EXCUSED = 0.9
+FAILED_LOSS = 2.0  # puts a mode that fails a check behind any true one of modulus above 0.14
+
+
+@dataclass(frozen=True)
+class Arena:
+    """The features of a trained network, centred on the training states, and their moments."""
+
+    functions: Eigenfunctions
+    centering: ndarray
+    train: Moments
+    validation: Moments
+
+    @classmethod
+    def of(cls, functions: Eigenfunctions, dataset: Dataset) -> "Arena":
+        train, validation = (_feature_moments(functions, pairs) for pairs in (dataset.train, dataset.validation))
+        centering = train.centering()
+        return cls(functions, centering, train.project(centering), validation.project(centering))
+
+    def combined(self, *coefficients: ndarray) -> Eigenfunctions:
+        """Return the functions that have these coefficients of the centred features, side by side."""
+        return self.functions.recombined(self.centering @ np.column_stack(coefficients))
+
+    def conditions(self, pool: Pool) -> ndarray:
+        return np.sqrt(np.abs(quadratic(self.train.xx, pool.left))).clip(min=1)
+
+    def candidates(self, pool: Pool, errors: ndarray) -> Candidates:
+        """``errors`` are those of the eigenvalues. The source of each candidate is its place in the pool."""
+        misfit = np.maximum(sines(self.train, pool.right), sines(self.validation, pool.right))
+        condition, places = self.conditions(pool), np.arange(len(pool))
+        return Candidates(pool.values, pool.right, pool.left, misfit, errors / condition, condition, places, errors)
+
+    def best(self, candidates: Candidates, penalties: ndarray, which: str, count: int) -> ndarray:
+        """Return the places of the ``count`` modes of least loss, a conjugate pair counting twice."""
+        state = np.arange(len(self.centering))[-self.functions.network.linear_count :]
+        least_loss = LeastLoss(which, state, lambda offered: doubt_as_answer(offered) + penalties)
+        return least_loss(candidates, self.train, count).modes.source
+
+
+def shortlist(arena: Arena, pool: Pool, which: str, count: int) -> Pool:
+    """Return the modes that are worth measuring on all the data."""
+    nothing = np.zeros(len(pool))
+    return pool.subset(arena.best(arena.candidates(pool, nothing), nothing, which, count))
+
+
+def winners(
+    arena: Arena, pool: Pool, estimates: list[Estimate], validation: Pairs, which: str, count: int
+) -> dict[int, Estimate]:
+    """Return the modes to report, by their places in the pool. The network must refute a linear mode to replace it."""
+    pool = replace(pool, values=np.array([estimate.value for estimate in estimates]))
+    errors = np.array([0.0 if estimate.contradicted else estimate.error.size for estimate in estimates])
+    candidates = arena.candidates(pool, errors)
+    sound = np.array([estimate.sound for estimate in estimates])
+
+    final, losing = list(estimates), ~sound
+    for linear, network in _rivals(arena, pool, candidates, sound):
+        plain, learned = estimates[linear], estimates[network]
+        own = arena.combined(pool.right[:, linear], pool.unbiased[:, linear])
+        rival = arena.combined(pool.right[:, network])
+        refuted = refutation(rival, own, min(plain.gap, learned.gap), validation) > REFUTED
+        losing[linear if _network_wins(plain, learned, refuted) else network] = True
+        if plain.coherent and bool(plain.value.imag) == bool(learned.value.imag):
+            final[network] = min(plain, final[network], key=lambda estimate: estimate.error.size)
+    penalties = FAILED_LOSS * losing - _excused(candidates, np.array([estimate.coherent for estimate in final]))
+    return {int(j): final[j] for j in arena.best(candidates, penalties, which, count)}
+
+
+def _network_wins(linear: Estimate, network: Estimate, refuted: bool) -> bool:
+    """A linear function has only the rates that are in the data, where a nonlinear one can bend its phase with any
+    slow drift. So the network must also agree with a linear mode that holds through the whole record.
+    """
+    if linear.coherent:
+        return refuted and abs(linear.value - network.value) < REFUTED * linear.error.size
+    return refuted or FAR_BETTER * network.error.size < linear.error.size
+
+
+def _excused(candidates: Candidates, coherent: ndarray) -> ndarray:
+    """The whole record has shown that each coherent mode is true, so their misfits do little to rank them."""
+    doubts = doubt_as_answer(candidates)
+    return coherent * EXCUSED * (doubts - doubts[coherent].min(initial=doubts.max()))
+
+
+def _rivals(arena: Arena, pool: Pool, candidates: Candidates, sound: ndarray) -> list[tuple[int, int]]:
+    """Return the places of each linear mode and each mode of the network that are the same mode."""
+    rivals = []
+    for network in np.flatnonzero(sound & ~pool.linear):
+        overlaps = projector_overlaps(candidates.subset(np.array([network])), candidates, arena.train.xx)
+        same = sound & pool.linear & (np.abs(overlaps) >= SAME_MODE)
+        rivals += [(int(linear), int(network)) for linear in np.flatnonzero(same)]
+    return rivals
+
+
+def _feature_moments(functions: Eigenfunctions, pairs: Pairs) -> Moments:
+    sample = pairs.sample(min(SAMPLE, SAMPLE_VALUES // len(functions.coefficients)))
+    return Moments.of(*(with_constant(functions.feature_values(side)) for side in sample))

@@ -1,0 +1,174 @@
+"""Eigenvalues from all pairs, measured after ever longer gaps until the gap no longer matters.
+
+With ψ the left eigenfunction, the rung at a gap of k steps is cov(ψ, g∘Fᵏ⁺¹) / cov(ψ, g∘Fᵏ). Sensor noise biases it
+only while ψ and g∘Fᵏ share a row, and an error in g only until that error has decayed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from koopower.data.pairs import Pairs
+from koopower.estimation.records import VISIBLE, Error, Estimate
+from koopower.estimation.tracks import Track, tracks
+from koopower.linalg.moments import TINY, student_widening
+from koopower.networks.eigenfunctions import Eigenfunctions
+
+RUNGS = 8
+THINNING = 5  # a gap that under a fifth of the pairs reach would speak for a few trajectories only
+INDEPENDENT_BLOCKS = 200  # of pairs that share no rows; this many vary like single pairs
+FEWEST_BLOCKS, MOST_BLOCKS = 10, 40  # of a trajectory, where longer blocks keep more of its correlation
+BLOCK_SPANS = 4  # a block is at least this many times the rows that one pair spans
+
+FADED = 0.1  # of the first covariance beyond the window; what is left below that belongs to other modes
+SIGNIFICANT = 3  # standard errors
+NEGLIGIBLE = 0.002  # of the rate at which a mode changes
+LEAST_RATE = 0.005
+LOST_SHARE = 0.5  # of what should carry over beyond the window, that may be missing
+MEAN_BIAS = 3  # over the number of pairs: about what estimating the mean takes from an autocorrelation
+
+
+@dataclass(frozen=True)
+class Rung:
+    """For one mode and each block of pairs, the summed covariances of ψ with g∘Fᵏ and with g∘Fᵏ⁺¹.
+
+    ``correlation`` is that of ψ with g∘Fᵏ, over all ``count`` pairs.
+    """
+
+    gap: int
+    count: int
+    overlaps: ndarray
+    carried: ndarray
+    correlation: float
+
+    @property
+    def value(self) -> complex:
+        return complex(self.carried.sum() / (self.overlaps.sum() + TINY))
+
+    @property
+    def influences(self) -> ndarray:
+        """How far each block moves the value, to first order."""
+        return (self.carried - self.value * self.overlaps) / (self.overlaps.sum() + TINY)
+
+    @property
+    def covariance(self) -> float:
+        return float(abs(self.overlaps.sum()) / self.count)
+
+    def signal(self, overlap: float) -> float:
+        """Return the standard errors by which the correlation exceeds chance, if ``overlap`` pairs count as one."""
+        return float(self.correlation * np.sqrt(self.count / overlap))
+
+
+def measure_rungs(functions: Eigenfunctions, pairs: Pairs) -> list[list[Rung]]:
+    """Return the rungs of each of k modes. ``functions`` gives the k right, the k unbiased and the k left ones."""
+    gaps = [0, *(pairs.window_steps * 2**i for i in range(RUNGS - 1))]
+    gaps = [gap for gap in gaps if THINNING * len(pairs.ahead(gap + 1)) >= len(pairs)]
+    blocks = _block_count(pairs)
+    sums = np.zeros((len(gaps), 8, blocks, functions.coefficients.shape[1] // 3), dtype=complex)
+    for first, track in tracks(functions, pairs):
+        owners = (first + np.arange(len(track.starts))) * blocks // len(pairs)
+        for rung_sums, gap in zip(sums, gaps, strict=True):
+            _accumulate(rung_sums, track, owners, gap)
+    rungs = [_rungs(gap, rung_sums) for gap, rung_sums in zip(gaps, sums, strict=True) if rung_sums[0].any()]
+    return [list(ladder) for ladder in zip(*rungs, strict=True)]
+
+
+def climb(rungs: list[Rung], overlap: float) -> Estimate:
+    """Return the first rung that all later ones agree with, of those in which the mode is still visible."""
+    first, *later = rungs
+    signal = later[0].signal(overlap) if later else 0.0
+    if not later or later[0].gap == 1:  # far from normal, g correlates with its successor much more than with ψ
+        signal = max(signal, float(min(abs(first.value), 1) * np.sqrt(first.count / overlap)))
+    usable = [first, *(_visible(later) if later and later[0].signal(overlap) >= VISIBLE else [])]
+    for index, rung in enumerate(usable):
+        rest = usable[index + 1 :]
+        if all(_agree(rung, other) for other in rest):
+            break
+    lost = bool(later) and len(usable) == 1 and _fails_to_carry_over(first, later[0], overlap)
+    if lost or (not rest and _diverges(usable)):
+        return Estimate(first.value, signal=signal)
+
+    error = _sampling_error(rung)
+    if rest:
+        error += Error.of(rest[0].value - rung.value, rung.value)
+    elif index > 1:  # the value was still changing on the last rung
+        error += Error.of(usable[index - 1].value - rung.value, rung.value)
+    return Estimate(rung.value, error, rung.gap, signal=signal)
+
+
+def _block_count(pairs: Pairs) -> int:
+    count = INDEPENDENT_BLOCKS
+    if pairs.shift:
+        count = int(np.clip(len(pairs) // (BLOCK_SPANS * (pairs.shift + pairs.delays)), FEWEST_BLOCKS, MOST_BLOCKS))
+    return min(count, len(pairs))
+
+
+def _accumulate(sums: ndarray, track: Track, owners: ndarray, gap: int) -> None:
+    """Add to the (8, blocks, k) sums of 1, ψ̄, g∘Fᵏ and g∘Fᵏ⁺¹, of ψ̄ times the last two, and of |ψ|² and |g∘Fᵏ|²."""
+    right, unbiased, left = np.hsplit(track.values, 3)
+    reaching = track.room > gap
+    starts, measured = track.starts[reaching], unbiased if gap else right
+    weight = left[starts].conj()
+    now, later = measured[starts + gap * track.shift], measured[starts + (gap + 1) * track.shift]
+    blocks, edges, counts = np.unique(owners[reaching], return_index=True, return_counts=True)
+    sums[0, blocks] += counts[:, None]
+    products = weight * now, weight * later, np.abs(weight) ** 2, np.abs(now) ** 2
+    for total, terms in zip(sums[1:], (weight, now, later, *products), strict=True):
+        total[blocks] += np.add.reduceat(terms, edges)
+
+
+def _rungs(gap: int, sums: ndarray) -> list[Rung]:
+    counts, weight, now, later, weighted_now, weighted_later, weight_squares, squares = sums
+    count = int(counts[:, 0].sum().real)
+
+    def centered(values: ndarray, products: ndarray) -> ndarray:
+        mean_weight, mean = weight.sum(axis=0) / count, values.sum(axis=0) / count
+        return products - mean_weight * values - mean * weight + counts * mean_weight * mean
+
+    def variation(values: ndarray, squared: ndarray) -> ndarray:
+        return squared.sum(axis=0) - np.abs(values.sum(axis=0)) ** 2 / count
+
+    overlaps, carried = centered(now, weighted_now), centered(later, weighted_later)
+    variations = np.abs(variation(weight, weight_squares) * variation(now, squares))
+    correlations = np.abs(overlaps.sum(axis=0)) / np.sqrt(variations + TINY)
+    return [Rung(gap, count, *mode) for mode in zip(overlaps.T, carried.T, correlations, strict=True)]
+
+
+def _spread(influences: ndarray) -> float:
+    """Return the standard error of a sum of blocks, widened as Student's t is for so few."""
+    freedom = max(len(influences) - 1, 1)
+    return float(student_widening(freedom) * np.linalg.norm(influences) * np.sqrt(len(influences) / freedom))
+
+
+def _sampling_error(rung: Rung) -> Error:
+    turned = rung.influences * np.exp(-1j * np.angle(rung.value))
+    error = Error(_spread(turned.real), _spread(turned.imag))
+    return error + Error(min(MEAN_BIAS / rung.count, error.radial), 0)
+
+
+def _visible(rungs: list[Rung]) -> list[Rung]:
+    """The first is known to be. A later one would correlate by chance for as many steps as the mode remembers."""
+    memory = 1 / max(1 - abs(rungs[0].value), TINY)
+    for index, rung in enumerate(rungs[1:], 1):
+        if rung.signal(min(memory, rung.gap)) < VISIBLE or rung.covariance < FADED * rungs[0].covariance:
+            return rungs[:index]
+    return rungs
+
+
+def _agree(rung: Rung, later: Rung) -> bool:
+    negligible = NEGLIGIBLE * max(abs(1 - later.value), LEAST_RATE)
+    return abs(rung.value - later.value) <= max(SIGNIFICANT * _spread(rung.influences - later.influences), negligible)
+
+
+def _diverges(rungs: list[Rung]) -> bool:
+    """A faster mode in g dies out along the ladder. Steps that do not shrink mean that g is no one mode at all."""
+    steps = np.abs(np.diff([rung.value for rung in rungs]))
+    return len(steps) > 1 and bool(steps[-1] > steps[-2])
+
+
+def _fails_to_carry_over(first: Rung, beyond: Rung, overlap: float) -> bool:
+    """Overlapping delays make any filter of noise look like a mode, but only until they no longer overlap."""
+    expected = first.covariance * min(abs(first.value), 1) ** beyond.gap
+    error = beyond.covariance / max(beyond.signal(overlap), TINY)
+    return beyond.covariance + SIGNIFICANT * error < LOST_SHARE * expected

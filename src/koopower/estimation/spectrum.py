@@ -1,0 +1,152 @@
+"""The step after the loop: final eigenvalues from all the data, and the choice between network and linear model."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from koopower.data.dataset import Dataset
+from koopower.data.pairs import Pairs
+from koopower.estimation.coherence import with_whole_records
+from koopower.estimation.contest import Arena, shortlist, winners
+from koopower.estimation.determinism import looks_chaotic
+from koopower.estimation.held_out import Growth, signals
+from koopower.estimation.ladder import climb, measure_rungs
+from koopower.estimation.noise import sensor_noise
+from koopower.estimation.pool import Pool, linear_pool, trained_pool
+from koopower.estimation.records import Error, Estimate, Finding, Spectrum
+from koopower.linalg.moments import TINY
+from koopower.linalg.ritz import display_order
+from koopower.linalg.selection import with_conjugates
+from koopower.model.modes import partners
+from koopower.networks.eigenfunctions import Eigenfunctions
+
+SPARE_MODES = 4  # of the linear model, beyond those asked for
+FEWEST_PAIRS = 30  # the spread between blocks of fewer is itself a guess
+EXACT = 1e-5  # a held-out misfit that chance does not give, however few the pairs
+MOSTLY_DETERMINED = 0.8  # of a misfit; sensor noise, half of which the state determines, gives up to 0.71
+BOUND_IN_ERRORS = 1.645  # so that a bound is the end of a 90% interval
+CONSTANT = Finding(Estimate(1 + 0j, Error(0, 0)))
+
+
+def final_spectrum(functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dataset, which: str, m: int) -> Spectrum:
+    """Return about ``m`` modes, given those that the loop found.
+
+    A simulator's pairs are exact, and a network without linear features is a baseline that is to stay as published.
+    Those keep their eigenpairs, and only gain errors.
+    """
+    arena = Arena.of(functions, dataset)
+    pool = trained_pool(functions, eigenvalues, dataset.train, arena.train, arena.validation)
+    if dataset.whole is None or not functions.network.linear_count:
+        constant = Finding(Estimate(complex(eigenvalues[0]), Error(0, 0)))
+        return Spectrum(functions, [constant, *_as_trained(arena, pool, dataset)])
+
+    pool = pool.subset(~partners(pool.values))
+    if (linear := linear_pool(functions, dataset.train)) is not None and m > 1:
+        pool += shortlist(arena, linear, which, m + SPARE_MODES)
+    if not len(pool):
+        return Spectrum(functions, [CONSTANT])
+    estimates = _estimates(arena, pool, dataset.whole)
+    chosen = winners(arena, pool, estimates, dataset.validation, which, m - 1)
+    spectrum = _spectrum(arena, pool.subset(np.array([*chosen], dtype=int)), [*chosen.values()], dataset, which)
+    return replace(spectrum, sensor_noise=_sensor_noise(functions, estimates, dataset.whole, dataset.schema.stride))
+
+
+def _estimates(arena: Arena, pool: Pool, pairs: Pairs) -> list[Estimate]:
+    ladders = measure_rungs(arena.combined(pool.right, pool.unbiased, pool.left), pairs)
+    estimates = list(map(climb, ladders, pool.overlap))
+    if pairs.shift:
+        estimates = with_whole_records(estimates, arena.combined(pool.unbiased), pairs)
+        estimates = list(map(_with_distortion, pool.values, pool.linear, estimates))
+    return [_on_side_of(value, estimate) for value, estimate in zip(pool.values, estimates, strict=True)]
+
+
+def _with_distortion(trained: complex, linear: bool, estimate: Estimate) -> Estimate:
+    """A network that learns from noisy states distorts the amplitude, and with it the decay of a transient.
+
+    That may be off by about as much as the noise had moved the trained eigenvalue.
+    """
+    if linear or not estimate.coherent:
+        return estimate
+    bound = min(abs(estimate.value - trained), abs(1 - abs(estimate.value)))
+    return replace(estimate, error=estimate.error + Error(bound, bound))
+
+
+def _on_side_of(value: complex, estimate: Estimate) -> Estimate:
+    """Keep a real eigenvalue real, and a complex one on its own side of the real axis."""
+    if not estimate.sound:  # its quotient is noise over noise, and could lie anywhere
+        return _moved_to(value, estimate)
+    imag = np.sign(value.imag) * max(abs(estimate.value.imag), TINY)
+    return replace(estimate, value=complex(estimate.value.real, imag))
+
+
+def _as_trained(arena: Arena, pool: Pool, dataset: Dataset) -> list[Finding]:
+    if not len(pool):
+        return []
+    estimates = _estimates(arena, pool, dataset.whole or dataset.train)
+    return _findings(arena, pool, list(map(_moved_to, pool.values, estimates)), dataset)
+
+
+def _moved_to(value: complex, estimate: Estimate) -> Estimate:
+    return replace(estimate, value=complex(value), error=estimate.error + Error.of(value - estimate.value, value))
+
+
+def _spectrum(arena: Arena, pool: Pool, estimates: list[Estimate], dataset: Dataset, which: str) -> Spectrum:
+    """Put the chosen modes in order: the constant first, each conjugate after its partner, and unsound ones last."""
+    pool = replace(pool, values=np.array([estimate.value for estimate in estimates], dtype=complex))
+    order = np.array(sorted(display_order(pool.values, which), key=lambda j: not estimates[j].sound), dtype=int)
+    pool, estimates = pool.subset(order), [estimates[j] for j in order]
+    _, coefficients = with_conjugates(arena.candidates(pool, np.zeros(len(pool))), arena.train)
+    findings = [CONSTANT]
+    for finding in _findings(arena, pool, estimates, dataset) if len(pool) else []:
+        findings += [finding, finding.conjugate()] if finding.estimate.value.imag else [finding]
+    return Spectrum(arena.combined(coefficients), findings)
+
+
+def _findings(arena: Arena, pool: Pool, estimates: list[Estimate], dataset: Dataset) -> list[Finding]:
+    growth = Growth.of(arena.combined(pool.right), pool.values, dataset.test)
+    misses, conditions = growth.first, arena.conditions(pool)
+    systematic = misses.total if dataset.noisy is False else misses.systematic
+    chaotic = looks_chaotic(arena.functions, dataset.train, dataset.test)
+    held_out = signals(arena.combined(pool.left), arena.combined(pool.unbiased), pool.overlap, dataset.test)
+    findings = [
+        Finding(
+            estimate=estimate,
+            condition=float(conditions[j]),
+            linear=bool(pool.linear[j]),
+            misfit=float(misses.total[j]),
+            noise=float(np.sqrt(max(misses.typical[j] ** 2 - systematic[j] ** 2, 0))),
+            function_error=float(systematic[j]),
+            mixing=0.0 if estimate.coherent else float(growth.mixing[j]),
+            chaotic=chaotic or bool(growth.determined[j] > MOSTLY_DETERMINED),
+            held_out_signal=float(held_out[j]),
+        )
+        for j, estimate in enumerate(estimates)
+    ]
+    return [_with_whole_error(finding, dataset.count) for finding in findings]
+
+
+def _with_whole_error(finding: Finding, pairs: int) -> Finding:
+    """Add the error of the function, unless longer lags have shown what it does to the eigenvalue.
+
+    It can move the eigenvalue by the condition number times itself. Where noise blurs each step, the left function
+    is smooth and well known, and the move is smaller by the share of the misfit that is not noise.
+    """
+    estimate = finding.estimate
+    if pairs < FEWEST_PAIRS and max(finding.misfit, estimate.error.size) > EXACT:
+        return replace(finding, estimate=replace(estimate, error=Error()))
+    if estimate.gap or estimate.coherent:
+        return finding
+    move = finding.condition * finding.function_error**2 / max(finding.misfit, TINY) / BOUND_IN_ERRORS
+    error = estimate.error + Error(move, move if estimate.value.imag else 0)
+    return replace(finding, estimate=replace(estimate, error=error))
+
+
+def _sensor_noise(functions: Eigenfunctions, estimates: list[Estimate], pairs: Pairs, stride: int) -> float | None:
+    """A fast mode has a flat spectrum too, so a floor counts only where it could be told from a mode's own noise."""
+    sound = [estimate for estimate in estimates if estimate.sound]
+    telling = any(estimate.gap or estimate.coherent or pairs.delays > 1 for estimate in sound)
+    if not pairs.shift or not telling:
+        return None
+    level = sensor_noise(functions, np.array([estimate.value for estimate in sound]), pairs)
+    return level and float(level * np.sqrt(stride))
