@@ -130,7 +130,7 @@ def test_a_text_cell_in_an_array_is_named_by_row_and_column():
         brief().fit(rows)
 
 
-@pytest.mark.parametrize("step", ["canonical_phases", "horizons", "judged_modes", "find_sets", "incomplete_state"])
+@pytest.mark.parametrize("step", ["canonical_phases", "horizons", "judged_modes", "find_sets", "final_spectrum"])
 def test_a_failure_in_analysis_is_a_warning_and_leaves_a_working_model(step, monkeypatch):
     monkeypatch.setattr(f"koopower.analysis.assess.{step}", broken)
     rows = circle(403)

@@ -75,13 +75,15 @@ def test_lorenz_has_complex_eigenvalues_but_none_is_resolved_since_it_mixes():
         assert model.modes[j].residual == pytest.approx(residuals[j], rel=0.25)
 
 
-def test_a_noisy_recording_is_resolved_unless_measurement_noise_biases_its_eigenvalue():
+def test_a_noisy_recording_is_resolved_with_or_without_sensor_noise():
     rng = np.random.default_rng(0)
     signal = scipy.signal.lfilter([1], [1, -0.9], rng.standard_normal(20_000))
     model, warnings = fit(signal, 2)
     assert verdicts(model) == ["resolved"] and model.eigenvalues[1] == pytest.approx(0.9, abs=0.01)
     assert "incomplete" not in warnings and model.n_basins == 1
-    assert verdicts(fit(signal + 2 * rng.standard_normal(20_000), 2)[0]) != ["resolved"]
+    model, warnings = fit(signal + 2 * rng.standard_normal(20_000), 2)
+    assert verdicts(model) == ["resolved"] and model.eigenvalues[1] == pytest.approx(0.9, abs=0.02)
+    assert "incomplete" not in warnings
 
 
 def test_interval_has_the_width_that_theory_gives():
@@ -91,13 +93,13 @@ def test_interval_has_the_width_that_theory_gives():
         assert high - low == pytest.approx(2 * 1.645 * np.sqrt((1 - truth**2) / count), rel=0.2)
 
 
-def test_far_from_normal_intervals_are_as_wide_as_the_scatter_over_samples():
-    # Fixed features leave sampling as the only error.
-    fits = [train("noisy_logistic", "edmd", solver_keys={"degree": 8}, N=100_000, seed=seed) for seed in range(30)]
+def test_far_from_normal_intervals_cover_the_scatter_over_samples_and_the_error_of_the_features():
+    fits = [train("noisy_logistic", "edmd", solver_keys={"degree": 8}, N=100_000, seed=seed) for seed in range(20)]
     modes = [assessment.model.modes[1] for _, assessment, _ in fits]
     width = np.median([np.diff(mode.intervals["real"]) for mode in modes])
     scatter = np.std([mode.eigenvalue.real for mode in modes])
-    assert width == pytest.approx(2 * 1.645 * scatter, rel=0.3)
+    assert 1 < width / (2 * 1.645 * scatter) < 2.5
+    assert sum(low < -0.193338 < high for low, high in (mode.intervals["real"] for mode in modes)) >= 17
     assert width > 3 * (2 * 1.645 / np.sqrt(100_000))  # a reversible system's standard error is at most 1 / √N
 
 
@@ -166,7 +168,10 @@ def test_interval_of_a_non_normal_linear_system_matches_theory():
     _, assessment, dataset = train("file", "edmd", files, {"degree": 1}, m=2)
     # First-order perturbation: the standard error is the noise over √N, times the eigenvalue's condition number.
     error = 0.1 / np.sqrt(len(dataset.train)) * np.hypot(1, 2.0 / (0.6 - 0.3))
-    assert np.diff(assessment.model.modes[1].intervals["real"])[0] == pytest.approx(2 * 1.645 * error, rel=0.2)
+    mode = assessment.model.modes[1]
+    low, high = mode.intervals["real"]
+    assert mode.eigenvalue.real - low == pytest.approx(1.645 * error, rel=0.2)
+    assert high - mode.eigenvalue.real > mode.eigenvalue.real - low  # the noise might be a sensor's
 
 
 def test_auto_finds_the_gap_of_four_wells_and_none_on_a_ladder():

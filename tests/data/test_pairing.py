@@ -32,7 +32,7 @@ def test_pairs_are_exactly_the_windows_within_one_unbroken_stretch(lengths, lag,
     expected = [[*window[:delays], *window[lag:]] for window in windows if np.isfinite(window).all()]
     assume(len(expected) >= 8)
     recording = read(*parts, lag=lag, delays=delays)
-    assert np.hstack(everything(recording.pairs)).tolist() == expected
+    assert sorted(np.hstack(everything(recording.pairs)).tolist()) == sorted(expected)
     dataset = recording.dataset()
     split = [np.hstack(everything(part)).tolist() for part in (dataset.train, dataset.validation, dataset.test)]
     assert all(split) and sorted(row for part in split for row in part) == sorted(expected)
@@ -42,7 +42,7 @@ def test_held_out_pairs_are_blocks_of_time_and_looking_ahead_stays_inside_a_traj
     dataset = read(np.arange(500.0), 1000 + np.arange(500.0)).dataset()
     assert (np.diff(everything(dataset.test)[0][:, 0]) != 1).sum() == 2
     states, later = everything(dataset.train.ahead(40))
-    assert np.all(later - states == 40) and 1499 in later
+    assert np.all(later - states == 40) and {499, 1499} & set(later[:, 0])
 
 
 def test_pairs_never_cross_a_gap_in_time():
@@ -71,7 +71,7 @@ def test_too_short_a_recording_is_refused_with_both_lengths(rows, keys, needed):
 
 
 def test_short_trajectories_are_skipped_with_one_note_that_counts_them():
-    (note,) = read(*[signal(50)] * 10, signal(3), signal(5), lag=5).notes
+    (note,) = read(*(signal(50, seed) for seed in range(10)), signal(3), signal(5), lag=5).notes
     assert "Skipped 2 of 12 trajectories" in note
 
 

@@ -1,6 +1,7 @@
 import gzip
 import pickle
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -28,7 +29,10 @@ def read(content=None, path="data.csv", **keys):
 
 
 def rows(recording):
-    states, successors = recording.pairs.take(np.arange(len(recording.pairs)))
+    """Return the states in the order of the files, and the last successor."""
+    runs = recording.pairs.runs
+    pairs = replace(recording.pairs, runs=runs[np.lexsort([runs[:, 1], runs[:, 0]])])
+    states, successors = pairs.take(np.arange(len(pairs)))
     return np.vstack([states, successors[-1:]])
 
 

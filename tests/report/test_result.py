@@ -18,7 +18,9 @@ def test_a_result_of_format_1_is_typed_and_is_written_back_with_every_key_and_va
     result = read_result(RELEASED)
     assert result.status is Status.NOT_CONVERGED and result.modes[1].verdict is Verdict.RESOLVED
     write_result(Path("result.json"), result)
-    assert result_of(".") == result_of(RELEASED.parent) | {"score": None}
+    released = result_of(RELEASED.parent)
+    added = {"score": None, "delays": None, "stride": 1, "choices": [], "estimation": None}
+    assert result_of(".") == released | added | {"modes": [mode | {"share": None} for mode in released["modes"]]}
 
 
 def test_a_failed_job_has_the_keys_of_the_release():

@@ -1,9 +1,10 @@
-"""Why a mode that passes every held-out check may still not be resolved."""
+"""Why a mode that passes its held-out checks may still deserve less trust."""
 
 import cmath
+import math
 
 from koopower.analysis.intervals import STANDARD_ERRORS
-from koopower.analysis.judgement import CLOSE, EXACT, LOOSE, Judgement, approximate, is_sharp
+from koopower.analysis.judgement import CLOSE, EXACT, LOOSE, WRONG, Judgement, approximate, is_sharp, unresolved
 from koopower.estimation.records import Finding
 from koopower.model.modes import Verdict
 
@@ -13,21 +14,26 @@ LASTING_MARGIN = 0.005  # of the angle; a decay within it loses about 3% in a cy
 
 def tempered(judgement: Judgement, finding: Finding, residual: float, incomplete: bool = False) -> Judgement:
     """``incomplete`` says that longer windows predict better than the state does."""
+    error, modulus = finding.estimate.error.size, abs(finding.estimate.value)
+    if judgement.verdict != Verdict.UNRESOLVED and math.inf > error > WRONG * modulus:
+        return unresolved(
+            f"Its eigenvalue is uncertain by {error:.2g}, so it may be no mode at all. Give more pairs, "
+            "from where the system goes by itself."
+        )
     if judgement.verdict != Verdict.RESOLVED:
         return judgement
-    doubt = _of_the_error(finding)
+    if finding.estimate.contradicted:
+        return approximate("It fits held-out pairs, but the data give no interval for its eigenvalue.")
     if is_sharp(finding.estimate.value, residual):
-        doubt = doubt or _of_a_sharp_mode(finding, residual)
+        doubt = _of_a_sharp_mode(finding, residual)
     else:
-        doubt = doubt or _of_the_function(finding, incomplete) or _of_the_decay(finding)
+        doubt = _of_the_error(finding) or _of_the_function(finding, incomplete) or _of_the_decay(finding)
     return approximate(doubt) if doubt else judgement
 
 
 def _of_the_error(finding: Finding) -> str | None:
     """The error is of first order, and the terms that it leaves out grow with the condition number."""
     estimate = finding.estimate
-    if estimate.contradicted:
-        return "It fits held-out pairs, but the data give no interval for its eigenvalue."
     if finding.condition * estimate.error.size > CLOSE * abs(estimate.value):
         return (
             f"It fits held-out pairs, but its eigenvalue is uncertain by {estimate.error.size:.2g} or more. "

@@ -1,8 +1,7 @@
 """Where no noise drives a mode, one exponential fits each whole trajectory, and pins its eigenvalue far better."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from itertools import pairwise
+from dataclasses import astuple, replace
 
 import numpy as np
 from numpy import ndarray
@@ -25,6 +24,7 @@ LEAST_SIGNAL = 7  # standard errors; the highest peak of noise stands at about 3
 LARGEST_LOSS = 1.5  # of precision, against the ladder
 AMPLITUDES = 0.5 ** np.arange(1, 9)  # of the largest
 TAIL_SHARE = 0.2  # of the rows, that a fit at small amplitudes needs
+TELLING = 4  # a fit with more than this many times the error says nothing about a bias
 WAVES = np.arange(2, 33)  # half-cycles over a segment; the fit itself has taken the first
 SLOW_WAVES = 3
 NOT_WHITE = 3  # the power of the slow waves over that of the rest, which white noise reaches 3 times in 100
@@ -68,7 +68,7 @@ def _whole_record(start: Estimate, segments: Segments, window: int) -> Estimate 
         fit = _continued_fit(found[-1] if found else start, tails, window)
         if fit is not None and (estimate := _measured(start, fit, tails, window)).signal >= LEAST_SIGNAL:
             found.append(estimate)
-    checked = [_with_bias(estimate, fainter) for estimate, fainter in pairwise(found)]
+    checked = [_with_bias(estimate, found[level + 1 :]) for level, estimate in enumerate(found[:-1])]
     best = min(checked or found, key=lambda estimate: estimate.error.size, default=None)
     return best if best and best.error.size <= LARGEST_LOSS * start.error.size + ROUNDING else None
 
@@ -95,12 +95,14 @@ def _measured(start: Estimate, fit: ExponentialFit, segments: Segments, window: 
     return replace(start, value=value, error=error, coherent=True, signal=signal)
 
 
-def _with_bias(estimate: Estimate, fainter: Estimate) -> Estimate:
-    """Add to the error what the change at a smaller amplitude shows beyond the noise."""
-    change = Error.of(fainter.value - estimate.value, estimate.value)
-    radial = max(change.radial**2 - fainter.error.radial**2, 0)
-    tangential = max(change.tangential**2 - fainter.error.tangential**2, 0)
-    return replace(estimate, error=estimate.error + Error(radial**0.5, tangential**0.5))
+def _with_bias(estimate: Estimate, fainter: list[Estimate]) -> Estimate:
+    """Add to the error the largest change, beyond their own noise, that fits at smaller amplitudes show."""
+    biases = [np.zeros(2)]
+    for other in fainter:
+        if other.error.size < TELLING * estimate.error.size:
+            change = Error.of(other.value - estimate.value, estimate.value)
+            biases.append(np.square(astuple(change)) - np.square(astuple(other.error)))
+    return replace(estimate, error=estimate.error + Error(*np.sqrt(np.max(biases, axis=0))))
 
 
 def _continued_fit(start: Estimate, segments: Segments, window: int) -> ExponentialFit | None:

@@ -20,6 +20,7 @@ SAMPLE = 16384
 SAMPLE_VALUES = 2**21
 REFUTED = 3  # standard errors
 FAR_BETTER = 2  # the ratio of two errors
+SAME_LINE = 0.03  # of the change of a mode in a step
 EXCUSED = 0.9
 FAILED_LOSS = 2.0  # puts a mode that fails a check behind any true one of modulus above 0.14
 
@@ -76,24 +77,60 @@ def winners(
 
     final, losing = list(estimates), ~sound
     for linear, network in _rivals(arena, pool, candidates, sound):
-        plain, learned = estimates[linear], estimates[network]
         own = arena.combined(pool.right[:, linear], pool.unbiased[:, linear])
-        rival = arena.combined(pool.right[:, network])
-        refuted = refutation(rival, own, min(plain.gap, learned.gap), validation) > REFUTED
-        losing[linear if _network_wins(plain, learned, refuted) else network] = True
-        if plain.coherent and bool(plain.value.imag) == bool(learned.value.imag):
-            final[network] = min(plain, final[network], key=lambda estimate: estimate.error.size)
+        gap = min(estimates[linear].gap, estimates[network].gap)
+        duel = _Duel(
+            linear=estimates[linear],
+            network=final[network],
+            refuted=refutation(arena.combined(pool.right[:, network]), own, gap, validation) > REFUTED,
+            far_sharper=FAR_BETTER * candidates.misfit[network] < candidates.misfit[linear],
+        )
+        if duel.is_about_one_mode:
+            losing[linear if duel.network_wins else network] = True
+            final[network] = duel.estimate
     penalties = FAILED_LOSS * losing - _excused(candidates, np.array([estimate.coherent for estimate in final]))
     return {int(j): final[j] for j in arena.best(candidates, penalties, which, count)}
 
 
-def _network_wins(linear: Estimate, network: Estimate, refuted: bool) -> bool:
-    """A linear function has only the rates that are in the data, where a nonlinear one can bend its phase with any
-    slow drift. So the network must also agree with a linear mode that holds through the whole record.
+@dataclass(frozen=True)
+class _Duel:
+    """A linear mode against the network's, which has ``refuted`` it if it foretells its misses on held-out pairs.
+
+    A linear function has only the rates that are in the data, where a nonlinear one can bend its phase with any slow
+    drift. So the eigenvalue of a linear mode that holds through the whole record stands.
     """
-    if linear.coherent:
-        return refuted and abs(linear.value - network.value) < REFUTED * linear.error.size
-    return refuted or FAR_BETTER * network.error.size < linear.error.size
+
+    linear: Estimate
+    network: Estimate
+    refuted: bool
+    far_sharper: bool
+
+    @property
+    def is_about_one_mode(self) -> bool:
+        if not self.linear.coherent:
+            return True
+        allowed = SAME_LINE * abs(1 - self.linear.value) + REFUTED * (self.linear.error + self.network.error).size
+        return self._distance < allowed and bool(self.linear.value.imag) == bool(self.network.value.imag)
+
+    @property
+    def network_wins(self) -> bool:
+        if self.linear.coherent:
+            return self.refuted and (self._agree or self.far_sharper)
+        return self.refuted or FAR_BETTER * self.network.error.size < self.linear.error.size
+
+    @property
+    def estimate(self) -> Estimate:
+        """The one to give with the network's function."""
+        more_precise = self._agree and self.network.error.size < self.linear.error.size
+        return self.linear if self.linear.coherent and not more_precise else self.network
+
+    @property
+    def _distance(self) -> float:
+        return abs(self.linear.value - self.network.value)
+
+    @property
+    def _agree(self) -> bool:
+        return self._distance < REFUTED * self.linear.error.size
 
 
 def _excused(candidates: Candidates, coherent: ndarray) -> ndarray:

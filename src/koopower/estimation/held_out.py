@@ -18,8 +18,12 @@ NEIGHBOUR_SAMPLE = 3000
 NEIGHBOUR_COORDINATES = 8
 HORIZONS = (2, 4, 16, 64)  # steps
 EARLY = 0.5  # of a mode, that is left
+MOSTLY = 0.8  # sensor noise, half of whose variance the state determines, gives up to 0.71
+GOOD_PART = 0.6
+OUTGROWN = 2
+NEARLY_NEAREST = 0.5  # a neighbour may be further than the nearest by this share, which is much quicker to find
 NORMAL_MEDIAN = 0.6745  # of the size of a standard normal value
-PLAUSIBLE = 2  # standard errors
+SIGNIFICANT = 2.5  # standard errors
 
 
 @dataclass(frozen=True)
@@ -28,58 +32,59 @@ class Misses:
 
     ``total`` is the root mean square, and ``typical`` the same as the median suggests it, without rare large misses.
     ``systematic`` is the part that neighbouring states have in common. It is error of the function, and not noise.
+    It is 0 where chance could have given it.
     """
 
     total: ndarray
     typical: ndarray
     systematic: ndarray
 
+    @property
+    def noise(self) -> ndarray:
+        return np.sqrt((self.typical**2 - self.systematic**2).clip(min=0))
+
     @classmethod
-    def of(cls, functions: Eigenfunctions, pairs: Pairs) -> "Misses":
-        states, successors = pairs.sample(NEIGHBOUR_SAMPLE)
-        now, later = _centered(functions.values(states)), _centered(functions.values(successors))
-        misses = _less_regression(later, now)
+    def of(cls, functions: Eigenfunctions, held_out: Pairs, train: Pairs) -> "Misses":
+        """Neighbours are looked for among the training states, which lie at other times and have other noise."""
+        own, others = held_out.sample(NEIGHBOUR_SAMPLE), train.sample(SAMPLE)
+        states, successors = (np.vstack(sides) for sides in zip(own, others, strict=True))
+        every_miss = _less_regression(_centered(functions.values(successors)), _centered(functions.values(states)))
+        misses, other_misses = np.split(every_miss, [len(own[0])])
+        points, other_points = np.split(compressed(encoded(functions, states), NEIGHBOUR_COORDINATES), [len(misses)])
+
         total = np.sqrt(_mean_square(misses))
         typical = np.minimum(total, np.median(np.abs(misses), axis=0) / NORMAL_MEDIAN)
-        if len(states) < 2:
-            return cls(total, typical, total)
-        neighbours = _neighbours(compressed(encoded(functions, states), NEIGHBOUR_COORDINATES))
-        shared, error = mean_and_error((misses * misses[neighbours].conj()).real)
-        return cls(total, typical, np.sqrt((shared - PLAUSIBLE * error).clip(0, total**2)))
+        neighbours = KDTree(other_points).query(points, eps=NEARLY_NEAREST)[1]
+        shared, error = mean_and_error((misses * other_misses[neighbours].conj()).real)
+        return cls(total, typical, np.sqrt(np.where(shared > SIGNIFICANT * error, np.minimum(shared, total**2), 0)))
 
 
 @dataclass(frozen=True)
 class Growth:
     """How the misses of k modes grow early in their decay, beyond the ``first`` step. The arrays are (k,).
 
-    ``mixing`` is what each step adds to them: kicks and chaos do, and the noise of a sensor does not. ``determined``
-    is the largest part of them that is systematic. In chaos it is nearly all, once they have outgrown that noise.
+    ``mixing`` is what each step adds to them: kicks and chaos do, and the noise of a sensor does not. A mode looks
+    ``chaotic`` if most of a step's misses are systematic, or a good part of those that have outgrown them.
     """
 
     first: Misses
     mixing: ndarray
-    determined: ndarray
+    chaotic: ndarray
 
     @classmethod
-    def of(cls, functions: Eigenfunctions, values: ndarray, pairs: Pairs) -> "Growth":
-        first = Misses.of(functions, pairs)
-        mixing, determined = first.total, first.systematic / first.total
+    def of(cls, functions: Eigenfunctions, values: ndarray, held_out: Pairs, train: Pairs) -> "Growth":
+        first = Misses.of(functions, held_out, train)
+        mixing, chaotic = first.total, first.systematic > MOSTLY * first.total
         moduli = np.abs(values).clip(max=1)
         for steps in HORIZONS:
-            early, ahead = moduli**steps > EARLY, pairs.ahead(steps)
-            if not early.any() or THINNING * len(ahead) < len(pairs):
+            early, parts = moduli**steps > EARLY, (held_out.ahead(steps), train.ahead(steps))
+            if not early.any() or THINNING * len(parts[0]) < len(held_out) or not len(parts[1]):
                 break
-            later = Misses.of(functions, ahead)
+            later = Misses.of(functions, *parts)
             kept = (moduli[:, None] ** (2 * np.arange(1, steps))).sum(axis=1) + TINY  # of the kicks before the last
             mixing = np.where(early, np.sqrt((later.total**2 - first.total**2).clip(min=0) / kept), mixing)
-            determined = np.maximum(determined, early * later.systematic / later.total)
-        return cls(first, mixing, determined)
-
-
-def _neighbours(points: ndarray) -> ndarray:
-    """Return the nearest point to each in the other half of them, since neighbours in time share their noise."""
-    first, second = np.split(points, [len(points) // 2])
-    return np.concatenate([len(first) + KDTree(second).query(first)[1], KDTree(first).query(second)[1]])
+            chaotic |= early & (later.total > OUTGROWN * first.total) & (later.systematic > GOOD_PART * later.total)
+        return cls(first, mixing, chaotic)
 
 
 def signals(left: Eigenfunctions, unbiased: Eigenfunctions, overlap: ndarray, pairs: Pairs) -> ndarray:

@@ -19,19 +19,22 @@ RUNGS = 8
 THINNING = 5  # a gap that under a fifth of the pairs reach would speak for a few trajectories only
 INDEPENDENT_BLOCKS = 200  # of pairs that share no rows; this many vary like single pairs
 FEWEST_BLOCKS, MOST_BLOCKS = 10, 40  # of a trajectory, where longer blocks keep more of its correlation
-BLOCK_SPANS = 4  # a block is at least this many times the rows that one pair spans
+BLOCK_SPANS = 4  # a block, or a piece of one, is at least this many times the rows that one pair spans
+MOST_PIECES = 25
 
 FADED = 0.1  # of the first covariance beyond the window; what is left below that belongs to other modes
 SIGNIFICANT = 3  # standard errors
 NEGLIGIBLE = 0.002  # of the rate at which a mode changes
 LEAST_RATE = 0.005
 LOST_SHARE = 0.5  # of what should carry over beyond the window, that may be missing
+SAME_PAIRS = 0.98  # two rungs can be compared if so many of the pairs of one reach the other
+WORTHWHILE = 0.6  # of the error over one step
 MEAN_BIAS = 3  # over the number of pairs: about what estimating the mean takes from an autocorrelation
 
 
 @dataclass(frozen=True)
 class Rung:
-    """For one mode and each block of pairs, the summed covariances of ψ with g∘Fᵏ and with g∘Fᵏ⁺¹.
+    """For one mode, the covariances of ψ with g∘Fᵏ and with g∘Fᵏ⁺¹, summed over (blocks, pieces of each).
 
     ``correlation`` is that of ψ with g∘Fᵏ, over all ``count`` pairs.
     """
@@ -64,13 +67,14 @@ def measure_rungs(functions: Eigenfunctions, pairs: Pairs) -> list[list[Rung]]:
     """Return the rungs of each of k modes. ``functions`` gives the k right, the k unbiased and the k left ones."""
     gaps = [0, *(pairs.window_steps * 2**i for i in range(RUNGS - 1))]
     gaps = [gap for gap in gaps if THINNING * len(pairs.ahead(gap + 1)) >= len(pairs)]
-    blocks = _block_count(pairs)
+    shape = _block_shape(pairs)
+    blocks = shape[0] * shape[1]
     sums = np.zeros((len(gaps), 8, blocks, functions.coefficients.shape[1] // 3), dtype=complex)
     for first, track in tracks(functions, pairs):
         owners = (first + np.arange(len(track.starts))) * blocks // len(pairs)
         for rung_sums, gap in zip(sums, gaps, strict=True):
             _accumulate(rung_sums, track, owners, gap)
-    rungs = [_rungs(gap, rung_sums) for gap, rung_sums in zip(gaps, sums, strict=True) if rung_sums[0].any()]
+    rungs = [_rungs(gap, rung_sums, shape) for gap, rung_sums in zip(gaps, sums, strict=True) if rung_sums[0].any()]
     return [list(ladder) for ladder in zip(*rungs, strict=True)]
 
 
@@ -89,7 +93,9 @@ def climb(rungs: list[Rung], overlap: float) -> Estimate:
     if lost or (not rest and _diverges(usable)):
         return Estimate(first.value, signal=signal)
 
-    error = _sampling_error(rung)
+    error = _sampling_error(rung.value, rung.influences, rung.count)
+    if rung.gap and (spanned := _over_longer_spans(rung, rest, error)):
+        return Estimate(*spanned, rung.gap, signal=signal)
     if rest:
         error += Error.of(rest[0].value - rung.value, rung.value)
     elif index > 1:  # the value was still changing on the last rung
@@ -97,11 +103,12 @@ def climb(rungs: list[Rung], overlap: float) -> Estimate:
     return Estimate(rung.value, error, rung.gap, signal=signal)
 
 
-def _block_count(pairs: Pairs) -> int:
-    count = INDEPENDENT_BLOCKS
-    if pairs.shift:
-        count = int(np.clip(len(pairs) // (BLOCK_SPANS * (pairs.shift + pairs.delays)), FEWEST_BLOCKS, MOST_BLOCKS))
-    return min(count, len(pairs))
+def _block_shape(pairs: Pairs) -> tuple[int, int]:
+    if not pairs.shift:
+        return min(INDEPENDENT_BLOCKS, len(pairs)), 1
+    pieces = len(pairs) // (BLOCK_SPANS * (pairs.shift + pairs.delays))
+    blocks = min(int(np.clip(pieces, FEWEST_BLOCKS, MOST_BLOCKS)), len(pairs))
+    return blocks, int(np.clip(pieces // blocks, 1, MOST_PIECES))
 
 
 def _accumulate(sums: ndarray, track: Track, owners: ndarray, gap: int) -> None:
@@ -118,7 +125,7 @@ def _accumulate(sums: ndarray, track: Track, owners: ndarray, gap: int) -> None:
         total[blocks] += np.add.reduceat(terms, edges)
 
 
-def _rungs(gap: int, sums: ndarray) -> list[Rung]:
+def _rungs(gap: int, sums: ndarray, shape: tuple[int, int]) -> list[Rung]:
     counts, weight, now, later, weighted_now, weighted_later, weight_squares, squares = sums
     count = int(counts[:, 0].sum().real)
 
@@ -132,19 +139,40 @@ def _rungs(gap: int, sums: ndarray) -> list[Rung]:
     overlaps, carried = centered(now, weighted_now), centered(later, weighted_later)
     variations = np.abs(variation(weight, weight_squares) * variation(now, squares))
     correlations = np.abs(overlaps.sum(axis=0)) / np.sqrt(variations + TINY)
-    return [Rung(gap, count, *mode) for mode in zip(overlaps.T, carried.T, correlations, strict=True)]
+    return [
+        Rung(gap, count, *mode)
+        for mode in zip(overlaps.T.reshape(-1, *shape), carried.T.reshape(-1, *shape), correlations, strict=True)
+    ]
 
 
 def _spread(influences: ndarray) -> float:
-    """Return the standard error of a sum of blocks, widened as Student's t is for so few."""
-    freedom = max(len(influences) - 1, 1)
-    return float(student_widening(freedom) * np.linalg.norm(influences) * np.sqrt(len(influences) / freedom))
+    """Return the standard error of a sum. Blocks see correlation in time, and pieces a rare event within one block."""
+    return max(_spread_of_parts(influences.sum(axis=1)), _spread_of_parts(influences.ravel()))
 
 
-def _sampling_error(rung: Rung) -> Error:
-    turned = rung.influences * np.exp(-1j * np.angle(rung.value))
+def _spread_of_parts(parts: ndarray) -> float:
+    freedom = max(len(parts) - 1, 1)
+    return float(student_widening(freedom) * np.linalg.norm(parts) * np.sqrt(len(parts) / freedom))
+
+
+def _sampling_error(value: complex, influences: ndarray, count: int) -> Error:
+    turned = influences * np.exp(-1j * np.angle(value))
     error = Error(_spread(turned.real), _spread(turned.imag))
-    return error + Error(min(MEAN_BIAS / rung.count, error.radial), 0)
+    return error + Error(min(MEAN_BIAS / count, error.radial), 0)
+
+
+def _over_longer_spans(rung: Rung, later: list[Rung], error: Error) -> tuple[complex, Error] | None:
+    """Where sensor noise drowns one step, the decay from a rung to a later one gives the eigenvalue far better."""
+    found = []
+    for other in later:
+        steps = other.gap - rung.gap
+        decay = other.overlaps.mean() / other.count / (rung.overlaps.mean() / rung.count)
+        value = complex(rung.value * (decay / rung.value**steps) ** (1 / steps))
+        changes = other.overlaps / other.overlaps.sum() - rung.overlaps / rung.overlaps.sum()
+        if other.count >= SAME_PAIRS * rung.count and abs(value - rung.value) < SIGNIFICANT * error.size:
+            found.append((value, _sampling_error(value, value * changes / steps, rung.count)))
+    best = min(found, key=lambda estimate: estimate[1].size, default=None)
+    return best if best and best[1].size < WORTHWHILE * error.size else None
 
 
 def _visible(rungs: list[Rung]) -> list[Rung]:

@@ -46,18 +46,23 @@ def trained_pool(
     functions: Eigenfunctions, eigenvalues: ndarray, pairs: Pairs, centered: Moments, validation: Moments
 ) -> Pool:
     """Return the modes of the loop, but for the first, which is the constant."""
-    right, left = functions.coefficients[:, 1:].copy(), left_functions(functions, eigenvalues, pairs)[:, 1:]
+    hidden = functions.coefficients[1 : len(functions.coefficients) - functions.network.linear_count]
+    linear = np.count_nonzero(hidden, axis=0) == 0
+    left = left_functions(functions, eigenvalues, pairs)
+    if linear[1:].any() and not linear.all():  # hidden features would only add their noise to a linear mode
+        alone = functions.recombined(functions.coefficients[:, linear])
+        left[:, linear] = left_functions(alone, eigenvalues[linear], pairs)
+    right, left = functions.coefficients[:, 1:].copy(), left[:, 1:]
     right[0] = left[0] = 0
     right /= np.sqrt(quadratic(centered.xx, right).real.clip(min=TINY))
     overlaps = bilinear(left, centered.xx, right)
     left /= np.where(overlaps == 0, 1, overlaps).conj()
-    hidden = right[1 : len(right) - functions.network.linear_count]
     # A filter of white noise stays alike for as long as it remembers, and for the window at the most.
     squares = np.abs(eigenvalues[1:]) ** 2
     overlap = np.minimum(pairs.window_steps, (1 + squares) / (1 - squares).clip(min=1e-12))
     # The smoothest such filter has this misfit, so a far smoother mode is none.
     overlap[sines(validation, right) < FAR_SMOOTHER * np.sin(np.pi / (pairs.window_steps + 1))] = 1
-    return Pool(eigenvalues[1:], right, right, left, np.count_nonzero(hidden, axis=0) == 0, overlap)
+    return Pool(eigenvalues[1:], right, right, left, linear[1:], overlap)
 
 
 def linear_pool(functions: Eigenfunctions, pairs: Pairs) -> Pool | None:

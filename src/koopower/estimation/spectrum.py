@@ -10,7 +10,7 @@ from koopower.data.pairs import Pairs
 from koopower.estimation.coherence import with_whole_records
 from koopower.estimation.contest import Arena, shortlist, winners
 from koopower.estimation.determinism import looks_chaotic
-from koopower.estimation.held_out import Growth, signals
+from koopower.estimation.held_out import Growth, Misses, signals
 from koopower.estimation.ladder import climb, measure_rungs
 from koopower.estimation.noise import sensor_noise
 from koopower.estimation.pool import Pool, linear_pool, trained_pool
@@ -24,7 +24,6 @@ from koopower.networks.eigenfunctions import Eigenfunctions
 SPARE_MODES = 4  # of the linear model, beyond those asked for
 FEWEST_PAIRS = 30  # the spread between blocks of fewer is itself a guess
 EXACT = 1e-5  # a held-out misfit that chance does not give, however few the pairs
-MOSTLY_DETERMINED = 0.8  # of a misfit; sensor noise, half of which the state determines, gives up to 0.71
 BOUND_IN_ERRORS = 1.645  # so that a bound is the end of a 90% interval
 CONSTANT = Finding(Estimate(1 + 0j, Error(0, 0)))
 
@@ -46,18 +45,26 @@ def final_spectrum(functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dat
         pool += shortlist(arena, linear, which, m + SPARE_MODES)
     if not len(pool):
         return Spectrum(functions, [CONSTANT])
-    estimates = _estimates(arena, pool, dataset.whole)
+    estimates = _estimates(arena, pool, dataset.whole, dataset)
     chosen = winners(arena, pool, estimates, dataset.validation, which, m - 1)
     spectrum = _spectrum(arena, pool.subset(np.array([*chosen], dtype=int)), [*chosen.values()], dataset, which)
     return replace(spectrum, sensor_noise=_sensor_noise(functions, estimates, dataset.whole, dataset.schema.stride))
 
 
-def _estimates(arena: Arena, pool: Pool, pairs: Pairs) -> list[Estimate]:
+def _climbed(arena: Arena, pool: Pool, pairs: Pairs) -> list[Estimate]:
     ladders = measure_rungs(arena.combined(pool.right, pool.unbiased, pool.left), pairs)
-    estimates = list(map(climb, ladders, pool.overlap))
+    return list(map(climb, ladders, pool.overlap))
+
+
+def _estimates(arena: Arena, pool: Pool, pairs: Pairs, dataset: Dataset) -> list[Estimate]:
+    estimates = _climbed(arena, pool, pairs)
     if pairs.shift:
         estimates = with_whole_records(estimates, arena.combined(pool.unbiased), pairs)
         estimates = list(map(_with_distortion, pool.values, pool.linear, estimates))
+    else:  # more pairs average out noise, but the error of a function is greatest where it was not fitted
+        misses = Misses.of(arena.combined(pool.right), dataset.validation, dataset.train)
+        noisy = 2 * misses.noise > misses.total
+        estimates = [one if noisy[j] else _moved_to(pool.values[j], one) for j, one in enumerate(estimates)]
     return [_on_side_of(value, estimate) for value, estimate in zip(pool.values, estimates, strict=True)]
 
 
@@ -83,8 +90,12 @@ def _on_side_of(value: complex, estimate: Estimate) -> Estimate:
 def _as_trained(arena: Arena, pool: Pool, dataset: Dataset) -> list[Finding]:
     if not len(pool):
         return []
-    estimates = _estimates(arena, pool, dataset.whole or dataset.train)
-    return _findings(arena, pool, list(map(_moved_to, pool.values, estimates)), dataset)
+    if dataset.whole is not None and dataset.whole.shift:
+        estimates = list(map(_moved_to, pool.values, _estimates(arena, pool, dataset.whole, dataset)))
+    else:
+        sampled = _climbed(arena, pool, dataset.train)
+        estimates = [replace(one, value=complex(value)) for one, value in zip(sampled, pool.values, strict=True)]
+    return _findings(arena, pool, estimates, dataset)
 
 
 def _moved_to(value: complex, estimate: Estimate) -> Estimate:
@@ -104,7 +115,7 @@ def _spectrum(arena: Arena, pool: Pool, estimates: list[Estimate], dataset: Data
 
 
 def _findings(arena: Arena, pool: Pool, estimates: list[Estimate], dataset: Dataset) -> list[Finding]:
-    growth = Growth.of(arena.combined(pool.right), pool.values, dataset.test)
+    growth = Growth.of(arena.combined(pool.right), pool.values, dataset.test, dataset.train)
     misses, conditions = growth.first, arena.conditions(pool)
     systematic = misses.total if dataset.noisy is False else misses.systematic
     chaotic = looks_chaotic(arena.functions, dataset.train, dataset.test)
@@ -115,10 +126,10 @@ def _findings(arena: Arena, pool: Pool, estimates: list[Estimate], dataset: Data
             condition=float(conditions[j]),
             linear=bool(pool.linear[j]),
             misfit=float(misses.total[j]),
-            noise=float(np.sqrt(max(misses.typical[j] ** 2 - systematic[j] ** 2, 0))),
+            noise=float(misses.noise[j]),
             function_error=float(systematic[j]),
             mixing=0.0 if estimate.coherent else float(growth.mixing[j]),
-            chaotic=chaotic or bool(growth.determined[j] > MOSTLY_DETERMINED),
+            chaotic=chaotic or bool(growth.chaotic[j]),
             held_out_signal=float(held_out[j]),
         )
         for j, estimate in enumerate(estimates)
@@ -129,15 +140,16 @@ def _findings(arena: Arena, pool: Pool, estimates: list[Estimate], dataset: Data
 def _with_whole_error(finding: Finding, pairs: int) -> Finding:
     """Add the error of the function, unless longer lags have shown what it does to the eigenvalue.
 
-    It can move the eigenvalue by the condition number times itself. Where noise blurs each step, the left function
-    is smooth and well known, and the move is smaller by the share of the misfit that is not noise.
+    Without noise, it can move the eigenvalue by the condition number times itself. Where the misfit is mostly noise,
+    that blurs the left function until it is as well known as the right one, and the move is of second order.
     """
     estimate = finding.estimate
     if pairs < FEWEST_PAIRS and max(finding.misfit, estimate.error.size) > EXACT:
         return replace(finding, estimate=replace(estimate, error=Error()))
     if estimate.gap or estimate.coherent:
         return finding
-    move = finding.condition * finding.function_error**2 / max(finding.misfit, TINY) / BOUND_IN_ERRORS
+    leverage = finding.condition if 2 * finding.function_error > finding.misfit else 1
+    move = leverage * finding.function_error**2 / max(finding.misfit, TINY) / BOUND_IN_ERRORS
     error = estimate.error + Error(move, move if estimate.value.imag else 0)
     return replace(finding, estimate=replace(estimate, error=error))
 
