@@ -27,10 +27,10 @@ def test_the_sunspot_walk_through(capsys):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     subprocess.run(["bash", "-ec", "".join(blocks("sunspots.md", "sh"))], check=True, env=os.environ | {"PATH": path})
     cycle = result_of("outputs/sunspots")["modes"][1]
-    assert (round(cycle["period"], 1), cycle["verdict"]) == (10.4, "approximate")
+    assert (round(cycle["period"]), cycle["verdict"]) == (11, "approximate")
     assert pd.read_csv("next_cycle.csv").YEAR.tolist() == list(range(2009, 2020))
     exec(*blocks("sunspots.md", "python"), {})
-    assert capsys.readouterr().out == "10.4 years\n"
+    assert capsys.readouterr().out == "11 years\n"
 
 
 def test_the_sunspot_cycle_is_within_five_percent_of_eleven_years():

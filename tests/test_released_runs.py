@@ -55,3 +55,17 @@ def test_a_run_of_each_version_resumes_without_its_simulator(run):
     assert koopower("train", "resume=run", "iterations=2") == 0
     assert result_of("run")["iterations"] == 2
     assert_allclose(eigenvalues_of("run"), [1, 0.6 + 0.5j, 0.6 - 0.5j], atol=1e-6)
+
+
+def test_a_run_on_a_recording_of_version_1_resumes_with_the_pairs_that_it_held_out():
+    shutil.copytree(FIXTURES / "recording_v1", "run")
+    assert koopower("train", "resume=run", "iterations=2") == 0
+    assert_allclose(eigenvalues_of("run"), np.exp([0, -0.01 + 0.4j, -0.01 - 0.4j]), atol=1e-5)
+
+
+def test_a_model_of_version_2_keeps_its_stride_and_its_trend():
+    model = load(FIXTURES / "model_v2")
+    time = np.arange(440)
+    rows = np.cos(0.1 * time) + 0.02 * time
+    assert_allclose(model.predict(rows[:400], 10)[:, 0], rows[403::4], atol=0.01)
+    assert model.step == 4 and model.modes[1].share == pytest.approx(0.5, abs=0.01)

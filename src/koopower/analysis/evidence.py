@@ -12,7 +12,7 @@ from koopower.model.sets import with_constant
 from koopower.networks.eigenfunctions import Eigenfunctions
 
 SAMPLE = 20_000  # pairs; a mean over them is good to under 1% of the spread
-SAMPLE_VALUES = 2**23  # keeps a sample of wide states within 64 MB
+SAMPLE_VALUES = 2**21  # keeps a sample of wide states within 16 MB
 PATH_SAMPLE = 3000  # pairs at each of up to 15 horizons
 MIN_HELD_OUT = 10  # pairs; with fewer, a standard error is itself a guess
 LEAST_VARIANCE = 1e-24  # that of rounding, in a function of unit norm

@@ -7,7 +7,7 @@ from koopower.analysis.evidence import SAMPLE
 from koopower.data.pairs import Pairs
 from koopower.linalg.bases import least_squares
 from koopower.model.modes import partners
-from koopower.model.parts import encoded
+from koopower.model.parts import newest_rows
 from koopower.networks.eigenfunctions import Eigenfunctions
 
 
@@ -18,7 +18,7 @@ def variance_shares(functions: Eigenfunctions, pairs: Pairs) -> ndarray:
     The shares add up to the R² of that regression, and the two modes of a conjugate pair have half of theirs each.
     """
     states, _ = pairs.sample(SAMPLE)
-    rows = encoded(functions, states)[:, -(functions.encoder.outputs // pairs.delays) :]
+    rows = newest_rows(functions, states)
     rows, values = rows - rows.mean(axis=0), functions.values(states)[:, 1:]
     values = values - values.mean(axis=0)
     if not values.size:

@@ -81,7 +81,7 @@ class Pairs:
 
     def sample(self, most: int) -> tuple[ndarray, ndarray]:
         """Return at most ``most`` pairs, spread over all of them; fewer if the states are very large."""
-        return self.take(self.spread(min(most, max(64, 2 * CHUNK_VALUES // self.dimension))))
+        return self.take(self.spread(min(most, max(64, CHUNK_VALUES // self.dimension))))
 
     def chunks(self, rows: int = 16384) -> Iterator[tuple[ndarray, ndarray]]:
         rows = max(1, min(rows, CHUNK_VALUES // self.dimension))

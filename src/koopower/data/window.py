@@ -19,8 +19,7 @@ WINDOWS_PER_STRETCH = 8
 SHORT_WINDOW = 16  # rows, which a short stretch may have if it is four times as long
 WINDOWS_PER_SHORT_STRETCH = 4
 LEAST_WINDOW = 12  # rows, enough for five tones in one column
-MOST_DELAYS = 128
-MOST_STATE_VALUES = 512
+MOST_STATE_VALUES = 128  # as many as a network takes without compressing them
 DROWNED = 1.5  # the change over two rows is under this multiple of that over one: a drift gives 4, and diffusion 2
 
 
@@ -107,7 +106,7 @@ def _stride(parts: list[ndarray], periods: _Periods) -> int:
 
 def _delays(parts: list[ndarray], periods: _Periods, stride: int, columns: int) -> int:
     wanted = max(LEAST_WINDOW, round(PERIODS * periods.slowest / stride))
-    affordable = min(MOST_DELAYS, max(2, MOST_STATE_VALUES // columns))
+    affordable = max(2, MOST_STATE_VALUES // columns)
     return max(1, min(wanted, affordable, _longest_window(parts) // stride))
 
 

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 from koopower.data.excerpts import compressed
 from koopower.data.pairs import Pairs
 from koopower.linalg.bases import least_squares
-from koopower.model.parts import encoded
+from koopower.model.parts import newest_rows
 from koopower.model.sets import with_constant
 from koopower.networks.eigenfunctions import Eigenfunctions
 
@@ -32,16 +32,19 @@ def looks_chaotic(functions: Eigenfunctions, train: Pairs, test: Pairs) -> bool:
 
 
 def _neighbours_win(functions: Eigenfunctions, train: Pairs, test: Pairs) -> bool:
-    known, held_out = train.sample(SAMPLE), test.sample(SAMPLE // 4)
-    states, successors = (np.vstack(sides) for sides in zip(known, held_out, strict=True))
-    width, count = functions.encoder.outputs // train.delays, len(known[0])
-    rows, wanted = np.split(encoded(functions, successors)[:, -width:], [count])
-
-    windows, new_windows = np.split(with_constant(functions.linear_values(states)), [count])
+    windows, newest, rows = _sample(functions, train, SAMPLE)
+    new_windows, new_newest, wanted = _sample(functions, test, SAMPLE // 4)
     linear = new_windows @ least_squares(windows.T @ windows, windows.T @ rows)
-    newest = compressed(encoded(functions, states)[:, -NEWEST_ROWS * width :], COORDINATES)
-    nearest = KDTree(newest[:count]).query(newest[count:], NEIGHBOURS)[1]
+    known, new = np.split(compressed(np.vstack([newest, new_newest]), COORDINATES), [len(newest)])
+    nearest = KDTree(known).query(new, NEIGHBOURS)[1]
     return _error(rows[nearest].mean(axis=1), wanted) < FAR_BETTER * _error(linear, wanted)
+
+
+def _sample(functions: Eigenfunctions, pairs: Pairs, most: int) -> tuple[ndarray, ndarray, ndarray]:
+    """Return the linear features of some states, their newest rows, and the newest row of each successor."""
+    states, successors = pairs.sample(most)
+    newest, row = newest_rows(functions, states, NEWEST_ROWS), newest_rows(functions, successors)
+    return with_constant(functions.linear_values(states)), newest, row
 
 
 def _error(forecast: ndarray, truth: ndarray) -> float:

@@ -6,7 +6,7 @@ import scipy.signal
 from numpy import ndarray
 
 from koopower.data.pairs import Pairs
-from koopower.model.parts import encoded
+from koopower.model.parts import newest_rows
 from koopower.networks.eigenfunctions import Eigenfunctions
 
 MOST_ROWS = 2**15
@@ -22,7 +22,7 @@ def sensor_noise(functions: Eigenfunctions, eigenvalues: ndarray, pairs: Pairs) 
 
     Noise that drives a mode has the spectrum 1 / |e^(iω) − λ|², and that of a sensor is flat.
     """
-    rows = _newest_rows(functions, pairs)
+    rows = _longest_series(functions, pairs)
     if len(rows) < FEWEST_ROWS:
         return None
     frequencies, density = scipy.signal.periodogram(rows, 2 * np.pi, "hann", axis=0)
@@ -36,12 +36,11 @@ def sensor_noise(functions: Eigenfunctions, eigenvalues: ndarray, pairs: Pairs) 
     return float(np.sqrt(floor)) if floor > SIGNIFICANT * error else None
 
 
-def _newest_rows(functions: Eigenfunctions, pairs: Pairs) -> ndarray:
+def _longest_series(functions: Eigenfunctions, pairs: Pairs) -> ndarray:
     """Return some encoded columns of the longest trajectory, whose variances over all data are about 1."""
     stretch = pairs.longest_stretch().between(0, MOST_ROWS)
-    width = functions.encoder.outputs // pairs.delays
-    columns = -1 - np.arange(0, width, -(-width // MOST_COLUMNS))
-    return np.vstack([encoded(functions, states)[:, columns] for states, _ in stretch.chunks()])
+    chunks = (newest_rows(functions, states) for states, _ in stretch.chunks())
+    return np.vstack([rows[:, :: 1 + rows.shape[1] // MOST_COLUMNS].copy() for rows in chunks])
 
 
 def _band_means(values: ndarray) -> ndarray:

@@ -118,7 +118,8 @@ def _findings(arena: Arena, pool: Pool, estimates: list[Estimate], dataset: Data
     growth = Growth.of(arena.combined(pool.right), pool.values, dataset.test, dataset.train)
     misses, conditions = growth.first, arena.conditions(pool)
     systematic = misses.total if dataset.noisy is False else misses.systematic
-    chaotic = looks_chaotic(arena.functions, dataset.train, dataset.test)
+    incoherent = any(estimate.sound and not estimate.coherent for estimate in estimates)
+    chaotic = incoherent and looks_chaotic(arena.functions, dataset.train, dataset.test)
     held_out = signals(arena.combined(pool.left), arena.combined(pool.unbiased), pool.overlap, dataset.test)
     findings = [
         Finding(

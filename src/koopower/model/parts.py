@@ -88,6 +88,12 @@ def encoded(functions: Eigenfunctions, states: ndarray) -> ndarray:
     return functions.encoder(torch.from_numpy(states)).numpy()
 
 
+def newest_rows(functions: Eigenfunctions, states: ndarray, count: int = 1) -> ndarray:
+    """Return the last ``count`` rows of each state, encoded and side by side."""
+    width = functions.encoder.outputs // functions.encoder.delays
+    return encoded(functions, states)[:, -count * width :].copy()
+
+
 def _decays(mode: Mode) -> bool:
     largest_growth = abs(mode.eigenvalue) * (1 + mode.residual)
     return mode.trusted and largest_growth < 1 - LEAST_DECAY

@@ -1,0 +1,74 @@
+"""What ``delays=auto`` and ``trend=auto`` choose."""
+
+import numpy as np
+import pytest
+import scipy.signal
+from helpers import circle
+
+from koopower import InputError
+from koopower.data.options import Options
+from koopower.data.recording import from_trajectories
+from koopower.data.table import as_table
+
+
+def read(rows, **keys):
+    return from_trajectories([as_table(rows, "data")], Options.of(**keys), guess=False)
+
+
+def white(*shape):
+    return np.random.default_rng(0).standard_normal(shape)
+
+
+@pytest.mark.parametrize("period", [3.1, 40, 8000])
+def test_the_window_spans_about_a_period_or_more_whatever_the_sampling(period):
+    time = np.arange(max(600, 10 * int(period)))
+    recording = read(np.cos(2 * np.pi * time / period) + 0.1 * white(len(time)), delays="auto")
+    schema = recording.schema
+    assert period <= schema.span <= max(3 * period, 12) and period / schema.stride > 3 and schema.delays <= 128
+    assert f"delays={schema.delays} and stride={schema.stride}" in recording.choices[0]
+
+
+@pytest.mark.parametrize("rows", [circle(2000), circle(2000) + 0.2 * white(2000, 2), white(2000, 3)])
+def test_a_complete_state_gets_no_delays_and_no_warning(rows):
+    assert read(rows, delays="auto").schema.span == 1 and not read(rows).notes
+
+
+def test_a_figure_of_eight_is_incomplete_though_it_repeats_exactly():
+    phase = 2 * np.pi * np.arange(3000) / 60
+    rows = np.column_stack([np.cos(2 * phase), np.sin(phase + 0.8)])
+    assert read(rows, delays="auto").schema.delays > 1
+
+
+def test_a_stride_averages_rows_and_is_part_of_the_step():
+    recording = read(white(103), stride=5, lag=2, dt=0.1)
+    states, _ = recording.pairs.take(np.arange(len(recording.pairs)))
+    assert states[:, 0] == pytest.approx(white(103)[:90].reshape(-1, 5).mean(axis=1))
+    assert recording.schema.step == pytest.approx(1.0)
+
+
+def test_a_given_lag_or_stride_is_kept():
+    slow = np.cos(np.arange(6000) / 100)
+    assert read(slow, delays="auto", lag=3).schema.stride == 1
+    assert read(slow, delays="auto", stride=7).schema.stride == 7
+
+
+def test_a_trend_is_named_and_only_taken_out_if_asked():
+    time = np.arange(1000)
+    rows = np.cos(0.3 * time) + 1e-5 * time**2 + 0.1 * white(1000)
+    assert "trend=auto" in read(rows).notes[0] and read(rows).schema.trend is None
+    flat = read(rows, trend="auto")
+    assert "a quadratic trend in x0" in flat.choices[0]
+    assert flat.pairs.sample(1000)[0].std() == pytest.approx(np.sqrt(0.5 + 0.01), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    "slow", [3 * np.exp(-np.arange(2000) / 400), scipy.signal.lfilter([0.2], [1, -0.98], white(2000)), 0]
+)
+def test_a_relaxation_or_a_slow_wander_is_no_trend(slow):
+    assert read(slow + np.cos(0.3 * np.arange(2000)), trend="auto").schema.trend is None
+
+
+@pytest.mark.parametrize(("keys", "words"), [({"delays": "many"}, "or auto"), ({"trend": "linear"}, "none, auto")])
+def test_unknown_words_are_refused(keys, words):
+    with pytest.raises(InputError, match=words):
+        read(white(100), **keys)
