@@ -72,3 +72,7 @@ def test_a_relaxation_or_a_slow_wander_is_no_trend(slow):
 def test_unknown_words_are_refused(keys, words):
     with pytest.raises(InputError, match=words):
         read(white(100), **keys)
+
+
+def test_a_step_of_over_half_the_period_is_warned_of():
+    assert "show as a longer one" in "".join(read(np.cos(2 * np.pi * np.arange(2000) / 30), stride=20).notes)

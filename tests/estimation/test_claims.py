@@ -67,3 +67,29 @@ def test_a_state_that_is_visited_once_within_a_held_out_block_is_found():
     assert model.n_basins == 3 and sorted(mode.timescale for mode in model.modes[1:]) == pytest.approx(
         [50, 70], rel=0.3
     )
+
+
+def test_two_decays_in_one_column_are_both_found_and_nothing_else_is_trusted():
+    time = np.arange(2000)
+    rows = np.exp(-time / 400) + np.exp(-time / 40) + 0.01 * np.random.default_rng(0).standard_normal(2000)
+    model, _ = fit(rows, "auto", delays="auto", trend="auto")
+    assert [mode.timescale for mode in model.modes[1:] if mode.trusted] == pytest.approx([400, 40], rel=0.05)
+
+
+def test_a_brief_ring_down_is_found_in_a_long_quiet_record():
+    time = np.arange(2000)
+    rows = np.exp(-time / 30) * np.cos(2 * np.pi * time / 20) + 0.02 * np.random.default_rng(1).standard_normal(2000)
+    mode = fit(rows, "auto", **AUTO)[0].modes[1]
+    assert mode.trusted and mode.period == pytest.approx(20, rel=0.005) and mode.timescale == pytest.approx(30, rel=0.1)
+
+
+def test_auto_finds_more_tones_than_the_loop_learns():
+    periods = np.array([7, 11.3, 17, 29, 47, 83])
+    rows = np.cos(np.outer(np.arange(2000), 2 * np.pi / periods) + periods).sum(axis=1)
+    model, _ = fit(rows + 0.1 * np.random.default_rng(0).standard_normal(2000), "auto", **AUTO)
+    assert sorted(mode.period for mode in model.modes[1::2]) == pytest.approx(periods, rel=0.001)
+
+
+def test_auto_shows_its_best_candidate_when_it_trusts_none():
+    model, warnings = fit(np.random.default_rng(0).standard_normal((500, 2)), "auto")
+    assert "no mode that can be trusted" in warnings and model.modes[1].verdict == "unresolved"

@@ -8,7 +8,7 @@ from numpy import ndarray
 from koopower.analysis.doubts import data_doubts, missing_modes, spectral_doubts
 from koopower.analysis.evidence import SAMPLE, Horizon, horizons
 from koopower.analysis.failures import Failures
-from koopower.analysis.gap import find_gap
+from koopower.analysis.gap import MOST_MODES_BY_SHARE, find_gap
 from koopower.analysis.modes import judged_modes, unjudged_modes
 from koopower.analysis.provenance import estimation
 from koopower.analysis.records import Estimation
@@ -57,7 +57,8 @@ def assess(
     """
     failures = Failures()
     attempt, step = failures.attempt, dataset.schema.step
-    final = attempt("Estimating from all pairs", lambda: final_spectrum(functions, eigenvalues, dataset, which, m))
+    most = MOST_MODES_BY_SHARE if auto and which == "share" else m
+    final = attempt("Estimating from all pairs", lambda: final_spectrum(functions, eigenvalues, dataset, which, most))
     spectrum = final or Spectrum(functions, [Finding(Estimate(complex(value))) for value in eigenvalues])
     spectrum = attempt("Choosing phases", lambda: _with_canonical_phases(spectrum, dataset.train)) or spectrum
     shares = variance_shares(spectrum.functions, dataset.train)
@@ -69,7 +70,8 @@ def assess(
     measured = attempt("Following modes over time", lambda: horizons(functions, eigenvalues, dataset.paths)) or []
     judged = attempt("Judging the modes", lambda: judged_modes(spectrum, shares, dataset, measured))
     modes = judged or unjudged_modes(eigenvalues, step)
-    gap = attempt("Looking for a gap", lambda: find_gap(modes, which)) if judged and auto else None
+    coherent = [finding.estimate.coherent for finding in spectrum.findings]
+    gap = attempt("Looking for a gap", lambda: find_gap(modes, which, coherent)) if judged and auto else None
     kept = modes[: gap.count] if gap else modes
     spectrum = spectrum.subset(np.arange(len(kept)))
 

@@ -29,6 +29,7 @@ from koopower.estimation.records import Finding, Spectrum
 LARGEST_ERROR = 0.15  # of a measured λ(k); with more, agreement with λᵏ shows little
 LEAST_ANCHOR = 0.3  # of λᵏ; a smaller one is too uncertain to measure the share of sensor noise by
 LEAST_SIGNAL_SHARE = 0.1
+DIED_OUT = approximate("The whole record follows it, but the held-out pairs lie where it has died out.")
 REMEDY = "Try delays=auto, or a longer lag."
 
 
@@ -51,7 +52,7 @@ def _by_lags(finding: Finding, residual: float, checks: list[Check], window: int
     if is_sharp(estimate.value, residual) and holds_beyond:
         return sharp(residual)
     if residual > SHARP and not checks[0].beats_chance:
-        return CHANCE
+        return DIED_OUT if estimate.coherent and finding.linear else CHANCE
     if len(checks) == 1 or beyond is None:
         return approximate(
             "It holds for one step, but there are no longer held-out stretches to tell noise from error."

@@ -14,7 +14,9 @@ def estimation(spectrum: Spectrum, modes: list[Mode], dataset: Dataset) -> Estim
     if dataset.whole is None:
         return None
     trusted = {j: spectrum.findings[j] for j in range(1, len(modes)) if modes[j].trusted}
-    driven = [j for j, finding in trusted.items() if dataset.whole.shift and _is_driven(finding)]
+    driven = [
+        j for j, finding in trusted.items() if dataset.whole.shift and not dataset.incomplete and _is_driven(finding)
+    ]
     return Estimation(
         sensor_noise=spectrum.sensor_noise,
         driving_noise=trusted[driven[0]].mixing if driven else None,
@@ -27,4 +29,8 @@ def estimation(spectrum: Spectrum, modes: list[Mode], dataset: Dataset) -> Estim
 
 def _is_driven(finding: Finding) -> bool:
     sustaining = 1 - abs(finding.estimate.value) ** 2
-    return not finding.chaotic and finding.mixing**2 > max(LEAST_KICKS**2, SUSTAINING * sustaining)
+    return (
+        finding.estimate.sound
+        and not finding.chaotic
+        and finding.mixing**2 > max(LEAST_KICKS**2, SUSTAINING * sustaining)
+    )

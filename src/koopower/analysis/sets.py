@@ -13,6 +13,8 @@ from koopower.model.sets import SetKind, Sets, barycentric, coordinates, with_co
 # The share of variance left within the clusters, in the worst direction. Halving a uniform or a normal
 # distribution leaves 0.25 or 0.36, and the values of a sine wave 0.19.
 CRISP = 0.15
+VERY_CRISP = 0.05
+FEW_RELAXATIONS = 20  # of the slowest mode, in the whole recording
 LEAST_SHARE = 0.005  # of the states; a smaller cluster is taken for outliers
 LEAST_STAYING = 0.6  # of a set's states after a step; an arbitrary half keeps 0.5
 SLOW = 0.5  # Re λ of a mode that more than halves in a step cannot be metastable
@@ -55,7 +57,9 @@ def find_sets(
 
     for count in range(len(slow), 0, -1):
         parts = [(j, int(imaginary[j])) for j in slow[:count]]
-        partition = _partition(coordinates(now, parts), coordinates(later, parts))
+        # A random walk lingers here and there too, so a few long stays count only if they are far crisper.
+        seldom = (1 - abs(eigenvalues[slow[0]])) * dataset.count < FEW_RELAXATIONS and bool(dataset.train.shift)
+        partition = _partition(coordinates(now, parts), coordinates(later, parts), VERY_CRISP if seldom else CRISP)
         if partition is None:
             continue
         decays = -np.log(np.abs(eigenvalues[slow[:count]]).clip(max=1))
@@ -79,9 +83,9 @@ def _decays_by_mixing(mode: Mode, mixing: float) -> bool:
     return mixing**2 + ROUNDING > (1 - abs(mode.eigenvalue)) / 4
 
 
-def _partition(now: ndarray, later: ndarray) -> _Partition | None:
+def _partition(now: ndarray, later: ndarray, crisp: float) -> _Partition | None:
     """Split (n, k − 1) points into k crisp sets that their successors mostly stay in, or return None."""
-    corners = _corners(now)
+    corners = _corners(now, crisp)
     if corners is None:
         return None
     labels = barycentric(now, corners).argmax(axis=1)
@@ -113,14 +117,14 @@ def _described(
     return Sets(kind, parts, corners.tolist(), shares, _residence_times(corners, rates))
 
 
-def _corners(points: ndarray) -> ndarray | None:
+def _corners(points: ndarray, crisp: float) -> ndarray | None:
     """Return the medians of d + 1 crisp clusters of (n, d) points, or None if they do not fall into such."""
     count = points.shape[1] + 1
     covariance = np.atleast_2d(np.cov(points.T))
     white = (points - points.mean(axis=0)) @ whitening_map(covariance, RANK_TOLERANCE)
     if white.shape[1] < count - 1 or len(points) < POINTS_PER_CLUSTER * count:
         return None
-    labels = _crisp_clusters(white, _largest_simplex(white))
+    labels = _crisp_clusters(white, _largest_simplex(white), crisp)
     if labels is None:
         return None
     return np.array([np.median(points[labels == i], axis=0) for i in range(count)])
@@ -144,7 +148,7 @@ def _longest(vectors: ndarray) -> int:
     return int(np.linalg.norm(vectors, axis=1).argmax())
 
 
-def _crisp_clusters(white: ndarray, centers: ndarray) -> ndarray | None:
+def _crisp_clusters(white: ndarray, centers: ndarray, crisp: float) -> ndarray | None:
     """Return the (n,) labels of k-means from ``centers``, or None if a cluster empties or they are not crisp."""
     count = len(centers)
     for _ in range(K_MEANS_STEPS):
@@ -155,7 +159,7 @@ def _crisp_clusters(white: ndarray, centers: ndarray) -> ndarray | None:
         centers = np.array([white[labels == i].mean(axis=0) for i in range(count)])
     within = white - centers[labels]
     widest_variance = np.linalg.eigvalsh(within.T @ within / len(within))[-1]
-    return None if widest_variance > CRISP else labels
+    return None if widest_variance > crisp else labels
 
 
 def _residence_times(corners: ndarray, rates: ndarray) -> list[float | None]:

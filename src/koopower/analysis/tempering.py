@@ -14,6 +14,8 @@ LASTING_MARGIN = 0.005  # of the angle; a decay within it loses about 3% in a cy
 
 def tempered(judgement: Judgement, finding: Finding, residual: float, incomplete: bool = False) -> Judgement:
     """``incomplete`` says that longer windows predict better than the state does."""
+    if finding.estimate.clock:
+        return unresolved("It only tells the time along a trajectory that never comes back, where any rate would fit.")
     error, modulus = finding.estimate.error.size, abs(finding.estimate.value)
     if judgement.verdict != Verdict.UNRESOLVED and math.inf > error > WRONG * modulus:
         return unresolved(

@@ -24,7 +24,7 @@ from koopower.analysis.judgement import (
 )
 from koopower.analysis.lags import of_recording
 from koopower.data.dataset import Dataset
-from koopower.estimation.records import Spectrum
+from koopower.estimation.records import Finding, Spectrum
 from koopower.linalg.moments import mean_and_error
 from koopower.networks.eigenfunctions import Eigenfunctions
 
@@ -38,7 +38,7 @@ def verdicts(spectrum: Spectrum, residuals: ndarray, dataset: Dataset, horizons:
     """Judge m modes, the constant first, given their (m,) held-out residuals."""
     eigenvalues = spectrum.eigenvalues
     if len(dataset.test) < MIN_HELD_OUT:
-        found = [_by_few_pairs(residual, len(dataset.test)) for residual in residuals]
+        found = [_by_few_pairs(*mode, len(dataset.test)) for mode in zip(spectrum.findings, residuals, strict=True)]
     elif dataset.noisy is False:
         found = list(map(_by_residual, eigenvalues, residuals))
     elif dataset.repeats is None:
@@ -48,11 +48,12 @@ def verdicts(spectrum: Spectrum, residuals: ndarray, dataset: Dataset, horizons:
     return [_of_constant(eigenvalues[0], residuals[0]), *found[1:]]
 
 
-def _by_few_pairs(residual: float, pairs: int) -> Judgement:
+def _by_few_pairs(finding: Finding, residual: float, pairs: int) -> Judgement:
     """Chance does not give an exact fit, even of a few pairs."""
     if residual <= EXACT:
         return sharp(residual)
-    return unresolved(f"Only {pairs} pairs are held out, too few to check it. Give a longer recording.")
+    verdict = approximate if finding.estimate.coherent and residual <= WRONG else unresolved
+    return verdict(f"Only {pairs} pairs are held out, too few to check it. Give a longer recording.")
 
 
 def _of_constant(eigenvalue: complex, residual: float) -> Judgement:

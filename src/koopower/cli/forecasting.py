@@ -112,7 +112,8 @@ def _last_rows(series: Series, schema: Schema) -> ndarray:
     start, stop = series.stretches[-1] if len(series.stretches) else (0, 0)
     if stop - start < schema.span:
         raise InputError(
-            f"The history ends with {stop - start} unbroken rows, but the model needs {schema.span}. Give a longer one."
+            f"The history ends with {stop - start} unbroken rows, but the model needs {schema.span}. "
+            "Give a longer one, fill its last gap, or end it before that gap with system.time_range."
         )
     rows = series.values[start if schema.trend else stop - schema.span : stop]
     return rows if series.columns is None else rows[:, series.columns]

@@ -16,7 +16,8 @@ MOST_BUMPS = 200
 BUMP_WIDTHS = (2.0, 5.0)  # in distances between neighbouring centres
 BUMP_RIDGE = 1e-7
 DISTINCT_DIGITS = 3  # of a state of unit variance
-FOLDS, BLOCKS = 4, 12
+FOLDS = 4
+LONG_BLOCKS, SHORT_BLOCKS = 12, 100
 
 LEAST_GAIN = 0.05  # of the error that remains; less would hardly pay for the wider state
 CHANCE_GAIN = 3.0  # over the root of the number of samples
@@ -24,14 +25,15 @@ ROUNDING = 1e-9  # of the variance
 BUMP_ERROR = 0.02  # of the variance, that bumps may miss of a map at the most; closely spaced ones miss less
 
 
-def gain_from_the_past(parts: list[ndarray], delays: int, window: int) -> float:
+def gain_from_the_past(parts: list[ndarray], delays: int, window: int, must_recur: bool) -> float:
     """Return the share of the error of a forecast from ``delays`` rows that ``window`` rows remove, or 0 if none.
 
     Earlier rows also average out sensor noise, which is not to count. So the state competes in two forms: as it was
     read, and as the window predicts it. A complete state may act nonlinearly, so each form is also tried with
-    Gaussian bumps on it, and so is the window.
+    Gaussian bumps on it, and so is the window. With ``must_recur`` those must have seen like states at other times,
+    since along one transient even an incomplete state tells the time, and so the future.
     """
-    horizons = np.unique(delays + np.array([0, window // 16, window // 8]))
+    horizons = np.unique(delays + np.array([0, 1, 2]) * max(2, window // 16))
     samples = _samples(parts, window + horizons[-1] + 1)
     if len(samples) < FEWEST_SAMPLES or window <= delays:
         return 0.0
@@ -41,16 +43,18 @@ def gain_from_the_past(parts: list[ndarray], delays: int, window: int) -> float:
     predicted = _fitted(past, _coordinates(samples[:, window : window + delays], most))
     future = samples[:, window + horizons].reshape(len(samples), -1) / np.sqrt(len(horizons))
 
-    informed = _held_out_error(past, future)
-    linear = min(_held_out_error(state, future) for state in (read, predicted))
+    # A linear model cannot learn a stretch by heart, so its blocks may be short enough to divide a brief transient.
+    informed = _held_out_error(past, future, SHORT_BLOCKS)
+    linear = min(_held_out_error(state, future, SHORT_BLOCKS) for state in (read, predicted))
     allowed = max(LEAST_GAIN, CHANCE_GAIN / np.sqrt(len(samples))) * informed + ROUNDING
     if linear - informed <= allowed:
         return 0.0
     bumps = (_with_bumps(state, width) for state in (read, predicted) for width in BUMP_WIDTHS)
-    nonlinear = min(_held_out_error(features, future, BUMP_RIDGE) for features in bumps)
+    blocks = LONG_BLOCKS if must_recur else SHORT_BLOCKS
+    nonlinear = min(_held_out_error(features, future, blocks, BUMP_RIDGE) for features in bumps)
     both = np.hstack([read, predicted])
     richer = (np.hstack([past, _with_bumps(both, width)]) for width in BUMP_WIDTHS)
-    informed = min(informed, *(_held_out_error(features, future, BUMP_RIDGE) for features in richer))
+    informed = min(informed, *(_held_out_error(features, future, blocks, BUMP_RIDGE) for features in richer))
     coarseness = min(BUMP_ERROR, _squared_spacing(_squared_distances(read)))
     if nonlinear - informed <= max(allowed, min(coarseness, (linear - informed) / 2)):
         return 0.0
@@ -101,11 +105,11 @@ def _squared_spacing(squares: ndarray) -> float:
     return max(float(np.quantile(squares.min(axis=1), 0.9)), ROUNDING)
 
 
-def _held_out_error(known: ndarray, targets: ndarray, ridge: float = 0.0) -> float:
+def _held_out_error(known: ndarray, targets: ndarray, blocks: int, ridge: float = 0.0) -> float:
     """Return the mean square error of a regression, cross-validated over interleaved blocks of time."""
     design = _with_constant(known)
     gram, cross = design.T @ design + ridge * len(design) * np.eye(design.shape[1]), design.T @ targets
-    folds = np.arange(len(design)) * BLOCKS // len(design) % FOLDS
+    folds = np.arange(len(design)) * blocks // len(design) % FOLDS
     error = 0.0
     for fold in range(FOLDS):
         held, wanted = design[folds == fold], targets[folds == fold]

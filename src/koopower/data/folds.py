@@ -27,13 +27,13 @@ COORDINATES = 8
 NEARLY_NEAREST = 0.5  # a neighbour may be further than the nearest by this share, which is much quicker to find
 USUAL, FAR = 0.8, 3.0  # a quantile of the distances, and the multiple of it that is unusual
 ROUNDING = 1e-6
-FEWEST_RARE_STATES = 3  # fewer are outliers
+FEWEST_RARE_STATES, RARE_SHARE = 3, 0.05  # of a block; fewer are outliers
 
 
 def split(pairs: Pairs, schema: Schema, memory: int = 1) -> Dataset:
     """Interleave the parts as finely as the ``memory`` of the data, in rows, allows.
 
-    A held-out block with states that training would never see is itself shared out, in smaller blocks.
+    A block with states that the other side of the split would never see is itself shared out, in smaller blocks.
     """
     block = max(SHORTEST_BLOCK, SPANS_PER_BLOCK * (pairs.shift + pairs.delays), MEMORIES_PER_BLOCK * memory)
     blocks, parts = _dealt(pairs, cycles=int(np.clip(len(pairs) // (CYCLE * block), 1, MOST_CYCLES)))
@@ -61,7 +61,7 @@ def _dataset(blocks: list[Pairs], parts: ndarray, whole: Pairs, schema: Schema) 
 
 
 def _have_rare_states(blocks: list[Pairs], parts: ndarray, schema: Schema) -> ndarray:
-    """Return whether each block is held out, and has states that lie unusually far from every training state."""
+    """Return whether each block has states that lie unusually far from all on the other side of the split."""
     if len(blocks[0]) < CYCLE:
         return np.zeros(len(blocks), dtype=bool)
     most = max(1, min(SAMPLE, SAMPLE_VALUES // blocks[0].dimension) // len(blocks))
@@ -71,10 +71,11 @@ def _have_rare_states(blocks: list[Pairs], parts: ndarray, schema: Schema) -> nd
     if not points.size:
         return np.zeros(len(blocks), dtype=bool)
 
-    held_out = parts[owners] != TRAIN
-    distances = KDTree(points[~held_out]).query(points[held_out], eps=NEARLY_NEAREST)[0]
-    far = distances > FAR * np.quantile(distances, USUAL) + ROUNDING
-    return np.bincount(owners[held_out][far], minlength=len(blocks)) >= FEWEST_RARE_STATES
+    held_out, far = parts[owners] != TRAIN, np.zeros(len(points), dtype=bool)
+    for side in (held_out, ~held_out):
+        distances = KDTree(points[~side]).query(points[side], eps=NEARLY_NEAREST)[0]
+        far[side] = distances > FAR * np.quantile(distances, USUAL) + ROUNDING
+    return np.bincount(owners[far], minlength=len(blocks)) >= max(FEWEST_RARE_STATES, RARE_SHARE * len(samples[0]))
 
 
 def _joined(blocks: list[Pairs], chosen: ndarray) -> Pairs:

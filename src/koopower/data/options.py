@@ -51,6 +51,8 @@ def _window(delays: Any, stride: Any, lag: int) -> tuple[int | None, int | None]
     if isinstance(delays, str) and delays != "auto":
         raise InputError(f"delays={delays!r} is not known. Give a whole number of at least 1, or auto.")
     count = None if isinstance(delays, str) else whole_number("delays", delays, most=MAX_DELAYS)
+    if stride == "auto":
+        raise InputError("stride=auto is not known. Leave stride out, and delays=auto chooses it.")
     if stride is not None:
         return count, whole_number("stride", stride)
     return count, None if count is None and lag == 1 else 1

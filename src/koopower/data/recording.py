@@ -153,7 +153,8 @@ def _skipped(lengths: ndarray, schema: Schema, series: list[Series]) -> list[str
     needed = (schema.lag + schema.delays) * schema.stride
     short = int((lengths < needed).sum())
     kind = "unbroken stretches" if any(one.gaps or one.missing for one in series) else "trajectories"
-    note = f"Skipped {short} of {len(lengths)} {kind}: lag={schema.lag} and delays={schema.delays} need {needed} rows."
+    window = f"lag={schema.lag} and delays={schema.delays}" + f" with stride={schema.stride}" * (schema.stride > 1)
+    note = f"Skipped {short} of {len(lengths)} {kind}: {window} need {needed} rows."
     return [note] if short else []
 
 

@@ -34,7 +34,18 @@ def shape(stretches: Stretches, schema: Schema, options: Options) -> Shaped:
     flat = _trend_step(Shaped(stretches, schema), peaks, options)
     windowed = _window_step(flat, options)
     averaged = windowed.stretches.averaged(windowed.schema.stride, schema.periods)
-    return replace(windowed, stretches=averaged, oscillates=bool(peaks))
+    return replace(
+        windowed, stretches=averaged, doubts=windowed.doubts + _aliasing(peaks, windowed.schema), oscillates=bool(peaks)
+    )
+
+
+def _aliasing(peaks: list[Peak], schema: Schema) -> tuple[str, ...]:
+    if not peaks or schema.rows_per_step == 1 or peaks[0].period > 2 * schema.rows_per_step:
+        return ()
+    return (
+        f"The strongest period is about {peaks[0].period:.3g} rows, but lag × stride is {schema.rows_per_step}, so it "
+        "will show as a longer one. Keep lag × stride below half of it.",
+    )
 
 
 def _trend_step(given: Shaped, peaks: list[Peak], options: Options) -> Shaped:

@@ -18,8 +18,10 @@ MEMORIES_PER_PERIOD = 6  # the autocovariance of an oscillation halves in a sixt
 WINDOWS_PER_STRETCH = 8
 SHORT_WINDOW = 16  # rows, which a short stretch may have if it is four times as long
 WINDOWS_PER_SHORT_STRETCH = 4
+QUICK_WINDOW = 4  # rows
 LEAST_WINDOW = 12  # rows, enough for five tones in one column
 MOST_STATE_VALUES = 128  # as many as a network takes without compressing them
+SHORTEST_SMOOTH_PERIOD = 5  # rows; a map of one variable can have a shorter cycle
 DROWNED = 1.5  # the change over two rows is under this multiple of that over one: a drift gives 4, and diffusion 2
 
 
@@ -62,12 +64,18 @@ def choose_window(parts: list[ndarray], schema: Schema, stride: int | None) -> W
     periods = _Periods.of(parts)
     chosen_stride = stride or _stride(parts, periods)
     delays = _delays(parts, periods, chosen_stride, len(schema.kept))
-    gain = gain_from_the_past(block_means(parts, chosen_stride), 1, delays)
-    if gain:
-        cause = f"earlier rows remove {gain:.0%} of the error of a forecast, and {periods.described(schema)}"
+    means = block_means(parts, chosen_stride)
+    # A quick decay is over before a long window has filled.
+    for tried in [delays] if periods.oscillates else [delays, min(delays, QUICK_WINDOW)]:
+        if gain := gain_from_the_past(means, 1, tried, must_recur=True):
+            cause = f"earlier rows remove {gain:.0%} of the error of a forecast, and {periods.described(schema)}"
+            return Window(tried, chosen_stride, _announced(tried, chosen_stride, cause))
+
+    if periods.oscillates and periods.strongest > SHORTEST_SMOOTH_PERIOD and parts[0].shape[1] == 1:
+        cause = f"one variable cannot tell the phase of an oscillation, and {periods.described(schema)}"
         return Window(delays, chosen_stride, _announced(delays, chosen_stride, cause))
 
-    cause = "one row is a complete state, as earlier rows add nothing to a forecast"
+    cause = "earlier rows were not found to improve a forecast"
     if stride is None and chosen_stride > 1 and periods.oscillates and _change_is_drowned(parts):
         cause += ", but noise hides the change from one row to the next"
         return Window(1, chosen_stride, _announced(1, chosen_stride, cause))
@@ -79,7 +87,8 @@ def missed_gain(parts: list[ndarray], schema: Schema) -> float:
     periods = _Periods.of(parts)
     stride = _stride(parts, periods)
     given = max(1, schema.delays * schema.stride // stride)
-    return gain_from_the_past(block_means(parts, stride), given, _delays(parts, periods, stride, len(schema.kept)))
+    delays = _delays(parts, periods, stride, len(schema.kept))
+    return gain_from_the_past(block_means(parts, stride), given, delays, must_recur=False)
 
 
 def _announced(delays: int, stride: int, cause: str) -> str:

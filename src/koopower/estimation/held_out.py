@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from koopower.data.excerpts import compressed
 from koopower.data.pairs import Pairs
-from koopower.estimation.ladder import THINNING
+from koopower.estimation.quotients import THINNING
 from koopower.linalg.moments import TINY, mean_and_error
 from koopower.model.parts import encoded
 from koopower.networks.eigenfunctions import Eigenfunctions

@@ -20,8 +20,9 @@ MOST_TRIPLES = 2**16
 class Pool:
     """k eigenvalues, with their functions as (1 + features, k) coefficients of the centred features.
 
-    ``linalg.lagged.LaggedPairs`` explains the three kinds. ``linear`` says which use no hidden feature. Were the
-    data white noise, ``overlap`` neighbouring pairs would look alike to a mode, and count as one.
+    ``linalg.lagged.LaggedPairs`` explains the three kinds. ``linear`` says which use no hidden feature, and
+    ``trained`` which are the loop's. Were the data white noise, ``overlap``
+    neighbouring pairs would look alike to a mode, and count as one.
     """
 
     values: ndarray
@@ -29,6 +30,7 @@ class Pool:
     unbiased: ndarray
     left: ndarray
     linear: ndarray
+    trained: ndarray
     overlap: ndarray
 
     def subset(self, indices: ndarray) -> "Pool":
@@ -62,7 +64,7 @@ def trained_pool(
     overlap = np.minimum(pairs.window_steps, (1 + squares) / (1 - squares).clip(min=1e-12))
     # The smoothest such filter has this misfit, so a far smoother mode is none.
     overlap[sines(validation, right) < FAR_SMOOTHER * np.sin(np.pi / (pairs.window_steps + 1))] = 1
-    return Pool(eigenvalues[1:], right, right, left, linear[1:], overlap)
+    return Pool(eigenvalues[1:], right, right, left, linear[1:], np.ones(len(overlap), dtype=bool), overlap)
 
 
 def linear_pool(functions: Eigenfunctions, pairs: Pairs) -> Pool | None:
@@ -74,8 +76,9 @@ def linear_pool(functions: Eigenfunctions, pairs: Pairs) -> Pool | None:
     found = lagged_pairs(*_triple_covariance(functions, triples, pairs.shift), rows=pairs.delays if aged else 1)
     padding = (len(functions.coefficients) - len(found.right), 0), (0, 0)
     right, unbiased, left = (np.pad(part, padding) for part in (found.right, found.unbiased, found.left))
-    # These modes have been tested against white noise already.
-    return Pool(found.values, right, unbiased, left, np.ones(len(found.values), dtype=bool), np.ones(len(found.values)))
+    every = np.ones(len(found.values), dtype=bool)
+    # These modes have been tested against white noise already, so each pair counts.
+    return Pool(found.values, right, unbiased, left, linear=every, trained=~every, overlap=np.ones(len(every)))
 
 
 def _triple_covariance(functions: Eigenfunctions, triples: Pairs, step: int) -> tuple[ndarray, int]:

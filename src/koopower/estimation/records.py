@@ -39,7 +39,7 @@ class Estimate:
 
     It was measured from ``gap`` steps on, since sensor noise or a faster mode biased the earlier ones. A ``coherent``
     mode follows one exponential through each whole trajectory. ``signal`` is how many standard errors from nothing
-    the mode carries over to rows outside its state.
+    the mode carries over to rows outside its state. A ``clock`` only tells the time along the trajectories.
     """
 
     value: complex
@@ -47,6 +47,7 @@ class Estimate:
     gap: int = 0
     coherent: bool = False
     signal: float = 0.0
+    clock: bool = False
 
     @property
     def contradicted(self) -> bool:

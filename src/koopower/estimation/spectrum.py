@@ -7,14 +7,15 @@ from numpy import ndarray
 
 from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
+from koopower.estimation.choice import FeatureSpace, shortlist, winners
 from koopower.estimation.coherence import with_whole_records
-from koopower.estimation.contest import Arena, shortlist, winners
 from koopower.estimation.determinism import looks_chaotic
 from koopower.estimation.held_out import Growth, Misses, signals
-from koopower.estimation.ladder import climb, measure_rungs
 from koopower.estimation.noise import sensor_noise
 from koopower.estimation.pool import Pool, linear_pool, trained_pool
+from koopower.estimation.quotients import measure_quotients, settled_estimate
 from koopower.estimation.records import Error, Estimate, Finding, Spectrum
+from koopower.estimation.recurrence import without_clocks
 from koopower.linalg.moments import TINY
 from koopower.linalg.ritz import display_order
 from koopower.linalg.selection import with_conjugates
@@ -25,6 +26,7 @@ SPARE_MODES = 4  # of the linear model, beyond those asked for
 FEWEST_PAIRS = 30  # the spread between blocks of fewer is itself a guess
 EXACT = 1e-5  # a held-out misfit that chance does not give, however few the pairs
 BOUND_IN_ERRORS = 1.645  # so that a bound is the end of a 90% interval
+ALIGNMENT = 0.5  # the cosine that is allowed for between the errors of the left and the right function
 CONSTANT = Finding(Estimate(1 + 0j, Error(0, 0)))
 
 
@@ -34,35 +36,37 @@ def final_spectrum(functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dat
     A simulator's pairs are exact, and a network without linear features is a baseline that is to stay as published.
     Those keep their eigenpairs, and only gain errors.
     """
-    arena = Arena.of(functions, dataset)
-    pool = trained_pool(functions, eigenvalues, dataset.train, arena.train, arena.validation)
+    space = FeatureSpace.of(functions, dataset)
+    pool = trained_pool(functions, eigenvalues, dataset.train, space.train, space.validation)
     if dataset.whole is None or not functions.network.linear_count:
         constant = Finding(Estimate(complex(eigenvalues[0]), Error(0, 0)))
-        return Spectrum(functions, [constant, *_as_trained(arena, pool, dataset)])
+        return Spectrum(functions, [constant, *_as_trained(space, pool, dataset)])
 
     pool = pool.subset(~partners(pool.values))
     if (linear := linear_pool(functions, dataset.train)) is not None and m > 1:
-        pool += shortlist(arena, linear, which, m + SPARE_MODES)
+        pool += shortlist(space, linear, which, m + SPARE_MODES)
     if not len(pool):
         return Spectrum(functions, [CONSTANT])
-    estimates = _estimates(arena, pool, dataset.whole, dataset)
-    chosen = winners(arena, pool, estimates, dataset.validation, which, m - 1)
-    spectrum = _spectrum(arena, pool.subset(np.array([*chosen], dtype=int)), [*chosen.values()], dataset, which)
+    estimates = _estimates(space, pool, dataset.whole, dataset)
+    chosen = winners(space, pool, estimates, dataset.validation, which, m - 1)
+    spectrum = _spectrum(space, pool.subset(np.array([*chosen], dtype=int)), [*chosen.values()], dataset, which)
     return replace(spectrum, sensor_noise=_sensor_noise(functions, estimates, dataset.whole, dataset.schema.stride))
 
 
-def _climbed(arena: Arena, pool: Pool, pairs: Pairs) -> list[Estimate]:
-    ladders = measure_rungs(arena.combined(pool.right, pool.unbiased, pool.left), pairs)
-    return list(map(climb, ladders, pool.overlap))
+def _from_quotients(space: FeatureSpace, pool: Pool, pairs: Pairs) -> list[Estimate]:
+    quotients = measure_quotients(space.combined(pool.right, pool.unbiased, pool.left), pairs)
+    return list(map(settled_estimate, quotients, pool.overlap))
 
 
-def _estimates(arena: Arena, pool: Pool, pairs: Pairs, dataset: Dataset) -> list[Estimate]:
-    estimates = _climbed(arena, pool, pairs)
+def _estimates(space: FeatureSpace, pool: Pool, pairs: Pairs, dataset: Dataset) -> list[Estimate]:
+    estimates = _from_quotients(space, pool, pairs)
     if pairs.shift:
-        estimates = with_whole_records(estimates, arena.combined(pool.unbiased), pairs)
+        estimates = with_whole_records(estimates, space.combined(pool.unbiased), pairs)
         estimates = list(map(_with_distortion, pool.values, pool.linear, estimates))
+        if space.functions.network.linear_count:
+            estimates = without_clocks(estimates, space.combined(pool.right), pool.linear, pairs)
     else:  # more pairs average out noise, but the error of a function is greatest where it was not fitted
-        misses = Misses.of(arena.combined(pool.right), dataset.validation, dataset.train)
+        misses = Misses.of(space.combined(pool.right), dataset.validation, dataset.train)
         noisy = 2 * misses.noise > misses.total
         estimates = [one if noisy[j] else _moved_to(pool.values[j], one) for j, one in enumerate(estimates)]
     return [_on_side_of(value, estimate) for value, estimate in zip(pool.values, estimates, strict=True)]
@@ -87,40 +91,40 @@ def _on_side_of(value: complex, estimate: Estimate) -> Estimate:
     return replace(estimate, value=complex(estimate.value.real, imag))
 
 
-def _as_trained(arena: Arena, pool: Pool, dataset: Dataset) -> list[Finding]:
+def _as_trained(space: FeatureSpace, pool: Pool, dataset: Dataset) -> list[Finding]:
     if not len(pool):
         return []
     if dataset.whole is not None and dataset.whole.shift:
-        estimates = list(map(_moved_to, pool.values, _estimates(arena, pool, dataset.whole, dataset)))
+        estimates = list(map(_moved_to, pool.values, _estimates(space, pool, dataset.whole, dataset)))
     else:
-        sampled = _climbed(arena, pool, dataset.train)
+        sampled = _from_quotients(space, pool, dataset.train)
         estimates = [replace(one, value=complex(value)) for one, value in zip(sampled, pool.values, strict=True)]
-    return _findings(arena, pool, estimates, dataset)
+    return _findings(space, pool, estimates, dataset)
 
 
 def _moved_to(value: complex, estimate: Estimate) -> Estimate:
     return replace(estimate, value=complex(value), error=estimate.error + Error.of(value - estimate.value, value))
 
 
-def _spectrum(arena: Arena, pool: Pool, estimates: list[Estimate], dataset: Dataset, which: str) -> Spectrum:
+def _spectrum(space: FeatureSpace, pool: Pool, estimates: list[Estimate], dataset: Dataset, which: str) -> Spectrum:
     """Put the chosen modes in order: the constant first, each conjugate after its partner, and unsound ones last."""
     pool = replace(pool, values=np.array([estimate.value for estimate in estimates], dtype=complex))
     order = np.array(sorted(display_order(pool.values, which), key=lambda j: not estimates[j].sound), dtype=int)
     pool, estimates = pool.subset(order), [estimates[j] for j in order]
-    _, coefficients = with_conjugates(arena.candidates(pool, np.zeros(len(pool))), arena.train)
+    _, coefficients = with_conjugates(space.candidates(pool, np.zeros(len(pool))), space.train)
     findings = [CONSTANT]
-    for finding in _findings(arena, pool, estimates, dataset) if len(pool) else []:
+    for finding in _findings(space, pool, estimates, dataset) if len(pool) else []:
         findings += [finding, finding.conjugate()] if finding.estimate.value.imag else [finding]
-    return Spectrum(arena.combined(coefficients), findings)
+    return Spectrum(space.combined(coefficients), findings)
 
 
-def _findings(arena: Arena, pool: Pool, estimates: list[Estimate], dataset: Dataset) -> list[Finding]:
-    growth = Growth.of(arena.combined(pool.right), pool.values, dataset.test, dataset.train)
-    misses, conditions = growth.first, arena.conditions(pool)
+def _findings(space: FeatureSpace, pool: Pool, estimates: list[Estimate], dataset: Dataset) -> list[Finding]:
+    growth = Growth.of(space.combined(pool.right), pool.values, dataset.test, dataset.train)
+    misses, conditions = growth.first, space.conditions(pool)
     systematic = misses.total if dataset.noisy is False else misses.systematic
     incoherent = any(estimate.sound and not estimate.coherent for estimate in estimates)
-    chaotic = incoherent and looks_chaotic(arena.functions, dataset.train, dataset.test)
-    held_out = signals(arena.combined(pool.left), arena.combined(pool.unbiased), pool.overlap, dataset.test)
+    chaotic = incoherent and looks_chaotic(space.functions, dataset.train, dataset.test)
+    held_out = signals(space.combined(pool.left), space.combined(pool.unbiased), pool.overlap, dataset.test)
     findings = [
         Finding(
             estimate=estimate,
@@ -149,7 +153,7 @@ def _with_whole_error(finding: Finding, pairs: int) -> Finding:
         return replace(finding, estimate=replace(estimate, error=Error()))
     if estimate.gap or estimate.coherent:
         return finding
-    leverage = finding.condition if 2 * finding.function_error > finding.misfit else 1
+    leverage = finding.condition if 2 * finding.function_error > finding.misfit else ALIGNMENT
     move = leverage * finding.function_error**2 / max(finding.misfit, TINY) / BOUND_IN_ERRORS
     error = estimate.error + Error(move, move if estimate.value.imag else 0)
     return replace(finding, estimate=replace(estimate, error=error))

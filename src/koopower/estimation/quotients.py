@@ -1,6 +1,6 @@
 """Eigenvalues from all pairs, measured after ever longer gaps until the gap no longer matters.
 
-With ψ the left eigenfunction, the rung at a gap of k steps is cov(ψ, g∘Fᵏ⁺¹) / cov(ψ, g∘Fᵏ). Sensor noise biases it
+With ψ the left eigenfunction, the quotient at a gap of k steps is cov(ψ, g∘Fᵏ⁺¹) / cov(ψ, g∘Fᵏ). Sensor noise biases it
 only while ψ and g∘Fᵏ share a row, and an error in g only until that error has decayed.
 """
 
@@ -15,11 +15,12 @@ from koopower.estimation.tracks import Track, tracks
 from koopower.linalg.moments import TINY, student_widening
 from koopower.networks.eigenfunctions import Eigenfunctions
 
-RUNGS = 8
+GAPS = 8
 THINNING = 5  # a gap that under a fifth of the pairs reach would speak for a few trajectories only
 INDEPENDENT_BLOCKS = 200  # of pairs that share no rows; this many vary like single pairs
 FEWEST_BLOCKS, MOST_BLOCKS = 10, 40  # of a trajectory, where longer blocks keep more of its correlation
-BLOCK_SPANS = 4  # a block, or a piece of one, is at least this many times the rows that one pair spans
+BLOCK_SPANS = 4  # a block is at least this many times the rows that one pair spans
+PIECE_SPANS = 16  # the sensor noise at the ends of a shorter piece would pass for an error of the whole
 MOST_PIECES = 25
 
 FADED = 0.1  # of the first covariance beyond the window; what is left below that belongs to other modes
@@ -27,13 +28,13 @@ SIGNIFICANT = 3  # standard errors
 NEGLIGIBLE = 0.002  # of the rate at which a mode changes
 LEAST_RATE = 0.005
 LOST_SHARE = 0.5  # of what should carry over beyond the window, that may be missing
-SAME_PAIRS = 0.98  # two rungs can be compared if so many of the pairs of one reach the other
-WORTHWHILE = 0.6  # of the error over one step
+SAME_PAIRS = 0.98  # two quotients can be compared if so many of the pairs of one reach the other
+WORTHWHILE = 0.8  # of the error over one step
 MEAN_BIAS = 3  # over the number of pairs: about what estimating the mean takes from an autocorrelation
 
 
 @dataclass(frozen=True)
-class Rung:
+class Quotient:
     """For one mode, the covariances of ψ with g∘Fᵏ and with g∘Fᵏ⁺¹, summed over (blocks, pieces of each).
 
     ``correlation`` is that of ψ with g∘Fᵏ, over all ``count`` pairs.
@@ -63,52 +64,54 @@ class Rung:
         return float(self.correlation * np.sqrt(self.count / overlap))
 
 
-def measure_rungs(functions: Eigenfunctions, pairs: Pairs) -> list[list[Rung]]:
-    """Return the rungs of each of k modes. ``functions`` gives the k right, the k unbiased and the k left ones."""
-    gaps = [0, *(pairs.window_steps * 2**i for i in range(RUNGS - 1))]
+def measure_quotients(functions: Eigenfunctions, pairs: Pairs) -> list[list[Quotient]]:
+    """Return the quotients of each of k modes. ``functions`` gives the k right, the k unbiased and the k left ones."""
+    gaps = [0, *(pairs.window_steps * 2**i for i in range(GAPS - 1))]
     gaps = [gap for gap in gaps if THINNING * len(pairs.ahead(gap + 1)) >= len(pairs)]
     shape = _block_shape(pairs)
     blocks = shape[0] * shape[1]
     sums = np.zeros((len(gaps), 8, blocks, functions.coefficients.shape[1] // 3), dtype=complex)
     for first, track in tracks(functions, pairs):
         owners = (first + np.arange(len(track.starts))) * blocks // len(pairs)
-        for rung_sums, gap in zip(sums, gaps, strict=True):
-            _accumulate(rung_sums, track, owners, gap)
-    rungs = [_rungs(gap, rung_sums, shape) for gap, rung_sums in zip(gaps, sums, strict=True) if rung_sums[0].any()]
-    return [list(ladder) for ladder in zip(*rungs, strict=True)]
+        for gap_sums, gap in zip(sums, gaps, strict=True):
+            _accumulate(gap_sums, track, owners, gap)
+    quotients = [
+        _quotients(gap, gap_sums, shape) for gap, gap_sums in zip(gaps, sums, strict=True) if gap_sums[0].any()
+    ]
+    return [list(of_mode) for of_mode in zip(*quotients, strict=True)]
 
 
-def climb(rungs: list[Rung], overlap: float) -> Estimate:
-    """Return the first rung that all later ones agree with, of those in which the mode is still visible."""
-    first, *later = rungs
+def settled_estimate(quotients: list[Quotient], overlap: float) -> Estimate:
+    """Return the first quotient that all later ones agree with, of those in which the mode is still visible."""
+    first, *later = quotients
     signal = later[0].signal(overlap) if later else 0.0
     if not later or later[0].gap == 1:  # far from normal, g correlates with its successor much more than with ψ
         signal = max(signal, float(min(abs(first.value), 1) * np.sqrt(first.count / overlap)))
     usable = [first, *(_visible(later) if later and later[0].signal(overlap) >= VISIBLE else [])]
-    for index, rung in enumerate(usable):
+    for index, quotient in enumerate(usable):
         rest = usable[index + 1 :]
-        if all(_agree(rung, other) for other in rest):
+        if all(_agree(quotient, other) for other in rest):
             break
     lost = bool(later) and len(usable) == 1 and _fails_to_carry_over(first, later[0], overlap)
     if lost or (not rest and _diverges(usable)):
         return Estimate(first.value, signal=signal)
 
-    error = _sampling_error(rung.value, rung.influences, rung.count)
-    if rung.gap and (spanned := _over_longer_spans(rung, rest, error)):
-        return Estimate(*spanned, rung.gap, signal=signal)
+    error = _sampling_error(quotient.value, quotient.influences, quotient.count)
+    if quotient.gap and (spanned := _over_longer_spans(quotient, rest, error)):
+        return Estimate(*spanned, quotient.gap, signal=signal)
     if rest:
-        error += Error.of(rest[0].value - rung.value, rung.value)
-    elif index > 1:  # the value was still changing on the last rung
-        error += Error.of(usable[index - 1].value - rung.value, rung.value)
-    return Estimate(rung.value, error, rung.gap, signal=signal)
+        error += Error.of(rest[0].value - quotient.value, quotient.value)
+    elif index > 1:  # the value was still changing on the last quotient
+        error += Error.of(usable[index - 1].value - quotient.value, quotient.value)
+    return Estimate(quotient.value, error, quotient.gap, signal=signal)
 
 
 def _block_shape(pairs: Pairs) -> tuple[int, int]:
     if not pairs.shift:
         return min(INDEPENDENT_BLOCKS, len(pairs)), 1
-    pieces = len(pairs) // (BLOCK_SPANS * (pairs.shift + pairs.delays))
-    blocks = min(int(np.clip(pieces, FEWEST_BLOCKS, MOST_BLOCKS)), len(pairs))
-    return blocks, int(np.clip(pieces // blocks, 1, MOST_PIECES))
+    spans = len(pairs) // (pairs.shift + pairs.delays)
+    blocks = min(int(np.clip(spans // BLOCK_SPANS, FEWEST_BLOCKS, MOST_BLOCKS)), len(pairs))
+    return blocks, int(np.clip(spans // (PIECE_SPANS * blocks), 1, MOST_PIECES))
 
 
 def _accumulate(sums: ndarray, track: Track, owners: ndarray, gap: int) -> None:
@@ -125,7 +128,7 @@ def _accumulate(sums: ndarray, track: Track, owners: ndarray, gap: int) -> None:
         total[blocks] += np.add.reduceat(terms, edges)
 
 
-def _rungs(gap: int, sums: ndarray, shape: tuple[int, int]) -> list[Rung]:
+def _quotients(gap: int, sums: ndarray, shape: tuple[int, int]) -> list[Quotient]:
     counts, weight, now, later, weighted_now, weighted_later, weight_squares, squares = sums
     count = int(counts[:, 0].sum().real)
 
@@ -140,7 +143,7 @@ def _rungs(gap: int, sums: ndarray, shape: tuple[int, int]) -> list[Rung]:
     variations = np.abs(variation(weight, weight_squares) * variation(now, squares))
     correlations = np.abs(overlaps.sum(axis=0)) / np.sqrt(variations + TINY)
     return [
-        Rung(gap, count, *mode)
+        Quotient(gap, count, *mode)
         for mode in zip(overlaps.T.reshape(-1, *shape), carried.T.reshape(-1, *shape), correlations, strict=True)
     ]
 
@@ -161,41 +164,46 @@ def _sampling_error(value: complex, influences: ndarray, count: int) -> Error:
     return error + Error(min(MEAN_BIAS / count, error.radial), 0)
 
 
-def _over_longer_spans(rung: Rung, later: list[Rung], error: Error) -> tuple[complex, Error] | None:
-    """Where sensor noise drowns one step, the decay from a rung to a later one gives the eigenvalue far better."""
+def _over_longer_spans(quotient: Quotient, later: list[Quotient], error: Error) -> tuple[complex, Error] | None:
+    """Where sensor noise drowns one step, the decay from a quotient to a later one gives the eigenvalue far better."""
     found = []
     for other in later:
-        steps = other.gap - rung.gap
-        decay = other.overlaps.mean() / other.count / (rung.overlaps.mean() / rung.count)
-        value = complex(rung.value * (decay / rung.value**steps) ** (1 / steps))
-        changes = other.overlaps / other.overlaps.sum() - rung.overlaps / rung.overlaps.sum()
-        if other.count >= SAME_PAIRS * rung.count and abs(value - rung.value) < SIGNIFICANT * error.size:
-            found.append((value, _sampling_error(value, value * changes / steps, rung.count)))
+        steps = other.gap - quotient.gap
+        decay = other.overlaps.mean() / other.count / (quotient.overlaps.mean() / quotient.count)
+        value = complex(quotient.value * (decay / quotient.value**steps) ** (1 / steps))
+        changes = other.overlaps / other.overlaps.sum() - quotient.overlaps / quotient.overlaps.sum()
+        if other.count >= SAME_PAIRS * quotient.count and abs(value - quotient.value) < SIGNIFICANT * error.size:
+            found.append((value, _sampling_error(value, value * changes / steps, quotient.count)))
     best = min(found, key=lambda estimate: estimate[1].size, default=None)
     return best if best and best[1].size < WORTHWHILE * error.size else None
 
 
-def _visible(rungs: list[Rung]) -> list[Rung]:
+def _visible(quotients: list[Quotient]) -> list[Quotient]:
     """The first is known to be. A later one would correlate by chance for as many steps as the mode remembers."""
-    memory = 1 / max(1 - abs(rungs[0].value), TINY)
-    for index, rung in enumerate(rungs[1:], 1):
-        if rung.signal(min(memory, rung.gap)) < VISIBLE or rung.covariance < FADED * rungs[0].covariance:
-            return rungs[:index]
-    return rungs
+    memory = 1 / max(1 - abs(quotients[0].value), TINY)
+    for index, quotient in enumerate(quotients[1:], 1):
+        if (
+            quotient.signal(min(memory, quotient.gap)) < VISIBLE
+            or quotient.covariance < FADED * quotients[0].covariance
+        ):
+            return quotients[:index]
+    return quotients
 
 
-def _agree(rung: Rung, later: Rung) -> bool:
+def _agree(quotient: Quotient, later: Quotient) -> bool:
     negligible = NEGLIGIBLE * max(abs(1 - later.value), LEAST_RATE)
-    return abs(rung.value - later.value) <= max(SIGNIFICANT * _spread(rung.influences - later.influences), negligible)
+    return abs(quotient.value - later.value) <= max(
+        SIGNIFICANT * _spread(quotient.influences - later.influences), negligible
+    )
 
 
-def _diverges(rungs: list[Rung]) -> bool:
-    """A faster mode in g dies out along the ladder. Steps that do not shrink mean that g is no one mode at all."""
-    steps = np.abs(np.diff([rung.value for rung in rungs]))
+def _diverges(quotients: list[Quotient]) -> bool:
+    """A faster mode in g dies out as the gap grows. Steps that do not shrink mean that g is no one mode at all."""
+    steps = np.abs(np.diff([quotient.value for quotient in quotients]))
     return len(steps) > 1 and bool(steps[-1] > steps[-2])
 
 
-def _fails_to_carry_over(first: Rung, beyond: Rung, overlap: float) -> bool:
+def _fails_to_carry_over(first: Quotient, beyond: Quotient, overlap: float) -> bool:
     """Overlapping delays make any filter of noise look like a mode, but only until they no longer overlap."""
     expected = first.covariance * min(abs(first.value), 1) ** beyond.gap
     error = beyond.covariance / max(beyond.signal(overlap), TINY)

@@ -26,7 +26,7 @@ FAILED_LOSS = 2.0  # puts a mode that fails a check behind any true one of modul
 
 
 @dataclass(frozen=True)
-class Arena:
+class FeatureSpace:
     """The features of a trained network, centred on the training states, and their moments."""
 
     functions: Eigenfunctions
@@ -35,7 +35,7 @@ class Arena:
     validation: Moments
 
     @classmethod
-    def of(cls, functions: Eigenfunctions, dataset: Dataset) -> "Arena":
+    def of(cls, functions: Eigenfunctions, dataset: Dataset) -> "FeatureSpace":
         train, validation = (_feature_moments(functions, pairs) for pairs in (dataset.train, dataset.validation))
         centering = train.centering()
         return cls(functions, centering, train.project(centering), validation.project(centering))
@@ -60,40 +60,42 @@ class Arena:
         return least_loss(candidates, self.train, count).modes.source
 
 
-def shortlist(arena: Arena, pool: Pool, which: str, count: int) -> Pool:
+def shortlist(space: FeatureSpace, pool: Pool, which: str, count: int) -> Pool:
     """Return the modes that are worth measuring on all the data."""
     nothing = np.zeros(len(pool))
-    return pool.subset(arena.best(arena.candidates(pool, nothing), nothing, which, count))
+    return pool.subset(space.best(space.candidates(pool, nothing), nothing, which, count))
 
 
 def winners(
-    arena: Arena, pool: Pool, estimates: list[Estimate], validation: Pairs, which: str, count: int
+    space: FeatureSpace, pool: Pool, estimates: list[Estimate], validation: Pairs, which: str, count: int
 ) -> dict[int, Estimate]:
     """Return the modes to report, by their places in the pool. The network must refute a linear mode to replace it."""
     pool = replace(pool, values=np.array([estimate.value for estimate in estimates]))
     errors = np.array([0.0 if estimate.contradicted else estimate.error.size for estimate in estimates])
-    candidates = arena.candidates(pool, errors)
+    candidates = space.candidates(pool, errors)
     sound = np.array([estimate.sound for estimate in estimates])
 
     final, losing = list(estimates), ~sound
-    for linear, network in _rivals(arena, pool, candidates, sound):
-        own = arena.combined(pool.right[:, linear], pool.unbiased[:, linear])
+    for linear, network in _rivals(space, pool, candidates, sound):
+        own = space.combined(pool.right[:, linear], pool.unbiased[:, linear])
         gap = min(estimates[linear].gap, estimates[network].gap)
-        duel = _Duel(
+        comparison = _Comparison(
             linear=estimates[linear],
             network=final[network],
-            refuted=refutation(arena.combined(pool.right[:, network]), own, gap, validation) > REFUTED,
+            refuted=refutation(space.combined(pool.right[:, network]), own, gap, validation) > REFUTED,
             far_sharper=FAR_BETTER * candidates.misfit[network] < candidates.misfit[linear],
         )
-        if duel.is_about_one_mode:
-            losing[linear if duel.network_wins else network] = True
-            final[network] = duel.estimate
+        if comparison.is_about_one_mode:
+            losing[linear if comparison.network_wins else network] = True
+            final[network] = comparison.estimate
+        elif not comparison.network.coherent:  # a blend of two close lines
+            losing[network] = True
     penalties = FAILED_LOSS * losing - _excused(candidates, np.array([estimate.coherent for estimate in final]))
-    return {int(j): final[j] for j in arena.best(candidates, penalties, which, count)}
+    return {int(j): final[j] for j in space.best(candidates, penalties, which, count)}
 
 
 @dataclass(frozen=True)
-class _Duel:
+class _Comparison:
     """A linear mode against the network's, which has ``refuted`` it if it foretells its misses on held-out pairs.
 
     A linear function has only the rates that are in the data, where a nonlinear one can bend its phase with any slow
@@ -139,12 +141,12 @@ def _excused(candidates: Candidates, coherent: ndarray) -> ndarray:
     return coherent * EXCUSED * (doubts - doubts[coherent].min(initial=doubts.max()))
 
 
-def _rivals(arena: Arena, pool: Pool, candidates: Candidates, sound: ndarray) -> list[tuple[int, int]]:
-    """Return the places of each linear mode and each mode of the network that are the same mode."""
+def _rivals(space: FeatureSpace, pool: Pool, candidates: Candidates, sound: ndarray) -> list[tuple[int, int]]:
+    """Return the places of each linear mode and each mode of the loop that are the same mode."""
     rivals = []
-    for network in np.flatnonzero(sound & ~pool.linear):
-        overlaps = projector_overlaps(candidates.subset(np.array([network])), candidates, arena.train.xx)
-        same = sound & pool.linear & (np.abs(overlaps) >= SAME_MODE)
+    for network in np.flatnonzero(sound & pool.trained):
+        overlaps = projector_overlaps(candidates.subset(np.array([network])), candidates, space.train.xx)
+        same = sound & pool.linear & ~(pool.trained & pool.linear[network]) & (np.abs(overlaps) >= SAME_MODE)
         rivals += [(int(linear), int(network)) for linear in np.flatnonzero(same)]
     return rivals
 
