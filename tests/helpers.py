@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import warnings
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -33,6 +34,20 @@ def public_recording(name):
     if not path.exists():
         pytest.skip(f"{name} is other people's data; set KOOPOWER_DATA to a folder that has it")
     return str(path)
+
+
+def read_file(content=None, path="data.csv", **keys):
+    if content is not None:
+        Path(path).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_recording({"path": path} | keys)
+
+
+def rows_of(recording):
+    """Return the states in the order of the files, and the last successor."""
+    runs = recording.pairs.runs
+    pairs = replace(recording.pairs, runs=runs[np.lexsort([runs[:, 1], runs[:, 0]])])
+    states, successors = pairs.take(np.arange(len(pairs)))
+    return np.vstack([states, successors[-1:]])
 
 
 def configure(system, solver="fast", keys=None, solver_keys=None, **top):

@@ -23,7 +23,10 @@ def brief(**parameters):
     return NeuralPowerIteration(iterations=1, epochs=2, widths=[8], **parameters)
 
 
-@parametrize_with_checks([brief()], expected_failed_checks=lambda _: {"check_fit1d": "a 1-D array is a time series"})
+ACCEPTED = {"check_fit1d": "a 1-D array is a time series", "check_complex_data": "complex states are read"}
+
+
+@parametrize_with_checks([brief()], expected_failed_checks=lambda _: ACCEPTED)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

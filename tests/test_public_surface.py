@@ -33,7 +33,7 @@ def test_python_names():
     ]
     assert list(inspect.signature(koopower.NeuralPowerIteration).parameters) == [
         *("n_components", "lag", "delays", "dt", "periodic", "angle_unit", "solver", "widths", "which"),
-        *("iterations", "epochs", "random_state", "network", "stride", "trend"),
+        *("iterations", "epochs", "random_state", "network", "stride", "trend", "time_axis", "missing", "pad"),
     ]
 
 
@@ -51,7 +51,7 @@ def test_config_names():
     assert set(defaults("system", "file")) >= {
         *("path", "successors_path", "key", "columns", "time_column", "trajectory_column", "dt", "lag", "delays"),
         *("time_range", "time_unit", "periodic", "angle_unit", "separator", "decimal", "encoding", "date_format"),
-        *("stride", "trend"),
+        *("stride", "trend", "time_axis", "missing"),
     }
 
 

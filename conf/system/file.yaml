@@ -6,7 +6,9 @@ path: null
 successors_path: null
 key: null
 columns: null
-time_column: null
+time_column: null  # none ignores any
+time_axis: null
+missing: null
 trajectory_column: null
 dt: null
 lag: 1

@@ -2,7 +2,6 @@
 
 import numbers
 import warnings
-from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
@@ -12,14 +11,17 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from koopower.data.options import Options
+from koopower.data.given import Part, has_names, is_several, tables, trajectories, unbroken_rows
+from koopower.data.marks import marked
 from koopower.data.recording import Recording, from_pairs, from_trajectories
-from koopower.data.table import Table, as_array, as_table
 from koopower.defaults import defaults
 from koopower.errors import InputError, KoopowerWarning
-from koopower.model.inputs import as_states
+from koopower.files import untyped
+from koopower.formats.options import Options
+from koopower.model.inputs import as_rows, as_states
 from koopower.model.koopman import parts_of
 from koopower.model.modes import partners
+from koopower.model.tracing import values_along
 from koopower.networks.features import Factory
 from koopower.status import Status
 
@@ -28,8 +30,10 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     """Learn the dominant Koopman eigenpairs of trajectories or of snapshot pairs.
 
     ``n_components`` is the command line's ``m``: it counts the constant, and may be "auto". ``random_state`` is its
-    ``seed``. ``lag``, ``delays``, ``stride``, ``trend``, ``dt``, ``periodic`` and ``angle_unit`` are the keys of
-    ``system=file``. Where a parameter is None, the command line's default holds; for ``dt`` that is the step of a
+    ``seed``. ``lag``, ``delays``, ``stride``, ``trend``, ``dt``, ``periodic``, ``angle_unit``, ``time_axis`` and
+    ``missing`` are the keys of ``system=file``. ``pad`` makes ``transform`` keep every row.
+
+    Where a parameter is None, the command line's default holds; for ``dt`` that is the step of a
     DataFrame's time column or index, or else 1. ``network`` is a function of the number of inputs that returns your
     own torch module, to be trained in place of the perceptron.
 
@@ -56,6 +60,9 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         network: Factory | None = None,
         stride: int | None = None,
         trend: str = "none",
+        time_axis: int | None = None,
+        missing: Any = None,
+        pad: bool = False,
     ) -> None:
         self.n_components = n_components
         self.lag = lag
@@ -72,39 +79,43 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.network = network
         self.stride = stride
         self.trend = trend
+        self.time_axis = time_axis
+        self.missing = missing
+        self.pad = pad
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit to a trajectory, (T,) or (T, d), or to several: a list of them, or (trajectories, T, d)."""
-        parts = _trajectories(X)
-        return self._fit(parts[0], from_trajectories(_tables(parts, "X"), self._options(), _has_names(parts[0])))
+        options = self._options()
+        parts = trajectories(X, options.time_axis)
+        return self._fit(
+            parts[0], from_trajectories(tables(parts, "X", options.time_axis), options, has_names(parts[0]))
+        )
 
     def fit_pairs(self, states: Any, successors: Any) -> Self:
         """Fit to (n, d) states and their successors, a time ``lag`` × ``dt`` later."""
-        now, later = _trajectories(states), _trajectories(successors)
-        return self._fit(
-            now[0],
-            from_pairs(_tables(now, "states"), _tables(later, "successors"), self._options(), _has_names(now[0])),
-        )
+        options = self._options()
+        now, later = trajectories(states, options.time_axis), trajectories(successors, options.time_axis)
+        both = tables(now, "states", options.time_axis), tables(later, "successors", options.time_axis)
+        return self._fit(now[0], from_pairs(*both, options, has_names(now[0])))
 
     def transform(self, X: Any) -> Any:
         """Return the eigenfunctions as real columns: a conjugate pair gives its real and its imaginary part.
 
-        The first ``delays_`` × ``stride_`` − 1 rows have no state and are left out. A row with NaN gives NaN.
+        The first ``delays_`` × ``stride_`` − 1 rows have no state and are left out. A row with NaN gives NaN, and so
+        does one whose state would span a gap or two runs. With ``pad``, the first rows of each stretch are kept, and
+        repeat the values of its first state.
         Several trajectories give a list. For complex values, use ``model_.eigenfunctions``.
         """
-        found = self._values(X)
+        found = map(self._values, self._parts_of(X))
         real = [np.where(partners(self.eigenvalues_), -values.imag, values.real) for values in found]
-        return real if _is_several(X) else real[0]
+        return real if is_several(X, self.time_axis) else real[0]
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the mean R² with which each non-constant mode predicts its own next value along ``X``; 1 at best."""
-        found, lag = self._values(X), parts_of(self.model_).schema.rows_per_step
-        now, later = np.vstack([values[:-lag] for values in found]), np.vstack([values[lag:] for values in found])
+        now, later = map(np.vstack, zip(*map(self._value_pairs, self._parts_of(X)), strict=True))
         whole = np.isfinite(now + later).all(axis=1)
         if whole.sum() < 2:
-            raise InputError(
-                f"X has {whole.sum()} complete pairs {lag} rows apart, but a score needs at least 2. Give more rows."
-            )
+            raise InputError(f"X has {whole.sum()} complete pairs, but a score needs at least 2. Give more rows.")
         errors = np.mean(np.abs(later - self.eigenvalues_ * now)[whole] ** 2, axis=0)
         return (
             float(np.mean(1 - errors[1:] / np.maximum(later[whole].var(axis=0)[1:], 1e-24))) if len(errors) > 1 else 0.0
@@ -125,6 +136,8 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             delays=self.delays,
             stride=self.stride,
             trend=self.trend,
+            time_axis=self.time_axis,
+            missing=self.missing,
             dt=self.dt,
             periodic=self.periodic,
             angle_unit=self.angle_unit,
@@ -163,62 +176,40 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             "seed": seed,
         }
         groups = {"solver": defaults("solver", self.solver), "system": defaults("system", "file")}
-        return defaults() | groups | {key: value for key, value in given.items() if value is not None}
+        return defaults() | groups | {key: untyped(value) for key, value in given.items() if value is not None}
 
-    def _values(self, X: Any) -> list[ndarray]:
+    def _parts_of(self, X: Any) -> list[Part]:
+        """Return the trajectories of ``X``, checked against those that were fitted."""
         check_is_fitted(self)
-        parts = parts_of(self.model_)
-        found, schema = [], parts.schema
-        for part in _trajectories(X, self.n_features_in_):
-            if not isinstance(part, pd.DataFrame):
-                if part.shape[1] != self.n_features_in_:
-                    raise InputError(
-                        f"X has {part.shape[1]} features, "
-                        f"but {type(self).__name__} is expecting {self.n_features_in_} features as input."
-                    )
-                if len(schema.columns) != self.n_features_in_:  # a time column was left out
-                    part = pd.DataFrame(part, columns=getattr(self, "feature_names_in_", None))
-            found.append(parts.checked_values(as_states(part, parts, allow_nan=True)))
-        return found
+        schema, parts = parts_of(self.model_).schema, trajectories(X, self._options().time_axis, self.n_features_in_)
+        for i, part in enumerate(parts):
+            if isinstance(part, pd.DataFrame):
+                continue
+            if part.shape[1] != self.n_features_in_:
+                raise InputError(
+                    f"X has {part.shape[1]} features, "
+                    f"but {type(self).__name__} is expecting {self.n_features_in_} features as input."
+                )
+            if hasattr(self, "feature_names_in_") and len(schema.columns) != part.shape[1]:  # some were left out
+                parts[i] = pd.DataFrame(part, columns=self.feature_names_in_)
+        return parts
 
+    def _rows(self, part: Part) -> ndarray:
+        rows = as_rows(part, parts_of(self.model_).schema)
+        return np.where(marked(rows, tuple(self._options().missing)), np.nan, rows)
 
-def _is_several(data: Any) -> bool:
-    """A list of arrays is several trajectories; a list of numbers, or of lists of numbers, is one."""
-    if isinstance(data, list | tuple):
-        return bool(data) and (getattr(data[0], "ndim", 0) > 0 or np.ndim(data[0]) > 1)
-    return getattr(data, "ndim", 0) == 3
+    def _values(self, part: Part) -> ndarray:
+        model, rows = parts_of(self.model_), self._rows(part)
+        alone = model.schema.span == 1 and model.schema.trend is None  # each row is a state, whatever its neighbours
+        if alone or (len(rows) < model.schema.span and not self.pad):
+            return model.checked_values(as_states(rows, model, allow_nan=True))
+        values = values_along(model, rows, unbroken_rows(part, model.schema, self._options()), self.pad)
+        return values if self.pad else values[model.schema.span - 1 :]
 
-
-def _has_names(data: Any) -> bool:
-    return isinstance(data, pd.DataFrame) and as_table(data, "X").named
-
-
-def _trajectories(data: Any, columns: int = 1) -> list[Any]:
-    """Return DataFrames and 2-D arrays."""
-    parts = []
-    for part in data if _is_several(data) else [data]:
-        if isinstance(part, pd.Series | pd.DataFrame):
-            parts.append(pd.DataFrame(part))
-            continue
-        array = as_array(part, "X")
-        if array.dtype == object:
-            with suppress(ValueError):  # a text cell is reported later, with its row and column
-                array = array.astype(float)
-        if array.ndim not in (1, 2) or (array.ndim == 1 and columns > 1):
-            raise InputError(f"X has shape {array.shape}. Reshape your data to (T, d), with one row for each time.")
-        parts.append(array[:, None] if array.ndim == 1 else array)
-    return parts
-
-
-def _tables(parts: list[Any], name: str) -> list[Table]:
-    rows, columns = parts[0].shape
-    if len(parts) == 1 and (rows == 1 or not columns):  # in the words that scikit-learn's tools look for
-        raise InputError(
-            f"{name} has {rows} sample(s) and {columns} feature(s) (shape={(rows, columns)}) while a minimum "
-            "of 1 is required, and several rows. Give one row for each time."
-        )
-    return [
-        as_table(part, name if len(parts) == 1 else f"{name}[{i}]")
-        for i, part in enumerate(parts)
-        if len(part) or len(parts) == 1
-    ]
+    def _value_pairs(self, part: Part) -> tuple[ndarray, ndarray]:
+        """Return the values at each state that has a successor, and at that successor."""
+        model = parts_of(self.model_)
+        stretches, step = unbroken_rows(part, model.schema, self._options()), model.schema.rows_per_step
+        values = values_along(model, self._rows(part), stretches, pad=False)
+        rows = np.hstack([np.empty((2, 0), dtype=int), *(np.array([one[:-step], one[step:]]) for one in stretches)])
+        return values[rows[0]], values[rows[1]]

@@ -47,6 +47,13 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def untyped(value: Any) -> Any:
+    """Return a NumPy scalar or array, a pandas index or a tuple of such as Python's own numbers and lists."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return [untyped(item) for item in value] if isinstance(value, list | tuple) else value
+
+
 def write_json(path: Path, content: dict[str, Any]) -> None:
     write_atomically(path, json.dumps(plain(content), indent=1, allow_nan=False) + "\n")
 

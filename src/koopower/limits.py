@@ -10,6 +10,7 @@ from koopower.errors import InputError
 
 MAX_ROWS = 10_000_000_000
 MAX_COLUMNS = 100_000  # of a state, its delays counted
+MAX_LINE_BYTES = 2**23  # of a text file; MAX_COLUMNS numbers take less
 MAX_DELAYS = 10_000
 MAX_MODES = 256
 MAX_WIDTH = 4096
@@ -21,14 +22,30 @@ def available_memory() -> int:
     """Return the bytes this process may still take, under the machine's, its cgroup's and its own limits."""
     room = [psutil.virtual_memory().available]
     used = psutil.Process().memory_info()
-    with suppress(OSError, ValueError):
-        room.append(int(Path("/sys/fs/cgroup/memory.max").read_text()) - used.rss)
+    room += [limit - used.rss for limit in cgroup_limits()]
     if sys.platform == "linux":
         for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
             cap = psutil.Process().rlimit(kind)[0]
             if cap != psutil.RLIM_INFINITY:
                 room.append(cap - taken)
     return int(max(0, min(room)))
+
+
+def cgroup_limits(root: Path = Path("/")) -> list[int]:
+    """Return the memory limits of this process's control groups, of either version, and of all groups around them."""
+    groups = {"": "", "memory": ""}  # within a container, the group may be mounted as the top one
+    with suppress(OSError, ValueError):
+        for _, controllers, group in (
+            line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()
+        ):
+            groups |= dict.fromkeys(controllers.split(","), group.strip("/"))
+    limits = []
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(groups[controller])
+        for folder in (own, *own.parents):
+            with suppress(OSError, ValueError):  # a group without a limit says "max"
+                limits.append(int((root / "sys/fs/cgroup" / controller / folder / name).read_text()))
+    return limits
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:

@@ -1,12 +1,19 @@
 """A failure in analysis or drawing costs neither the model nor the result."""
 
+import json
+import shlex
+import shutil
+from functools import reduce
 from pathlib import Path
 
+import numpy as np
 import pytest
-from helpers import broken, eigenvalues_of, koopower, left_out, result_of
+from helpers import FIXTURES, broken, circle, eigenvalues_of, koopower, left_out, result_of
 from numpy.testing import assert_allclose
 
-from koopower import load
+from koopower import InputError, load
+from koopower.cli.folder import RunFolder
+from koopower.training.settings import Settings
 
 RUN = ("train", "system=linear", "solver=edmd", "solver.degree=1", "N=200", "hydra.run.dir=run")
 FAULTS = {
@@ -38,3 +45,31 @@ def test_modes_that_could_not_be_judged_are_all_kept_and_none_is_trusted(monkeyp
     monkeypatch.setattr("koopower.analysis.assess.judged_modes", broken)
     assert koopower(*RUN, "m=auto") == 0
     assert [(mode["verdict"], mode["residual"]) for mode in result_of("run")["modes"]] == [("unresolved", None)] * 3
+
+
+def paths_of_keys(node, path=()):
+    for key, value in node.items() if isinstance(node, dict) else ():
+        yield (*path, key)
+        yield from paths_of_keys(value, (*path, key))
+
+
+@pytest.mark.parametrize(("name", "read"), [("result.json", "result"), ("checkpoints/settings.json", "recipe")])
+def test_a_run_with_a_key_missing_is_read_whole_or_refused(name, read):
+    shutil.copytree(FIXTURES / "run_v1", "run")
+    original, refused = Path("run", name).read_text(), []
+    for *parents, key in paths_of_keys(json.loads(original)):
+        content = json.loads(original)
+        del reduce(dict.get, parents, content)[key]
+        Path("run", name).write_text(json.dumps(content))
+        try:
+            Settings.of(getattr(RunFolder(Path("run")), read)().settings)
+        except InputError:
+            refused.append(key)
+    assert {"seed", "precision", "rollout"} <= set(refused)
+
+
+def test_the_stored_command_keeps_an_escaped_interpolation():
+    np.save("a${b}.npy", circle())
+    word = r"system.path='a\${b}.npy'"
+    assert koopower("train", "system=file", "solver=edmd", word, "logger=none", "hydra.run.dir=run") == 0
+    assert word in shlex.split(result_of("run")["command"])

@@ -7,9 +7,9 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from koopower import InputError
-from koopower.data.options import Options
 from koopower.data.recording import from_pairs, from_trajectories
-from koopower.data.table import as_table
+from koopower.formats.frames import as_table
+from koopower.formats.options import Options
 
 
 def read(*parts, guess=False, **keys):
@@ -101,20 +101,9 @@ def test_rounding_in_time_is_not_unevenness(time):
     assert len(recording.pairs) == 299 and recording.schema.dt == pytest.approx(1 / 30, rel=1e-3)
 
 
-@pytest.mark.parametrize(("shift", "fault"), [(-2, "runs backwards"), (-1, "stands still"), (0.3, "runs unevenly")])
-def test_faulty_time_is_named_by_row_and_column(shift, fault):
-    time = np.arange(50.0)
-    time[20:] += shift
-    with pytest.raises(InputError, match=f"data, row 21, column 't': time {fault}"):
-        read(pd.DataFrame({"t": time, "x": signal(50)}), time_column="t")
-
-
-def test_a_change_of_sampling_rate_and_a_conflicting_dt_are_refused():
-    frame = pd.DataFrame({"t": np.r_[np.arange(60), np.arange(60, 120, 2)], "x": signal(90)})
-    with pytest.raises(InputError, match="unevenly"):
-        read(frame, time_column="t")
+def test_a_conflicting_dt_is_refused():
     with pytest.raises(InputError, match=r"step of 1, but system\.dt has 0\.1"):
-        read(frame[:60], time_column="t", dt=0.1)
+        read(pd.DataFrame({"t": np.arange(60), "x": signal(60)}), time_column="t", dt=0.1)
 
 
 def test_time_range_keeps_both_ends():

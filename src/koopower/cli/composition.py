@@ -27,7 +27,9 @@ def job_folder() -> RunFolder:
 
 
 def job_overrides() -> list[str]:
-    return list(HydraConfig.get().overrides.task)
+    """As they were typed. Reading them one by one would resolve interpolations, and drop the escape of ``\\${…}``."""
+    overrides: Any = OmegaConf.to_container(HydraConfig.get().overrides.task)
+    return list(overrides)
 
 
 def composed_job(composed: DictConfig, config_words: list[str]) -> Job:

@@ -7,13 +7,21 @@ from typing import Any
 
 from koopower.cli.overrides import quoted, shell
 from koopower.cli.user_code import code_names
-from koopower.defaults import with_optional_groups
+from koopower.defaults import defaults, with_optional_groups
 from koopower.errors import InputError
 from koopower.files import damaged, read_json, write_atomically, write_json
 from koopower.model.decoding import decoded
 from koopower.report.result import FailedJob, Result, read_result, write_result
+from koopower.systems.sampling import system_kind
 
 SETTINGS_VERSION = 2
+FIRST_KEYS = {  # which every release has stored
+    "": ("system", "solver", "trainer", "m", "N", "widths", "seed", "iterations", "epochs", "which", "resume"),
+    "system": ("name",),
+    "solver": ("name", "network"),
+    "trainer": ("accelerator", "devices", "num_nodes", "precision", "threads"),
+}
+LATER_SYSTEM_KEYS = ("stride", "trend", "time_axis", "missing")
 
 
 @dataclass(frozen=True)
@@ -86,18 +94,22 @@ class RunFolder:
 
     def recipe(self) -> Recipe:
         stored = read_json(self.settings_file, SETTINGS_VERSION)
-        with suppress(TypeError, ValueError):
+        try:
             recipe = decoded(Recipe, stored)
-            if {"system", "solver", "trainer"} <= set(recipe.settings):
-                return replace(recipe, settings=with_optional_groups(recipe.settings))  # version 1 has none
-        raise damaged(self.settings_file, "it has no settings")
+        except (TypeError, ValueError):
+            raise damaged(self.settings_file, "it has no settings") from None
+        _require_keys(self.settings_file, recipe.settings)
+        return replace(recipe, settings=with_optional_groups(recipe.settings))  # version 1 has none
 
     def has_earlier_settings(self) -> bool:
         """Whether an earlier release, with other defaults, began this run."""
         return read_json(self.settings_file, SETTINGS_VERSION)["format_version"] < SETTINGS_VERSION
 
     def result(self) -> Result | FailedJob:
-        return read_result(self.result_file)
+        result = read_result(self.result_file)
+        if isinstance(result, Result):
+            _require_keys(self.result_file, result.settings)
+        return result
 
     def finished_result(self) -> Result | None:
         """Return the result of a run that came to its end, converged or not."""
@@ -112,3 +124,14 @@ class RunFolder:
         with suppress(OSError):
             if not self.model_file.exists():
                 write_result(self.result_file, FailedJob(str(error), isinstance(error, InputError), overrides))
+
+
+def _require_keys(path: Path, settings: dict[str, Any]) -> None:
+    for group, keys in FIRST_KEYS.items():
+        stored = settings[group] if group else settings
+        for key in keys:
+            if not isinstance(stored, dict) or key not in stored:
+                raise damaged(path, f"its settings have no {f'{group}.{key}'.lstrip('.')}")
+    for key in defaults("system", system_kind(settings["system"])):
+        if key not in settings["system"] and key not in LATER_SYSTEM_KEYS:
+            raise damaged(path, f"its settings have no system.{key}")

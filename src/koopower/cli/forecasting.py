@@ -16,13 +16,14 @@ from koopower.cli.inspection import file_keys
 from koopower.cli.overrides import parsed
 from koopower.cli.user_code import FACTORY_KEY
 from koopower.data.dataset import Schema
-from koopower.data.dates import DAYS_PER_MONTH
-from koopower.data.options import Options
-from koopower.data.readers import find_files, read_tables
+from koopower.data.recording import with_marks
 from koopower.data.roles import assign_roles
 from koopower.data.series import Series, to_series
 from koopower.errors import InputError, whole_number
 from koopower.files import write_atomically
+from koopower.formats.dates import DAYS_PER_MONTH
+from koopower.formats.options import Options
+from koopower.formats.readers import find_files, read_tables
 from koopower.imports import import_callable
 from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.storage import load
@@ -81,10 +82,12 @@ def _trained_keys(folder: RunFolder) -> dict[str, Any]:
 def _history(keys: dict[str, Any], schema: Schema) -> tuple[Series, str]:
     """Return the model's columns in the last table of the files, and the name of its time column."""
     options = Options.of(**keys)
-    tables = read_tables(keys["path"], options)
+    tables = with_marks(read_tables(keys["path"], options), options)
     table = tables[-1]
     if table.named and schema.named:
         options = replace(options, columns=list(schema.columns))
+    elif schema.grid and len(table.names) > max(schema.grid.positions):
+        options = replace(options, columns=schema.grid.positions)
     elif len(table.names) == len(schema.columns):
         options = replace(options, columns=list(range(len(table.names))), time_column=None)
     roles = assign_roles(table, options)

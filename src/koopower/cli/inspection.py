@@ -24,16 +24,18 @@ def file_keys(words: list[str]) -> dict[str, Any]:
 def describe(recording: Recording) -> str:
     schema, series = recording.schema, recording.series
     rows, trajectories = sum(len(one.values) for one in series), sum(one.trajectories for one in series)
+    field = " x ".join(map(str, schema.grid.shape)) if schema.grid and len(schema.grid.shape) > 1 else None
     angles = [
         f"{name} (period {period:.6g})" for name, period in zip(schema.columns, schema.periods, strict=True) if period
     ]
     lines = {
         "file": recording.name,
         "shape": f"{rows:,} rows x {len(schema.columns):,} state columns"
+        + f", of a field of {field}" * bool(field)
         + f", in {trajectories:,} trajectories" * (trajectories > 1),
         "columns": listed(schema.columns),
         "angles": listed(angles),
-        "time": schema.time_column or "no time column",
+        "time": series[0].clock_name or ("a step that the file states" if series[0].dt else "no time column"),
         "dt": f"{schema.dt:.8g} {schema.time_unit}",
         "gaps": (
             f"{sum(one.gaps for one in series):,} in time, "

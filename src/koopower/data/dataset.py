@@ -24,6 +24,14 @@ class Trend:
 
 
 @dataclass(frozen=True)
+class Grid:
+    """The user's rows have this ``shape``, and the columns of a state lie at these ``positions`` of them, flattened."""
+
+    shape: list[int]
+    positions: list[int]
+
+
+@dataclass(frozen=True)
 class Schema:
     """The meaning of a state. ``periods`` has 360 or 2π for a column of angles, else 0.
 
@@ -41,6 +49,7 @@ class Schema:
     time_column: str | None = None
     stride: int = 1
     trend: Trend | None = None
+    grid: Grid | None = None
 
     @property
     def named(self) -> bool:

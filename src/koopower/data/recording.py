@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.dataset import MIN_PAIRS, Dataset, Schema
+from koopower.data.axes import check_time_axis
+from koopower.data.dataset import MIN_PAIRS, Dataset, Grid, Schema
 from koopower.data.folds import first_release_split, split
-from koopower.data.options import Options
 from koopower.data.pairs import Pairs, Source
-from koopower.data.readers import read_tables
 from koopower.data.redundancy import informative_columns
 from koopower.data.roles import Roles, assign_roles
 from koopower.data.series import Series, to_series
 from koopower.data.shaping import shape
 from koopower.data.stretches import Stretches
-from koopower.data.table import Table
 from koopower.errors import InputError, listed
+from koopower.formats.options import Options
+from koopower.formats.readers import read_tables
+from koopower.formats.table import Table
 from koopower.limits import MAX_COLUMNS
+
+MOST_NOTED = 8  # files whose mending is told
 
 
 @dataclass(frozen=True)
@@ -57,15 +60,18 @@ def read_recording(system: dict[str, Any]) -> Recording:
 
 
 def from_trajectories(tables: list[Table], options: Options, guess: bool = True) -> Recording:
+    tables = with_marks(tables, options)
+    axis_notes = [note for table in tables[:1] for note in check_time_axis(table)]
     roles = _matching_roles(tables, options, guess)
     series = [to_series(table, role, options) for table, role in zip(tables, roles, strict=True)]
     name, stretches = _title(tables), Stretches.of(series)
-    _require_pairs(name, stretches.lengths, options, sum(len(one.values) for one in series))
+    _require_pairs(name, stretches.lengths, options, sum(len(one.values) for one in series), tables[0])
     stretches = stretches.joined().in_canonical_order()
     schema, notes = _schema(tables, roles[0], series, stretches.pairs(options.lag, options.delays or 1), options)
 
     shaped = shape(stretches, schema, options)
     pairs = shaped.stretches.pairs(shaped.schema.lag, shaped.schema.delays)
+    notes += axis_notes if guess else []
     notes += [*_skipped(stretches.lengths, shaped.schema, series), *shaped.doubts]
     found = shaped.memory, shaped.choices, shaped.incomplete, shaped.oscillates
     return Recording(name, pairs, shaped.schema, series, tuple(notes), *found)
@@ -82,9 +88,10 @@ def from_pairs(states: list[Table], successors: list[Table], options: Options, g
             f"The states have {listed(map(len, states))} rows, but the successors {listed(map(len, successors))}. "
             "Give one successor for each state."
         )
+    states, successors = (with_marks([without_time(table) for table in side], options) for side in (states, successors))
     # States on a grid rise evenly without being time, so only names can tell.
     roles = _matching_roles(states + successors, options, guess and states[0].named)
-    roles = [replace(role, time=None, trajectory=None, notes=role.notes if states[0].named else []) for role in roles]
+    roles = [Roles(role.state, notes=role.notes if states[0].named else []) for role in roles]
     series = [to_series(table, role, options) for table, role in zip(states + successors, roles, strict=True)]
     sources, runs = [], []
     for i, sides in enumerate(zip(series[: len(states)], series[len(states) :], strict=True)):
@@ -106,6 +113,18 @@ def from_pairs(states: list[Table], successors: list[Table], options: Options, g
     return Recording(_title(states), pairs, schema, series[: len(states)], tuple(notes))
 
 
+def with_marks(tables: list[Table], options: Options) -> list[Table]:
+    for table in tables:
+        table.marks = (*table.marks, *options.missing)
+    return tables
+
+
+def without_time(table: Table) -> Table:
+    """Ready-made pairs are matched row by row, whatever their index or their layout says."""
+    table.clock = table.index_clock = table.groups = table.find_blocks = None
+    return table
+
+
 def _matching_roles(tables: list[Table], options: Options, guess: bool) -> list[Roles]:
     """Assign roles on the first table, and find the same columns in the others: by name, where they have it."""
     first, roles = tables[0], assign_roles(tables[0], options, guess)
@@ -118,10 +137,15 @@ def _matching_roles(tables: list[Table], options: Options, guess: bool) -> list[
                 f"{table.name} has {len(table.names)} columns, but {first.name} has {len(first.names)}. "
                 "Give the same columns in each."
             )
-        used = [j for j in (*roles.state, roles.time, roles.trajectory) if j is not None]
+        used = [
+            j
+            for j in (*roles.state, roles.time, roles.trajectory, roles.counter, *roles.calendar.values())
+            if j is not None
+        ]
         moved = shared and table.names != first.names
         to: dict[Any, Any] = {j: table.find(first.names[j], "system.columns") if moved else j for j in used}
-        matched.append(Roles([to[j] for j in roles.state], to.get(roles.time), to.get(roles.trajectory), []))
+        state, calendar = [to[j] for j in roles.state], {part: to[j] for part, j in roles.calendar.items()}
+        matched.append(Roles(state, to.get(roles.time), to.get(roles.trajectory), calendar, to.get(roles.counter)))
     return matched
 
 
@@ -129,7 +153,7 @@ def _title(tables: list[Table]) -> str:
     return tables[0].name + (f" and {len(tables) - 1} more" if len(tables) > 1 else "")
 
 
-def _require_pairs(name: str, lengths: ndarray, options: Options, rows: int) -> None:
+def _require_pairs(name: str, lengths: ndarray, options: Options, rows: int, first: Table) -> None:
     delays, stride = options.delays or 1, options.stride or 1
     span, longest = options.lag + delays - 1, int(lengths.max(initial=0))
     if (lengths // stride - span).clip(min=0).sum() >= MIN_PAIRS:
@@ -144,8 +168,14 @@ def _require_pairs(name: str, lengths: ndarray, options: Options, rows: int) -> 
         f"{found}{' within system.time_range' if options.time_range else ''}, but lag={options.lag} with "
         f"delays={delays}{f' and stride={stride}' * (stride > 1)} needs at least {(span + 1) * stride} for one pair, "
         f"and {(span + MIN_PAIRS) * stride} for the {MIN_PAIRS} pairs that training needs. "
-        f"{remedy} a longer recording, with one row for each time."
+        f"{remedy} a longer recording, with one row for each time.{_shape_as_read(first)}"
     )
+
+
+def _shape_as_read(table: Table) -> str:
+    if table.guessed_from is None:
+        return f" It was read as {len(table):,} rows of {len(table.names):,} columns."
+    return f" It was read with the shape {table.guessed_from.shape}; if time runs along another axis, set time_axis."
 
 
 def _skipped(lengths: ndarray, schema: Schema, series: list[Series]) -> list[str]:
@@ -178,6 +208,8 @@ def _schema(
             )
     unit = options.time_unit or series[0].time_unit or ("time units" if steps else "steps")
     time_column = None if roles.time is None else first.names[roles.time]
+    array = first.state_shape or (isinstance(first.cells, ndarray) and not first.named and roles.time is None)
+    whole = first.state_shape is None and len(roles.state) == len(first.names)
     schema = Schema(
         columns=names,
         periods=periods,
@@ -188,8 +220,15 @@ def _schema(
         time_unit=unit,
         time_column=time_column,
         stride=options.stride or 1,
+        grid=Grid([*(first.state_shape or [len(first.names)])], roles.state) if array and not whole else None,
     )
-    return schema, [*first.notes, *roles.notes, *dropped, *angle_notes]
+    return schema, [
+        *first.notes,
+        *roles.notes,
+        *(note for one in series[:MOST_NOTED] for note in one.notes),
+        *dropped,
+        *angle_notes,
+    ]
 
 
 def _periods(table: Table, roles: Roles, pairs: Pairs, options: Options) -> tuple[list[float], list[str]]:

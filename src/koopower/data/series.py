@@ -1,21 +1,21 @@
-"""One table as numbers on a time axis, cut into unbroken stretches."""
+"""One table as numbers on an even time axis, cut into unbroken stretches."""
 
-import re
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from koopower.data.dates import elapsed, read_dates
-from koopower.data.options import Options
+from koopower.data.marks import marked, obvious_marks
 from koopower.data.pairs import CHUNK_VALUES
+from koopower.data.resampling import resampled
 from koopower.data.roles import Roles
-from koopower.data.table import Table
-from koopower.data.timeaxis import step_and_gaps
-from koopower.errors import InputError, positive_number
-
-_UNIT = re.compile(r"[(\[]\s*([^)\]]{1,12}?)\s*[)\]]$|[_/ ]([fpnuµm]?s|sec|min|h|hours|days|years)$", re.I)
+from koopower.data.timeline import Timeline, find_timeline
+from koopower.errors import InputError, counted, listed
+from koopower.formats.cells import SPREADSHEET_ERRORS, as_text
+from koopower.formats.options import Options
+from koopower.formats.table import Table
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Series:
     """``values[:, columns]`` is the state. Each row of ``stretches`` is the (start, stop) of rows with no break.
 
     ``owners`` has the trajectory of each stretch, and ``clocks`` its first time, in rows. ``times`` has each row's time
-    as the table gives it: a number, a duration or a date.
+    as the table gives it: a number, a duration or a date. ``rows`` has each row's place in the table, if they differ.
     """
 
     values: ndarray
@@ -31,134 +31,130 @@ class Series:
     stretches: ndarray
     owners: ndarray
     clocks: ndarray
+    rows: ndarray | None
     times: pd.Series | None
+    clock_name: str | None
     dt: float | None
     time_unit: str | None
     trajectories: int
     gaps: int
     missing: int
+    notes: list[str]
 
 
-def to_series(table: Table, roles: Roles, options: Options) -> Series:
-    columns: ndarray | None = None
-    if isinstance(table.cells, ndarray) and table.cells.dtype.kind in "biuf":
-        values = table.cells
-        columns = None if roles.state == list(range(values.shape[1])) else np.array(roles.state)
-    else:
-        values = np.array([table.numbers(j) for j in roles.state]).T
-    present = _present(table, roles, values, columns)
-    stamps, times, unit = _times(table, roles, options)
+def to_series(table: Table, roles: Roles, options: Options, resample: bool = True) -> Series:
+    """Without ``resample``, rows at uneven times are taken as they are."""
+    values, columns = _state(table, roles)
+    present, notes = _present(table, roles, values, columns)
+    line = find_timeline(table, roles, options, values, present)
+    if line.rows is not None:
+        values, present = values[line.rows], present[line.rows]
 
-    rows = None  # the table's row behind each row here, once they differ
-    if times is not None and (blank := np.isnan(times) & ~present).any():
-        rows = np.flatnonzero(~blank)
-    joined = np.ones(len(values) - 1, dtype=bool)
-    joined[table.breaks - 1] = False
-    if roles.trajectory is not None:
-        rows, joined = _group(table, roles.trajectory, present, rows)
-    elif rows is not None:
-        joined = np.diff(np.searchsorted(table.breaks, rows, side="right")) == 0
-    if rows is not None and (len(rows) < len(values) or (np.diff(rows) != 1).any()):
-        values, present = values[rows], present[rows]
-        if times is not None and stamps is not None:
-            times, stamps = times[rows], stamps.iloc[rows]
-    if not len(values):
-        raise InputError(f"{table.name} has no row with both a time and a state. Check system.time_column.")
-    trajectories = int((~joined).sum()) + 1
-
-    wanted = _in_range(options, stamps, times, joined, table.dt)
-    dt, gaps = table.dt, np.zeros_like(joined)
-    if times is not None and (column := roles.time) is not None:
-        present &= np.isfinite(times)
-        timed = np.isfinite(times) & wanted
-        dt, gaps = step_and_gaps(
-            times, joined & timed[:-1] & timed[1:], lambda row: table.where(row if rows is None else rows[row], column)
-        )
-    usable = present & wanted
-    linked = joined & ~gaps & usable[:-1] & usable[1:]
+    usable = present & line.wanted
+    linked = line.joined & ~line.steps.gaps & usable[:-1] & usable[1:]
     starts = np.flatnonzero(usable & ~np.concatenate([[False], linked]))
     stops = np.flatnonzero(usable & ~np.concatenate([linked, [False]])) + 1
-    missing = int((wanted & ~present)[starts[0] : stops[-1]].sum()) if len(starts) else int((wanted & ~present).sum())
-    return Series(
+    within = slice(starts[0], stops[-1]) if len(starts) else slice(None)
+    series = Series(
         values=values,
         columns=columns,
         stretches=np.column_stack([starts, stops]),
-        owners=np.searchsorted(np.flatnonzero(~joined), starts),
-        clocks=starts
-        if times is None or dt is None
-        else np.round((times[starts] - times[starts[:1]]) / dt).astype(int),
-        times=stamps,
-        dt=dt,
-        time_unit=unit,
-        trajectories=trajectories,
-        gaps=int(gaps.sum()),
-        missing=missing,
+        owners=np.searchsorted(np.flatnonzero(~line.joined), starts),
+        clocks=_clocks(line, starts),
+        rows=line.rows,
+        times=line.clock.times if line.clock else None,
+        clock_name=line.clock.name if line.clock else None,
+        dt=line.steps.dt,
+        time_unit=line.unit,
+        trajectories=int((~line.joined).sum()) + 1,
+        gaps=int(line.steps.gaps.sum()),
+        missing=int((line.wanted & ~present)[within].sum()),
+        notes=[*_error_cells(table, roles), *notes, *line.notes],
     )
+    uneven = resample and line.steps.uneven and len(starts)
+    return _on_even_grid(series, line, _angle_periods(table, roles, options, series)) if uneven else series
 
 
-def _present(table: Table, roles: Roles, values: ndarray, columns: ndarray | None) -> ndarray:
-    """Return which rows have every value, reading in chunks."""
+def _state(table: Table, roles: Roles) -> tuple[ndarray, ndarray | None]:
+    """An array is not copied, so it comes with the columns to read."""
+    if isinstance(table.cells, ndarray) and table.cells.dtype.kind in "biuf":
+        return table.cells, None if roles.state == list(range(table.cells.shape[1])) else np.array(roles.state)
+    return np.array([table.numbers(j) for j in roles.state]).T, None
+
+
+def _present(table: Table, roles: Roles, values: ndarray, columns: ndarray | None) -> tuple[ndarray, list[str]]:
+    """Return which rows have every value, reading in chunks, and a note on any obvious marks for missing ones."""
     present = np.ones(len(values), dtype=bool)
+    low, high = np.full((2, len(roles.state)), np.nan)
     size = max(1, CHUNK_VALUES // values.shape[1])
     for start in range(0, len(values), size):
         chunk = values[start : start + size] if columns is None else values[start : start + size, columns]
+        chunk = np.where(marked(chunk, table.marks), np.nan, chunk) if table.marks else chunk
         if not np.isfinite(chunk).all():
             present[start : start + size] = ~np.isnan(chunk).any(axis=1)
-            for row, j in np.argwhere(np.isinf(chunk))[:1]:
-                raise InputError(
-                    f"{table.where(start + row, roles.state[j])}: the value is infinite (inf). "
-                    "Correct it, or replace it by NaN to mark it as missing."
-                )
-    return present
+            _refuse_infinity(table, roles, chunk, start)
+        low, high = np.fmin(low, np.fmin.reduce(chunk)), np.fmax(high, np.fmax.reduce(chunk))
+
+    places = list(range(len(roles.state))) if columns is None else columns.tolist()
+    marks = obvious_marks(values, places, np.array([low, high]))
+    before = present.sum()
+    for j, found in marks.items():
+        present &= ~np.isin(np.asarray(values[:, j], dtype=float), found)
+    numbers = listed(dict.fromkeys(f"{mark:.7g}" for found in marks.values() for mark in found))
+    names = listed(table.names[roles.state[places.index(j)]] for j in list(marks)[:32])
+    rows = counted(before - present.sum(), "row")
+    note = f"{numbers} lies far from all other values of {names}, and was taken for missing in {rows}."
+    return present, [note] if marks else []
 
 
-def _times(table: Table, roles: Roles, options: Options) -> tuple[pd.Series | None, ndarray | None, str | None]:
-    """Return the time column as it was given, as numbers, and the unit of those."""
-    if roles.time is None:
-        return None, None, None
-    dates = read_dates(table, roles.time, options.date_format)
-    if dates is not None:
-        return dates, *elapsed(dates)
-    name, times = table.names[roles.time], table.numbers(roles.time)
-    unit = next(filter(None, found.groups())) if (found := _UNIT.search(name)) else None
-    if counted := re.fullmatch("(year|month|week|day|hour|minute|second)s?", name, re.I):
-        unit = counted[1].lower() + "s"
-    return pd.Series(times, copy=False), np.where(np.isinf(times), np.nan, times), unit
-
-
-def _group(table: Table, column: int, present: ndarray, rows: ndarray | None) -> tuple[ndarray, ndarray]:
-    """Return the rows sorted by trajectory, and which neighbours among them share one."""
-    ids = pd.factorize(table.raw(column))[0]
-    if (lost := (ids < 0) & present).any():
+def _refuse_infinity(table: Table, roles: Roles, chunk: ndarray, start: int) -> None:
+    for row, j in np.argwhere(np.isinf(chunk))[:1]:
         raise InputError(
-            f"{table.where(int(lost.argmax()), column)}: the trajectory id is missing. Fill it in on every row."
+            f"{table.where(start + row, roles.state[j])}: the value is infinite (inf). "
+            "Correct it, or set system.missing=[inf,-inf] to count it as missing."
         )
-    rows = np.arange(len(ids)) if rows is None else rows
-    rows = rows[ids[rows] >= 0]
-    rows = rows[np.argsort(ids[rows], kind="stable")]
-    return rows, np.diff(ids[rows]) == 0
 
 
-def _in_range(
-    options: Options, stamps: pd.Series | None, times: ndarray | None, joined: ndarray, dt: float | None
-) -> ndarray:
-    """Return which rows lie in ``time_range``. With no time column, each trajectory starts at time 0."""
-    wanted = np.ones(len(joined) + 1, dtype=bool)
-    if options.time_range is None:
-        return wanted
-    dated = stamps is not None and stamps.dtype.kind == "M"
-    if times is None:
-        row = np.arange(len(wanted))
-        first = np.maximum.accumulate(np.where(np.concatenate([[True], ~joined]), row, 0))
-        times = np.round((row - first) * positive_number("dt", options.dt or dt or 1.0), 10)
-    for bound, compare in zip(options.time_range, (np.greater_equal, np.less_equal), strict=True):
-        try:
-            if bound is not None and dated and stamps is not None:
-                wanted &= np.asarray(compare(stamps, pd.to_datetime(str(bound), utc=True)))
-            elif bound is not None:
-                wanted &= compare(times, float(bound))
-        except ValueError:
-            raise InputError(
-                f"system.time_range has {bound!r}. Give {'a date' if dated else 'a number'}, or null."
-            ) from None
-    return wanted
+def _error_cells(table: Table, roles: Roles) -> list[str]:
+    if isinstance(table.cells, ndarray):
+        return []
+    textual = (table.raw(j) for j in roles.state if table.cells.dtypes.iloc[j].kind not in "biuf")
+    count = sum(int(as_text(cells).str.lower().isin(SPREADSHEET_ERRORS).sum()) for cells in textual)
+    note = (
+        f"{table.name} has a spreadsheet's error, such as #DIV/0!, in {counted(count, 'cell')}, which count as missing."
+    )
+    return [note] if count else []
+
+
+def _clocks(line: Timeline, starts: ndarray) -> ndarray:
+    """A clock that went back does not take the rows back with it."""
+    if line.times is None or line.steps.dt is None or not len(starts):
+        return starts
+    elapsed = np.diff(line.times[starts]) / line.steps.dt
+    fewest = 0 if line.steps.uneven else np.diff(starts)
+    return np.concatenate([[0], np.maximum(elapsed.clip(max=2**40).round(), fewest).cumsum()]).astype(int)
+
+
+def _angle_periods(table: Table, roles: Roles, options: Options, series: Series) -> list[float]:
+    """Return the turn of each angle, as far as unwrapping needs to know it."""
+    periods = [table.periods.get(table.names[j], 0.0) for j in roles.state]
+    for column in {table.find(key, "system.periodic") for key in options.periodic or []} & set(roles.state):
+        j = roles.state.index(column)
+        values = series.values[:, j if series.columns is None else column]
+        degrees = options.angle_unit == "degrees" or (not options.angle_unit and np.nanmax(np.abs(values)) > 7)
+        periods[j] = 360.0 if degrees else 2 * math.pi
+    return periods
+
+
+def _on_even_grid(series: Series, line: Timeline, periods: list[float]) -> Series:
+    assert line.times is not None and series.dt is not None and series.times is not None
+    state = series.values if series.columns is None else series.values[:, series.columns]
+    parts = [
+        resampled(line.times[start:stop], state[start:stop], series.dt, periods) for start, stop in series.stretches
+    ]
+    lengths = np.array([len(grid) for grid, _ in parts])
+    stops = lengths.cumsum()
+    # Each grid ends at its stretch's last row, and only that time is ever asked for.
+    last_times = series.times.iloc[np.repeat(series.stretches[:, 1] - 1, lengths)]
+    values, stretches = np.vstack([rows for _, rows in parts]), np.column_stack([stops - lengths, stops])
+    return replace(series, values=values, columns=None, stretches=stretches, rows=None, times=last_times)

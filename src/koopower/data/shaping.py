@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 from koopower.data.dataset import Schema
 from koopower.data.excerpts import excerpts
-from koopower.data.options import Options
 from koopower.data.stretches import Stretches
 from koopower.data.timescales import Peak, memory, spectral_peaks
 from koopower.data.trend import described, find_trend, without_trend
 from koopower.data.window import choose_window, missed_gain
+from koopower.formats.options import Options
 
 
 @dataclass(frozen=True)

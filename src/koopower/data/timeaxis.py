@@ -1,53 +1,94 @@
 """The step and the gaps of a time column, telling rounding from unevenness."""
 
-from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy import ndarray
+from scipy.ndimage import median_filter
 
-from koopower.errors import InputError
+from koopower.errors import counted
 
 JITTER = 0.02
 GAP = 1.5
+FEW_ODD_STEPS, ODD_SHARE = 3, 0.02  # up to so many are cut out, and more call for resampling
+GAPS_IN_A_ROW = 8  # are a change of the sampling rate
+UNEVEN_GAP = 3  # of the steps around it, where all are uneven
+NEIGHBOURS = 7
 
 
-def step_and_gaps(times: ndarray, joined: ndarray, where: Callable[[int], str]) -> tuple[float | None, ndarray]:
-    """Return dt, and for each row but the last whether a gap in time follows it.
+@dataclass(frozen=True)
+class Steps:
+    """``gaps`` says for each row but the last whether the next is not a step on. ``uneven`` rows need resampling."""
 
-    ``joined`` (T − 1,) says which neighbouring rows both have a time and belong to one trajectory.
-    """
+    dt: float | None
+    gaps: ndarray
+    uneven: bool = False
+    notes: list[str] = field(default_factory=list)
+
+
+def is_even(times: ndarray, joined: ndarray) -> bool:
+    """The usual case, in few passes. ``joined`` (T − 1,) says which neighbouring rows belong to one trajectory."""
+    steps = np.diff(times) if joined.all() else np.diff(times)[joined]
+    return len(steps) > 0 and bool(0 < steps.max() < (1 + 1e-6) * steps.min())
+
+
+def find_steps(times: ndarray, joined: ndarray, name: str) -> Steps:
     steps = np.diff(times)
-    if not joined.any():
-        return None, np.zeros_like(joined)
-    if joined.all() and 0 < steps.max() < (1 + 1e-6) * steps.min():  # the usual case, in few passes
-        return _shortest((times[-1] - times[0]) / len(steps), np.ptp(steps) / len(steps)), ~joined
-    if (wrong := joined & (steps <= 0)).any():
-        row = int(wrong.argmax()) + 1
-        fault = "stands still" if steps[row - 1] == 0 else f"runs backwards, by {-steps[row - 1]:.10g}"
-        raise InputError(
-            f"{where(row)}: time {fault}. Sort the rows by rising time and remove repeated ones; "
-            "if the file holds several trajectories, name their id in system.trajectory_column."
-        )
-    inside = steps[joined]
+    forward = joined & (steps > 0)
+    if not forward.any():
+        return Steps(None, joined)
+    if joined.all() and is_even(times, joined):
+        return Steps(_shortest((times[-1] - times[0]) / len(steps), np.ptp(steps) / len(steps)), ~joined)
+    back = joined & ~forward
+    notes = [f"In {name}, time stands still or goes back at {counted(int(back.sum()), 'row')}, where it was cut."]
+    notes *= bool(back.any())
+
+    inside = steps[forward]
     usual = float(np.quantile(inside[:: 1 + len(inside) // 9973], 0.5, method="lower"))
-    gaps = joined & (steps > (GAP + 1e-6) * usual)
-    regular = joined & ~gaps
+    regular = forward & (steps <= (GAP + 1e-6) * usual)
+    odd = _odd_steps(times, regular, usual)
+    if odd.sum() > max(FEW_ODD_STEPS, ODD_SHARE * regular.sum()) or _rate_changes(forward & ~regular):
+        return _uneven_steps(steps, joined, name, notes)
+    notes += [f"In {name}, time takes an odd step at {counted(int(odd.sum()), 'row')}, where it was cut."] * bool(
+        odd.any()
+    )
+    regular &= ~odd
     dt = float(steps[regular].mean())
-    uneven = regular & (np.abs(steps - dt) > JITTER * dt)
-    if uneven.any() and _is_rounding(times, regular, dt):
-        uneven[:] = False
-    elif uneven.any():
-        uneven = regular & (np.abs(steps - usual) > JITTER * usual)
-    if not uneven.any() and gaps.sum() >= 8:
-        # Gaps back to back are a change of sampling rate.
-        uneven = np.convolve(gaps, np.ones(8), mode="full")[7:] == 8
-    if uneven.any():
-        row = int(uneven.argmax()) + 1
-        raise InputError(
-            f"{where(row)}: time runs unevenly, with a step of {steps[row - 1]:.6g} where most are {usual:.6g}. "
-            "Resample to an even step, or keep an even stretch with system.time_range."
-        )
-    return _shortest(dt, np.abs(steps[regular] - dt).max() / regular.sum()), gaps
+    return Steps(_shortest(dt, np.abs(steps[regular] - dt).max() / regular.sum()), joined & ~regular, notes=notes)
+
+
+def _odd_steps(times: ndarray, regular: ndarray, usual: float) -> ndarray:
+    steps = np.diff(times)
+    dt = float(steps[regular].mean())
+    if not (regular & (np.abs(steps - dt) > JITTER * dt)).any() or _is_rounding(times, regular, dt):
+        return np.zeros_like(regular)
+    return regular & (np.abs(steps - usual) > JITTER * usual)
+
+
+def _rate_changes(gaps: ndarray) -> bool:
+    return gaps.sum() >= GAPS_IN_A_ROW and np.convolve(gaps, np.ones(GAPS_IN_A_ROW)).max() == GAPS_IN_A_ROW
+
+
+def _uneven_steps(steps: ndarray, joined: ndarray, name: str, notes: list[str]) -> Steps:
+    """Any step will do for the grid, so it is the mean one in two digits. No spline is to bridge much more."""
+    forward = joined & (steps > 0)
+    local = forward.copy()
+    local[forward] = steps[forward] <= UNEVEN_GAP * median_filter(steps[forward], NEIGHBOURS, mode="mirror")
+    dt = float(f"{steps[local].mean():.2g}")
+    bridged = forward & ((local & (steps <= (1 + UNEVEN_GAP) * dt)) | (steps <= GAP * dt))
+    shortest, longest = steps[bridged].min(), steps[bridged].max()
+    note = (
+        f"In {name}, time runs unevenly, in steps of {shortest:.3g} to {longest:.3g}, so {int(bridged.sum()) + 1:,} "
+        f"rows were resampled to a step of {dt:.3g} by a cubic spline."
+    )
+    return Steps(dt, joined & ~bridged, uneven=True, notes=[*notes, note])
+
+
+def counted_steps(counts: ndarray, joined: ndarray, dt: float | None) -> Steps:
+    """Return the gaps in a clock that only counts rows. ``dt`` is known from elsewhere, if at all."""
+    steps = np.diff(counts)
+    usual = np.median(steps[joined]) if joined.any() else 1
+    return Steps(dt, joined & ((steps <= 0) | (steps > GAP * usual)))
 
 
 def _shortest(dt: float, doubt: float) -> float:

@@ -25,7 +25,7 @@ from koopower.networks.encoder import Encoder
 from koopower.networks.features import Architecture, Factory, Features
 from koopower.networks.kinds import KINDS, build_network
 
-FORMAT_VERSION = 2  # version 1 has no stride, trend or share, which take their defaults
+FORMAT_VERSION = 2  # version 1 has no stride, trend, grid or share, which take their defaults
 MODEL_FILE = "model.safetensors"
 FUNCTIONS = "functions."  # starts the name of each tensor of the eigenfunctions
 

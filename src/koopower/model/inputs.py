@@ -8,9 +8,10 @@ from numpy import ndarray
 from numpy.lib.stride_tricks import sliding_window_view
 
 from koopower.data.angles import rolled, unrolled
-from koopower.data.dataset import Schema
-from koopower.data.table import as_array, as_table
+from koopower.data.dataset import Grid, Schema
 from koopower.errors import InputError, listed
+from koopower.formats.arrays import as_array, real_parts
+from koopower.formats.frames import as_table
 from koopower.model.drift import Drift
 from koopower.model.parts import ModelParts
 
@@ -18,7 +19,7 @@ from koopower.model.parts import ModelParts
 def as_states(data: Any, parts: ModelParts, allow_nan: bool = False) -> ndarray:
     """Return the state that ends at each row of a trajectory: T rows give T − delays × stride + 1."""
     schema = parts.schema
-    rows = _shaped(data, schema)
+    rows = as_rows(data, schema)
     _require_numbers(rows, schema, allow_nan)
     if rows.ndim == 3:
         return rows.reshape(len(rows), schema.delays * len(schema.columns))
@@ -29,9 +30,13 @@ def as_states(data: Any, parts: ModelParts, allow_nan: bool = False) -> ndarray:
 def last_state(history: Any, parts: ModelParts) -> tuple[ndarray, Drift | None]:
     """Return the (1, ·) state at the end of a history, and its trend. Earlier rows may have gaps."""
     schema = parts.schema
-    if schema.trend is None and (np.ndim(history) == 2 or len(schema.columns) == 1):
+    if (
+        schema.trend is None
+        and (np.ndim(history) == 2 or len(schema.columns) == 1)
+        and not _is_labelled(history, schema)
+    ):
         history = history[-schema.span :]
-    rows = _shaped(history, schema)
+    rows = as_rows(history, schema)
     if not len(rows):
         raise InputError("The history is empty. Give at least one row.")
     if rows.ndim == 3:
@@ -42,12 +47,36 @@ def last_state(history: Any, parts: ModelParts) -> tuple[ndarray, Drift | None]:
     return _windows(flat[-schema.span :], schema), drift
 
 
+def like_history(forecast: ndarray, history: Any, schema: Schema) -> ndarray:
+    """Return (n, columns) rows in the form in which the history was given: as a field, or as complex numbers."""
+    if isinstance(history, pd.Series | pd.DataFrame):
+        history = history.to_numpy()
+    given = as_array(history, "The history")
+    is_complex = given.dtype.kind == "c" and (schema.grid is not None or len(schema.columns) % 2 == 0)
+    if schema.grid and _is_on_grid(given, schema.grid):
+        field = np.full((len(forecast), (1 + is_complex) * int(np.prod(schema.grid.shape))), np.nan)
+        field[:, schema.grid.positions] = forecast
+        return (field.view(complex) if is_complex else field).reshape(len(forecast), *schema.grid.shape)
+    return np.ascontiguousarray(forecast).view(complex) if is_complex else forecast
+
+
+def _is_on_grid(array: ndarray, grid: Grid) -> bool:
+    return list(array.shape[-len(grid.shape) :]) == grid.shape and array.ndim <= len(grid.shape) + 1
+
+
+def _is_labelled(data: Any, schema: Schema) -> bool:
+    """Whether the data are one row, as a Series whose labels are the names of columns."""
+    if not isinstance(data, pd.Series) or data.index.inferred_type != "string":
+        return False
+    return len(schema.columns) > 1 or schema.columns[0].casefold() in data.index.str.casefold()
+
+
 def _drift(rows: ndarray, parts: ModelParts) -> Drift | None:
     trend = parts.schema.trend
     return None if trend is None else Drift.of(rows, trend, parts.schema, parts.modes)
 
 
-def _shaped(data: Any, schema: Schema) -> ndarray:
+def as_rows(data: Any, schema: Schema) -> ndarray:
     """Return a trajectory as (T, columns), or ready-made states as (n, delays, columns)."""
     columns, delays = len(schema.columns), schema.delays
     rows = _numbers(data, schema)
@@ -87,11 +116,19 @@ def _windows(rows: ndarray, schema: Schema) -> ndarray:
 
 
 def _numbers(data: Any, schema: Schema) -> ndarray:
+    if _is_labelled(data, schema):
+        data = data.to_frame().T.reset_index(drop=True)
     if isinstance(data, pd.DataFrame) and (table := as_table(data, "The DataFrame")).named:
         names = {name.casefold() for name in table.names}
         if any(name.casefold() in names for name in schema.columns) or schema.named:
             return np.column_stack([table.numbers(table.find(name, "its columns")) for name in schema.columns])
     array = as_array(data, "The states")
+    if array.dtype.kind == "c" and array.ndim == 1 and len(schema.columns) == 2:
+        array = array[:, None]
+    grid = schema.grid if schema.grid and _is_on_grid(array, schema.grid) else None
+    array = array.reshape(-1, int(np.prod(grid.shape))) if grid else array
+    array = real_parts(array) if array.dtype.kind == "c" else array
+    array = array[:, grid.positions] if grid else array
     try:
         return array.astype(float, copy=False)
     except (TypeError, ValueError) as error:

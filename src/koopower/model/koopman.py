@@ -15,7 +15,7 @@ from koopower.errors import InputError, whole_number
 from koopower.limits import require_memory
 from koopower.model.file import write_parts
 from koopower.model.forecast import advance, to_linear
-from koopower.model.inputs import as_states, last_state
+from koopower.model.inputs import as_states, last_state, like_history
 from koopower.model.modes import Mode, Verdict, oscillations
 from koopower.model.parts import ModelParts
 
@@ -85,7 +85,8 @@ class KoopmanModel:
         if observable is None:
             (linear,) = parts.row_predictor(state, steps)
             rows = rolled(linear, parts.schema.periods)
-            return drift.continued(rows, steps * parts.schema.rows_per_step) if drift else rows
+            rows = drift.continued(rows, steps * parts.schema.rows_per_step) if drift else rows
+            return like_history(rows, history, parts.schema)
         if drift:
             raise InputError(
                 "A forecast of an observable cannot keep the trend. Apply it to the forecast rows instead."
@@ -141,7 +142,7 @@ class KoopmanModel:
 
     def save(self, path: str | Path) -> None:
         """Write one safetensors file, which ``koopower.load`` reads."""
-        write_parts(self._parts, Path(path))
+        write_parts(self._parts, Path(path).expanduser())
 
     def __repr__(self) -> str:
         eigenvalues = np.round(self.eigenvalues, 4).tolist()

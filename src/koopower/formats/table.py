@@ -1,36 +1,65 @@
 """A table as some reader found it, before any column has a role."""
 
+import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from koopower.data.cells import parse_numbers
 from koopower.errors import InputError, listed, suggestion
+from koopower.formats.cells import parse_numbers
 from koopower.limits import MAX_COLUMNS, MAX_ROWS
+
+TIME_NAME = re.compile(
+    r"t|(elapsed[ _]?)?time([ _/]\w{1,7})?|date([ _]?time)?|timestamp|years?|days?|months?|zeit|datum|temps"
+)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The time of each row, as numbers in a ``unit``, durations or dates. One that ``counts_rows`` gives no step."""
+
+    name: str
+    times: pd.Series
+    unit: str | None = None
+    counts_rows: bool = False
 
 
 @dataclass
 class Table:
-    """Rows are times. ``cells`` is a frame with columns numbered from 0, or a 2-D array that may be memory-mapped.
-
-    ``dt`` is a step that the file states. ``breaks`` are rows at which a new trajectory starts.
-    ``place`` words a row's position for a message.
-    """
+    """Rows are times. ``cells`` is a frame with columns numbered from 0, or a 2-D array that may be memory-mapped."""
 
     name: str
     cells: pd.DataFrame | ndarray
     names: list[str]
-    place: Callable[[int], str] = lambda row: f"row {row + 1}"
+    place: Callable[[int], str] = lambda row: f"row {row + 1}"  # words a row's position for a message
     decimal: str | None = None
-    breaks: ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
-    periods: dict[str, float] = field(default_factory=dict)
-    dt: float | None = None
     notes: list[str] = field(default_factory=list)
     named: bool = field(init=False)
+
+    # What the file says of its columns.
+    periods: dict[str, float] = field(default_factory=dict)  # of those that are angles
+    labels: list[int] = field(default_factory=list)  # those that are no part of the state
+    only_state: bool = False  # none is time or an id
+    marks: tuple[str, ...] = ()  # values and words that mean "no reading"
+    state_shape: tuple[int, ...] | None = None  # of the field that a row is
+
+    # What it says of time.
+    dt: float | None = None
+    time_unit: str | None = None
+    clock: Clock | None = None
+    index_clock: Clock | None = None  # which counts only if no column is time
+    guessed_from: ndarray | None = None  # the array, if its axis of time is a guess
+    from_matlab: bool = False
+    turned: bool = False
+
+    # What it says of trajectories.
+    breaks: ndarray = field(default_factory=lambda: np.empty(0, dtype=int))  # rows at which a new one starts
+    groups: ndarray | None = None  # the number of each row's
+    find_blocks: Callable[[], ndarray] | None = None  # returns the rows after empty lines, where one may start
 
     def __post_init__(self) -> None:
         rows, columns = self.cells.shape
@@ -39,7 +68,7 @@ class Table:
         if rows > MAX_ROWS or columns > MAX_COLUMNS:
             raise InputError(
                 f"{self.name} has {rows:,} rows and {columns:,} columns; the limits are {MAX_ROWS:,} and "
-                f"{MAX_COLUMNS:,}. Rows must be times: transpose it, or reduce the columns first, as by POD."
+                f"{MAX_COLUMNS:,}. Rows must be times: set time_axis, or reduce the columns first, as by POD."
             )
         self.named = any(self.names)
         given, self.names, seen = self.names + [""] * (columns - len(self.names)), [], set()
@@ -59,6 +88,10 @@ class Table:
         values = self.cells[rows, column]
         return pd.Series(values.astype(values.dtype.newbyteorder("="), copy=False), copy=False)
 
+    def first_columns(self, names: list[str]) -> "Table":
+        """Return as many columns as there are ``names``, under those."""
+        return replace(self, cells=pd.DataFrame(self.cells).iloc[:, : len(names)], names=names)
+
     def where(self, row: int, column: int) -> str:
         return f"{self.name}, {self.place(int(row))}, column {self.names[column]!r}"
 
@@ -69,13 +102,14 @@ class Table:
             row = int(bad.argmax())
             raise InputError(
                 f"{self.where(row, column)}: {str(self.raw(column).iloc[row])[:60]!r} is not a number. "
-                "Correct the cell, empty it to mark a missing value, or leave the column out with system.columns."
+                "Correct the cell, name it in system.missing if it marks a missing value, "
+                "or leave the column out with system.columns."
             )
         return values
 
     def try_numbers(self, column: int, rows: slice = slice(None)) -> tuple[ndarray, ndarray]:
         """Return a column as float64, and which of its cells hold text."""
-        return parse_numbers(self.raw(column, rows), self.decimal, lambda row: self.where(row, column))
+        return parse_numbers(self.raw(column, rows), self.decimal, self.marks, lambda row: self.where(row, column))
 
     def find(self, key: Any, setting: str) -> int:
         """Return the position of the column that ``key`` gives by position, or by name in any letter case."""
@@ -105,47 +139,3 @@ class Table:
 def bare_name(name: str) -> str:
     """Return a column's name in lower case and without its unit: "Time (ps)" gives "time"."""
     return name.replace("[", "(").partition("(")[0].strip().casefold()
-
-
-def as_table(data: Any, name: str) -> Table:
-    """Wrap a frame, a series, a tensor or an array of shape (T,), (T, d) or (trajectories, T, d)."""
-    if isinstance(data, pd.Series):
-        data = data.to_frame()
-    if isinstance(data, pd.DataFrame):
-        index = data.index
-        if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex | pd.PeriodIndex) or any(index.names):
-            data = data.reset_index(allow_duplicates=True, names=None if any(index.names) else "time")
-        names = [] if list(data.columns) == list(range(data.shape[1])) else [str(label) for label in data.columns]
-        return Table(name, data.set_axis(range(data.shape[1]), axis=1), names)
-    array = as_array(data, name)
-    if array.dtype.names:
-        return as_table(pd.DataFrame(array.ravel()), name)
-    if not 1 <= array.ndim <= 3:
-        raise InputError(f"{name} has shape {array.shape}. Give (T,), (T, columns) or (trajectories, T, columns).")
-    if array.ndim < 3:
-        return Table(name, array[:, None] if array.ndim == 1 else array, [])
-    count, length, columns = array.shape
-    return Table(
-        name,
-        array.reshape(count * length, columns),
-        [],
-        place=lambda row: f"trajectory {row // length + 1}, row {row % length + 1}",
-        breaks=np.arange(1, count) * length,
-    )
-
-
-def as_array(data: Any, name: str) -> ndarray:
-    if hasattr(data, "toarray"):
-        raise InputError(f"{name} is sparse, and sparse input is not supported. Convert it with .toarray().")
-    if hasattr(data, "detach"):
-        data = data.detach().cpu()
-        data = (data.double() if data.is_floating_point() else data).numpy()
-    if isinstance(data, np.ma.MaskedArray):
-        data = np.ma.filled(data.astype(float), np.nan)
-    try:
-        array = data if isinstance(data, np.memmap) else np.asarray(data)
-    except ValueError:
-        raise InputError(f"The rows of {name} differ in length. Give a rectangular array.") from None
-    if array.dtype.kind == "c":
-        raise InputError(f"Complex data not supported: {name}. Give real and imaginary parts as separate columns.")
-    return array

@@ -1,7 +1,6 @@
 import gzip
 import pickle
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -9,31 +8,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
-from helpers import public_recording
+from helpers import public_recording, read_file, rows_of
 from hypothesis import given
 from hypothesis import strategies as st
 
 from koopower import InputError
-from koopower.data.recording import read_recording
 
 VALUES = np.round(np.random.default_rng(0).standard_normal((30, 2)) * [1, 3000], 2)
 FRAME = pd.DataFrame({"time": np.arange(30) * 0.5, "débit": VALUES[:, 0], "y": VALUES[:, 1]})
 CSV = FRAME.to_csv(index=False)
 BODY = CSV.partition("\n")[2]
-
-
-def read(content=None, path="data.csv", **keys):
-    if content is not None:
-        Path(path).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_recording({"path": path} | keys)
-
-
-def rows(recording):
-    """Return the states in the order of the files, and the last successor."""
-    runs = recording.pairs.runs
-    pairs = replace(recording.pairs, runs=runs[np.lexsort([runs[:, 1], runs[:, 0]])])
-    states, successors = pairs.take(np.arange(len(pairs)))
-    return np.vstack([states, successors[-1:]])
 
 
 SPELLINGS = {
@@ -65,8 +49,8 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_text_as_people_save_it_gives_the_same_numbers(spelling):
-    recording = read(SPELLINGS[spelling])
-    assert np.array_equal(rows(recording), VALUES) and recording.schema.dt == 0.5
+    recording = read_file(SPELLINGS[spelling])
+    assert np.array_equal(rows_of(recording), VALUES) and recording.schema.dt == 0.5
 
 
 @pytest.mark.parametrize(
@@ -74,13 +58,13 @@ def test_text_as_people_save_it_gives_the_same_numbers(spelling):
 )
 def test_dates_in_their_usual_spellings_give_days(spelling):
     dates = pd.date_range("1968-10-01", periods=30, freq="7D").strftime(spelling)
-    schema = read(FRAME.assign(time=dates).to_csv(index=False)).schema
+    schema = read_file(FRAME.assign(time=dates).to_csv(index=False)).schema
     assert (schema.dt, schema.time_unit) == (7, "days")
 
 
 def test_calendar_months_are_even_steps_even_with_the_day_first():
     dates = pd.date_range("2001-01-01", periods=30, freq="MS").strftime("%d/%m/%Y")
-    assert read(FRAME.assign(time=dates).to_csv(index=False)).schema.dt == pytest.approx(365.2425 / 12)
+    assert read_file(FRAME.assign(time=dates).to_csv(index=False)).schema.dt == pytest.approx(365.2425 / 12)
 
 
 @pytest.mark.parametrize(
@@ -103,8 +87,8 @@ def test_calendar_months_are_even_steps_even_with_the_day_first():
 )
 def test_an_ambiguous_file_is_refused_until_a_key_settles_it(content, words, keys, first):
     with pytest.raises(InputError, match=words):
-        read(content)
-    assert rows(read(content, **keys))[0, 0] == first
+        read_file(content)
+    assert rows_of(read_file(content, **keys))[0, 0] == first
 
 
 @pytest.mark.parametrize(
@@ -120,7 +104,7 @@ def test_an_ambiguous_file_is_refused_until_a_key_settles_it(content, words, key
 )
 def test_a_faulty_file_is_refused_with_the_place(content, words):
     with pytest.raises(InputError, match=words):
-        read(content)
+        read_file(content)
 
 
 @given(
@@ -134,7 +118,7 @@ def test_a_mangled_file_is_read_or_refused_but_never_crashes(edits):
     for place, insert in edits:
         text = text[:place] + insert + text[place:]
     try:
-        assert np.isfinite(rows(read(text))).all()
+        assert np.isfinite(rows_of(read_file(text))).all()
     except InputError as error:
         assert "data.csv" in str(error)
 
@@ -158,9 +142,9 @@ WRITERS = {
 @pytest.mark.parametrize("name", WRITERS)
 def test_every_format_gives_the_same_numbers_and_is_refused_when_truncated(name):
     WRITERS[name](name)
-    assert np.array_equal(rows(read(path=name)), VALUES)
+    assert np.array_equal(rows_of(read_file(path=name)), VALUES)
     with pytest.raises(InputError, match=name):
-        read(Path(name).read_bytes()[:200], name)
+        read_file(Path(name).read_bytes()[:200], name)
 
 
 def test_matlab_cell_arrays_are_trajectories_in_both_file_versions():
@@ -174,17 +158,19 @@ def test_matlab_cell_arrays_are_trajectories_in_both_file_versions():
     with open("new.mat", "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
     for name in ("old.mat", "new.mat"):
-        recording = read(path=name, key="Y")
-        assert np.array_equal(rows(recording), np.delete(VALUES, 11, axis=0)) and recording.schema.dt == 0.25
+        recording = read_file(path=name, key="Y")
+        assert np.array_equal(rows_of(recording), np.delete(VALUES, 11, axis=0)) and recording.schema.dt == 0.25
         with pytest.raises(InputError, match=r"system\.key to one of: Y"):
-            read(path=name)
+            read_file(path=name)
 
 
 def test_plumed_and_gromacs_headers_give_names_angles_and_units():
     body = BODY.replace(",", " ")
-    schema = read("#! FIELDS time phi d\n#! SET min_phi -pi\n#! SET max_phi pi\n" + body, "COLVAR").schema
+    schema = read_file("#! FIELDS time phi d\n#! SET min_phi -pi\n#! SET max_phi pi\n" + body, "COLVAR").schema
     assert (schema.columns, schema.periods) == (["phi", "d"], [2 * np.pi, 0])
-    schema = read('# by gmx\n@ xaxis label "Time (ns)"\n@ s0 legend "a b"\n@ s1 legend "c"\n' + body, "a.xvg").schema
+    schema = read_file(
+        '# by gmx\n@ xaxis label "Time (ns)"\n@ s0 legend "a b"\n@ s1 legend "c"\n' + body, "a.xvg"
+    ).schema
     assert (schema.columns, schema.time_unit) == (["a b", "c"], "ns")
 
 
@@ -193,22 +179,22 @@ def test_pickles_are_never_read():
     Path("a.pkl").write_bytes(pickle.dumps(VALUES))
     for name in ("a.npy", "a.pkl"):
         with pytest.raises(InputError, match="pickle"):
-            read(path=name)
+            read_file(path=name)
 
 
 def test_a_missing_extra_gives_the_install_command(monkeypatch):
     FRAME.to_excel("a.xlsx")
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(InputError, match=r"pip install '\.\[formats\]'"):
-        read(path="a.xlsx")
+        read_file(path="a.xlsx")
 
 
 def test_a_glob_is_read_in_natural_order():
     for number, part in ((10, VALUES[15:]), (2, VALUES[:15])):
         np.save(f"run{number}.npy", part)
-    assert np.array_equal(rows(read(path="run*.npy")), np.delete(VALUES, 14, axis=0))
+    assert np.array_equal(rows_of(read_file(path="run*.npy")), np.delete(VALUES, 14, axis=0))
 
 
 def test_a_gromacs_dihedral_has_its_rows_and_step():
-    recording = read(path=public_recording("prod0_dihed.xvg"))
-    assert (len(rows(recording)), recording.schema.dt, recording.schema.time_unit) == (501, 0.2, "ps")
+    recording = read_file(path=public_recording("prod0_dihed.xvg"))
+    assert (len(rows_of(recording)), recording.schema.dt, recording.schema.time_unit) == (501, 0.2, "ps")

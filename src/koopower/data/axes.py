@@ -1,0 +1,58 @@
+"""Whether the data bear out the axis of an array that was taken for time."""
+
+import numpy as np
+from numpy import ndarray
+from numpy.lib.stride_tricks import sliding_window_view
+
+from koopower.errors import InputError
+from koopower.formats.table import Table
+
+FEWEST_STEPS = 16  # along an axis, to tell anything from
+MOST_STEPS, MOST_LINES = 512, 64
+ORDER = 6  # of the autoregression
+NOISE, SIGNAL = 0.7, 0.2  # of the variance, that it leaves unexplained
+PLAIN_COLUMNS = 16  # a matrix with no more columns than this, and more rows, needs no remark
+
+
+def check_time_axis(table: Table) -> list[str]:
+    """Return a note if the axis is a guess that could be wrong, and refuse one that the data contradict."""
+    array = table.guessed_from
+    if array is None or max(array.shape) == array.size or array.dtype.kind not in "biufc":
+        return []
+    axis = array.ndim - 2
+    shape = array.shape[::-1] if table.turned else array.shape
+    for other in range(array.ndim):
+        if other != axis and _contradicts(array, axis, other, table.from_matlab):
+            guessed, likely = (1 - axis, 1 - other) if table.turned else (axis, other)
+            raise InputError(
+                f"{table.name} has shape {shape}, and the data run like time along axis {likely}, but not along axis "
+                f"{guessed}. Name the axis of time, as in time_axis={likely}; all other axes are then one state."
+            )
+    if table.turned or (array.ndim == 2 and shape[1] <= min(PLAIN_COLUMNS, shape[0])):
+        return []
+    meaning = "(T, columns)" if array.ndim == 2 else "(trajectories, T, columns)"
+    return [f"{table.name} has shape {shape}, which was taken for {meaning}. If it is not, set system.time_axis."]
+
+
+def _contradicts(array: ndarray, axis: int, other: int, from_matlab: bool) -> bool:
+    """Trajectories of two rows are pairs, which may be in the order of time. MATLAB's trials look the same."""
+    if array.shape[other] < max(FEWEST_STEPS, array.shape[axis]):
+        return False
+    if array.shape[axis] < FEWEST_STEPS:
+        return from_matlab and array.ndim == 3 and _unexplained(array, other) < NOISE
+    return _unexplained(array, other) < SIGNAL and _unexplained(array, axis) > NOISE
+
+
+def _unexplained(array: ndarray, axis: int) -> float:
+    """Return the share of the variance along an axis that one autoregression for all its lines does not predict."""
+    ordered = np.moveaxis(array, axis, -1)[..., :MOST_STEPS]
+    places = np.random.default_rng(0).integers(ordered.shape[:-1], size=(MOST_LINES, array.ndim - 1))
+    lines = np.asarray(ordered[tuple(places.T)].real, dtype=float)
+    lines = lines[np.isfinite(lines).all(axis=1) & (np.abs(lines) < 1e100).all(axis=1)]
+    lines = lines[np.ptp(lines, axis=1) > 0]
+    if not len(lines):
+        return (NOISE + SIGNAL) / 2
+    lines = (lines - lines.mean(axis=1, keepdims=True)) / lines.std(axis=1, keepdims=True)
+    windows = sliding_window_view(lines, ORDER + 1, axis=1).reshape(-1, ORDER + 1)
+    past, present = windows[:, :-1], windows[:, -1]
+    return float(np.mean((present - past @ np.linalg.lstsq(past, present)[0]) ** 2))

@@ -1,0 +1,89 @@
+"""How to read a recording: the keys of ``conf/system/file.yaml``, which the estimator shares."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+from koopower.defaults import defaults
+from koopower.errors import InputError, one_of, positive_number, whole_number
+from koopower.files import untyped
+from koopower.limits import MAX_DELAYS, MAX_ROWS
+
+SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": " "}
+DECIMAL_MARKS = {"comma": ",", "point": "."}
+MOST_AXES = 32
+
+
+@dataclass(frozen=True)
+class Options:
+    columns: list[Any] | None
+    time_column: Any  # "none" to ignore any
+    time_axis: int | None
+    missing: list[str]
+    trajectory_column: Any
+    dt: float | None
+    lag: int
+    delays: int | None  # None for auto
+    stride: int | None  # None where delays=auto is to choose it
+    trend: str
+    time_range: list[Any] | None
+    time_unit: str | None
+    periodic: list[Any] | None
+    angle_unit: str | None
+    key: Any
+    separator: str | None
+    decimal: str | None
+    encoding: str | None
+    date_format: str | None
+
+    @classmethod
+    def of(cls, **given: Any) -> "Options":
+        """Check the given keys, fill in the defaults of the others, and ignore keys that are not about reading."""
+        values = defaults("system", "file") | {key: untyped(value) for key, value in given.items()}
+        values |= {name: _as_list(values[name]) for name in ("columns", "periodic", "time_range")}
+        values["missing"] = [str(mark) for mark in _as_list(values["missing"]) or []]
+        values["lag"] = whole_number("lag", values["lag"], most=MAX_ROWS)
+        values["delays"], values["stride"] = _window(values["delays"], values["stride"], values["lag"])
+        values["trend"] = one_of("trend", values["trend"] or "none", ("none", "auto"))
+        values |= {name: check(values[name]) for name, check in _CHECKS.items() if values[name] is not None}
+        return cls(**{field.name: values[field.name] for field in fields(cls)})
+
+    @property
+    def ignores_time(self) -> bool:
+        return isinstance(self.time_column, str) and self.time_column.lower() == "none"
+
+
+def _as_list(value: Any) -> list[Any] | None:
+    return None if value is None else [value] if isinstance(value, str | int | float) else list(value)
+
+
+def _mark(name: str, value: Any, marks: dict[str, str]) -> str:
+    """A mark may be given as itself or by its name."""
+    return value if value in marks.values() else marks[one_of(f"system.{name}", value, marks)]
+
+
+def _range(ends: list[Any]) -> list[Any]:
+    if len(ends) != 2:
+        raise InputError("system.time_range needs a start and an end, as in [150,300] or [150,null].")
+    return ends
+
+
+_CHECKS: dict[str, Callable[[Any], Any]] = {
+    "dt": lambda value: positive_number("dt", value),
+    "time_axis": lambda value: whole_number("time_axis", value, -MOST_AXES, MOST_AXES),
+    "angle_unit": lambda value: one_of("angle_unit", value, ("degrees", "radians")),
+    "separator": lambda value: _mark("separator", value, SEPARATORS),
+    "decimal": lambda value: _mark("decimal", value, DECIMAL_MARKS),
+    "time_range": _range,
+}
+
+
+def _window(delays: Any, stride: Any, lag: int) -> tuple[int | None, int | None]:
+    if isinstance(delays, str) and delays != "auto":
+        raise InputError(f"delays={delays!r} is not known. Give a whole number of at least 1, or auto.")
+    count = None if isinstance(delays, str) else whole_number("delays", delays, most=MAX_DELAYS)
+    if stride == "auto":
+        raise InputError("stride=auto is not known. Leave stride out, and delays=auto chooses it.")
+    if stride is not None:
+        return count, whole_number("stride", stride, most=MAX_ROWS)
+    return count, None if count is None and lag == 1 else 1

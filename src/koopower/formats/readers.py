@@ -1,0 +1,71 @@
+"""From paths to tables: finds the files, and the format of each."""
+
+import glob
+import re
+from pathlib import Path
+from typing import Any
+
+from koopower.errors import InputError
+from koopower.files import natural
+from koopower.formats import (
+    bracketed,
+    delimited,
+    excel,
+    foreign,
+    hdf5,
+    lammps,
+    matlab,
+    netcdf,
+    npy,
+    npz,
+    oscilloscope,
+    parquet,
+    plumed,
+    toa5,
+    wav,
+    xvg,
+)
+from koopower.formats.base import DataFile, Format
+from koopower.formats.options import Options
+from koopower.formats.table import Table
+
+# The first that recognises a file reads it. A new format is one more name here.
+BINARY_FORMATS: list[Format] = [npy, npz, matlab, netcdf, hdf5, parquet, excel, wav, foreign]
+TEXT_FORMATS: list[Format] = [plumed, xvg, lammps, bracketed, oscilloscope, toa5, delimited]
+
+
+def find_files(patterns: Any, setting: str = "system.path") -> list[Path]:
+    """Return the files that a path, a glob or a list of them names, with run2 before run10."""
+    if not patterns:
+        raise InputError(f"No file was given. Set {setting}, as in {setting}=recording.csv.")
+    files: list[Path] = []
+    for pattern in patterns if isinstance(patterns, list | tuple) else [patterns]:
+        path = Path(str(pattern)).expanduser()
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Give its files as a glob, as in \"{setting}='{path}/*.csv'\".")
+        found = [str(path)] if path.exists() else glob.glob(str(path), recursive=True)
+        if not found:
+            raise InputError(
+                f"{path} does not exist, and matches no file. Check {setting}; it is read from {Path.cwd()}."
+            )
+        files += map(Path, sorted(found, key=natural))
+    return files
+
+
+def read_tables(patterns: Any, options: Options, setting: str = "system.path") -> list[Table]:
+    return [table for path in find_files(patterns, setting) for table in read_file(DataFile(path, options))]
+
+
+def read_file(file: DataFile) -> list[Table]:
+    try:
+        return next(kind for kind in (*BINARY_FORMATS, *TEXT_FORMATS) if kind.recognizes(file)).read(file)
+    except InputError:
+        raise
+    except ImportError:
+        raise InputError(
+            f"Reading {file.name} needs the formats extra. In koopower's folder, run: pip install '.[formats]'"
+        ) from None
+    except Exception as error:  # each library has errors of its own for a damaged file
+        pickled = re.search("pickle|Python obj", str(error))
+        cause = "it holds pickled objects, which are never read" if pickled else error
+        raise InputError(f"{file.path} cannot be read: {cause}. Save it again, as plain numbers.") from error
