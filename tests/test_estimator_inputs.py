@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline, make_union
 
-from koopower import InputError, NeuralPowerIteration, load
+from koopower import InputError, KoopowerWarning, NeuralPowerIteration, load
 from koopower.limits import cgroup_limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
@@ -43,6 +43,16 @@ def test_score_and_transform_honour_the_runs_and_gaps_that_fit_does(frame):
         158,
         159,
     ]
+
+
+def test_predict_follows_the_times_of_a_frame():
+    frame = pd.DataFrame(circle(100), columns=["x", "y"], index=np.arange(100) / 10)
+    model = brief(delays=3).fit(frame).model_
+    assert_allclose(model.predict(frame[:50][::-1], 2), frame[50:52], atol=1e-5)
+    with pytest.raises(InputError, match="ends with 2 unbroken rows"):
+        model.predict(frame.drop(frame.index[-3]), 2)
+    with pytest.warns(KoopowerWarning, match="0.2 apart"):
+        model.predict(frame[::2], 2)
 
 
 def test_pad_keeps_every_row_for_a_pipeline_a_union_and_set_output():

@@ -114,6 +114,32 @@ def test_year_month_and_decimal_year_are_one_clock():
     assert recording.schema.columns == ["x3"] and recording.schema.dt == pytest.approx(365.2425 / 12)
 
 
+MONTHS, HALF_HOURS = pd.date_range("1980", periods=72, freq="MS"), pd.date_range("2020", periods=73, freq="30min")
+STAMPS = HALF_HOURS.strftime("%Y%m%d%H%M").astype(int)
+CALENDARS = {  # the columns of the date, and the step in days
+    "quarters": ({"year": 1980 + np.arange(72) // 4, "quarter": 1 + np.arange(72) % 4}, 365.2425 / 4),
+    "names of months": ({"Year": MONTHS.year, "Month": MONTHS.strftime("%B")}, 365.2425 / 12),
+    "start and end": ({"TIMESTAMP_START": STAMPS[:-1], "TIMESTAMP_END": STAMPS[1:]}, 1 / 48),
+}
+
+
+@pytest.mark.parametrize("as_index", [False, True])
+@pytest.mark.parametrize("calendar", CALENDARS)
+def test_a_calendar_is_one_clock_in_columns_or_in_the_index(calendar, as_index):
+    columns, step = CALENDARS[calendar]
+    frame = pd.DataFrame(columns | {"x": np.arange(72.0) ** 2})
+    recording = read(frame.set_index([*columns]) if as_index else frame)
+    assert steps_within_pairs(recording) == [1] * 71 and recording.schema.dt == pytest.approx(step)
+    assert recording.schema.columns == ["x"]
+
+
+def test_coarse_seconds_are_not_state_and_a_table_of_months_gets_a_note():
+    with pytest.raises(InputError, match=r"dt, which is about 0\.237"):
+        read_file("x-axis,1\nsecond,Volt\n" + "".join(f"{i // 4},{i * i % 7}\n" for i in range(60)))
+    table = pd.DataFrame(np.random.default_rng(0).random((30, 12)), columns=MONTHS[:12].strftime("%b"))
+    assert "one row for each month" in "".join(read(table).notes)
+
+
 FRAME = pd.DataFrame({"x": TRUE**2})
 HALVES = FRAME[:30], FRAME[30:].reset_index(drop=True)
 INDEXES = {  # a frame, the pairs that it has, and its step

@@ -46,6 +46,16 @@ LAYOUTS = {  # the content, the names that it gives, and its step
         ["CH1", "CH2"],
         2e-5,
     ),
+    "Rigol with tInc": ("CH1V,CH2V,t0 =-1e-03, tInc = 2e-05,\n" + lines("{a},{b},,"), ["CH1V", "CH2V"], 2e-5),
+    "Rigol with coarse times": ("Time(s),a,b,t0 = 0s, tInc = 1e-09,\n" + lines("1.0,{a},{b},,"), ["a", "b"], 1e-9),
+    "footnotes and short units": (
+        "Station\nt a b\n  degC mm\n" + lines("{t} {a} {b}", range(9)) + lines("{t} {a}* {b}#", range(9, 24)),
+        ["a", "b"],
+        0.5,
+    ),
+    "date and hour": ("date,hour,a,b\n" + lines("2023-06-01,{i},{a},{b}"), ["a", "b"], 1 / 24),
+    "compact date and hour": ("YYYYMMDD,HH,a,b\n" + lines("20230601,{i},{a},{b}"), ["a", "b"], 1 / 24),
+    "month first in words": ("day,a,b\n" + lines("Jan-1-19{i:02},{a},{b}"), ["a", "b"], 365.2425),
     "Tektronix": (
         lines("Record Length,24,,{t},{a},,Record Length,24,,{t},{b}", [0])
         + lines("Source,CH1,,{t},{a},,Source,CH2,,{t},{b}", [1])
@@ -102,8 +112,9 @@ def test_probes_are_named_and_one_outside_the_mesh_is_left_out():
     assert recording.schema.columns == ["probe0.x", "probe0.y", "probe0.z"] and len(recording.pairs) == 23
 
 
-def test_gmx_rama_gives_two_angles_for_each_residue():
-    recording = read_file('@ xaxis label "Phi"\n@ yaxis label "Psi"\n' + lines("{a} {b} ALA-2\n{b} 1{i} GLY-3"))
+@pytest.mark.parametrize("header", ['@ xaxis label "Phi"\n@ yaxis label "Psi"\n', ""])
+def test_gmx_rama_gives_two_angles_for_each_residue(header):
+    recording = read_file(header + lines("{a} {b} ALA-2\n{b} 1{i} GLY-3"))
     assert recording.schema.columns == ["phi ALA-2", "psi ALA-2", "phi GLY-3", "psi GLY-3"]
     assert recording.schema.periods == [360] * 4 and np.array_equal(rows_of(recording)[:, :2], VALUES)
 
@@ -120,7 +131,9 @@ def test_blocks_are_trajectories_but_a_stray_empty_line_is_nothing():
     [
         ("MM", {"missing": "MM"}, ""),
         ("7", {"missing": [7]}, ""),
+        ("---", {}, ""),
         ("-999.0", {}, "-999"),
+        ("-7999", {}, "-7999"),
         ("#DIV/0!", {}, "spreadsheet"),
     ],
 )

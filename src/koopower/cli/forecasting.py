@@ -19,6 +19,7 @@ from koopower.data.dataset import Schema
 from koopower.data.recording import with_marks
 from koopower.data.roles import assign_roles
 from koopower.data.series import Series, to_series
+from koopower.data.timeaxis import STEP_TOLERANCE
 from koopower.errors import InputError, whole_number
 from koopower.files import write_atomically
 from koopower.formats.dates import DAYS_PER_MONTH
@@ -31,7 +32,6 @@ from koopower.report.result import Result
 from koopower.report.tables import as_csv
 from koopower.systems.sampling import system_kind
 
-STEP_TOLERANCE = 0.01  # times in a file are often rounded
 TIME_DIGITS = 14  # drops the rounding error of a sum such as 0.1 + 0.2
 FINE_STEP = 1e-6  # days, about 0.1 s; finer steps need microseconds in their dates
 

@@ -1,5 +1,7 @@
 """What the estimator is given: one trajectory or several, as frames or arrays."""
 
+import math
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -10,9 +12,11 @@ from numpy import ndarray
 
 from koopower.data.dataset import Schema
 from koopower.data.recording import with_marks
-from koopower.data.roles import assign_roles
+from koopower.data.roles import Roles, assign_roles
 from koopower.data.series import to_series
-from koopower.errors import InputError
+from koopower.data.timeaxis import STEP_TOLERANCE
+from koopower.data.timeline import find_timeline
+from koopower.errors import InputError, KoopowerWarning
 from koopower.formats.arrays import as_array, time_first
 from koopower.formats.frames import as_table
 from koopower.formats.options import Options
@@ -55,13 +59,40 @@ def tables(parts: list[Part], name: str, time_axis: int | None = None) -> list[T
 
 def unbroken_rows(part: Part, schema: Schema, options: Options) -> list[ndarray]:
     """Return the numbers of the rows in each stretch that fitting would pair, in the order of time."""
+    table, roles = _with_roles(part, schema, options)
+    series = to_series(table, roles, options, resample=False)
+    _warn_of_another_step(series.dt, schema)
+    rows = np.arange(len(table)) if series.rows is None else series.rows
+    return [rows[start:stop] for start, stop in series.stretches]
+
+
+def latest_rows(history: pd.DataFrame, values: ndarray, schema: Schema) -> ndarray:
+    """Return the frame's ``values`` since its last gap or restart, in the order of time."""
+    options = Options.of()
+    line = find_timeline(*_with_roles(history, schema, options), options, values, np.isfinite(values).all(axis=1))
+    values = values if line.rows is None else values[line.rows]
+    start = 1 + np.flatnonzero(~line.joined | line.steps.gaps).max(initial=-1)
+    if start and len(values) - start < schema.span:
+        raise InputError(
+            f"The history ends with {len(values) - start} unbroken rows, but the model needs {schema.span}. "
+            "Fill its last gap, or end it before that gap."
+        )
+    if schema.span > 1 or schema.trend:
+        _warn_of_another_step(line.steps.dt, schema)
+    return values[start:]
+
+
+def _with_roles(part: Part, schema: Schema, options: Options) -> tuple[Table, Roles]:
     (table,) = with_marks([as_table(part, "X", time_axis=0)], options)
     known = {name.casefold() for name in table.names}
     columns = schema.columns if all(name.casefold() in known for name in schema.columns) else None
-    options = replace(options, columns=columns, periodic=None)
-    series = to_series(table, assign_roles(table, options, has_names(part)), options, resample=False)
-    rows = np.arange(len(table)) if series.rows is None else series.rows
-    return [rows[start:stop] for start, stop in series.stretches]
+    return table, assign_roles(table, replace(options, columns=columns, periodic=None), has_names(part))
+
+
+def _warn_of_another_step(dt: float | None, schema: Schema) -> None:
+    if dt is not None and schema.time_unit != "steps" and not math.isclose(dt, schema.dt, rel_tol=STEP_TOLERANCE):
+        message = f"These rows are {dt:.6g} apart, but the model's are {schema.dt:.6g} apart. Resample them."
+        warnings.warn(message, KoopowerWarning, stacklevel=2)
 
 
 def _part(data: Any, time_axis: int | None, columns: int) -> Part:

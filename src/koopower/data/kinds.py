@@ -17,6 +17,7 @@ FEWEST_RAMP_ROWS, FEWEST_ROUNDED_ROWS = 8, 50
 MOSTLY = 0.9  # of the steps
 _INDEX = re.compile(r"index|idx|i|n|#|no\.?|id|row|frame|step|sample|record|unnamed: 0")
 _TRAJECTORY = re.compile(r"id|(traj|trajectory|run|trial|episode|replica)([ _]?id)?")
+_IN_SECONDS = re.compile(r".*[(\[]([fpnuµm]?s|sec|seconds?)[)\]]")
 _ANGLE = re.compile(
     r"(?<![a-z])(phi|psi|theta|angle|phase|azimuth|yaw|heading|deg|degrees|rad)(?![a-z/])|[φθψ°](?![cf])"
 )
@@ -85,7 +86,8 @@ def _is_empty(table: Table, column: int) -> bool:
 
 def _kind_of_numbers(table: Table, column: int, known: ndarray) -> Kind:
     name = table.names[column]
-    if table.named and _is_named_time(name) and _can_be_time(name, known):
+    leads_in_seconds = column == 0 and _IN_SECONDS.fullmatch(name) and (np.diff(known) >= 0).all()
+    if table.named and (_is_named_time(name) or leads_in_seconds) and _can_be_time(name, known):
         return Kind.TIME
     if _ANGLE.search(name.lower()) or _wraps_as_an_angle(known):
         return Kind.STATE

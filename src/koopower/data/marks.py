@@ -8,10 +8,10 @@ from numpy import ndarray
 
 from koopower.data.pairs import CHUNK_VALUES
 
-FAR = 3  # times the range of all other values
+FAR = 1.5  # times the range of all other values
 FEWEST_OTHERS = 3  # distinct values; a column of 0 and 99 is a switch
 HUGE = 1e20
-LIMITS = (-32768, -32767, 32767, 65535, -2147483648, -2147483647)
+LIMITS = (-32768, -32767, 32767, 65535, -2147483648, -2147483647, -7999, 7999, -6999)  # the last are loggers'
 _NINES = re.compile(r"-?9{2,}(\.9+)?")
 
 

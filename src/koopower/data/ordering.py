@@ -37,8 +37,8 @@ def in_order(
     ties = np.flatnonzero(np.diff(times[order]) == 0)
     repeats = 1 + ties[same_values(order[ties], order[ties + 1])]
     mended[REPEATED] += len(repeats)
+    _require_moving(times, len(ties) - len(repeats), where)
     order = np.delete(order, repeats)
-    _require_moving(times[order], where)
     extras = _extra_readings(times[order])
     mended[EXTRA] += len(extras)
     return np.delete(order, extras)
@@ -55,13 +55,12 @@ def _is_unsorted(times: ndarray) -> bool:
     return bool(np.sum(sorted_steps < usual / 2) <= np.sum(np.abs(steps) < usual / 2))
 
 
-def _require_moving(times: ndarray, where: str) -> None:
-    standing = np.count_nonzero(np.diff(times) == 0)
+def _require_moving(times: ndarray, standing: int, where: str) -> None:
     if standing > max(2, STANDING * len(times)):
         raise InputError(
             f"{where}: time stands still on {standing:,} of {len(times):,} rows. If they belong to several "
             "trajectories, name their id in system.trajectory_column. If the times are only coarsely written, "
-            "set system.time_column=none and system.dt."
+            f"set system.time_column=none and system.dt, which is about {np.ptp(times) / (len(times) - 1):.3g} here."
         )
 
 

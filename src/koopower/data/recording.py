@@ -16,6 +16,7 @@ from koopower.data.roles import Roles, assign_roles
 from koopower.data.series import Series, to_series
 from koopower.data.shaping import shape
 from koopower.data.stretches import Stretches
+from koopower.data.timeaxis import STEP_TOLERANCE
 from koopower.errors import InputError, listed
 from koopower.formats.options import Options
 from koopower.formats.readers import read_tables
@@ -201,7 +202,7 @@ def _schema(
     steps = [(table.name, one.dt) for table, one in zip(tables, series, strict=True) if one.dt is not None]
     steps += [("system.dt", options.dt)] if options.dt else []
     for origin, step in steps[1:]:
-        if not math.isclose(step, steps[0][1], rel_tol=0.01):
+        if not math.isclose(step, steps[0][1], rel_tol=STEP_TOLERANCE):
             raise InputError(
                 f"{steps[0][0]} has a time step of {steps[0][1]:.6g}, but {origin} has {step:.6g}. "
                 "All trajectories need one step, and system.dt is only for data without a time column."

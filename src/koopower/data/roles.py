@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from koopower.data.calendar import calendar_columns
+from koopower.data.calendar import are_the_months, calendar_columns
 from koopower.data.kinds import HEAD, Kind, column_kinds
 from koopower.errors import InputError, listed
 from koopower.formats.options import Options
@@ -53,16 +53,21 @@ def assign_roles(table: Table, options: Options, guess: bool = True) -> Roles:
 
     others = {j: kind for j, kind in kinds.items() if j not in (time, trajectory, *calendar.values(), *table.labels)}
     state = _guessed_state(table, others, guess, notes) if chosen is None else chosen
-    if doubtful := [
-        table.names[j] for j in state if j == time or kinds[j] in (Kind.TIME, Kind.RAMP, Kind.INDEX, Kind.RISING)
-    ]:
-        notes.append(f"Part of the state looks like time or a row index: {listed(doubtful)}. Leave it out if it is.")
+    notes += _doubts(table, state, kinds if time is None else kinds | {time: Kind.TIME})
     if not state:
         raise InputError(
             f"{table.name} has no column left for the state. {' '.join(notes)} Name one in system.columns."
         )
     counter = next((j for j, kind in free.items() if kind == Kind.INDEX and j < LEADING_COLUMNS), None)
     return Roles(state, time, trajectory, calendar, counter, notes)
+
+
+def _doubts(table: Table, state: list[int], kinds: dict[int, Kind]) -> list[str]:
+    if are_the_months([table.names[j] for j in state[:12]]):
+        return ["Each month is a column, so a step is a whole year. To see the seasons, give one row for each month."]
+    rising = [table.names[j] for j in state if kinds[j] in (Kind.TIME, Kind.RAMP, Kind.INDEX, Kind.RISING)]
+    note = f"Part of the state looks like time or a row index: {listed(rising)}. Leave it out if it is."
+    return [note] if rising else []
 
 
 def _given(table: Table, key: object, name: str) -> int | None:

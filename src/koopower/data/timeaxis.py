@@ -10,6 +10,7 @@ from koopower.errors import counted
 
 JITTER = 0.02
 GAP = 1.5
+STEP_TOLERANCE = 0.01  # between two recordings, whose times are often rounded
 FEW_ODD_STEPS, ODD_SHARE = 3, 0.02  # up to so many are cut out, and more call for resampling
 GAPS_IN_A_ROW = 8  # are a change of the sampling rate
 UNEVEN_GAP = 3  # of the steps around it, where all are uneven

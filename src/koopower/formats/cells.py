@@ -11,25 +11,29 @@ from numpy import ndarray
 
 from koopower.errors import InputError
 
-MISSING = frozenset({"", "na", "n/a", "nan", "-nan", "null", "none", "<na>", "nat", "-", "--", "?", ".", "–", "—"})
+MISSING = frozenset(
+    {"", "na", "n/a", "nan", "-nan", "null", "none", "<na>", "nat", "-", "--", "---", "?", ".", "–", "—"}
+)
 SPREADSHEET_ERRORS = frozenset({"#n/a", "#div/0!", "#value!", "#num!", "#null!", "#ref!", "#name?"})
 LONGEST_VALUE = 400  # letters; a double without an exponent can have 309 digits
 PROVING_CELLS = 10_000
 NUMBER = re.compile(
-    r"['$€£¥]?[-+−(]?[$€£¥]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eEdD][-+−]?\d+)?[-)]?\s?[%$€£¥]?|[-+]?inf(inity)?", re.I
+    r"['$€£¥]?[-+−(]?[$€£¥]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eEdD][-+−]?\d+)?[-)*#]?\s?[%$€£¥]?|[-+]?inf(inity)?",
+    re.I,
 )
 CLOCK = re.compile(r"\d{1,3}:\d\d:\d\d([.,]\d+)?")
 TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?", re.I)
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = re.compile(
     rf"(\d{{4}}[-/]\d\d?([-/]\d\d?)?|\d{{4}}\.\d\d?\.\d\d?|\d\d?([-/.])\d\d?\3(\d\d){{1,2}}"
-    rf"|([a-z]+, )?(\d\d?[- ])?{_MONTH}[- ](\d\d?,? )?(\d\d){{1,2}})(,?[T ]+\d\d?:\d\d.*)?",
+    rf"|([a-z]+, )?(\d\d?[- ])?{_MONTH}[- ](\d\d?(,? |-))?(\d\d){{1,2}})(,?[T ]+\d\d?:\d\d.*)?",
     re.I,
 )
 _PART = r"(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?"
 COMPLEX = re.compile(rf"\(?[-+]?{_PART} ?(\+-|[-+]) ?{_PART}[ij]\)?")
 _RESPELLINGS = (
     (r"^'|[$€£¥\u200b\ufeff]|\s?%$", ""),
+    (r"(\d)[*#]$", r"\1"),  # the mark of a footnote
     (r"[−–]", "-"),
     (r"(\d)[ '’](\d{3})(?:[ '’](\d{3}))?(?:[ '’](\d{3}))?\b", r"\1\2\3\4"),
     (r"^\(([\d.,]+)\)$", r"-\1"),

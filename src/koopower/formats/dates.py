@@ -17,6 +17,8 @@ DAYS_PER_MONTH = 365.2425 / 12
 DAY = pd.Timedelta(days=1)
 HEAD = 50  # cells, which show the spelling
 ODD_SHARE = 0.001  # of the cells, and one more, may be no date; their rows count as missing
+COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits
+LONGEST_COUNT = 60  # of plain numbers in a row that can pass for dates
 
 
 def read_dates(table: Table, column: int, date_format: str | None) -> pd.Series | None:
@@ -106,16 +108,22 @@ def elapsed(dates: pd.Series) -> tuple[ndarray, str]:
 def _compact_format(cells: pd.Series, name: str) -> str | None:
     """Recognise whole numbers such as 19580329 as dates, if every one of them is a date."""
     known = cells.dropna()
-    for spelling, digits in (("%Y%m%d", 8), ("%Y%m", 6), ("%Y%m%d%H", 10), ("%Y%m%d%H%M", 12), ("%Y%m%d%H%M%S", 14)):
-        unit = 10.0 ** (digits - 4)
-        if len(known) and 1600 * unit < known.iloc[0] < 2300 * unit and (known % 1 == 0).all():
-            if digits != 8 and not re.search("date|month|yyyy", name, re.I):
-                return None
-            parsed = pd.to_datetime(known.astype("int64").astype(str), format=spelling, errors="coerce")
-            # Under the name of a date, one bad cell is an error to report, not a sign of plain numbers.
-            enough = 0.9 if "date" in name.lower() else 1.0
-            return spelling if parsed.notna().mean() >= enough else None
-    return None
+    fitting = (
+        one for digits, one in COMPACT.items() if len(known) and 1600 < known.iloc[0] / 10 ** (digits - 4) < 2300
+    )
+    spelling = next(fitting, None)
+    if spelling is None or not (known % 1 == 0).all():
+        return None
+    if spelling != "%Y%m%d" and len(known) <= LONGEST_COUNT and not re.search("date|month|yyyy", name, re.I):
+        return None
+    # Under the name of a date, one bad cell is an error to report, not a sign of plain numbers.
+    enough = 0.9 if "date" in name.lower() else 1.0
+    parts = known.iloc[: 4 * HEAD], known  # plain numbers soon fail
+    return spelling if all(_share_of_dates(part, spelling) >= enough for part in parts) else None
+
+
+def _share_of_dates(numbers: pd.Series, spelling: str) -> float:
+    return float(pd.to_datetime(numbers.astype("int64").astype(str), format=spelling, errors="coerce").notna().mean())
 
 
 def _date_readings(text: pd.Series, example: str) -> list[pd.Series]:

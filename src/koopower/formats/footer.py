@@ -46,7 +46,8 @@ def _closes(row: Row, body: Body) -> bool:
     if not words:
         return False
     lead = row[body.numeric[0]] if body.numeric[0] < len(row) else ""
-    is_prose = len(row) != body.width and body.words(row) > 0 and any(word.isalpha() for word in words)
+    misfits = len(row) > body.width or (len(row) < body.width and body.words(row) > 0)
+    is_prose = misfits and any(word.isalpha() for word in words)
     return lead in words or not body.values(row) or is_prose or bool(_TOTAL.fullmatch(row[0]))
 
 

@@ -1,5 +1,6 @@
 """Whatever holds data in memory, as a table. The index of a pandas frame counts, named or not."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from koopower.formats.table import TIME_NAME, Clock, Table, bare_name
 
 TIME_INDEXES = (pd.DatetimeIndex, pd.TimedeltaIndex, pd.PeriodIndex)
 RISING = 0.8  # of the steps of an index that keeps time
+_FINER_PART = re.compile(r"(quarter|week|hour|minute|second)s?")
 
 
 def as_table(data: Any, name: str, time_axis: int | None = None) -> Table:
@@ -47,7 +49,7 @@ def _record_columns(records: ndarray) -> dict[str, ndarray]:
 def _frame_table(frame: pd.DataFrame, name: str) -> Table:
     """A level of the index that has a name or holds dates also becomes a column, so that keys can name it."""
     levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
-    inner = next((i for i, level in enumerate(levels) if _is_time(level)), len(levels) - 1)
+    clocks = _clock_levels(levels)
     shown = [i for i, level in enumerate(levels) if level.name is not None or isinstance(level, TIME_INDEXES)]
     cells = _with_real_columns(frame).reset_index(drop=True)
     for position, i in enumerate(shown):
@@ -56,11 +58,18 @@ def _frame_table(frame: pd.DataFrame, name: str) -> Table:
 
     names = [] if list(cells.columns) == list(range(cells.shape[1])) else [str(label) for label in cells.columns]
     table = Table(name, cells.set_axis(range(cells.shape[1]), axis=1), names)
-    if len(levels) > 1:
-        table.groups = frame.index.droplevel(inner).factorize()[0]
-    table.index_clock = _index_clock(levels[inner], table.groups)
-    table.labels = [position for position, i in enumerate(shown) if i != inner or table.index_clock]
+    if len(levels) > len(clocks):
+        table.groups = frame.index.droplevel(clocks).factorize()[0]
+    table.index_clock = _index_clock(levels[clocks[0]], table.groups) if len(clocks) == 1 else None
+    table.labels = [position for position, i in enumerate(shown) if [i] != clocks or table.index_clock]
     return table
+
+
+def _clock_levels(levels: list[pd.Index]) -> list[int]:
+    """Return the levels that tell the time together, as year and month do, or else the innermost."""
+    if not any(map(_is_time, levels)):
+        return [len(levels) - 1]
+    return [i for i, level in enumerate(levels) if _is_time(level) or _FINER_PART.fullmatch(bare_name(str(level.name)))]
 
 
 def _is_time(level: pd.Index) -> bool:

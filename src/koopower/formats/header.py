@@ -12,7 +12,8 @@ BODY_ROWS = 40
 MOST_HEADER_ROWS = 5
 _UNIT = re.compile(r"[(\[].*[)\]]|[-°%]\w?|[fpnuµmck]?(s|m|g|V|A|N|Pa|Hz)(/\w+\^?\d?)?|sec|min|deg|rad(/s)?|ppm|K|")
 _UNIT_WORD = re.compile(
-    r"(milli|micro)?(second|volt|amp|ampere|watt|meter|metre|degree)s?|deg ?[CFKT]|yr|mo|dy|hr|mn|hPa|avg|smp", re.I
+    r"(milli|micro)?(second|volt|amp|ampere|watt|meter|metre|degree|day|hour)s?|deg ?[CFKT]|yr|mo|dy|hr|mn|hPa|avg|smp",
+    re.I,
 )
 
 
@@ -53,7 +54,7 @@ def find_header(rows: list[Row], body: Body) -> tuple[int, Row]:
     start = _first_row(rows, body)
     if not start and _has_positions_for_names(rows, body):
         return 1, [""] * body.width
-    above = _rows_above(rows[:start], body)
+    above = _rows_above(_without_short_units(rows[:start], body), body)
     if not above:
         return start, []
     if _is_name_and_stray_word(above, body):
@@ -123,6 +124,13 @@ def _has_positions_for_names(rows: list[Row], body: Body) -> bool:
     positions = [str(j) for j in range(body.width)]
     fractions = any("." in cell or "," in cell for row in rows[1:5] for cell in row)
     return len(rows) > 1 and ((rows[0] == positions and fractions) or rows[0] == ["", *positions[:-1]])
+
+
+def _without_short_units(rows: list[Row], body: Body) -> list[Row]:
+    """Split at spaces, a row of units has no cell for a column that has no unit."""
+    if len(rows) > 1 and len(rows[-1]) < len(rows[-2]) == body.width and _describes(rows[-1], rows[:-1]):
+        return rows[:-1]
+    return rows
 
 
 def _rows_above(rows: list[Row], body: Body) -> list[Row]:

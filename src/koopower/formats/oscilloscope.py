@@ -1,23 +1,29 @@
-"""The two CSV exports of oscilloscopes that are not plain tables: Rigol's and Tektronix's."""
+"""The CSV exports of oscilloscopes that are not plain tables: Rigol's and Tektronix's."""
 
+import re
 from dataclasses import replace
 
 from koopower.errors import InputError, positive_number
 from koopower.formats.base import DataFile
 from koopower.formats.delimited import read_delimited
 from koopower.formats.layout import fields
-from koopower.formats.table import Table
+from koopower.formats.table import Table, bare_name
 
 SETTINGS_COLUMNS = 3  # beside the data of a Tektronix scope: a name, a value and a unit
+_STEP_IN_HEADER = re.compile(r"(.+?),\s*t0\s*=[^,]*,\s*tInc\s*=\s*(\d\.?\d*(?:[eE][-+]?\d+)?)")
 
 
 def recognizes(file: DataFile) -> bool:
     first = _row(file, 0)
-    return _states_increment(first) or (first[:1] == ["Record Length"] and len(first) >= SETTINGS_COLUMNS + 2)
+    has_settings = first[:1] == ["Record Length"] and len(first) >= SETTINGS_COLUMNS + 2
+    return _states_increment(first) or has_settings or bool(_STEP_IN_HEADER.match(",".join(first)))
 
 
 def read(file: DataFile) -> list[Table]:
-    return [_with_increment(file) if _states_increment(_row(file, 0)) else _beside_settings(file)]
+    first = _row(file, 0)
+    if stated := _STEP_IN_HEADER.match(",".join(first)):
+        return [_with_step_in_header(file, stated[1].split(","), float(stated[2]))]
+    return [_with_increment(file) if _states_increment(first) else _beside_settings(file)]
 
 
 def _row(file: DataFile, number: int) -> list[str]:
@@ -35,11 +41,20 @@ def _with_increment(file: DataFile) -> Table:
         step = float(units[names.index("Increment")])
     except (IndexError, ValueError):
         raise InputError(f"{file.name}, line 2: there is no step under the word Increment. Export it again.") from None
-    rows = b"".join(file.text.content.split(b"\n", 2)[2:])
-    table = read_delimited(file.text.changed(b"\n\n" + rows), replace(file.options, separator=","))
-    table = table.first_columns(names[: names.index("Start")])
-    table.dt, table.time_unit, table.labels = positive_number(f"{file.name}: Increment", step), "s", [0]
-    return table
+    return replace(_stepped(file, 2, names[: names.index("Start")], step), labels=[0])
+
+
+def _with_step_in_header(file: DataFile, names: list[str], step: float) -> Table:
+    """A column of times may be there too, but has too few digits to be trusted."""
+    table = _stepped(file, 1, names, step)
+    times = [j for j, name in enumerate(names) if bare_name(name) == "time"]
+    return replace(table, labels=times, only_state=True)
+
+
+def _stepped(file: DataFile, header_lines: int, names: list[str], step: float) -> Table:
+    rows = b"".join(file.text.content.split(b"\n", header_lines)[header_lines:])
+    table = read_delimited(file.text.changed(b"\n" * header_lines + rows), replace(file.options, separator=","))
+    return replace(table.first_columns(names), dt=positive_number(f"The step of {file.name}", step), time_unit="s")
 
 
 def _beside_settings(file: DataFile) -> Table:

@@ -67,5 +67,5 @@ def read_file(file: DataFile) -> list[Table]:
         ) from None
     except Exception as error:  # each library has errors of its own for a damaged file
         pickled = re.search("pickle|Python obj", str(error))
-        cause = "it holds pickled objects, which are never read" if pickled else error
+        cause = "it holds pickled objects, which are never read" if pickled else str(error).rstrip(". ")
         raise InputError(f"{file.path} cannot be read: {cause}. Save it again, as plain numbers.") from error

@@ -14,7 +14,8 @@ from koopower.formats.cells import parse_numbers
 from koopower.limits import MAX_COLUMNS, MAX_ROWS
 
 TIME_NAME = re.compile(
-    r"t|(elapsed[ _]?)?time([ _/]\w{1,7})?|date([ _]?time)?|timestamp|years?|days?|months?|zeit|datum|temps"
+    r"t|(elapsed[ _]?)?time(stamp)?([ _/]\w{1,7})?|date([ _]?time)?|years?|days?|months?|yyyymm\w*"
+    r"|zeit|(\w+_)?datum|temps"
 )
 
 

@@ -14,11 +14,17 @@ from koopower.formats.table import Table
 _COMMAND = re.compile(r"(?m)^@\s*([xy]axis|s\d+|title|TYPE|with)\b")
 _SET_END = re.compile(rb"(?m)^&.*\n?")
 _DATA = re.compile(rb"(?m)^[ \t]*[-+\d.]")
+_RAMA_ROW = re.compile(r"\s*(-?[\d.]+(e-\d+)?\s+){2}[A-Z]\w{2,3}-\d+\s*")
 DEGREES = 360.0
 
 
 def recognizes(file: DataFile) -> bool:
-    return bool(_COMMAND.search(file.text.preamble))
+    return bool(_COMMAND.search(file.text.preamble)) or _is_bare_rama(file)
+
+
+def _is_bare_rama(file: DataFile) -> bool:
+    """With ``-xvg none`` there is no header, but the rows are telling."""
+    return bool(file.text.head) and all(map(_RAMA_ROW.fullmatch, file.text.head[:2]))
 
 
 def read(file: DataFile) -> list[Table]:
@@ -27,7 +33,7 @@ def read(file: DataFile) -> list[Table]:
     legends = re.findall(r'(?m)^@\s*s\d+\s+legend\s+"(.*)"', text.preamble)
     parts = [part for part in _SET_END.split(text.content) if _DATA.search(part)]
     sets = [read_delimited(one, file.options) for one in (map(text.changed, parts) if len(parts) > 1 else [text])]
-    if labels.get("x", "").lower() == "phi" and len(sets[0].names) == 3:
+    if (labels.get("x", "").lower() == "phi" or _is_bare_rama(file)) and len(sets[0].names) == 3:
         return [_ramachandran(sets[0])]
 
     tables = [_side_by_side(sets)] if len(sets) > 1 and _share_their_times(sets) else sets

@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from koopower.data.angles import rolled, unrolled
 from koopower.data.dataset import Grid, Schema
+from koopower.data.given import latest_rows
 from koopower.errors import InputError, listed
 from koopower.formats.arrays import as_array, real_parts
 from koopower.formats.frames import as_table
@@ -28,15 +29,9 @@ def as_states(data: Any, parts: ModelParts, allow_nan: bool = False) -> ndarray:
 
 
 def last_state(history: Any, parts: ModelParts) -> tuple[ndarray, Drift | None]:
-    """Return the (1, ·) state at the end of a history, and its trend. Earlier rows may have gaps."""
+    """Return the (1, ·) state at the end of a history, and its trend. Earlier rows may have NaN."""
     schema = parts.schema
-    if (
-        schema.trend is None
-        and (np.ndim(history) == 2 or len(schema.columns) == 1)
-        and not _is_labelled(history, schema)
-    ):
-        history = history[-schema.span :]
-    rows = as_rows(history, schema)
+    rows = _history_rows(history, schema)
     if not len(rows):
         raise InputError("The history is empty. Give at least one row.")
     if rows.ndim == 3:
@@ -45,6 +40,18 @@ def last_state(history: Any, parts: ModelParts) -> tuple[ndarray, Drift | None]:
     drift = _drift(rows, parts)
     flat = drift.removed(rows) if drift else rows
     return _windows(flat[-schema.span :], schema), drift
+
+
+def _history_rows(history: Any, schema: Schema) -> ndarray:
+    """A frame's times, index and run ids count as they do in fitting."""
+    if _is_labelled(history, schema):
+        return as_rows(history, schema)
+    if isinstance(history, pd.DataFrame | pd.Series):
+        rows = as_rows(history, schema)
+        is_trajectory = rows.ndim == 2 and len(rows) == len(history) > 1
+        return latest_rows(pd.DataFrame(history), rows, schema) if is_trajectory else rows
+    needs_only_the_end = schema.trend is None and (np.ndim(history) == 2 or len(schema.columns) == 1)
+    return as_rows(history[-schema.span :] if needs_only_the_end else history, schema)
 
 
 def like_history(forecast: ndarray, history: Any, schema: Schema) -> ndarray:
