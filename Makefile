@@ -12,8 +12,8 @@ install: .venv/installed ## Create .venv and install koopower with its developme
 run: install ## Train on the Duffing oscillator; pass settings as ARGS="solver=fast"
 	$(BIN)/python train.py system=duffing $(ARGS)
 
-test: install ## Run the tests
-	$(BIN)/python -m pytest $(ARGS)
+test: install ## Run the tests on two cores; ARGS="-m slow" runs the slowest, which this leaves out
+	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
 
 lint: install ## Run ruff, mypy and import-linter
 	$(BIN)/ruff check .

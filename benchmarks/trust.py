@@ -1,4 +1,4 @@
-"""``python -m benchmarks.trust``: do verdicts, intervals, basins and forecasts hold against known answers?"""
+"""``python -m benchmarks.trust``: do verdicts, intervals and basins hold against known answers?"""
 
 import warnings
 from dataclasses import replace
@@ -75,45 +75,9 @@ def basins() -> None:
         print(f"{name}: {model.n_basins} basins, {right:.2%} of labels right")
 
 
-def forecast_error(model: KoopmanModel, paths: np.ndarray) -> float:
-    """Return the RMS error of forecasts from the first row of each path, over the RMS spread of those rows."""
-    errors = np.array([model.predict(path[:1], len(path) - 1) - path[1:] for path in paths])
-    return float(np.sqrt(np.mean(errors**2) / paths[:, 0].var(axis=0).mean()))
-
-
-def forecasts(series: np.ndarray) -> None:
-    model, problem = learn("slow_manifold")
-    system, rng = build_system(problem.config), np.random.default_rng(2**31)
-    path = [system.draw(200, rng)]
-    for _ in range(20):
-        path.append(system.advance(path[-1], rng))
-    print(f"slow_manifold, 20 steps: error {forecast_error(model, np.stack(path, axis=1)):.1e} of the spread")
-
-    if "wake" in PROBLEMS:
-        rows = np.loadtxt(PROBLEMS["wake"].keys["path"])[1500:, 1:]
-        model = NeuralPowerIteration(9).fit(rows[:1200]).model_
-        paths = np.array([rows[start : start + 201] for start in range(1200, 1299)])
-        print(f"settled wake, 200 steps: error {forecast_error(model, paths):.1e} of the spread")
-
-    cut = len(series) * 4 // 5
-    starts = range(cut, len(series) - 10)
-    truth = np.array([series[start : start + 11] for start in starts])
-    guesses = {"persistence": series[np.array(starts) - 1, None], "mean": series[:cut].mean()}
-    for delays in (12, 24):
-        model = NeuralPowerIteration(5, delays=delays).fit(series[:cut]).model_
-        guesses[f"{delays} delays"] = np.array([model.predict(series[:start], 11)[:, 0] for start in starts])
-    for name, guess in guesses.items():
-        squares = (guess - truth) ** 2
-        print(
-            f"sunspots, {name}: RMS error {np.sqrt(squares.mean()):.1f}; "
-            f"by year {np.sqrt(squares.mean(axis=0)).round()}"
-        )
-
-
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     activity = sunspots.load().data.SUNACTIVITY.to_numpy()
-    forecasts(activity)
     noise(activity)
     coverage()
     non_normal_coverage()

@@ -8,3 +8,9 @@ settings.load_profile("quick")
 @pytest.fixture(autouse=True)
 def _work_in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def without_figures(monkeypatch):
+    """Drawing takes longer than a brief run, and other tests look at it."""
+    monkeypatch.setattr("koopower.cli.conclusion.write_figures", lambda *arguments: None)

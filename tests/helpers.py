@@ -111,6 +111,14 @@ def circle(rows=400, dt=0.1, frequency=2.0, phase=0.0, decay=0.0):
     )
 
 
+def driven_rows(step, inputs, columns=2):
+    """Return a row for each of the inputs, from rest."""
+    rows = np.zeros((len(inputs), columns))
+    for k, applied in enumerate(inputs[:-1]):
+        rows[k + 1] = step(rows[k], applied)
+    return rows
+
+
 def frequency(model):
     return 2 * np.pi / next(mode.period for mode in model.modes if mode.period)
 

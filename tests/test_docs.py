@@ -16,7 +16,10 @@ from statsmodels.datasets import sunspots
 
 from koopower import load
 
-pytestmark = pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning"),
+    pytest.mark.usefixtures("without_figures"),
+]
 
 
 def blocks(page, language):

@@ -12,10 +12,16 @@ from koopower.status import Status
 
 
 def test_python_names():
-    assert set(koopower.__all__) == {"InputError", "KoopmanModel", "KoopowerWarning", "NeuralPowerIteration", "load"}
+    assert set(koopower.__all__) == {
+        *("InputError", "KoopmanModel", "KoopowerWarning", "NeuralPowerIteration", "load", "Controller"),
+    }
+    assert list(inspect.signature(koopower.Controller).parameters) == [
+        *("model", "target", "horizon", "state_cost", "input_cost", "bounds", "state_bounds"),
+    ]
     assert {name for name in dir(koopower.KoopmanModel) if name[0] != "_"} == {
         *("eigenvalues", "columns", "step", "time_unit", "eigenfunctions", "to_torch", "predict", "koopman_modes"),
         *("n_basins", "residence_times", "memberships", "basins", "lyapunov", "phase", "amplitude", "save"),
+        *("predict_many", "forecast_interval", "left_eigenfunctions", "linearize", "inputs", "reference_input"),
     }
     assert [field.name for field in fields(Mode)] == [
         *(
@@ -34,6 +40,7 @@ def test_python_names():
     assert list(inspect.signature(koopower.NeuralPowerIteration).parameters) == [
         *("n_components", "lag", "delays", "dt", "periodic", "angle_unit", "solver", "widths", "which"),
         *("iterations", "epochs", "random_state", "network", "stride", "trend", "time_axis", "missing", "pad"),
+        "reference_input",
     ]
 
 
@@ -47,11 +54,12 @@ def test_config_names():
     assert set(choices("system")) >= {
         *("tanh", "duffing", "duffing_sines", "three_wells", "linear", "slow_manifold", "van_der_pol"),
         *("ornstein_uhlenbeck", "prinz", "noisy_logistic", "lorenz", "file", "custom"),
+        *("forced_van_der_pol", "forced_duffing", "pendulum"),
     }
     assert set(defaults("system", "file")) >= {
         *("path", "successors_path", "key", "columns", "time_column", "trajectory_column", "dt", "lag", "delays"),
         *("time_range", "time_unit", "periodic", "angle_unit", "separator", "decimal", "encoding", "date_format"),
-        *("stride", "trend", "time_axis", "missing"),
+        *("stride", "trend", "time_axis", "missing", "inputs", "reference_input"),
     }
 
 

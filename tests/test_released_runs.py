@@ -10,7 +10,9 @@ from helpers import FIXTURES, eigenvalues_of, koopower, result_of
 from numpy.testing import assert_allclose
 
 from koopower import load
+from koopower.systems.sampling import Simulation
 
+pytestmark = pytest.mark.usefixtures("without_figures")
 SWEEP = ("system=slow_manifold", "solver=adamw,fast,paper,edmd", "N=200", "widths=[6]", "iterations=2", "epochs=30")
 RUNS = {"adamw": "sweep_v1/0", "fast": "sweep_v1/1", "paper": "sweep_v1/2", "edmd": "sweep_v1/3"}
 
@@ -69,3 +71,13 @@ def test_a_model_of_version_2_keeps_its_stride_and_its_trend():
     rows = np.cos(0.1 * time) + 0.02 * time
     assert_allclose(model.predict(rows[:400], 10)[:, 0], rows[403::4], atol=0.01)
     assert model.step == 4 and model.modes[1].share == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_model_and_pairs_of_version_2_keep_their_inputs_and_angles():
+    dataset = Simulation.load(FIXTURES / "driven_v2" / "pairs.npz").dataset()
+    assert dataset.schema.inputs.names == ["u"] and dataset.schema.periods == [2 * np.pi, 0]
+    states, inputs = dataset.test.take(np.arange(5))[0], dataset.test.inputs(np.arange(5))
+    stored = json.loads((FIXTURES / "driven_v2" / "answers.json").read_text())
+    assert_allclose(
+        load(FIXTURES / "driven_v2").predict_many(states[:, None], 1, inputs), stored["forecast"], atol=1e-9
+    )

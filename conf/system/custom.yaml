@@ -16,3 +16,7 @@ mean: null
 std: 1.0
 sampler: null
 columns: null
+periodic: null  # the columns that are angles, in radians
+input_box: null  # with it, each function takes (states, inputs)
+inputs: null
+reference_input: null

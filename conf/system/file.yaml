@@ -6,6 +6,8 @@ path: null
 successors_path: null
 key: null
 columns: null
+inputs: null
+reference_input: null
 time_column: null  # none ignores any
 time_axis: null
 missing: null

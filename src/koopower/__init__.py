@@ -6,15 +6,17 @@ from typing import TYPE_CHECKING, Any
 from koopower.errors import InputError, KoopowerWarning
 
 if TYPE_CHECKING:
+    from koopower.control.controller import Controller
     from koopower.estimator import NeuralPowerIteration
     from koopower.model.koopman import KoopmanModel
     from koopower.model.storage import load
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "KoopmanModel", "KoopowerWarning", "NeuralPowerIteration", "load"]
+__all__ = ["Controller", "InputError", "KoopmanModel", "KoopowerWarning", "NeuralPowerIteration", "load"]
 
 # These pull in torch, which takes seconds, so they are imported on first use.
 _HOMES = {
+    "Controller": "koopower.control.controller",
     "KoopmanModel": "koopower.model.koopman",
     "NeuralPowerIteration": "koopower.estimator",
     "load": "koopower.model.storage",

@@ -2,6 +2,7 @@
 
 import numbers
 import warnings
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from koopower.data.applied import with_inputs
 from koopower.data.given import Part, has_names, is_several, tables, trajectories, unbroken_rows
 from koopower.data.marks import marked
 from koopower.data.recording import Recording, from_pairs, from_trajectories
@@ -18,9 +20,9 @@ from koopower.defaults import defaults
 from koopower.errors import InputError, KoopowerWarning
 from koopower.files import untyped
 from koopower.formats.options import Options
-from koopower.model.inputs import as_rows, as_states
 from koopower.model.koopman import parts_of
 from koopower.model.modes import partners
+from koopower.model.states import as_rows, as_states
 from koopower.model.tracing import values_along
 from koopower.networks.features import Factory
 from koopower.status import Status
@@ -30,8 +32,8 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     """Learn the dominant Koopman eigenpairs of trajectories or of snapshot pairs.
 
     ``n_components`` is the command line's ``m``: it counts the constant, and may be "auto". ``random_state`` is its
-    ``seed``. ``lag``, ``delays``, ``stride``, ``trend``, ``dt``, ``periodic``, ``angle_unit``, ``time_axis`` and
-    ``missing`` are the keys of ``system=file``. ``pad`` makes ``transform`` keep every row.
+    ``seed``. ``lag``, ``delays``, ``stride``, ``trend``, ``dt``, ``periodic``, ``angle_unit``, ``time_axis``,
+    ``missing`` and ``reference_input`` are the keys of ``system=file``. ``pad`` makes ``transform`` keep every row.
 
     Where a parameter is None, the command line's default holds; for ``dt`` that is the step of a
     DataFrame's time column or index, or else 1. ``network`` is a function of the number of inputs that returns your
@@ -63,6 +65,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         time_axis: int | None = None,
         missing: Any = None,
         pad: bool = False,
+        reference_input: Any = None,
     ) -> None:
         self.n_components = n_components
         self.lag = lag
@@ -82,21 +85,29 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.time_axis = time_axis
         self.missing = missing
         self.pad = pad
+        self.reference_input = reference_input
 
-    def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit to a trajectory, (T,) or (T, d), or to several: a list of them, or (trajectories, T, d)."""
+    def fit(self, X: Any, y: Any = None, inputs: Any = None) -> Self:
+        """Fit to a trajectory, (T,) or (T, d), or to several: a list of them, or (trajectories, T, d).
+
+        ``inputs`` has a row for each of ``X``, which acts from there to the next, or it names columns of ``X``.
+        """
         options = self._options()
         parts = trajectories(X, options.time_axis)
-        return self._fit(
-            parts[0], from_trajectories(tables(parts, "X", options.time_axis), options, has_names(parts[0]))
+        given, keys = with_inputs(
+            tables(parts, "X", options.time_axis), inputs, options.time_axis, is_several(X, options.time_axis)
         )
+        return self._fit(parts[0], from_trajectories(given, replace(options, inputs=keys), has_names(parts[0])))
 
-    def fit_pairs(self, states: Any, successors: Any) -> Self:
-        """Fit to (n, d) states and their successors, a time ``lag`` × ``dt`` later."""
-        options = self._options()
-        now, later = trajectories(states, options.time_axis), trajectories(successors, options.time_axis)
-        both = tables(now, "states", options.time_axis), tables(later, "successors", options.time_axis)
-        return self._fit(now[0], from_pairs(*both, options, has_names(now[0])))
+    def fit_pairs(self, states: Any, successors: Any, inputs: Any = None) -> Self:
+        """Fit to (n, d) states and their successors, a time ``lag`` × ``dt`` later, under (n, p) ``inputs``."""
+        options, axis = self._options(), self._options().time_axis
+        now, later = trajectories(states, axis), trajectories(successors, axis)
+        given, keys = with_inputs(tables(now, "states", axis), inputs, axis, is_several(states, axis), last_acts=True)
+        recording = from_pairs(
+            given, tables(later, "successors", axis), replace(options, inputs=keys), has_names(now[0])
+        )
+        return self._fit(now[0], recording)
 
     def transform(self, X: Any) -> Any:
         """Return the eigenfunctions as real columns: a conjugate pair gives its real and its imaginary part.
@@ -112,7 +123,10 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
 
     def score(self, X: Any, y: Any = None) -> float:
         """Return the mean R² with which each non-constant mode predicts its own next value along ``X``; 1 at best."""
-        now, later = map(np.vstack, zip(*map(self._value_pairs, self._parts_of(X)), strict=True))
+        parts = self._parts_of(X)
+        if self.model_.inputs:
+            raise InputError("With inputs, the modes alone do not predict a step. Score model_.predict instead.")
+        now, later = map(np.vstack, zip(*map(self._value_pairs, parts), strict=True))
         whole = np.isfinite(now + later).all(axis=1)
         if whole.sum() < 2:
             raise InputError(f"X has {whole.sum()} complete pairs, but a score needs at least 2. Give more rows.")
@@ -138,6 +152,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             trend=self.trend,
             time_axis=self.time_axis,
             missing=self.missing,
+            reference_input=self.reference_input,
             dt=self.dt,
             periodic=self.periodic,
             angle_unit=self.angle_unit,

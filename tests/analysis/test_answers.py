@@ -7,7 +7,9 @@ from koopower.defaults import defaults
 from koopower.systems.sampling import build_system
 
 
-@pytest.mark.parametrize(("name", "count", "accuracy"), [("duffing", 2, 0.985), ("three_wells", 3, 0.97)])
+@pytest.mark.parametrize(
+    ("name", "count", "accuracy"), [("duffing", 2, 0.985), pytest.param("three_wells", 3, 0.97, marks=pytest.mark.slow)]
+)
 def test_basins_are_counted_and_labelled_without_the_simulator(name, count, accuracy):
     model, found = learned(name)
     system = build_system(defaults("system", name))
@@ -24,9 +26,26 @@ def test_basins_are_counted_and_labelled_without_the_simulator(name, count, accu
     assert_allclose(found.basins.shares, np.bincount(truth) / len(truth), atol=0.04)
 
 
+def test_duffing_is_forecast_by_all_features_at_first_and_by_its_basin_in_the_end():
+    model, answers = learned("duffing")
+    system, rng = build_system(defaults("system", "duffing")), np.random.default_rng(1)
+    path = [system.draw(2000, rng)]
+    for _ in range(20):
+        path.append(system.advance(path[-1], rng))
+    truth = np.stack(path[1:], axis=1)
+    misses = model.predict_many(path[0][:, None], 20) - truth
+    errors = np.sqrt((misses**2).mean(axis=0).sum(axis=1) / truth.var(axis=0).sum(axis=1))
+    assert (errors[[0, 4, 19]] <= [0.02, 0.15, 0.3]).all() and not answers.forecast.not_better_than
+
+
 @pytest.mark.parametrize("name", ["tanh", "van_der_pol", "ornstein_uhlenbeck"])
 def test_one_attractor_is_one_basin(name):
     assert learned(name)[0].n_basins == 1
+
+
+def test_a_limit_cycle_gives_its_frequency_and_harmonic():
+    model, _ = learned("van_der_pol")
+    assert_allclose(np.angle(model.eigenvalues[[1, 3]]) / 0.5, [0.942956, 2 * 0.942956], rtol=2e-3)
 
 
 def test_residence_times_are_those_of_a_planted_two_state_process():

@@ -116,7 +116,7 @@ def test_intervals_of_a_non_normal_system_cover_its_eigenvalue_nine_times_in_ten
         pairs = Pairs.of(states, successors)
         others, other_noise = np.random.default_rng([1, seed]).standard_normal((2, 100, 2))
         few = Pairs.of(others, others @ matrix + 0.1 * other_noise)
-        dataset = Dataset(pairs, few, few, few, schema, len(pairs))
+        dataset = Dataset(pairs, few, few, few, few, schema, len(pairs))
         model = assess(functions, np.array([1, values[leading]], dtype=complex), dataset, "largest", 2).model
         low, high = model.modes[1].intervals["real"]
         covered += low < 0.6 < high

@@ -17,6 +17,7 @@ from pytorch_lightning.callbacks import timer
 from koopower import InputError, KoopowerWarning, load
 from koopower.imports import import_callable
 
+pytestmark = pytest.mark.usefixtures("without_figures")
 BRIEF = ("train", "system=tanh", "N=300", "iterations=2", "epochs=20", "++solver.tolerance=0")
 OWN_NETWORK = ("network=custom", "network.factory=nets.py:build")
 NETS = """
@@ -82,6 +83,7 @@ def test_forecast_asks_for_an_own_network_and_refuses_another(capsys):
     assert_allclose(pd.read_csv("next.csv").iloc[:, -2:], rows[400:], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_two_processes_train_an_own_network_as_one_does():
     words = (*BRIEF[1:], "network=custom", "network.factory=nets.py:smooth", "trainer.precision=64", "logger=csv")
     process = start(*words, "trainer.devices=2", "hydra.run.dir=two")

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 
 from koopower.cli.overrides import forgiving
 
+pytestmark = pytest.mark.usefixtures("without_figures")
+pytestmark = pytest.mark.usefixtures("without_figures")
 LINEAR = ("solver=edmd", "solver.degree=1")
 SIMULATOR = "def step(states):\n    return states * [0.9, 0.7]\n"
 OWN_KEYS = "name: mine\nmap: plant.py:step\nmean: [0, 0]\nN: 200\n"
@@ -90,6 +92,7 @@ def test_a_mistake_in_an_own_system_is_refused_with_the_remedy(text, choice, mes
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_two_processes_find_an_own_system_after_a_change_of_directory():
     write_system(OWN_KEYS)
     words = ("-cd", "my_conf", "system=mine", *LINEAR, "trainer.devices=2", "hydra.job.chdir=true", "hydra.run.dir=run")

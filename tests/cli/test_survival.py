@@ -17,6 +17,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from koopower import load
 from koopower.files import write_atomically
 
+pytestmark = pytest.mark.usefixtures("without_figures")
 RUN = ("system=duffing", "N=600", "widths=[16,16]", "trainer.threads=1", "++solver.patience=99")
 
 
@@ -33,7 +34,12 @@ def curve(folder):
 
 
 @pytest.mark.parametrize(
-    ("solver", "number"), [("adamw", signal.SIGKILL), ("fast", signal.SIGTERM), ("paper", signal.SIGINT)]
+    ("solver", "number"),
+    [
+        ("adamw", signal.SIGKILL),
+        pytest.param("fast", signal.SIGTERM, marks=pytest.mark.slow),
+        pytest.param("paper", signal.SIGINT, marks=pytest.mark.slow),
+    ],
 )
 def test_a_stopped_run_resumes_to_the_result_and_curves_of_an_unbroken_one(solver, number):
     settings = (*RUN, f"solver={solver}", "iterations=8", "epochs=100")
@@ -102,6 +108,7 @@ def test_a_full_disk_leaves_the_old_file_whole(monkeypatch):
     assert os.listdir() == ["file"] and Path("file").read_text() == "old"
 
 
+@pytest.mark.slow
 def test_two_ranks_equal_one_even_after_the_death_of_one():
     settings = (*RUN, "N=601", "iterations=6", "epochs=60", "trainer.precision=64-true")
     process = start(*settings, "trainer.devices=2", "hydra.run.dir=two")
@@ -118,6 +125,7 @@ def test_two_ranks_equal_one_even_after_the_death_of_one():
     assert_allclose(eigenvalues_of("two"), eigenvalues_of("one"), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_sigterm_ends_a_parallel_sweep_with_its_status():
     process = start(
         "-m", *RUN, "seed=0,1,2", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2", "hydra.sweep.dir=sweep"

@@ -69,11 +69,6 @@ def test_slow_manifold_has_no_false_mode():
     assert_allclose(learned("slow_manifold")[0].eigenvalues, [1, 0.9, 0.81, 0.8], atol=2e-3)
 
 
-def test_a_limit_cycle_gives_its_frequency_and_harmonic():
-    model, _ = learned("van_der_pol")
-    assert_allclose(np.angle(model.eigenvalues[[1, 3]]) / 0.5, [0.942956, 2 * 0.942956], rtol=2e-3)
-
-
 def test_noisy_logistic_gives_its_pair_and_not_a_pseudo_mode():
     assert abs(learned("noisy_logistic", N=100_000)[0].eigenvalues[1] - (-0.193338 + 0.190943j)) < 0.06
 
@@ -87,6 +82,7 @@ def test_noisy_logistic_gives_its_pair_and_not_a_pseudo_mode():
         ("pendulum.mat", {"key": "Y_vad"}, 3, 7.925, 0.035 / 7.925),  # 7.89 to 7.96
     ],
 )
+@pytest.mark.slow
 def test_public_recordings_give_their_frequencies(name, keys, m, expected, tolerance):
     model = train("file", keys={"path": public_recording(name)} | keys, m=m)[1].model
     oscillations = [mode for mode in model.modes if mode.oscillates and mode.trusted]

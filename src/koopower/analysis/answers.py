@@ -19,11 +19,11 @@ MEASURABLE = 2  # standard errors; the logarithm of a smaller eigenvalue is nois
 
 def answers(assessment: Assessment, dataset: Dataset, failures: Failures) -> Answers:
     """Return every answer that can be found. One that raises is left out, and noted in ``failures``."""
-    parts = assessment.parts
-    stability = failures.attempt("Checking stability", lambda: _stability(parts, dataset.test))
+    parts, test = assessment.parts, assessment.unforced.test
+    stability = failures.attempt("Checking stability", lambda: _stability(parts, test))
     scores = failures.attempt("Scoring forecasts", lambda: forecast_scores(parts, dataset))
     implied = failures.attempt("Measuring timescales", lambda: [_implied(parts, one) for one in assessment.horizons])
-    grid = failures.attempt("Computing the pseudospectrum", lambda: pseudospectrum(parts.functions, dataset.test))
+    grid = failures.attempt("Computing the pseudospectrum", lambda: pseudospectrum(parts.functions, test))
     return Answers(
         gap=assessment.gap,
         basins=_basins(parts.sets) if parts.sets else None,

@@ -18,8 +18,11 @@ from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
 from koopower.estimation.records import Estimate, Finding, Spectrum
 from koopower.estimation.spectrum import final_spectrum
+from koopower.forecasting.dynamics import unforced_dataset
+from koopower.forecasting.fitting import Driven, fit_forecaster
+from koopower.forecasting.lifting import Lifting
 from koopower.linalg.ritz import canonical_phases
-from koopower.model.forecast import to_linear
+from koopower.model.forecast import Forecaster
 from koopower.model.koopman import KoopmanModel
 from koopower.model.modes import Mode
 from koopower.model.parts import ModelParts, encoded
@@ -35,13 +38,17 @@ FLAT_SPREAD = 1e-12  # keeps a constant probe from dividing by zero
 
 @dataclass(frozen=True)
 class Assessment:
-    """A model, the doubts about it, how ``m=auto`` chose, how its modes fare over time, and their origin."""
+    """A model, the doubts about it, how ``m=auto`` chose, how its modes fare over time, and their origin.
+
+    ``unforced`` has the pairs that the modes were judged on: the dataset's, with the effect of any inputs taken out.
+    """
 
     parts: ModelParts
     warnings: list[str]
     gap: str | None
     horizons: list[Horizon]
     estimation: Estimation | None
+    unforced: Dataset
 
     @property
     def model(self) -> KoopmanModel:
@@ -55,6 +62,8 @@ def assess(
 
     There is always a model: a step that raises is left out, and named among the warnings.
     """
+    driven = Driven.of(functions, dataset) if dataset.schema.inputs else None
+    dataset = unforced_dataset(dataset, driven.dynamics) if driven else dataset
     failures = Failures()
     attempt, step = failures.attempt, dataset.schema.step
     most = MOST_MODES_BY_SHARE if auto and which == "share" else m
@@ -81,9 +90,10 @@ def assess(
     )
     warnings += attempt("Checking for growth and aliasing", lambda: spectral_doubts(kept, step)) or []
     warnings += data_doubts(dataset, spectrum, kept)
-    parts = _model_parts(spectrum, kept, dataset, failures)
-    explanation = gap.explanation if gap else None
-    return Assessment(parts, warnings + failures.messages, explanation, measured, estimation(spectrum, kept, dataset))
+    warnings += driven.doubts if driven else []
+    parts = _model_parts(spectrum, kept, dataset, driven, failures)
+    explanation, origin = gap.explanation if gap else None, estimation(spectrum, kept, dataset)
+    return Assessment(parts, warnings + failures.messages, explanation, measured, origin, dataset)
 
 
 def _with_canonical_phases(spectrum: Spectrum, pairs: Pairs) -> Spectrum:
@@ -98,21 +108,29 @@ def _with_canonical_phases(spectrum: Spectrum, pairs: Pairs) -> Spectrum:
     return replace(spectrum, functions=functions.recombined(functions.coefficients * canonical_phases(overlaps)))
 
 
-def _model_parts(spectrum: Spectrum, modes: list[Mode], dataset: Dataset, failures: Failures) -> ModelParts:
+def _model_parts(
+    spectrum: Spectrum, modes: list[Mode], dataset: Dataset, driven: Driven | None, failures: Failures
+) -> ModelParts:
     """Find on the training pairs what a model needs beside its modes."""
     functions, mixing = spectrum.functions, [finding.mixing for finding in spectrum.findings]
     states, successors = dataset.train.sample(SAMPLE)
     now, later = functions.values(states), functions.values(successors)
     coordinates = encoded(functions, states)
 
-    rows = to_linear(successors, dataset.schema).astype(complex)
-    readout = failures.attempt("Fitting forecasts", lambda: np.linalg.lstsq(now, rows, rcond=None)[0])
+    lifting = Lifting.of(functions, dataset)
+    duals = failures.attempt("Finding left eigenfunctions", lambda: lifting.duals(spectrum.eigenvalues, dataset))
+    forecaster = (
+        driven.forecaster
+        if driven
+        else failures.attempt("Choosing among forecasts", lambda: fit_forecaster(lifting, modes, duals, dataset))
+    )
     sets = failures.attempt("Finding basins", lambda: find_sets(modes, mixing, states, now, later, dataset))
     return ModelParts(
         modes=tuple(modes),
         schema=dataset.schema,
         functions=functions,
-        readout=np.full((len(modes), rows.shape[1]), np.nan, dtype=complex) if readout is None else readout,
+        forecaster=forecaster or Forecaster.of(lifting.regressed(spectrum.eigenvalues)),
+        duals=duals,
         samples=_kept_states(dataset.train, len(modes)),
         bounds=np.array([coordinates.min(axis=0), coordinates.max(axis=0)]),
         sets=sets,

@@ -36,7 +36,7 @@ def data_doubts(dataset: Dataset, spectrum: Spectrum, modes: list[Mode]) -> list
             f"Give at least {FEWEST_PAIRS}, and hundreds if they are noisy."
         ]
     noisy = any(mode.trusted and finding.noise > SHARP for mode, finding in zip(modes[1:], findings, strict=True))
-    if noisy and dataset.whole is not None and not dataset.whole.shift:
+    if noisy and dataset.schema.inputs is None and dataset.whole is not None and not dataset.whole.shift:
         return [
             "The pairs are noisy, and ready-made pairs have no longer lags by which to tell a sensor's noise from "
             "noise that drives the system. If it is a sensor's, the timescales are too short: the intervals allow "

@@ -6,10 +6,10 @@ from koopower.analysis.failures import Failures
 from koopower.analysis.records import Answers
 from koopower.cli.job import Job
 from koopower.cli.sources import Source
-from koopower.model.parts import ModelParts
 from koopower.report import portraits
 from koopower.report.page import Drawing, curve_drawings, write_figures, write_page
 from koopower.report.result import HistoryEntry, Result
+from koopower.report.runs import free_run
 from koopower.training.loop import Outcome
 
 
@@ -21,7 +21,7 @@ def conclude(job: Job, source: Source, outcome: Outcome, assessment: Assessment,
     assessment.model.save(job.folder.model_file)
     result = _result(job, source, outcome, assessment, answers(assessment, source.dataset, failures))
 
-    drawings = _portrait_drawings(assessment.parts, source) | curve_drawings(result)
+    drawings = _portrait_drawings(assessment, source) | curve_drawings(result)
     write_figures(job.folder.path, drawings, failures)
     failures.attempt(
         "Writing report.html", lambda: write_page(job.folder.path, result.with_warnings(failures.messages))
@@ -30,7 +30,7 @@ def conclude(job: Job, source: Source, outcome: Outcome, assessment: Assessment,
 
 
 def _result(job: Job, source: Source, outcome: Outcome, assessment: Assessment, found: Answers) -> Result:
-    dataset, history = source.dataset, _history(outcome)
+    dataset, history, inputs = source.dataset, _history(outcome), source.dataset.schema.inputs
     return Result(
         status=outcome.status,
         score=float(outcome.score),
@@ -42,6 +42,7 @@ def _result(job: Job, source: Source, outcome: Outcome, assessment: Assessment, 
         step=dataset.schema.step,
         time_unit=dataset.schema.time_unit,
         columns=dataset.schema.columns,
+        reference_input=dict(zip(inputs.names, inputs.reference, strict=True)) if inputs else {},
         delays=dataset.schema.delays,
         stride=dataset.schema.stride,
         choices=list(dataset.choices),
@@ -61,8 +62,10 @@ def _history(outcome: Outcome) -> list[HistoryEntry]:
     ]
 
 
-def _portrait_drawings(parts: ModelParts, source: Source) -> dict[str, Drawing]:
+def _portrait_drawings(assessment: Assessment, source: Source) -> dict[str, Drawing]:
+    parts, unforced = assessment.parts, assessment.unforced
     return {
-        "eigenfunctions": lambda: portraits.eigenfunctions(parts.functions, parts.eigenvalues, source.dataset),
-        "basins": lambda: portraits.basins(parts, source.dataset, source.system),
+        "free_run": lambda: free_run(parts, source.dataset),
+        "eigenfunctions": lambda: portraits.eigenfunctions(parts.functions, parts.eigenvalues, unforced),
+        "basins": lambda: portraits.basins(parts, unforced, source.system),
     }

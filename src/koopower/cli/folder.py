@@ -21,7 +21,7 @@ FIRST_KEYS = {  # which every release has stored
     "solver": ("name", "network"),
     "trainer": ("accelerator", "devices", "num_nodes", "precision", "threads"),
 }
-LATER_SYSTEM_KEYS = ("stride", "trend", "time_axis", "missing")
+LATER_SYSTEM_KEYS = ("stride", "trend", "time_axis", "missing", "inputs", "input_box", "reference_input", "periodic")
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,6 @@
 
 import math
 import sys
-import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,47 +10,45 @@ import pandas as pd
 from numpy import ndarray
 
 from koopower.cli.folder import RunFolder
+from koopower.cli.history import RecordedHistory
 from koopower.cli.inspection import file_keys
-from koopower.cli.overrides import parsed
-from koopower.cli.user_code import FACTORY_KEY
+from koopower.cli.models import load_named, printed_warnings
+from koopower.cli.planned import PlannedInputs
 from koopower.data.dataset import Schema
-from koopower.data.recording import with_marks
-from koopower.data.roles import assign_roles
-from koopower.data.series import Series, to_series
-from koopower.data.timeaxis import STEP_TOLERANCE
-from koopower.errors import InputError, whole_number
+from koopower.data.series import Series
+from koopower.errors import InputError, listed, whole_number
 from koopower.files import write_atomically
 from koopower.formats.dates import DAYS_PER_MONTH
-from koopower.formats.options import Options
-from koopower.formats.readers import find_files, read_tables
-from koopower.imports import import_callable
+from koopower.formats.readers import find_files
 from koopower.model.koopman import KoopmanModel, parts_of
-from koopower.model.storage import load
 from koopower.report.result import Result
 from koopower.report.tables import as_csv
 from koopower.systems.sampling import system_kind
 
+DEFAULT_STEPS = 20
 TIME_DIGITS = 14  # drops the rounding error of a sum such as 0.1 + 0.2
 FINE_STEP = 1e-6  # days, about 0.1 s; finer steps need microseconds in their dates
 
 
-def forecast(run: Path, words: list[str], steps: int, output: Path | None) -> int:
+def forecast(
+    run: Path, words: list[str], steps: int | None, inputs: Path | None, interval: float | None, output: Path | None
+) -> int:
     """Write the ``steps`` rows that follow the history in ``words``, or else the run's own recording."""
-    network_words = [word for word in words if word.lstrip("+").startswith(("network=", "network."))]
-    factory = parsed(network_words).get(FACTORY_KEY)
-    model = load(run, network=import_callable(FACTORY_KEY, factory) if factory else None)
-    schema = parts_of(model).schema
-    steps = whole_number("--steps", steps)
-    keys = _reading_keys(run, file_keys([word for word in words if word not in network_words]))
-    if output and output.exists() and any(output.samefile(path) for path in find_files(keys["path"])):
-        raise InputError(f"{output} is the history itself, and would be overwritten. Choose another --output.")
+    model, others = load_named(run, words)
+    schema, keys = parts_of(model).schema, _reading_keys(run, file_keys(others))
+    read = [*find_files(keys["path"]), *filter(None, [inputs])]
+    if output and output.exists() and any(map(output.samefile, read)):
+        raise InputError(
+            f"{output} is the history itself or its inputs, and would be overwritten. Choose another --output."
+        )
 
-    series, time_name = _history(keys, schema)
-    rows = _predicted(model, _last_rows(series, schema), steps)
-    if series.trajectories > 1:
+    history = RecordedHistory.of(keys, schema)
+    request = _request(history, inputs, keys, steps, schema)
+    names, rows = _columns(model, request, interval)
+    if history.series.trajectories > 1:
         print("Warning: The history has several trajectories; the last was continued.", file=sys.stderr)
-    body = [[time, *row] for time, row in zip(_times(series, steps, schema), rows.tolist(), strict=True)]
-    text = as_csv([[time_name, *schema.columns], *body])
+    body = [[time, *row] for time, row in zip(_times(history.series, len(rows), schema), rows.tolist(), strict=True)]
+    text = as_csv([[history.time_name, *names], *body])
     if output is None:
         sys.stdout.write(text)
     else:
@@ -79,57 +75,31 @@ def _trained_keys(folder: RunFolder) -> dict[str, Any]:
     return {}
 
 
-def _history(keys: dict[str, Any], schema: Schema) -> tuple[Series, str]:
-    """Return the model's columns in the last table of the files, and the name of its time column."""
-    options = Options.of(**keys)
-    tables = with_marks(read_tables(keys["path"], options), options)
-    table = tables[-1]
-    if table.named and schema.named:
-        options = replace(options, columns=list(schema.columns))
-    elif schema.grid and len(table.names) > max(schema.grid.positions):
-        options = replace(options, columns=schema.grid.positions)
-    elif len(table.names) == len(schema.columns):
-        options = replace(options, columns=list(range(len(table.names))), time_column=None)
-    roles = assign_roles(table, options)
-    if len(roles.state) != len(schema.columns):
-        raise InputError(
-            f"{table.name} has {len(roles.state)} state columns, but the model has {len(schema.columns)}. "
-            "Name them in system.columns."
-        )
-    series = to_series(table, roles, options)
-    if (
-        (schema.span > 1 or schema.trend)
-        and series.dt is not None
-        and not math.isclose(series.dt, schema.dt, rel_tol=STEP_TOLERANCE)
-    ):
-        raise InputError(
-            f"{table.name} has a time step of {series.dt:.6g}, "
-            f"but the model's rows are {schema.dt:.6g} apart. Resample it."
-        )
-    series = replace(series, trajectories=series.trajectories + len(tables) - 1)
-    return series, "time" if roles.time is None else table.names[roles.time]
+def _request(
+    history: RecordedHistory, inputs: Path | None, keys: dict[str, Any], steps: int | None, schema: Schema
+) -> dict[str, Any]:
+    """Return the arguments of ``predict``."""
+    steps = None if steps is None else whole_number("--steps", steps)
+    if inputs and not schema.inputs:
+        raise InputError("The model was trained without inputs. Leave out --inputs, or train it with system.inputs.")
+    if schema.inputs and not inputs:
+        raise InputError(f"The model has inputs ({listed(schema.inputs.names)}). Give a file of them in --inputs.")
+    if inputs is None:
+        return {"history": history.last_rows(schema), "n_steps": steps or DEFAULT_STEPS}
+    planned = PlannedInputs.of(inputs, keys, history, steps, schema)
+    steps = steps or max(1, len(planned.known) // schema.rows_per_step)
+    return {"history": history.last_rows(schema), "n_steps": steps, "inputs": planned.for_steps(steps, schema)}
 
 
-def _last_rows(series: Series, schema: Schema) -> ndarray:
-    """Return the rows of the last state, or the whole last stretch if a trend is to be found in it."""
-    start, stop = series.stretches[-1] if len(series.stretches) else (0, 0)
-    if stop - start < schema.span:
-        raise InputError(
-            f"The history ends with {stop - start} unbroken rows, but the model needs {schema.span}. "
-            "Give a longer one, fill its last gap, or end it before that gap with system.time_range."
-        )
-    rows = series.values[start if schema.trend else stop - schema.span : stop]
-    return rows if series.columns is None else rows[:, series.columns]
-
-
-def _predicted(model: KoopmanModel, history: ndarray, steps: int) -> ndarray:
-    """Forecast, and print the model's doubts in the manner of the command line."""
-    with warnings.catch_warnings(record=True) as doubts:
-        warnings.simplefilter("always")
-        rows = model.predict(history, steps)
-    for doubt in doubts:
-        print(f"Warning: {doubt.message}", file=sys.stderr)
-    return rows
+def _columns(model: KoopmanModel, request: dict[str, Any], level: float | None) -> tuple[list[str], ndarray]:
+    """Return the names and the values of the forecast, and then of the ends of its band."""
+    if level is not None and not 0 < level < 1:
+        raise InputError(f"--interval {level:g} cannot be used. Give a number between 0 and 1, such as 0.9.")
+    with printed_warnings():
+        rows = model.predict(**request)
+        ends = () if level is None else model.forecast_interval(**request, level=level)
+    suffixes = ["", "_low", "_high"][: 1 + len(ends)]
+    return [name + suffix for suffix in suffixes for name in model.columns], np.hstack([rows, *ends])
 
 
 def _times(series: Series, steps: int, schema: Schema) -> list[Any]:

@@ -34,6 +34,7 @@ def describe(recording: Recording) -> str:
         + f", of a field of {field}" * bool(field)
         + f", in {trajectories:,} trajectories" * (trajectories > 1),
         "columns": listed(schema.columns),
+        "inputs": listed(schema.inputs.names if schema.inputs else []),
         "angles": listed(angles),
         "time": series[0].clock_name or ("a step that the file states" if series[0].dt else "no time column"),
         "dt": f"{schema.dt:.8g} {schema.time_unit}",

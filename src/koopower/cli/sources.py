@@ -63,8 +63,8 @@ def _split_as_before(job: Job, dataset: Dataset, earlier: Dataset) -> Dataset:
 def _stored(job: Job) -> Source:
     if not job.folder.pairs_file.exists():
         raise InputError(f"The run in {job.folder} stopped before it had sampled its pairs. Start it anew.")
-    simulation = Simulation.load(job.folder.pairs_file)
-    return Source(simulation.dataset(), job.config["system"]["name"])
+    keys, simulation = job.config["system"], Simulation.load(job.folder.pairs_file)
+    return Source(simulation.dataset(keys.get("reference_input")), keys["name"])
 
 
 def _simulated(job: Job, keep: bool) -> Source:
@@ -78,4 +78,4 @@ def _simulated(job: Job, keep: bool) -> Source:
     simulation = simulate(system, count, seed, keys["rollout"])
     if keep:
         simulation.save(job.folder.pairs_file)
-    return Source(simulation.dataset(), keys["name"], system)
+    return Source(simulation.dataset(keys.get("reference_input")), keys["name"], system)

@@ -27,6 +27,14 @@ def rolled(values: ndarray, periods: list[float]) -> ndarray:
     return rows
 
 
+def wrapped(differences: ndarray, periods: list[float]) -> ndarray:
+    """Return (..., d) differences of rows, with those of angles taken the short way round."""
+    if not any(periods):
+        return differences
+    turns = np.array(periods)
+    return differences - turns * np.round(differences / np.where(turns, turns, np.inf))
+
+
 def mean_rows(blocks: ndarray, periods: list[float]) -> ndarray:
     """Return the (n, d) means of (n, rows, d) blocks. The mean of angles is that of their directions."""
     return rolled(unrolled(blocks, periods).mean(axis=1), periods)

@@ -44,17 +44,17 @@ def gain_from_the_past(parts: list[ndarray], delays: int, window: int, must_recu
     future = samples[:, window + horizons].reshape(len(samples), -1) / np.sqrt(len(horizons))
 
     # A linear model cannot learn a stretch by heart, so its blocks may be short enough to divide a brief transient.
-    informed = _held_out_error(past, future, SHORT_BLOCKS)
-    linear = min(_held_out_error(state, future, SHORT_BLOCKS) for state in (read, predicted))
+    informed = held_out_error(past, future, SHORT_BLOCKS)
+    linear = min(held_out_error(state, future, SHORT_BLOCKS) for state in (read, predicted))
     allowed = max(LEAST_GAIN, CHANCE_GAIN / np.sqrt(len(samples))) * informed + ROUNDING
     if linear - informed <= allowed:
         return 0.0
-    bumps = (_with_bumps(state, width) for state in (read, predicted) for width in BUMP_WIDTHS)
+    bumps = (with_bumps(state, width) for state in (read, predicted) for width in BUMP_WIDTHS)
     blocks = LONG_BLOCKS if must_recur else SHORT_BLOCKS
-    nonlinear = min(_held_out_error(features, future, blocks, BUMP_RIDGE) for features in bumps)
+    nonlinear = min(held_out_error(features, future, blocks, BUMP_RIDGE) for features in bumps)
     both = np.hstack([read, predicted])
-    richer = (np.hstack([past, _with_bumps(both, width)]) for width in BUMP_WIDTHS)
-    informed = min(informed, *(_held_out_error(features, future, blocks, BUMP_RIDGE) for features in richer))
+    richer = (np.hstack([past, with_bumps(both, width)]) for width in BUMP_WIDTHS)
+    informed = min(informed, *(held_out_error(features, future, blocks, BUMP_RIDGE) for features in richer))
     coarseness = min(BUMP_ERROR, _squared_spacing(_squared_distances(read)))
     if nonlinear - informed <= max(allowed, min(coarseness, (linear - informed) / 2)):
         return 0.0
@@ -84,7 +84,7 @@ def _fitted(known: ndarray, targets: ndarray) -> ndarray:
     return design @ least_squares(design.T @ design, design.T @ targets)
 
 
-def _with_bumps(state: ndarray, width: float) -> ndarray:
+def with_bumps(state: ndarray, width: float) -> ndarray:
     """Return the state, and Gaussians around some of its values."""
     squares = _squared_distances(state)
     return np.hstack([state, np.exp(-squares / (2 * width**2 * _squared_spacing(squares)))])
@@ -105,7 +105,7 @@ def _squared_spacing(squares: ndarray) -> float:
     return max(float(np.quantile(squares.min(axis=1), 0.9)), ROUNDING)
 
 
-def _held_out_error(known: ndarray, targets: ndarray, blocks: int, ridge: float = 0.0) -> float:
+def held_out_error(known: ndarray, targets: ndarray, blocks: int, ridge: float = 0.0) -> float:
     """Return the mean square error of a regression, cross-validated over interleaved blocks of time."""
     design = _with_constant(known)
     gram, cross = design.T @ design + ridge * len(design) * np.eye(design.shape[1]), design.T @ targets

@@ -57,7 +57,9 @@ def _dealt(pairs: Pairs, cycles: int) -> tuple[list[Pairs], ndarray]:
 
 def _dataset(blocks: list[Pairs], parts: ndarray, whole: Pairs, schema: Schema) -> Dataset:
     train, validation, test = (_joined(blocks, parts == part) for part in (TRAIN, VALIDATION, TEST))
-    return Dataset(train, validation, test, paths=test, schema=schema, count=len(whole), whole=whole)
+    return Dataset(
+        train, validation, test, paths=test, validation_paths=validation, schema=schema, count=len(whole), whole=whole
+    )
 
 
 def _have_rare_states(blocks: list[Pairs], parts: ndarray, schema: Schema) -> ndarray:

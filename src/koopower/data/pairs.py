@@ -12,11 +12,20 @@ CHUNK_VALUES = 2**21
 
 @dataclass(frozen=True)
 class Source:
-    """Two (T, ·) arrays, perhaps memory-mapped, and the columns to read. A trajectory gives one array twice."""
+    """Two (T, ·) arrays, perhaps memory-mapped, and the columns to read. A trajectory gives one array twice.
+
+    The columns ``inputs`` of the first array are applied to the system from each row to the next.
+    """
 
     states: ndarray
     successors: ndarray
     columns: ndarray | None = None
+    inputs: ndarray | None = None
+
+    def with_inputs(self, count: int) -> "Source":
+        """Take the last ``count`` of the columns for inputs."""
+        columns = np.arange(self.states.shape[1]) if self.columns is None else self.columns
+        return replace(self, columns=columns[:-count], inputs=columns[-count:])
 
 
 @dataclass(frozen=True)
@@ -24,13 +33,15 @@ class Pairs:
     """Pairs whose state ends at some row r of a source, and whose successor ends at row r + ``shift``.
 
     Each row of ``runs`` is (source, first r, number of pairs, end of the unbroken stretch of rows). A state is its
-    ``delays`` rows laid side by side, oldest first. Ready-made pairs have ``shift`` 0.
+    ``delays`` rows laid side by side, oldest first. Ready-made pairs have ``shift`` 0. A pair's inputs are
+    ``input_rows`` rows, from the oldest of its state on.
     """
 
     sources: tuple[Source, ...]
     runs: ndarray
     shift: int = 0
     delays: int = 1
+    input_rows: int = 0
 
     @classmethod
     def of(cls, states: ndarray, successors: ndarray) -> "Pairs":
@@ -57,19 +68,50 @@ class Pairs:
         """The fewest steps after which a state shares no row with its successor."""
         return -(-self.delays // max(self.shift, 1))
 
+    def with_inputs(self, count: int, rows: int) -> "Pairs":
+        """Take the last ``count`` columns, if any, for inputs, of which a pair has so many ``rows``."""
+        if not count:
+            return self
+        return replace(self, sources=tuple(source.with_inputs(count) for source in self.sources), input_rows=rows)
+
+    def locate(self, indices: ndarray) -> tuple[ndarray, ndarray]:
+        """Return the number of each pair's run, and the row at which its state ends."""
+        run = np.searchsorted(self._offsets, indices, side="right") - 1
+        return run, self.runs[run, 1] + indices - self._offsets[run]
+
     def take(self, indices: ndarray) -> tuple[ndarray, ndarray]:
         """Return the states and successors of the given pairs, each (n, dimension) in float64."""
-        run = np.searchsorted(self._offsets, indices, side="right") - 1
-        rows = (self.runs[run, 1] + indices - self._offsets[run])[:, None] + np.arange(1 - self.delays, 1)
+        run, rows = self.locate(indices)
         owners = self.runs[run, 0]
-        taken = np.empty((2, len(indices), self.delays, self.columns))
-        for owner in np.unique(owners) if len(self.sources) > 1 else [0]:
-            source, mine = self.sources[owner], owners == owner if len(self.sources) > 1 else slice(None)
-            for side, (array, shift) in enumerate(((source.states, 0), (source.successors, self.shift))):
-                values = array[rows[mine] + shift]
-                taken[side, mine] = values if source.columns is None else values[..., source.columns]
-        states, successors = taken.reshape(2, len(indices), self.dimension)
-        return states, successors
+        return self.states_at(owners, rows), self.states_at(owners, rows + self.shift, later=True)
+
+    def inputs(self, indices: ndarray) -> ndarray:
+        """Return the (n, input_rows, p) inputs of the given pairs."""
+        run, rows = self.locate(indices)
+        return self.inputs_at(self.runs[run, 0], rows)
+
+    def states_at(self, owners: ndarray, rows: ndarray, later: bool = False) -> ndarray:
+        """Return the (n, dimension) states that end at ``rows`` of the sources ``owners``, or of their successors."""
+        windows = rows[:, None] + np.arange(1 - self.delays, 1)
+        taken = np.empty((*windows.shape, self.columns))
+        for source, mine in self._by_source(owners):
+            values = (source.successors if later else source.states)[windows[mine]]
+            taken[mine] = values if source.columns is None else values[..., source.columns]
+        return taken.reshape(len(rows), self.dimension)
+
+    def inputs_at(self, owners: ndarray, rows: ndarray) -> ndarray:
+        """Return the (n, input_rows, p) inputs that act on the states that end at ``rows``."""
+        windows = rows[:, None] + 1 - self.delays + np.arange(self.input_rows)
+        count = 0 if self.sources[0].inputs is None else len(self.sources[0].inputs)
+        taken = np.empty((*windows.shape, count))
+        for source, mine in self._by_source(owners) if count else ():
+            taken[mine] = source.states[windows[mine][..., None], source.inputs]
+        return taken
+
+    def _by_source(self, owners: ndarray) -> Iterator[tuple[Source, ndarray | slice]]:
+        if len(self.sources) == 1:
+            return iter([(self.sources[0], slice(None))])
+        return ((self.sources[owner], owners == owner) for owner in np.unique(owners))
 
     def spread(self, most: int) -> ndarray:
         """Return at most ``most`` rising indices, one from each of equal stretches of the pairs."""
@@ -84,9 +126,15 @@ class Pairs:
         return self.take(self.spread(min(most, max(64, CHUNK_VALUES // self.dimension))))
 
     def chunks(self, rows: int = 16384) -> Iterator[tuple[ndarray, ndarray]]:
+        return map(self.take, self.chunked_indices(rows))
+
+    def chunked_indices(self, rows: int = 16384, most: int | None = None) -> Iterator[ndarray]:
+        """Yield the numbers of all pairs, or of ``most`` that are spread over them, in chunks that fit in memory."""
         rows = max(1, min(rows, CHUNK_VALUES // self.dimension))
-        for start in range(0, len(self), rows):
-            yield self.take(np.arange(start, min(start + rows, len(self))))
+        if most is not None and most < len(self):
+            chosen = self.spread(most)
+            return (chosen[start : start + rows] for start in range(0, most, rows))
+        return (np.arange(start, min(start + rows, len(self))) for start in range(0, len(self), rows))
 
     def between(self, start: int, stop: int) -> "Pairs":
         """Return the pairs numbered from ``start`` up to ``stop``."""
@@ -118,6 +166,6 @@ class Pairs:
 
     def detached(self) -> "Pairs":
         """Return these pairs without their hold on the rest of any ready-made pairs in memory."""
-        if self.shift or any(isinstance(source.states, np.memmap) for source in self.sources):
+        if self.shift or self.input_rows or any(isinstance(source.states, np.memmap) for source in self.sources):
             return self
         return Pairs.of(*self.take(np.arange(len(self))))

@@ -1,6 +1,5 @@
 """From tables to pairs. No pair spans two trajectories, a missing value or a gap in time."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,27 +7,25 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.axes import check_time_axis
-from koopower.data.dataset import MIN_PAIRS, Dataset, Grid, Schema
+from koopower.data.dataset import MIN_PAIRS, Dataset, Schema
+from koopower.data.driving import describe_inputs, input_rows
 from koopower.data.folds import first_release_split, split
+from koopower.data.meaning import find_schema
+from koopower.data.means import row_scatter
 from koopower.data.pairs import Pairs, Source
-from koopower.data.redundancy import informative_columns
 from koopower.data.roles import Roles, assign_roles
 from koopower.data.series import Series, to_series
-from koopower.data.shaping import shape
+from koopower.data.shaping import shape, shape_driven
 from koopower.data.stretches import Stretches
-from koopower.data.timeaxis import STEP_TOLERANCE
 from koopower.errors import InputError, listed
 from koopower.formats.options import Options
 from koopower.formats.readers import read_tables
 from koopower.formats.table import Table
-from koopower.limits import MAX_COLUMNS
-
-MOST_NOTED = 8  # files whose mending is told
 
 
 @dataclass(frozen=True)
 class Recording:
-    """All usable pairs of some tables, and how they were read. ``shaping.Shaped`` explains the last four fields."""
+    """All usable pairs of some tables, and how they were read. ``shaping.Shaped`` explains the later fields."""
 
     name: str
     pairs: Pairs
@@ -39,6 +36,8 @@ class Recording:
     choices: tuple[str, ...] = ()
     incomplete: bool = False
     oscillates: bool = False
+    drifts: bool = False
+    row_scatter: ndarray | None = None
 
     def dataset(self) -> Dataset:
         return self._annotated(split(self.pairs, self.schema, self.memory))
@@ -48,7 +47,14 @@ class Recording:
         return self._annotated(first_release_split(self.pairs, self.schema))
 
     def _annotated(self, dataset: Dataset) -> Dataset:
-        return replace(dataset, notes=self.notes, choices=self.choices, incomplete=self.incomplete)
+        return replace(
+            dataset,
+            notes=self.notes,
+            choices=self.choices,
+            incomplete=self.incomplete,
+            drifts=self.drifts,
+            row_scatter=self.row_scatter,
+        )
 
 
 def read_recording(system: dict[str, Any]) -> Recording:
@@ -68,14 +74,25 @@ def from_trajectories(tables: list[Table], options: Options, guess: bool = True)
     name, stretches = _title(tables), Stretches.of(series)
     _require_pairs(name, stretches.lengths, options, sum(len(one.values) for one in series), tables[0])
     stretches = stretches.joined().in_canonical_order()
-    schema, notes = _schema(tables, roles[0], series, stretches.pairs(options.lag, options.delays or 1), options)
+    inputs = len(roles[0].inputs)
+    as_read = stretches.pairs(options.lag, options.delays or 1).with_inputs(inputs, rows=1)
+    schema, notes = find_schema(tables, roles[0], series, as_read, options)
 
-    shaped = shape(stretches, schema, options)
+    shaped = shape_driven(stretches, schema, options, inputs) if inputs else shape(stretches, schema, options)
     pairs = shaped.stretches.pairs(shaped.schema.lag, shaped.schema.delays)
+    pairs = pairs.with_inputs(inputs, input_rows(shaped.schema))
+    schema = _with_inputs(shaped.schema, tables[0], roles[0], pairs, options)
     notes += axis_notes if guess else []
     notes += [*_skipped(stretches.lengths, shaped.schema, series), *shaped.doubts]
-    found = shaped.memory, shaped.choices, shaped.incomplete, shaped.oscillates
-    return Recording(name, pairs, shaped.schema, series, tuple(notes), *found)
+    found = (
+        shaped.memory,
+        shaped.choices,
+        shaped.incomplete,
+        shaped.oscillates,
+        shaped.drifts,
+        row_scatter(stretches, schema),
+    )
+    return Recording(name, pairs, schema, series, tuple(notes), *found)
 
 
 def from_pairs(states: list[Table], successors: list[Table], options: Options, guess: bool = True) -> Recording:
@@ -89,29 +106,56 @@ def from_pairs(states: list[Table], successors: list[Table], options: Options, g
             f"The states have {listed(map(len, states))} rows, but the successors {listed(map(len, successors))}. "
             "Give one successor for each state."
         )
+    if options.inputs and options.lag > 1:
+        raise InputError("A ready-made pair has one row of inputs. Leave out lag, and give the whole step as dt.")
     states, successors = (with_marks([without_time(table) for table in side], options) for side in (states, successors))
-    # States on a grid rise evenly without being time, so only names can tell.
-    roles = _matching_roles(states + successors, options, guess and states[0].named)
-    roles = [Roles(role.state, notes=role.notes if states[0].named else []) for role in roles]
+    roles = _pair_roles(states, successors, options, guess)
     series = [to_series(table, role, options) for table, role in zip(states + successors, roles, strict=True)]
-    sources, runs = [], []
-    for i, sides in enumerate(zip(series[: len(states)], series[len(states) :], strict=True)):
-        cover = np.zeros(len(states[i]) + 1, dtype=np.int8)
-        for side in sides:
-            cover[side.stretches[:, 0]] += 1
-            cover[side.stretches[:, 1]] -= 1
-        start, stop = np.flatnonzero(np.diff(cover.cumsum(dtype=np.int8) == 2, prepend=False)).reshape(-1, 2).T
-        runs.append(np.column_stack([np.full(len(start), i), start, stop - start, stop]))
-        now, later = sides
-        if np.array_equal(now.columns, later.columns):  # type: ignore[arg-type]
-            sources.append(Source(now.values, later.values, now.columns))
-        else:
-            sources.append(Source(*(s.values if s.columns is None else s.values[:, s.columns] for s in sides)))
-    pairs = Pairs(tuple(sources), np.vstack(runs))
+    now, later = series[: len(states)], series[len(states) :]
+    sources = tuple(map(_paired_source, now, later))
+    pairs = Pairs(
+        sources, np.vstack([_complete_runs(i, *sides) for i, sides in enumerate(zip(now, later, strict=True))])
+    )
+    pairs = pairs.with_inputs(len(roles[0].inputs), rows=1)
     if len(pairs) < MIN_PAIRS:
         raise InputError(f"There are {len(pairs)} complete pairs, but at least {MIN_PAIRS} are needed. Give more.")
-    schema, notes = _schema(states, roles[0], series[: len(states)], pairs, options)
-    return Recording(_title(states), pairs, schema, series[: len(states)], tuple(notes))
+    schema, notes = find_schema(states, roles[0], now, pairs, options)
+    return Recording(
+        _title(states), pairs, _with_inputs(schema, states[0], roles[0], pairs, options), now, tuple(notes)
+    )
+
+
+def _pair_roles(states: list[Table], successors: list[Table], options: Options, guess: bool) -> list[Roles]:
+    """States on a grid rise evenly without being time, so only names can tell. Successors need have no inputs."""
+    guess = guess and states[0].named
+    own = _matching_roles(states, options, guess)
+    later = [_same_roles(own[0], states[0], table, with_inputs=False) for table in successors]
+    return [Roles(role.state, notes=role.notes if states[0].named else [], inputs=role.inputs) for role in own + later]
+
+
+def _paired_source(now: Series, later: Series) -> Source:
+    if np.array_equal(now.columns, later.columns):  # type: ignore[arg-type]
+        return Source(now.values, later.values, now.columns)
+    return Source(*(side.values if side.columns is None else side.values[:, side.columns] for side in (now, later)))
+
+
+def _complete_runs(source: int, now: Series, later: Series) -> ndarray:
+    """Return the runs of rows that have both a whole state and a whole successor."""
+    cover = np.zeros(len(now.values) + 1, dtype=np.int8)
+    for side in (now, later):
+        cover[side.stretches[:, 0]] += 1
+        cover[side.stretches[:, 1]] -= 1
+    start, stop = np.flatnonzero(np.diff(cover.cumsum(dtype=np.int8) == 2, prepend=False)).reshape(-1, 2).T
+    return np.column_stack([np.full(len(start), source), start, stop - start, stop])
+
+
+def _with_inputs(schema: Schema, table: Table, roles: Roles, pairs: Pairs, options: Options) -> Schema:
+    if roles.inputs:
+        names = [table.names[j] for j in roles.inputs]
+        return replace(schema, inputs=describe_inputs(names, pairs, options.reference_input))
+    if options.reference_input is not None:
+        raise InputError("reference_input is set, but there are no inputs. Give those too, or leave it out.")
+    return schema
 
 
 def with_marks(tables: list[Table], options: Options) -> list[Table]:
@@ -128,26 +172,34 @@ def without_time(table: Table) -> Table:
 
 def _matching_roles(tables: list[Table], options: Options, guess: bool) -> list[Roles]:
     """Assign roles on the first table, and find the same columns in the others: by name, where they have it."""
-    first, roles = tables[0], assign_roles(tables[0], options, guess)
-    matched = [roles]
-    for table in tables[1:]:
-        places = {name.casefold(): j for j, name in enumerate(table.names)}
-        shared = first.named and table.named and any(first.names[j].casefold() in places for j in roles.state)
-        if not shared and len(table.names) != len(first.names):
-            raise InputError(
-                f"{table.name} has {len(table.names)} columns, but {first.name} has {len(first.names)}. "
-                "Give the same columns in each."
-            )
-        used = [
-            j
-            for j in (*roles.state, roles.time, roles.trajectory, roles.counter, *roles.calendar.values())
-            if j is not None
-        ]
-        moved = shared and table.names != first.names
-        to: dict[Any, Any] = {j: table.find(first.names[j], "system.columns") if moved else j for j in used}
-        state, calendar = [to[j] for j in roles.state], {part: to[j] for part, j in roles.calendar.items()}
-        matched.append(Roles(state, to.get(roles.time), to.get(roles.trajectory), calendar, to.get(roles.counter)))
-    return matched
+    roles = assign_roles(tables[0], options, guess)
+    return [roles, *(_same_roles(roles, tables[0], table) for table in tables[1:])]
+
+
+def _same_roles(roles: Roles, first: Table, table: Table, with_inputs: bool = True) -> Roles:
+    """Return the ``roles`` of the ``first`` table as columns of another."""
+    inputs = roles.inputs if with_inputs else []
+    used = {*roles.state, *inputs, roles.time, roles.trajectory, roles.counter, *roles.calendar.values()} - {None}
+    to = _same_columns(first, table, roles, used, with_inputs)
+    calendar = {part: to[j] for part, j in roles.calendar.items()}
+    state, inputs = [to[j] for j in roles.state], [to[j] for j in inputs]
+    return Roles(state, to.get(roles.time), to.get(roles.trajectory), calendar, to.get(roles.counter), inputs=inputs)
+
+
+def _same_columns(first: Table, table: Table, roles: Roles, used: set[Any], with_inputs: bool) -> dict[Any, Any]:
+    names = {name.casefold() for name in table.names}
+    shared = first.named and table.named and any(first.names[j].casefold() in names for j in roles.state)
+    if shared and table.names != first.names:
+        return {j: table.find(first.names[j], "system.columns") for j in used}
+    if len(table.names) == len(first.names):
+        return {j: j for j in used}
+    others = [j for j in range(len(first.names)) if with_inputs or j not in roles.inputs]
+    if len(table.names) != len(others):
+        raise InputError(
+            f"{table.name} has {len(table.names)} columns, but {first.name} has {len(others)}. "
+            "Give the same columns in each."
+        )
+    return {j: place for place, j in enumerate(others)}
 
 
 def _title(tables: list[Table]) -> str:
@@ -187,72 +239,3 @@ def _skipped(lengths: ndarray, schema: Schema, series: list[Series]) -> list[str
     window = f"lag={schema.lag} and delays={schema.delays}" + f" with stride={schema.stride}" * (schema.stride > 1)
     note = f"Skipped {short} of {len(lengths)} {kind}: {window} need {needed} rows."
     return [note] if short else []
-
-
-def _schema(
-    tables: list[Table], roles: Roles, series: list[Series], pairs: Pairs, options: Options
-) -> tuple[Schema, list[str]]:
-    """Return what the columns and the rows mean, and notes on how they were read."""
-    first = tables[0]
-    if pairs.dimension > MAX_COLUMNS:
-        raise InputError(f"A state has {pairs.dimension:,} values, over the limit of {MAX_COLUMNS:,}. Lower delays.")
-    names = [first.names[j] for j in roles.state]
-    kept, dropped = informative_columns(pairs, names)
-    periods, angle_notes = _periods(first, roles, pairs, options)
-    steps = [(table.name, one.dt) for table, one in zip(tables, series, strict=True) if one.dt is not None]
-    steps += [("system.dt", options.dt)] if options.dt else []
-    for origin, step in steps[1:]:
-        if not math.isclose(step, steps[0][1], rel_tol=STEP_TOLERANCE):
-            raise InputError(
-                f"{steps[0][0]} has a time step of {steps[0][1]:.6g}, but {origin} has {step:.6g}. "
-                "All trajectories need one step, and system.dt is only for data without a time column."
-            )
-    unit = options.time_unit or series[0].time_unit or ("time units" if steps else "steps")
-    time_column = None if roles.time is None else first.names[roles.time]
-    array = first.state_shape or (isinstance(first.cells, ndarray) and not first.named and roles.time is None)
-    whole = first.state_shape is None and len(roles.state) == len(first.names)
-    schema = Schema(
-        columns=names,
-        periods=periods,
-        kept=kept,
-        dt=steps[-1 if options.dt else 0][1] if steps else 1.0,
-        lag=options.lag,
-        delays=options.delays or 1,
-        time_unit=unit,
-        time_column=time_column,
-        stride=options.stride or 1,
-        grid=Grid([*(first.state_shape or [len(first.names)])], roles.state) if array and not whole else None,
-    )
-    return schema, [
-        *first.notes,
-        *roles.notes,
-        *(note for one in series[:MOST_NOTED] for note in one.notes),
-        *dropped,
-        *angle_notes,
-    ]
-
-
-def _periods(table: Table, roles: Roles, pairs: Pairs, options: Options) -> tuple[list[float], list[str]]:
-    """Return the period of each column, and a note on columns that wrap around without being declared angles."""
-    periods = [table.periods.get(table.names[j], 0.0) for j in roles.state]
-    states, successors = (side[:, -pairs.columns :] for side in pairs.sample(2000))
-    for key in options.periodic or []:
-        if (column := table.find(key, "system.periodic")) not in roles.state:
-            raise InputError(f"system.periodic has {key!r}, which is not part of the state. Add it to system.columns.")
-        j, name = roles.state.index(column), table.names[column].lower()
-        unit = options.angle_unit or (
-            "degrees" if "deg" in name or "°" in name else "radians" if "rad" in name else None
-        )
-        if unit is None and np.abs(states[:, j]).max() > 2 * math.pi + 0.1 and not 300 < np.ptp(states[:, j]) < 361:
-            raise InputError(
-                f"The angle {table.names[column]!r} goes beyond 2π, so it may be in degrees, or in radians and "
-                "unwrapped. Say which with system.angle_unit=degrees or system.angle_unit=radians."
-            )
-        degrees = unit == "degrees" if unit else np.ptp(states[:, j]) > 300
-        periods[j] = 360.0 if degrees else 2 * math.pi
-    span, jump = np.ptp(states, axis=0), np.abs(successors - states).max(axis=0)
-    full = (np.abs(span / 360 - 0.99) < 0.011) | (np.abs(span / (2 * math.pi) - 0.99) < 0.011)
-    wrapped = [table.names[roles.state[j]] for j in np.flatnonzero(full & (jump > 0.9 * span)) if not periods[j]]
-    return periods, [f"{listed(wrapped)} wraps around like an angle. If it is one, set system.periodic."] * bool(
-        wrapped
-    )

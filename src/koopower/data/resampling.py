@@ -23,3 +23,11 @@ def resampled(times: ndarray, rows: ndarray, dt: float, periods: list[float]) ->
     even = make_interp_spline(times - times[0], rows, min(DEGREE, len(times) - 1))(grid - times[0])
     even[:, angles] = lowest + (even[:, angles] - lowest) % np.array(periods)[angles]
     return grid, even
+
+
+def held_means(times: ndarray, inputs: ndarray, grid: ndarray, dt: float) -> ndarray:
+    """Return the mean over each step of the ``grid`` of (T, p) inputs that are held from each time to the next."""
+    edges = np.append(times, times[-1] + 2 * dt)
+    integrals = np.vstack([np.zeros(inputs.shape[1]), (np.diff(edges)[:, None] * inputs).cumsum(axis=0)])
+    means = [(np.interp(grid + dt, edges, one) - np.interp(grid, edges, one)) / dt for one in integrals.T]
+    return np.column_stack(means).clip(inputs.min(axis=0), inputs.max(axis=0))

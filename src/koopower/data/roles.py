@@ -28,6 +28,12 @@ class Roles:
     calendar: dict[str, int] = field(default_factory=dict)
     counter: int | None = None
     notes: list[str] = field(default_factory=list)
+    inputs: list[int] = field(default_factory=list)
+
+    @property
+    def values(self) -> list[int]:
+        """The columns that make a row: the state, and then the inputs."""
+        return self.state + self.inputs
 
 
 def assign_roles(table: Table, options: Options, guess: bool = True) -> Roles:
@@ -35,9 +41,11 @@ def assign_roles(table: Table, options: Options, guess: bool = True) -> Roles:
     guess = guess and not table.only_state and table.state_shape is None
     time = _given(table, None if options.ignores_time else options.time_column, "time_column")
     trajectory = _given(table, options.trajectory_column, "trajectory_column")
-    chosen = None if options.columns is None else [table.find(key, "system.columns") for key in options.columns]
-    kinds = _kinds(table, options)
+    inputs = _given_inputs(table, options)
+    chosen = _given_state(table, options, inputs)
+    kinds = {j: kind for j, kind in _kinds(table, options).items() if j not in inputs}
     calendar = calendar_columns(table) if guess else {}
+    calendar = {} if set(calendar.values()) & set(inputs) else calendar
     kinds |= dict.fromkeys(calendar.values(), Kind.TIME)
     free = {j: kind for j, kind in kinds.items() if guess and j not in (time, trajectory, *(chosen or []))}
 
@@ -59,7 +67,7 @@ def assign_roles(table: Table, options: Options, guess: bool = True) -> Roles:
             f"{table.name} has no column left for the state. {' '.join(notes)} Name one in system.columns."
         )
     counter = next((j for j, kind in free.items() if kind == Kind.INDEX and j < LEADING_COLUMNS), None)
-    return Roles(state, time, trajectory, calendar, counter, notes)
+    return Roles(state, time, trajectory, calendar, counter, notes, inputs)
 
 
 def _doubts(table: Table, state: list[int], kinds: dict[int, Kind]) -> list[str]:
@@ -72,6 +80,19 @@ def _doubts(table: Table, state: list[int], kinds: dict[int, Kind]) -> list[str]
 
 def _given(table: Table, key: object, name: str) -> int | None:
     return None if key is None else table.find(key, f"system.{name}")
+
+
+def _given_inputs(table: Table, options: Options) -> list[int]:
+    return list(dict.fromkeys(table.find(key, "system.inputs") for key in options.inputs or []))
+
+
+def _given_state(table: Table, options: Options, inputs: list[int]) -> list[int] | None:
+    if options.columns is None:
+        return None
+    state = [table.find(key, "system.columns") for key in options.columns]
+    if both := [table.names[j] for j in state if j in inputs]:
+        raise InputError(f"{listed(both)} is in both system.columns and system.inputs. Name it in only one.")
+    return state
 
 
 def _kinds(table: Table, options: Options) -> dict[int, Kind]:

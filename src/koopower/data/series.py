@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from koopower.data.marks import marked, obvious_marks
 from koopower.data.pairs import CHUNK_VALUES
-from koopower.data.resampling import resampled
+from koopower.data.resampling import held_means, resampled
 from koopower.data.roles import Roles
 from koopower.data.timeline import Timeline, find_timeline
 from koopower.errors import InputError, counted, listed
@@ -20,8 +20,9 @@ from koopower.formats.table import Table
 
 @dataclass(frozen=True)
 class Series:
-    """``values[:, columns]`` is the state. Each row of ``stretches`` is the (start, stop) of rows with no break.
+    """``values[:, columns]`` is the state, and then any inputs.
 
+    Each row of ``stretches`` is the (start, stop) of rows with no break.
     ``owners`` has the trajectory of each stretch, and ``clocks`` its first time, in rows. ``times`` has each row's time
     as the table gives it: a number, a duration or a date. ``rows`` has each row's place in the table, if they differ.
     """
@@ -72,20 +73,24 @@ def to_series(table: Table, roles: Roles, options: Options, resample: bool = Tru
         notes=[*_error_cells(table, roles), *notes, *line.notes],
     )
     uneven = resample and line.steps.uneven and len(starts)
-    return _on_even_grid(series, line, _angle_periods(table, roles, options, series)) if uneven else series
+    return (
+        _on_even_grid(series, line, _angle_periods(table, roles, options, series), len(roles.inputs))
+        if uneven
+        else series
+    )
 
 
 def _state(table: Table, roles: Roles) -> tuple[ndarray, ndarray | None]:
     """An array is not copied, so it comes with the columns to read."""
     if isinstance(table.cells, ndarray) and table.cells.dtype.kind in "biuf":
-        return table.cells, None if roles.state == list(range(table.cells.shape[1])) else np.array(roles.state)
-    return np.array([table.numbers(j) for j in roles.state]).T, None
+        return table.cells, None if roles.values == list(range(table.cells.shape[1])) else np.array(roles.values)
+    return np.array([table.numbers(j) for j in roles.values]).T, None
 
 
 def _present(table: Table, roles: Roles, values: ndarray, columns: ndarray | None) -> tuple[ndarray, list[str]]:
     """Return which rows have every value, reading in chunks, and a note on any obvious marks for missing ones."""
     present = np.ones(len(values), dtype=bool)
-    low, high = np.full((2, len(roles.state)), np.nan)
+    low, high = np.full((2, len(roles.values)), np.nan)
     size = max(1, CHUNK_VALUES // values.shape[1])
     for start in range(0, len(values), size):
         chunk = values[start : start + size] if columns is None else values[start : start + size, columns]
@@ -95,13 +100,13 @@ def _present(table: Table, roles: Roles, values: ndarray, columns: ndarray | Non
             _refuse_infinity(table, roles, chunk, start)
         low, high = np.fmin(low, np.fmin.reduce(chunk)), np.fmax(high, np.fmax.reduce(chunk))
 
-    places = list(range(len(roles.state))) if columns is None else columns.tolist()
+    places = list(range(len(roles.values))) if columns is None else columns.tolist()
     marks = obvious_marks(values, places, np.array([low, high]))
     before = present.sum()
     for j, found in marks.items():
         present &= ~np.isin(np.asarray(values[:, j], dtype=float), found)
     numbers = listed(dict.fromkeys(f"{mark:.7g}" for found in marks.values() for mark in found))
-    names = listed(table.names[roles.state[places.index(j)]] for j in list(marks)[:32])
+    names = listed(table.names[roles.values[places.index(j)]] for j in list(marks)[:32])
     rows = counted(before - present.sum(), "row")
     note = f"{numbers} lies far from all other values of {names}, and was taken for missing in {rows}."
     return present, [note] if marks else []
@@ -110,7 +115,7 @@ def _present(table: Table, roles: Roles, values: ndarray, columns: ndarray | Non
 def _refuse_infinity(table: Table, roles: Roles, chunk: ndarray, start: int) -> None:
     for row, j in np.argwhere(np.isinf(chunk))[:1]:
         raise InputError(
-            f"{table.where(start + row, roles.state[j])}: the value is infinite (inf). "
+            f"{table.where(start + row, roles.values[j])}: the value is infinite (inf). "
             "Correct it, or set system.missing=[inf,-inf] to count it as missing."
         )
 
@@ -118,7 +123,7 @@ def _refuse_infinity(table: Table, roles: Roles, chunk: ndarray, start: int) -> 
 def _error_cells(table: Table, roles: Roles) -> list[str]:
     if isinstance(table.cells, ndarray):
         return []
-    textual = (table.raw(j) for j in roles.state if table.cells.dtypes.iloc[j].kind not in "biuf")
+    textual = (table.raw(j) for j in roles.values if table.cells.dtypes.iloc[j].kind not in "biuf")
     count = sum(int(as_text(cells).str.lower().isin(SPREADSHEET_ERRORS).sum()) for cells in textual)
     note = (
         f"{table.name} has a spreadsheet's error, such as #DIV/0!, in {counted(count, 'cell')}, which count as missing."
@@ -137,21 +142,23 @@ def _clocks(line: Timeline, starts: ndarray) -> ndarray:
 
 def _angle_periods(table: Table, roles: Roles, options: Options, series: Series) -> list[float]:
     """Return the turn of each angle, as far as unwrapping needs to know it."""
-    periods = [table.periods.get(table.names[j], 0.0) for j in roles.state]
-    for column in {table.find(key, "system.periodic") for key in options.periodic or []} & set(roles.state):
-        j = roles.state.index(column)
+    periods = [table.periods.get(table.names[j], 0.0) for j in roles.values]
+    for column in {table.find(key, "system.periodic") for key in options.periodic or []} & set(roles.values):
+        j = roles.values.index(column)
         values = series.values[:, j if series.columns is None else column]
         degrees = options.angle_unit == "degrees" or (not options.angle_unit and np.nanmax(np.abs(values)) > 7)
         periods[j] = 360.0 if degrees else 2 * math.pi
     return periods
 
 
-def _on_even_grid(series: Series, line: Timeline, periods: list[float]) -> Series:
+def _on_even_grid(series: Series, line: Timeline, periods: list[float], inputs: int) -> Series:
     assert line.times is not None and series.dt is not None and series.times is not None
     state = series.values if series.columns is None else series.values[:, series.columns]
     parts = [
         resampled(line.times[start:stop], state[start:stop], series.dt, periods) for start, stop in series.stretches
     ]
+    for (grid, rows), (start, stop) in zip(parts, series.stretches, strict=True) if inputs else ():
+        rows[:, -inputs:] = held_means(line.times[start:stop], state[start:stop, -inputs:], grid, series.dt)
     lengths = np.array([len(grid) for grid, _ in parts])
     stops = lengths.cumsum()
     # Each grid ends at its stretch's last row, and only that time is ever asked for.

@@ -3,11 +3,12 @@
 from dataclasses import dataclass, replace
 
 from koopower.data.dataset import Schema
+from koopower.data.driving import choose_delays
 from koopower.data.excerpts import excerpts
 from koopower.data.stretches import Stretches
 from koopower.data.timescales import Peak, memory, spectral_peaks
 from koopower.data.trend import described, find_trend, without_trend
-from koopower.data.window import choose_window, missed_gain
+from koopower.data.window import announced, choose_window, missed_gain
 from koopower.formats.options import Options
 
 
@@ -16,7 +17,7 @@ class Shaped:
     """The rows that are paired, and what they mean. ``memory`` is the number of them in which the data decorrelate.
 
     ``choices`` are sentences on what was chosen, ``doubts`` warnings, and ``incomplete`` says that the window is too
-    short to make a state. ``oscillates`` says that the spectrum has a peak.
+    short to make a state. ``oscillates`` says that the spectrum has a peak, and ``drifts`` that a trend is left in.
     """
 
     stretches: Stretches
@@ -26,6 +27,7 @@ class Shaped:
     doubts: tuple[str, ...] = ()
     incomplete: bool = False
     oscillates: bool = False
+    drifts: bool = False
 
 
 def shape(stretches: Stretches, schema: Schema, options: Options) -> Shaped:
@@ -37,6 +39,15 @@ def shape(stretches: Stretches, schema: Schema, options: Options) -> Shaped:
     return replace(
         windowed, stretches=averaged, doubts=windowed.doubts + _aliasing(peaks, windowed.schema), oscillates=bool(peaks)
     )
+
+
+def shape_driven(stretches: Stretches, schema: Schema, options: Options, inputs: int) -> Shaped:
+    """The same, where the last so many columns are ``inputs``. They may be the cause of any trend, so that stays."""
+    averaged = stretches.averaged(schema.stride, schema.periods + [0.0] * inputs)
+    if options.delays is not None:
+        return Shaped(averaged, schema)
+    delays, cause = choose_delays(averaged, schema, inputs)
+    return Shaped(averaged, replace(schema, delays=delays), choices=(announced(delays, schema.stride, cause),))
 
 
 def _aliasing(peaks: list[Peak], schema: Schema) -> tuple[str, ...]:
@@ -55,7 +66,7 @@ def _trend_step(given: Shaped, peaks: list[Peak], options: Options) -> Shaped:
     words = described(trend, given.schema)
     if options.trend == "none":
         doubt = f"The data have {words}, which can pass for a slow mode and hide cycles. Set trend=auto to take it out."
-        return replace(given, doubts=(doubt,))
+        return replace(given, doubts=(doubt,), drifts=True)
     choice = f"trend=auto found {words}. The modes are those of the rest, and forecasts continue the trend."
     flat = without_trend(given.stretches, trend, peaks)
     return Shaped(flat, replace(given.schema, trend=trend), choices=(choice,))

@@ -69,17 +69,17 @@ def choose_window(parts: list[ndarray], schema: Schema, stride: int | None) -> W
     for tried in [delays] if periods.oscillates else [delays, min(delays, QUICK_WINDOW)]:
         if gain := gain_from_the_past(means, 1, tried, must_recur=True):
             cause = f"earlier rows remove {gain:.0%} of the error of a forecast, and {periods.described(schema)}"
-            return Window(tried, chosen_stride, _announced(tried, chosen_stride, cause))
+            return Window(tried, chosen_stride, announced(tried, chosen_stride, cause))
 
     if periods.oscillates and periods.strongest > SHORTEST_SMOOTH_PERIOD and parts[0].shape[1] == 1:
         cause = f"one variable cannot tell the phase of an oscillation, and {periods.described(schema)}"
-        return Window(delays, chosen_stride, _announced(delays, chosen_stride, cause))
+        return Window(delays, chosen_stride, announced(delays, chosen_stride, cause))
 
     cause = "earlier rows were not found to improve a forecast"
     if stride is None and chosen_stride > 1 and periods.oscillates and _change_is_drowned(parts):
         cause += ", but noise hides the change from one row to the next"
-        return Window(1, chosen_stride, _announced(1, chosen_stride, cause))
-    return Window(1, stride or 1, _announced(1, stride or 1, cause))
+        return Window(1, chosen_stride, announced(1, chosen_stride, cause))
+    return Window(1, stride or 1, announced(1, stride or 1, cause))
 
 
 def missed_gain(parts: list[ndarray], schema: Schema) -> float:
@@ -91,7 +91,7 @@ def missed_gain(parts: list[ndarray], schema: Schema) -> float:
     return gain_from_the_past(block_means(parts, stride), given, delays, must_recur=False)
 
 
-def _announced(delays: int, stride: int, cause: str) -> str:
+def announced(delays: int, stride: int, cause: str) -> str:
     return f"delays=auto chose delays={delays} and stride={stride}: {cause}."
 
 

@@ -17,6 +17,8 @@ MOST_AXES = 32
 @dataclass(frozen=True)
 class Options:
     columns: list[Any] | None
+    inputs: list[Any] | None
+    reference_input: Any
     time_column: Any  # "none" to ignore any
     time_axis: int | None
     missing: list[str]
@@ -40,7 +42,7 @@ class Options:
     def of(cls, **given: Any) -> "Options":
         """Check the given keys, fill in the defaults of the others, and ignore keys that are not about reading."""
         values = defaults("system", "file") | {key: untyped(value) for key, value in given.items()}
-        values |= {name: _as_list(values[name]) for name in ("columns", "periodic", "time_range")}
+        values |= {name: _as_list(values[name]) for name in ("columns", "inputs", "periodic", "time_range")}
         values["missing"] = [str(mark) for mark in _as_list(values["missing"]) or []]
         values["lag"] = whole_number("lag", values["lag"], most=MAX_ROWS)
         values["delays"], values["stride"] = _window(values["delays"], values["stride"], values["lag"])

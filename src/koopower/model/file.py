@@ -17,17 +17,20 @@ from koopower.errors import InputError
 from koopower.files import check_version, damaged, plain, write_atomically
 from koopower.limits import require_memory
 from koopower.model.decoding import decoded
+from koopower.model.forecast import Forecaster, prefixed
 from koopower.model.modes import Mode
-from koopower.model.parts import ModelParts
+from koopower.model.parts import Duals, ModelParts
+from koopower.model.predictors import Modal
 from koopower.model.sets import Sets
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Architecture, Factory, Features
 from koopower.networks.kinds import KINDS, build_network
 
-FORMAT_VERSION = 2  # version 1 has no stride, trend, grid or share, which take their defaults
+FORMAT_VERSION = 2  # version 1 has no stride, trend, grid, inputs, shares or duals, and one readout for its forecasts
 MODEL_FILE = "model.safetensors"
 FUNCTIONS = "functions."  # starts the name of each tensor of the eigenfunctions
+FORECASTER, DUALS = "forecaster.", "duals."
 
 
 def write_parts(parts: ModelParts, path: Path) -> None:
@@ -70,7 +73,9 @@ def _model_file(path: Path) -> Path:
 
 def _arrays(parts: ModelParts) -> dict[str, ndarray]:
     arrays = {FUNCTIONS + name: tensor.numpy() for name, tensor in parts.functions.state_dict().items()}
-    arrays["readout"] = np.ascontiguousarray(parts.readout).view(float)
+    arrays |= {FORECASTER + name: array for name, array in parts.forecaster.arrays().items()}
+    duals = vars(parts.duals) if parts.duals else {}
+    arrays |= {DUALS + name: np.ascontiguousarray(array, dtype=complex).view(float) for name, array in duals.items()}
     arrays["samples"] = parts.samples
     arrays["bounds"] = parts.bounds
     return {name: np.ascontiguousarray(array) for name, array in arrays.items()}
@@ -81,6 +86,7 @@ def _description(parts: ModelParts) -> dict[str, Any]:
         "schema": asdict(parts.schema),
         "architecture": _describe_network(parts.functions),
         "modes": [asdict(mode) for mode in parts.modes],
+        "predictors": [predictor.kind for predictor in parts.forecaster.predictors],
         "sets": asdict(parts.sets) if parts.sets else None,
     }
 
@@ -101,11 +107,20 @@ def _verified_content(path: Path) -> tuple[str, dict[str, ndarray]]:
 def _parts(description: dict[str, Any], arrays: dict[str, ndarray], factory: Factory | None) -> ModelParts:
     schema = decoded(Schema, description["schema"])
     network = _rebuild_network(description["architecture"], factory)
+    modes = tuple(decoded(Mode, mode) for mode in description["modes"])
+    functions = _functions(Encoder(schema), network, arrays)
+    duals = {name: array.view(complex) for name, array in prefixed(arrays, DUALS).items()}
+    if "predictors" in description:
+        forecaster = Forecaster.restored(description["predictors"], prefixed(arrays, FORECASTER), functions, schema)
+    else:
+        eigenvalues = np.array([mode.eigenvalue for mode in modes])
+        forecaster = Forecaster.of(Modal(functions, eigenvalues, arrays["readout"].view(complex)))
     return ModelParts(
-        modes=tuple(decoded(Mode, mode) for mode in description["modes"]),
+        modes=modes,
         schema=schema,
-        functions=_functions(Encoder(schema), network, arrays),
-        readout=arrays["readout"].view(complex),
+        functions=functions,
+        forecaster=forecaster,
+        duals=Duals(**duals) if duals else None,
         samples=arrays["samples"],
         bounds=arrays["bounds"],
         sets=decoded(Sets, description["sets"]) if description["sets"] else None,
@@ -113,7 +128,7 @@ def _parts(description: dict[str, Any], arrays: dict[str, ndarray], factory: Fac
 
 
 def _functions(encoder: Encoder, network: Features, arrays: dict[str, ndarray]) -> Eigenfunctions:
-    own = {name.removeprefix(FUNCTIONS): array for name, array in arrays.items() if name.startswith(FUNCTIONS)}
+    own = prefixed(arrays, FUNCTIONS)
     functions = Eigenfunctions(encoder, network, own["weights"].view(complex))
     try:
         functions.load_state_dict({name: torch.from_numpy(array) for name, array in own.items()})

@@ -10,17 +10,20 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from koopower.data.angles import rolled
+from koopower.data.dataset import Schema
 from koopower.errors import InputError, whole_number
-from koopower.limits import require_memory
 from koopower.model.file import write_parts
-from koopower.model.forecast import advance, to_linear
-from koopower.model.inputs import as_states, last_state, like_history
+from koopower.model.forecast import to_linear
+from koopower.model.histories import History, as_inputs, planned_inputs
 from koopower.model.modes import Mode, Verdict, oscillations
 from koopower.model.parts import ModelParts
+from koopower.model.plant import Plant
+from koopower.model.prediction import Prediction
+from koopower.model.sets import with_constant
+from koopower.model.states import as_rows, as_states, like_history
 
 Observable = Callable[[ndarray], Any]
-FORECAST_BYTES = 48  # for each step and each mode or column: three complex arrays are held at once
+EXPANSION_TOLERANCE = 1e-7  # of the largest singular value of the features; smaller ones only amplify the misfit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +53,18 @@ class KoopmanModel:
         return list(self._parts.schema.columns)
 
     @property
+    def inputs(self) -> list[str]:
+        """The names of the p inputs; none for a model that was trained without."""
+        inputs = self._parts.schema.inputs
+        return list(inputs.names) if inputs else []
+
+    @property
+    def reference_input(self) -> ndarray:
+        """The (p,) inputs at which the eigenpairs hold."""
+        inputs = self._parts.schema.inputs
+        return np.array(inputs.reference if inputs else [], dtype=float)
+
+    @property
     def step(self) -> float:
         """The time from a state to its successor, lag × stride × dt, in ``time_unit``."""
         return self._parts.schema.step
@@ -64,45 +79,85 @@ class KoopmanModel:
         states = as_states(x, self._parts)
         return self._parts.checked_values(states)
 
+    def left_eigenfunctions(self, x: Any) -> ndarray:
+        """Return the (n, m) values of the left eigenfunctions ψ: over the training states, mean(ψ̄ᵢ gⱼ) = δᵢⱼ."""
+        parts = self._parts
+        if parts.duals is None:
+            raise InputError("This model is from a release that stored no left eigenfunctions. Train anew.")
+        states = as_states(x, parts)
+        parts.checked_values(states)
+        return parts.functions.recombined(parts.duals.left).values(states)
+
     def to_torch(self) -> torch.nn.Module:
         """Return a copy of the eigenfunctions as a module from (n, delays × d) to (n, m), differentiable in x."""
         return copy.deepcopy(self._parts.functions)
 
-    def predict(self, history: Any, n_steps: int, observable: Observable | None = None) -> ndarray:
-        """Return the next ``n_steps`` rows after ``history``, each one ``step`` apart, as (n_steps, d).
+    def predict(self, history: Any, n_steps: int, observable: Observable | None = None, inputs: Any = None) -> ndarray:
+        """Return the next ``n_steps`` rows after a (T, d) ``history``, each one ``step`` apart, as (n_steps, d).
 
-        With x the last state of ``history``, row k is Σ λⱼᵏ gⱼ(x) vⱼ, where v regresses the successor on g.
-        A trend is found in the whole history, and goes on in a straight line.
-        With an ``observable``, a function of (n, d) rows, forecast its values instead.
+        Where noise drives the system, that is the expected value. A trend is found in the whole history, and goes on
+        in a straight line. With an ``observable``, a function of (n, d) rows, forecast its values instead.
+
+        Row k of ``inputs`` acts between rows k and k + 1, from the first of the history on, so there are
+        T − 1 + n_steps × lag × stride of them.
         """
-        parts = self._parts
-        n_steps = whole_number("n_steps", n_steps, least=0)
-        size = FORECAST_BYTES * n_steps * sum(parts.readout.shape)
-        require_memory(size, f"A forecast of {n_steps:,} steps", "Ask for fewer.")
+        prediction = Prediction.of(self._parts, [history], n_steps, [inputs])
+        if observable is not None:
+            return prediction.values(observable, self._observed(observable))[0]
+        return like_history(prediction.rows()[0], history, self._parts.schema)
 
-        (state, drift), steps = last_state(history, parts), 1 + np.arange(n_steps)
-        values = parts.checked_values(state)  # this also warns of a state far from the data
-        if observable is None:
-            (linear,) = parts.row_predictor(state, steps)
-            rows = rolled(linear, parts.schema.periods)
-            rows = drift.continued(rows, steps * parts.schema.rows_per_step) if drift else rows
-            return like_history(rows, history, parts.schema)
-        if drift:
-            raise InputError(
-                "A forecast of an observable cannot keep the trend. Apply it to the forecast rows instead."
-            )
-        target = self._observed(observable)
-        (forecast,) = advance(values * parts.last_row_gains, self.eigenvalues, steps, self._expansion(target))
-        return forecast if np.iscomplexobj(target) else forecast.real
+    def predict_many(self, histories: Any, n_steps: int, inputs: Any = None) -> ndarray:
+        """Return (k, n_steps, d) for k histories: (k, T, d), or a list of (T, d). ``inputs`` has an entry for each."""
+        given = _several(histories, "histories")
+        planned = [None] * len(given) if inputs is None else _several(inputs, "inputs")
+        if len(planned) != len(given):
+            raise InputError(f"There are {len(given)} histories, but inputs for {len(planned)}. Give each its own.")
+        forecasts = Prediction.of(self._parts, given, n_steps, planned).rows()
+        return np.array(
+            [like_history(rows, one, self._parts.schema) for rows, one in zip(forecasts, given, strict=True)]
+        )
+
+    def forecast_interval(
+        self, history: Any, n_steps: int, level: float = 0.9, inputs: Any = None
+    ) -> tuple[ndarray, ndarray]:
+        """Return the low and the high end around ``predict``, between which a share ``level`` of held-out rows fell.
+
+        That share holds for each column and step on average over the starts, not for each start by itself.
+        """
+        prediction = Prediction.of(self._parts, [history], n_steps, [inputs])
+        widths, (rows,) = prediction.half_widths(level), prediction.rows()
+        low, high = (like_history(end, history, self._parts.schema) for end in (rows - widths, rows + widths))
+        return low, high
+
+    def linearize(self, state: Any, inputs: Any = None) -> tuple[ndarray, ndarray]:
+        """Return A and B of δx⁺ = A δx + B δu over one ``step``, at a (d,) state and (p,) inputs.
+
+        By default the inputs are at ``reference_input``. With delays, x is the rows of a state and then the earlier
+        rows of inputs, each oldest first; give those rows, or one that has been held.
+        """
+        plant, schema = Plant.of(self._parts), self._parts.schema
+        rows = as_rows(state, schema).reshape(-1, len(schema.columns))
+        history = History.of(np.repeat(rows, schema.span, axis=0) if len(rows) == 1 else rows, self._parts)
+        self._parts.checked_values(history.states[-1:])
+        applied = _applied(inputs, history, schema)
+        current = np.empty((1, 0)) if applied is None else applied[-1:]
+        (by_state,), (by_inputs,) = plant.jacobians(plant.state(history, applied)[None], current)
+        return by_state, by_inputs
 
     def koopman_modes(self, observable: Observable | None = None) -> ndarray:
-        """Return the (m, ·) vectors v with observable(x) ≈ Σ gⱼ(x) vⱼ; by default those of the state itself.
+        """Return the (m, ·) vectors v of the part Σ gⱼ(x) vⱼ of an observable that evolves by the modes.
 
-        An angle is expanded as its cosine, in its own place, and its sine, after the other columns.
+        Each is the observable's inner product with a left eigenfunction. By default the observable is the state
+        itself, with each angle as its cosine, in its own place, and its sine, after the other columns.
         """
-        if observable is None:
-            return self._expansion(to_linear(self._parts.samples, self._parts.schema))
-        return self._expansion(self._observed(observable))
+        parts = self._parts
+        if observable is None and parts.duals:
+            return parts.duals.state_modes.copy()
+        target = to_linear(parts.samples, parts.schema) if observable is None else self._observed(observable)
+        if parts.duals is None:  # the first release projected orthogonally
+            return np.linalg.lstsq(parts.functions.values(parts.samples), target)[0]
+        features = with_constant(parts.functions.feature_values(parts.samples))
+        return parts.duals.projection @ np.linalg.lstsq(features, target, rcond=EXPANSION_TOLERANCE)[0]
 
     @property
     def n_basins(self) -> int:
@@ -170,10 +225,22 @@ class KoopmanModel:
             )
         return target
 
-    def _expansion(self, target: ndarray) -> ndarray:
-        """Return the (m, ·) v that minimises ‖target − Σ gⱼ vⱼ‖ on the stored training states."""
-        values = self._parts.functions.values(self._parts.samples)
-        return np.linalg.lstsq(values, target, rcond=None)[0]
+
+def _several(given: Any, name: str) -> list[Any]:
+    is_array = getattr(given, "ndim", 0) > 0 and not hasattr(given, "columns")
+    if not (is_array or isinstance(given, list | tuple)) or not len(given):
+        raise InputError(f"{name} must have an entry for each forecast. Give a list, or an array of shape (k, T, ·).")
+    return list(given)
+
+
+def _applied(given: Any, history: History, schema: Schema) -> ndarray | None:
+    """Return a row of inputs for each row of a history."""
+    if schema.inputs is None:
+        return planned_inputs(given, history, 0, schema)
+    values = as_inputs(schema.inputs.reference if given is None else given, schema.inputs)
+    if len(values) not in (1, history.rows):
+        raise InputError(f"inputs has {len(values)} rows. Give one, or one for each of the state's {history.rows}.")
+    return np.broadcast_to(values, (history.rows, values.shape[1]))
 
 
 def parts_of(model: KoopmanModel) -> ModelParts:

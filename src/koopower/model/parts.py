@@ -9,8 +9,8 @@ from numpy import ndarray
 
 from koopower.data.dataset import Schema
 from koopower.errors import KoopowerWarning
+from koopower.model.forecast import Forecaster
 from koopower.model.modes import Mode
-from koopower.model.predictors import ModalPredictor, Predictor
 from koopower.model.sets import Sets
 from koopower.networks.eigenfunctions import Eigenfunctions
 
@@ -20,37 +20,34 @@ CHUNK_ROWS = 4096  # keeps wide states within memory
 
 
 @dataclass(frozen=True, eq=False)
+class Duals:
+    """The ``left`` eigenfunctions ψ, as (1 + features, m) coefficients, and the Koopman modes ⟨ψ, f⟩ of some f.
+
+    ``projection`` (m, 1 + features) has those of the constant and each feature, and ``state_modes`` of the state.
+    """
+
+    left: ndarray
+    projection: ndarray
+    state_modes: ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class ModelParts:
     """m eigenpairs, the constant first, and what is needed to answer questions with them."""
 
     modes: tuple[Mode, ...]
     schema: Schema
     functions: Eigenfunctions
-    readout: ndarray  # (m, ·): the least-squares map from g(x) to the newest row of the successor
+    forecaster: Forecaster
     samples: ndarray  # some training states
     bounds: ndarray  # (2, ·): the least and the greatest of each encoded coordinate in training
     sets: Sets | None
+    duals: Duals | None = None  # which a model of the first release lacks
 
     @property
     def eigenvalues(self) -> ndarray:
         """(m,) complex."""
         return np.array([mode.eigenvalue for mode in self.modes], dtype=complex)
-
-    @property
-    def predictor(self) -> Predictor:
-        return ModalPredictor(self.functions, self.eigenvalues, self.readout)
-
-    @property
-    def row_predictor(self) -> Predictor:
-        """Where ``predictor`` gives the means of ``stride`` rows, this gives the last row of each."""
-        return ModalPredictor(self.functions, self.eigenvalues, self.last_row_gains[:, None] * self.readout)
-
-    @property
-    def last_row_gains(self) -> ndarray:
-        """(m,): the value of each mode at the last of ``stride`` rows, against its mean over them."""
-        per_row = self.eigenvalues ** (1 / self.schema.rows_per_step)
-        powers = per_row[:, None] ** np.arange(self.schema.stride)
-        return powers[:, -1] / powers.mean(axis=1)
 
     @property
     def decaying(self) -> list[int]:

@@ -4,8 +4,8 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.model.drift import FEWEST_ROWS
-from koopower.model.inputs import as_states
 from koopower.model.parts import ModelParts
+from koopower.model.states import as_states
 
 
 def values_along(parts: ModelParts, rows: ndarray, stretches: list[ndarray], pad: bool) -> ndarray:

@@ -25,6 +25,11 @@ class Eigenfunctions(nn.Module):
     def coefficients(self) -> ndarray:
         return self.weights.numpy().view(complex)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the functions use no feature but those that are linear in the state."""
+        return not self.coefficients[1 : len(self.weights) - self.network.linear_count].any()
+
     def recombined(self, coefficients: ndarray) -> "Eigenfunctions":
         return Eigenfunctions(self.encoder, self.network, coefficients)
 
@@ -33,12 +38,18 @@ class Eigenfunctions(nn.Module):
         parts = torch.addmm(self.weights[0], self.network(self.encoder(states)), self.weights[1:])
         return torch.view_as_complex(parts.unflatten(1, (-1, 2)))
 
+    def _linear_forward(self, states: Tensor) -> Tensor:
+        """The same without the hidden layers, for functions that do not use them."""
+        linear = self.network.linear(self.encoder(states))
+        parts = torch.addmm(self.weights[0], linear, self.weights[-self.network.linear_count :])
+        return torch.view_as_complex(parts.unflatten(1, (-1, 2)))
+
     @torch.no_grad()
     def values(self, states: ndarray) -> ndarray:
         """``forward`` for arrays, in chunks."""
-        rows = 4096
+        rows, evaluate = 4096, self._linear_forward if self.network.linear_count and self.is_linear else self
         parts = [
-            self(torch.from_numpy(np.array(states[i : i + rows], dtype=float))).numpy()
+            evaluate(torch.from_numpy(np.array(states[i : i + rows], dtype=float))).numpy()
             for i in range(0, len(states), rows)
         ]
         return np.concatenate(parts) if parts else np.empty((0, self.coefficients.shape[1]), dtype=complex)

@@ -47,8 +47,9 @@ class Perceptron(nn.Module):
                 layer[-1].normal_(0, 0.5, generator=generator)
 
     def hidden(self, inputs: Tensor) -> Tensor:
-        """Return the last hidden layer."""
-        for layer, activation in zip(self.layers, self.activations, strict=False):
+        """Return the last hidden layer. For a few states, iterating the list itself would cost more than the layers."""
+        for layer, activation in zip(self.layers._parameters.values(), self.activations, strict=False):
+            assert layer is not None
             if activation == "tanh":
                 # tanh z = 2σ(2z) − 1, and on a CPU the sigmoid is several times as fast as tanh.
                 inputs = torch.addmm(layer[-1], inputs, layer[:-1], beta=2, alpha=2).sigmoid_()

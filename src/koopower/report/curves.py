@@ -92,7 +92,7 @@ def forecast(result: Result) -> Figure | None:
     times = np.multiply(scores.steps, result.step)
     for name, errors in scores.errors.items():
         style = "o-" if name == OWN_FORECAST else ".--"
-        axes.semilogy(times, np.clip(errors, SMALLEST, LARGEST_ERROR), style, label=name)
+        axes.semilogy(times, np.clip(errors, SMALLEST, LARGEST_ERROR), style, label=result.method_name(name))
     axes.legend(fontsize=8)
     label(axes, "Forecast error on held-out data", f"horizon ({result.time_unit})", "error / spread")
     return figure

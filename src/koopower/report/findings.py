@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 
-from koopower.analysis.records import Basins, Estimation, ForecastScores, Stability
+from koopower.analysis.records import BASELINES, Basins, Estimation, Stability
 from koopower.errors import listed
 from koopower.model.modes import Mode, Verdict
 from koopower.report.result import Result
@@ -14,7 +14,18 @@ LASTING_PERIODS = 100  # a longer timescale loses under 1% in a cycle
 
 
 def findings(result: Result) -> list[str]:
-    """Return sentences on the verdicts, sets, oscillations, decay, noise, stability and forecasts, in that order."""
+    """Return sentences on the inputs, verdicts, sets, oscillations, decay, noise, stability and forecasts."""
+    if not result.reference_input:
+        return _of_modes(result) + _forecasts(result) * any(mode.trusted for mode in result.modes[1:])
+    held = listed(f"{name} = {number(value)}" for name, value in result.reference_input.items())
+    return [
+        f"The modes are those of the system with its inputs held at {held}.",
+        *_of_modes(result),
+        *_forecasts(result),
+    ]
+
+
+def _of_modes(result: Result) -> list[str]:
     answers, unit = result.answers, result.time_unit
     others = result.modes[1:]
     if all(math.isnan(mode.residual) for mode in result.modes):
@@ -34,7 +45,7 @@ def findings(result: Result) -> list[str]:
     found += _slowest_decay(others, unit)
     if answers.estimation:
         found += _noise(answers.estimation) + _origins(answers.estimation)
-    return found + _stability(answers.stability) + _forecasts(answers.forecast)
+    return found + _stability(answers.stability)
 
 
 def _verdicts(modes: list[Mode]) -> str:
@@ -125,10 +136,11 @@ def _stability(stability: Stability | None) -> list[str]:
     ]
 
 
-def _forecasts(scores: ForecastScores) -> list[str]:
+def _forecasts(result: Result) -> list[str]:
+    scores = result.answers.forecast
     if not scores.steps:
         return []
     start = f"On average over 1 to {scores.steps[-1]} steps ahead, forecasts"
     if scores.not_better_than:
-        return [f"{start} do not beat: {listed(scores.not_better_than)}."]
-    return [f"{start} beat persistence, the mean and linear DMD."]
+        return [f"{start} do not beat: {listed(map(result.method_name, scores.not_better_than))}."]
+    return [f"{start} beat persistence, the mean and {result.method_name(BASELINES[-1])}."]

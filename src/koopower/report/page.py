@@ -20,6 +20,7 @@ Drawing = Callable[[], Figure | None]
 TEMPLATE = Path(__file__).parent / "page.html"
 CAPTIONS = {
     "basins": "Basins or metastable sets, from the modes near 1.",
+    "free_run": "A typical forecast from a held-out start. It is given no state after time 0. Any trend is taken out.",
     "eigenfunctions": "Eigenfunctions on held-out states. For an exact eigenfunction, g and λ⁻¹Kg coincide.",
     "eigenvalues": "Modes on the circle persist; those inside decay; those off the real axis oscillate.",
     "pseudospectrum": (

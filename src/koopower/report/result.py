@@ -41,6 +41,7 @@ class Result:
     step: float
     time_unit: str
     columns: list[str]
+    reference_input: dict[str, float] = field(default_factory=dict)
     delays: int | None = None
     stride: int = 1
     choices: list[str] = field(default_factory=list)
@@ -59,6 +60,10 @@ class Result:
     def worst_residual(self) -> float | None:
         """The largest held-out residual beyond the constant's, if there are such modes."""
         return max((mode.residual for mode in self.modes[1:]), default=None)
+
+    def method_name(self, key: str) -> str:
+        """Return what a method of the forecast scores is called. With inputs, linear DMD is DMDc."""
+        return "DMDc" if key == BASELINES[-1] and self.reference_input else key
 
     def with_warnings(self, messages: list[str]) -> "Result":
         """Return a copy that has these warnings too, each once."""

@@ -2,15 +2,16 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
 
-from koopower.errors import InputError
+from koopower.errors import InputError, one_of
 from koopower.imports import import_callable
-from koopower.systems.system import Draw, System, distribution, heun, number_array, runge_kutta
+from koopower.systems.system import Advance, Draw, System, distribution, heun, number_array, runge_kutta
 
 
 def custom(config: dict[str, Any]) -> System:
@@ -24,23 +25,50 @@ def custom(config: dict[str, Any]) -> System:
     columns = [str(name) for name in config["columns"] or [f"x{i}" for i in range(dimension)]]
     if len(columns) != dimension:
         raise InputError(f"system.columns has {len(columns)} names for {dimension} coordinates. Give one for each.")
-    function, dt, step = _on_states(config, given[0]), config["dt"], config["integration_step"]
-    if given == ["map"]:
-        return System(columns, draw, function, dt)
+    advance_under = _advance(config, given[0], dimension)
+    system = System(columns, draw, advance_under(), config["dt"], angles=_angles(config.get("periodic"), columns))
+    if config.get("input_box") is not None:
+        return system.driven(advance_under, config)
+    if config.get("inputs") or config.get("reference_input") is not None:
+        raise InputError("A simulator's inputs need bounds to be drawn from, as in 'system.input_box=[[-1,1]]'.")
+    return system
+
+
+def _advance(config: dict[str, Any], key: str, dimension: int) -> Callable[..., Advance]:
+    """Return a function of the (n, p) inputs, if the system has any, that gives its step under them."""
+    function, dt, step = _on_states(config, key), config["dt"], config["integration_step"]
+    if key == "map":
+        return lambda *inputs: lambda states, rng: function(states, inputs, rng)
     if dt is None:
         raise InputError("A differential equation needs the time between a state and its successor. Set system.dt.")
-    if given == ["vector_field"]:
-        flow = runge_kutta(function, dt, step)
-        return System(columns, draw, lambda x, rng: flow(x), dt)
+    diffusion = _diffusion(config, dimension) if key == "drift" else None
+
+    def advance_under(*inputs: ndarray) -> Advance:
+        field = partial(function, inputs=inputs)
+        if diffusion is not None:
+            return heun(field, partial(diffusion, inputs=inputs), dt, step)
+        flow = runge_kutta(field, dt, step)
+        return lambda states, rng: flow(states)
+
+    return advance_under
+
+
+def _diffusion(config: dict[str, Any], dimension: int) -> Callable[..., ndarray]:
     if isinstance(config["diffusion"], str):
-        return System(columns, draw, heun(function, _on_states(config, "diffusion"), dt, step), dt)
+        return _on_states(config, "diffusion")
     scale = number_array(
         "diffusion",
         config["diffusion"],
         "a function, a number, or one for each coordinate",
         lambda a: a.shape in ((), (dimension,)),
     )
-    return System(columns, draw, heun(function, lambda x: scale, dt, step), dt)
+    return lambda states, inputs: scale
+
+
+def _angles(periodic: Any, columns: list[str]) -> tuple[int, ...]:
+    keys = [] if periodic is None else periodic if isinstance(periodic, list) else [periodic]
+    names = [columns[key] if key in range(len(columns)) else one_of("system.periodic", key, columns) for key in keys]
+    return tuple(map(columns.index, names))
 
 
 def _sampler(config: dict[str, Any]) -> tuple[Draw, int]:
@@ -68,14 +96,18 @@ def _on_states(config: dict[str, Any], key: str) -> Callable[..., ndarray]:
     before = (0.0,) if names[:1] == ["t"] else ()  # the signature of SciPy's solve_ivp
     vectorized = config["vectorized"] and not before
     hint = "If it takes one state at a time, set system.vectorized=false." if vectorized else "Check its code."
+    hint = "With system.input_box it is given the inputs too. " * (config.get("input_box") is not None) + hint
 
-    def call(states: ndarray, rng: Generator | None = None) -> ndarray:
+    def call(states: ndarray, inputs: tuple[ndarray, ...], rng: Generator | None = None) -> ndarray:
         extra = {"rng": rng} if key == "map" and "rng" in names else {}
+        copies = [values.copy(order="K" if vectorized else "C") for values in (states, *inputs)]
         try:
             if vectorized:
-                result = np.asarray(function(states.copy(order="K"), **extra))
+                result = np.asarray(function(*copies, **extra))
             else:
-                result = np.array([np.atleast_1d(function(*before, state, **extra)) for state in states.copy()])
+                result = np.array(
+                    [np.atleast_1d(function(*before, *one, **extra)) for one in zip(*copies, strict=True)]
+                )
         except Exception as error:
             raise InputError(f"system.{key} raised {error!r} on states of shape {states.shape}. {hint}") from error
         if result.dtype.kind not in "biuf":

@@ -36,5 +36,5 @@ class FixedSampler:
             for _ in range(self.rollout):
                 later = [system.checked_advance(states, rng) for _ in range(self.successors)]
                 parts.append(np.array([system.observed(side) for side in (states, *later)]))
-                states = later[0]
+                states = system.with_new_inputs(later[0], rng)
         return np.concatenate(parts, axis=1)[:, :count]

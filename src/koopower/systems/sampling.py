@@ -3,7 +3,7 @@
 import io
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -12,26 +12,29 @@ from numpy import ndarray
 from numpy.random import Generator
 
 from koopower.data.dataset import MIN_PAIRS, Dataset, Schema
+from koopower.data.driving import describe_inputs
 from koopower.data.pairs import Pairs, Source
 from koopower.data.redundancy import informative_columns
 from koopower.errors import InputError, one_of, whole_number
 from koopower.files import check_version, damaged, write_atomically
 from koopower.limits import MAX_ROWS, require_memory
-from koopower.systems import diffusions, flows, maps
+from koopower.systems import diffusions, flows, forced, maps
 from koopower.systems.custom import custom
 from koopower.systems.samplers import FixedSampler, Sampler
 from koopower.systems.system import System
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 has no inputs or angles
 TEST_PAIRS = 20_000
 VALIDATION_PAIRS = (4000, 20_000)
-PATHS, PATH_STEPS = 256, 20
+PATHS, PATH_STEPS = 1024, 20  # half of them choose among forecasts, and half test them
+SWITCHING = 0.2  # the chance of new inputs in a step of a path; inputs that always change would hardly move it
 
 BUILDERS: dict[str, Callable[[dict[str, Any]], System]] = {
     builder.__name__: builder
     for builder in (
         *(maps.tanh, maps.linear, maps.slow_manifold, maps.noisy_logistic),
         *(flows.duffing, flows.duffing_sines, flows.three_wells, flows.van_der_pol, flows.lorenz),
+        *(forced.forced_van_der_pol, forced.forced_duffing, forced.pendulum),
         *(diffusions.ornstein_uhlenbeck, diffusions.prinz, custom),
     )
 }
@@ -62,7 +65,8 @@ def build_system(config: dict[str, Any]) -> System:
 class Simulation:
     """Each part is (2, n, d): states and successors. ``test`` has a second successor too, if there is noise.
 
-    ``paths`` is (trajectories, rows, d). ``dt`` is NaN for a map without a time step.
+    ``paths`` is (trajectories, rows, d). ``dt`` is NaN for a map without a time step. Each row ends with the
+    inputs that ``input_names`` has, and ``angles`` numbers the columns that are such.
     """
 
     train: ndarray
@@ -71,26 +75,41 @@ class Simulation:
     paths: ndarray
     columns: ndarray
     dt: ndarray
+    input_names: ndarray = field(default_factory=lambda: np.empty(0, dtype=str))
+    angles: ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
 
-    def dataset(self) -> Dataset:
-        train, validation, test = (Pairs.of(part[0], part[1]) for part in (self.train, self.validation, self.test))
-        count, length, dimension = self.paths.shape
-        rows, starts = self.paths.reshape(-1, dimension), np.arange(count) * length
-        names, timed, noisy = self.columns.tolist(), not np.isnan(self.dt), len(self.test) == 3
-        # Without noise, later states crowd onto the attractors, where a forecast is too easy to tell anything.
-        runs = np.column_stack([0 * starts, starts, np.full(count, length - 1 if noisy else 1), starts + length])
+    @property
+    def noisy(self) -> bool:
+        return len(self.test) == 3
+
+    def dataset(self, reference_input: Any = None) -> Dataset:
+        train, validation, test = (
+            self._driven(Pairs.of(*part[:2])) for part in (self.train, self.validation, self.test)
+        )
+        paths, validation_paths = map(self._along, np.array_split(self.paths, 2))
+        names, timed = self.columns.tolist(), not np.isnan(self.dt)
         kept, notes = informative_columns(train, names)
         schema = Schema(
-            names,
-            [0.0] * dimension,
-            kept,
-            float(self.dt) if timed else 1.0,
+            columns=names,
+            periods=[2 * np.pi * (j in self.angles) for j in range(len(names))],
+            kept=kept,
+            dt=float(self.dt) if timed else 1.0,
             time_unit="time units" if timed else "steps",
+            inputs=describe_inputs(self.input_names.tolist(), train, reference_input) if train.input_rows else None,
         )
-        paths = Pairs((Source(rows, rows),), runs, shift=1)
-        return Dataset(
-            train, validation, test, paths, schema, len(train), noisy, self.test[2] if noisy else None, tuple(notes)
-        )
+        repeats = self.test[2, :, : len(names)] if self.noisy else None
+        parts = train, validation, test, paths, validation_paths
+        return Dataset(*parts, schema, len(train), self.noisy, repeats, tuple(notes))
+
+    def _driven(self, pairs: Pairs) -> Pairs:
+        return pairs.with_inputs(len(self.input_names), rows=1)
+
+    def _along(self, paths: ndarray) -> Pairs:
+        """Without noise, later states crowd onto the attractors, where a forecast is too easy to tell anything."""
+        count, length, width = paths.shape
+        rows, starts = paths.reshape(-1, width), np.arange(count) * length
+        runs = np.column_stack([0 * starts, starts, np.full(count, length - 1 if self.noisy else 1), starts + length])
+        return self._driven(Pairs((Source(rows, rows),), runs, shift=1))
 
     def save(self, path: Path) -> None:
         buffer = io.BytesIO()
@@ -102,7 +121,7 @@ class Simulation:
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 check_version(path, {"format_version": int(archive["format_version"])}, FORMAT_VERSION)
-                return cls(*(archive[field.name] for field in fields(cls)))
+                return cls(**{one.name: archive[one.name] for one in fields(cls) if one.name in archive})
         except InputError:
             raise
         except Exception as error:
@@ -127,6 +146,8 @@ def simulate(system: System, count: int, seed: int, rollout: int = 1) -> Simulat
         paths=_paths(system, path_rng),
         columns=np.array(system.columns),
         dt=np.array(system.dt or np.nan),
+        input_names=np.array(system.inputs, dtype=str),
+        angles=np.array(system.angles, dtype=int),
     )
 
 
@@ -138,9 +159,13 @@ def _is_noisy(system: System, rng: Generator) -> bool:
 
 def _paths(system: System, rng: Generator) -> ndarray:
     """Return (trajectories, rows, d), on which forecasts are tested."""
+
+    def step(states: ndarray) -> ndarray:
+        return system.with_new_inputs(system.checked_advance(states, rng), rng, SWITCHING)
+
     path = [system.draw(PATHS, rng)]
-    path.append(system.checked_advance(path[0], rng))
+    path.append(step(path[0]))
     with suppress(InputError):  # sound for one step is enough to learn from; the forecast test just ends sooner
         for _ in range(PATH_STEPS - 1):
-            path.append(system.checked_advance(path[-1], rng))
+            path.append(step(path[-1]))
     return np.stack([system.observed(states) for states in path], axis=1)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ class System:
     """``draw`` gives n states and ``advance`` their successors, a time ``dt`` later, or one step if that is None.
 
     The solver sees ``observe(states)``. ``attractors`` are known stable points, used only to draw the true basins.
+    A system with ``inputs`` has them as the last columns of each state, and ``advance`` holds them over its step.
+    ``angles`` numbers the columns that are in radians.
     """
 
     columns: list[str]
@@ -31,6 +33,35 @@ class System:
     observe: Field | None = None
     attractors: ndarray | None = None
     settle: Field | None = None
+    inputs: tuple[str, ...] = ()
+    input_box: ndarray | None = None
+    angles: tuple[int, ...] = ()
+
+    def driven(self, advance_under: Callable[[ndarray], Advance], config: dict[str, Any]) -> "System":
+        """Return this system with inputs from ``input_box``. ``advance_under`` gives its step under (n, p) of them."""
+        box = checked_box("input_box", config["input_box"], "each input")
+        names = config.get("inputs") or (["u"] if len(box) == 1 else [f"u{i}" for i in range(len(box))])
+        names = [names] if isinstance(names, str) else [*map(str, names)]
+        if len(names) != len(box):
+            raise InputError(f"system.inputs has {len(names)} names for {len(box)} inputs. Give one for each.")
+
+        def draw(count: int, rng: Generator) -> ndarray:
+            return np.hstack([self.draw(count, rng), rng.uniform(box[:, 0], box[:, 1], (count, len(box)))])
+
+        def advance(both: ndarray, rng: Generator) -> ndarray:
+            states, inputs = np.split(both, [-len(box)], axis=1)
+            return np.hstack([advance_under(inputs)(states, rng), inputs])
+
+        return replace(self, draw=draw, advance=advance, inputs=tuple(names), input_box=box)
+
+    def with_new_inputs(self, states: ndarray, rng: Generator, chance: float = 1.0) -> ndarray:
+        """Return the states, each with that ``chance`` of having its inputs drawn anew."""
+        if self.input_box is None:
+            return states
+        renewed, chosen = states.copy(), rng.random(len(states)) < chance
+        low, high = self.input_box.T
+        renewed[chosen, -len(self.inputs) :] = rng.uniform(low, high, (chosen.sum(), len(self.inputs)))
+        return renewed
 
     def observed(self, states: ndarray) -> ndarray:
         return states if self.observe is None else self.observe(states)
@@ -111,16 +142,20 @@ def number_array(name: str, value: Any, example: str, fits: Callable[[ndarray], 
     return array
 
 
+def checked_box(name: str, value: Any, what: str, dimension: int | None = None) -> ndarray:
+    return number_array(
+        name,
+        value,
+        f"[low,high] for {what}, as in 'system.{name}=[[-1,1],[0,2]]'",
+        lambda a: a.shape[1:] == (2,) and dimension in (None, len(a)) and bool((a[:, 0] < a[:, 1]).all()),
+    )
+
+
 def distribution(config: dict[str, Any], dimension: int | None = None) -> tuple[Draw, int]:
     """Return the sampler for a ``box``, or else for a normal distribution of ``mean`` and ``std``, and its d."""
     if config.get("box") is not None or config.get("mean") is None:
         count = f"each of the {dimension} coordinates" if dimension else "each coordinate"
-        box = number_array(
-            "box",
-            config.get("box"),
-            f"[low,high] for {count}, as in 'system.box=[[-1,1],[0,2]]'",
-            lambda a: a.shape[1:] == (2,) and dimension in (None, len(a)) and bool((a[:, 0] < a[:, 1]).all()),
-        )
+        box = checked_box("box", config.get("box"), count, dimension)
         return lambda n, rng: rng.uniform(box[:, 0], box[:, 1], (n, len(box))), len(box)
     mean = number_array(
         "mean", config["mean"], "a list, one for each coordinate", lambda a: a.ndim == 1 and dimension in (None, len(a))

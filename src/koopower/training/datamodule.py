@@ -13,6 +13,8 @@ from torch import Tensor
 from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
 from koopower.networks.encoder import Encoder
+from koopower.networks.features import Features
+from koopower.training.driving import InputEffect
 from koopower.training.runtime import sum_over_processes
 from koopower.training.schemes.base import Targets
 from koopower.training.shard import Shard
@@ -55,6 +57,15 @@ class SnapshotPairs(pl.LightningDataModule):
         self.train = _shard(dataset.train, encoder, like, trainer)
         self.validation = _shard(dataset.validation, encoder, like, trainer)
         self.probe = probe_states(dataset, encoder).to(like)
+        self._schema, self._as_recorded = dataset.schema, (self.train, self.validation)
+
+    def hold_inputs(self, network: Features, rows: int | None) -> float:
+        """Take the effect of any inputs out of the pairs, as ``network`` gives it, and return the log of its error."""
+        if self._schema.inputs is None:
+            return 0.0
+        effect = InputEffect.of(network, self._schema, *self._as_recorded, rows)
+        self.train, self.validation = map(effect.removed, self._as_recorded)
+        return effect.log_error
 
     def plan_fit(self, targets: Targets, steps: int, batch_size: int | None, rng: np.random.Generator) -> Batches:
         """Set the batches of the next fit. Without a ``batch_size``, each epoch is one step on all pairs."""

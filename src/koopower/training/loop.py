@@ -16,6 +16,7 @@ from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Factory, Features
 from koopower.networks.kinds import build_network
+from koopower.networks.threads import torch_threads
 from koopower.status import Status
 from koopower.training.checkpoints import Checkpoints
 from koopower.training.datamodule import SnapshotPairs, probe_states
@@ -24,7 +25,7 @@ from koopower.training.history import Record
 from koopower.training.optimizers import Schedule, build_optimizer
 from koopower.training.refit import Iterate, QRRefit
 from koopower.training.regression import Halted, Regression
-from koopower.training.runtime import seeded, torch_threads
+from koopower.training.runtime import seeded
 from koopower.training.schemes import SCHEMES
 from koopower.training.settings import Settings
 from koopower.training.sizing import require_enough_pairs, require_fitting_size

@@ -67,6 +67,8 @@ class QRRefit(pl.Callback):
     def targets(self, fit: int) -> Targets:
         """Make the network ready for fit number ``fit`` of an iteration, and return its targets."""
         self.fit = fit
+        if self._held_by is not self.step:  # the pairs are those of a network that was only tried
+            self.pairs.hold_inputs(self.network, self.rows)
         return self.scheme.aim(self.network, self.step, len(self.history), fit, self.pairs.probe)
 
     def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
@@ -131,11 +133,15 @@ class QRRefit(pl.Callback):
         return self.history[iteration]
 
     def _ritz_step(self, network: Features, rows: int | None) -> RitzStep:
+        """With inputs, the error of the learned step counts in the score beside that of the modes."""
+        step_error = self.pairs.hold_inputs(network, rows)
         train = self.pairs.train.moments(network, rows)
         validation = self.pairs.validation.moments(network, rows and rows // 2)
         if not np.isfinite([train.xx, train.yy, validation.xx, validation.yy]).all():
             raise Halted(Status.FAILED)
-        return self.scheme.ritz_step(network, train, validation)
+        step = self.scheme.ritz_step(network, train, validation)
+        self._held_by = replace(step, score=step.score + step_error)
+        return self._held_by
 
     def _record(self, loss: float) -> Record:
         step, earlier_values = self.step, self.probe_values

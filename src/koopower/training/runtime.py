@@ -12,6 +12,7 @@ import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
+from koopower.networks.threads import torch_threads
 from koopower.training.settings import Settings
 
 LOG_LEVELS = {
@@ -30,16 +31,6 @@ def contained(settings: Settings) -> Iterator[None]:
         os.environ["OMP_NUM_THREADS"] = str(threads)  # for the processes that DDP starts
         os.environ.pop("PL_GLOBAL_SEED", None)  # or each fit would reseed the caller's generators
         yield
-
-
-@contextmanager
-def torch_threads(count: int) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 @contextmanager

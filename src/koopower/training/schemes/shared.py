@@ -20,6 +20,8 @@ from koopower.training.schemes import ridges
 from koopower.training.schemes.base import RitzStep, Scheme, Targets, evaluate
 
 STATE_OUTPUTS = 8
+STEP_WEIGHT = 3.0  # of the side task with inputs, against an eigenfunction
+LEAST_MISS = 1e-6  # a variance; scaling up a smaller one would leave single precision too few digits
 
 
 class SharedTrunk(Scheme):
@@ -63,7 +65,7 @@ class SharedTrunk(Scheme):
 
     def aim(self, network: Features, step: RitzStep, iteration: int, fit: int, probe: Tensor) -> Targets:
         assert isinstance(network, Trunk)
-        aims = np.hstack([self._iterated_functions(step, iteration), self._state_functions(network, probe)])
+        aims = np.hstack([self._iterated_functions(step, iteration), self._side_functions(network, step, probe)])
         ridge = np.diag([0] + [self.settings.solver.search_ridge] * (len(aims) - 1))
         head = least_squares(step.train.xx + ridge, step.train.xy @ aims)
 
@@ -96,7 +98,7 @@ class SharedTrunk(Scheme):
         return self.settings.m + self.settings.solver.guards + self._state_outputs(inputs)
 
     def _state_outputs(self, inputs: int) -> int:
-        return min(inputs, STATE_OUTPUTS) if self.settings.solver.state_weight else 0
+        return min(inputs, STATE_OUTPUTS) if self.settings.solver.state_weight or self.schema.inputs else 0
 
     def _iterated_functions(self, step: RitzStep, iteration: int) -> ndarray:
         """Return the modes and then the guards, which keep the search wide at first and then fade."""
@@ -104,6 +106,25 @@ class SharedTrunk(Scheme):
         functions = np.zeros((len(step.iterated), m + solver.guards))
         functions[:, : step.iterated.shape[1]] = step.iterated
         functions[:, m - 1 :] *= solver.guard_decay ** (iteration - 1)
+        return functions
+
+    def _side_functions(self, network: Trunk, step: RitzStep, probe: Tensor) -> ndarray:
+        return self._surprises(network, step) if self.schema.inputs else self._state_functions(network, probe)
+
+    def _surprises(self, network: Trunk, step: RitzStep) -> ndarray:
+        """Return the side task with inputs: those parts of the successor that a linear model misses most.
+
+        Each is scaled by that miss, since over a short step it is a tiny part of the state, and all that is to learn.
+        """
+        moments, linear = step.train, np.r_[0, -network.linear_count : 0]
+        own = np.ix_(linear, linear)
+        missed = moments.yy[own] - moments.xy[own].T @ least_squares(moments.xx[own], moments.xy[own])
+        count = self._state_outputs(network.architecture.inputs)
+        variances, directions = np.linalg.eigh(missed[1:, 1:])
+        leading = directions[:, ::-1][:, :count]
+        signs = canonical_phases(leading).real
+        functions = np.zeros((len(network.head), count))
+        functions[-network.linear_count :] = leading * signs * STEP_WEIGHT / np.sqrt(max(variances[-1], LEAST_MISS))
         return functions
 
     def _state_functions(self, network: Trunk, probe: Tensor) -> ndarray:

@@ -9,7 +9,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from koopower.data.angles import rolled, unrolled
 from koopower.data.dataset import Grid, Schema
-from koopower.data.given import latest_rows
 from koopower.errors import InputError, listed
 from koopower.formats.arrays import as_array, real_parts
 from koopower.formats.frames import as_table
@@ -21,37 +20,11 @@ def as_states(data: Any, parts: ModelParts, allow_nan: bool = False) -> ndarray:
     """Return the state that ends at each row of a trajectory: T rows give T − delays × stride + 1."""
     schema = parts.schema
     rows = as_rows(data, schema)
-    _require_numbers(rows, schema, allow_nan)
+    require_numbers(rows, schema, allow_nan)
     if rows.ndim == 3:
         return rows.reshape(len(rows), schema.delays * len(schema.columns))
-    drift = _drift(rows, parts)
-    return _windows(drift.removed(rows) if drift else rows, schema)
-
-
-def last_state(history: Any, parts: ModelParts) -> tuple[ndarray, Drift | None]:
-    """Return the (1, ·) state at the end of a history, and its trend. Earlier rows may have NaN."""
-    schema = parts.schema
-    rows = _history_rows(history, schema)
-    if not len(rows):
-        raise InputError("The history is empty. Give at least one row.")
-    if rows.ndim == 3:
-        return as_states(rows, parts)[-1:], None
-    _require_numbers(rows[-schema.span :], schema, allow_nan=False)
-    drift = _drift(rows, parts)
-    flat = drift.removed(rows) if drift else rows
-    return _windows(flat[-schema.span :], schema), drift
-
-
-def _history_rows(history: Any, schema: Schema) -> ndarray:
-    """A frame's times, index and run ids count as they do in fitting."""
-    if _is_labelled(history, schema):
-        return as_rows(history, schema)
-    if isinstance(history, pd.DataFrame | pd.Series):
-        rows = as_rows(history, schema)
-        is_trajectory = rows.ndim == 2 and len(rows) == len(history) > 1
-        return latest_rows(pd.DataFrame(history), rows, schema) if is_trajectory else rows
-    needs_only_the_end = schema.trend is None and (np.ndim(history) == 2 or len(schema.columns) == 1)
-    return as_rows(history[-schema.span :] if needs_only_the_end else history, schema)
+    drift = drift_in(rows, parts)
+    return windows(drift.removed(rows) if drift else rows, schema)
 
 
 def like_history(forecast: ndarray, history: Any, schema: Schema) -> ndarray:
@@ -71,14 +44,14 @@ def _is_on_grid(array: ndarray, grid: Grid) -> bool:
     return list(array.shape[-len(grid.shape) :]) == grid.shape and array.ndim <= len(grid.shape) + 1
 
 
-def _is_labelled(data: Any, schema: Schema) -> bool:
+def is_labelled(data: Any, schema: Schema) -> bool:
     """Whether the data are one row, as a Series whose labels are the names of columns."""
     if not isinstance(data, pd.Series) or data.index.inferred_type != "string":
         return False
     return len(schema.columns) > 1 or schema.columns[0].casefold() in data.index.str.casefold()
 
 
-def _drift(rows: ndarray, parts: ModelParts) -> Drift | None:
+def drift_in(rows: ndarray, parts: ModelParts) -> Drift | None:
     trend = parts.schema.trend
     return None if trend is None else Drift.of(rows, trend, parts.schema, parts.modes)
 
@@ -99,7 +72,7 @@ def as_rows(data: Any, schema: Schema) -> ndarray:
     )
 
 
-def _require_numbers(rows: ndarray, schema: Schema, allow_nan: bool) -> None:
+def require_numbers(rows: ndarray, schema: Schema, allow_nan: bool) -> None:
     for place in np.argwhere(np.isinf(rows) if allow_nan else ~np.isfinite(rows))[:1]:
         raise InputError(
             f"Row {place[0] + 1}, column {schema.columns[place[-1]]!r} is {rows[tuple(place)]}. "
@@ -107,7 +80,7 @@ def _require_numbers(rows: ndarray, schema: Schema, allow_nan: bool) -> None:
         )
 
 
-def _windows(rows: ndarray, schema: Schema) -> ndarray:
+def windows(rows: ndarray, schema: Schema) -> ndarray:
     """Return the states of a trajectory. Without a stride they are a view, and cost no memory."""
     columns, span, stride = len(schema.columns), schema.span, schema.stride
     if span == 1:
@@ -123,7 +96,7 @@ def _windows(rows: ndarray, schema: Schema) -> ndarray:
 
 
 def _numbers(data: Any, schema: Schema) -> ndarray:
-    if _is_labelled(data, schema):
+    if is_labelled(data, schema):
         data = data.to_frame().T.reset_index(drop=True)
     if isinstance(data, pd.DataFrame) and (table := as_table(data, "The DataFrame")).named:
         names = {name.casefold() for name in table.names}

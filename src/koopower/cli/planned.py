@@ -1,0 +1,111 @@
+"""The planned inputs of ``koopower forecast``, lined up with its history."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+
+from koopower.cli.history import RecordedHistory, has_columns
+from koopower.data.dataset import Inputs, Schema
+from koopower.data.recording import with_marks
+from koopower.data.roles import Roles, assign_roles
+from koopower.data.series import to_series
+from koopower.errors import InputError, counted, listed
+from koopower.formats.options import Options
+from koopower.formats.readers import read_tables
+from koopower.formats.table import TIME_NAME, Table, bare_name
+
+OFF_GRID = 0.2  # of a step; times in a file are often rounded
+
+
+@dataclass(frozen=True)
+class PlannedInputs:
+    """The (·, p) inputs ``before`` the last row of a history, and those from it on, as far as they are ``known``."""
+
+    before: ndarray
+    known: ndarray
+    source: str
+
+    @classmethod
+    def of(
+        cls, path: Path, keys: dict[str, Any], history: RecordedHistory, steps: int | None, schema: Schema
+    ) -> "PlannedInputs":
+        assert schema.inputs is not None
+        options = Options.of(**{key: keys.get(key) for key in ("decimal", "encoding", "missing", "date_format")})
+        table = with_marks(read_tables(str(path), options, "--inputs"), options)[-1]
+        roles = _roles(table, schema.inputs, options)
+        series = to_series(table, roles, options, resample=False)
+        values = np.array(series.values if series.columns is None else series.values[:, series.columns], dtype=float)
+        values[~_covered(series.stretches, len(values))] = np.nan
+
+        recorded, last_time = history.own_inputs(schema), history.last_time
+        if series.times is not None and last_time is not None:
+            places = _by_time(series.times, last_time, history.series.dt or schema.dt, table.name)
+        else:
+            places = np.arange(len(values)) - _rows_of_the_past(values, history, steps, schema)
+        rows = np.vstack([recorded, np.full((len(values), values.shape[1]), np.nan)])
+        inside = (places > -len(recorded)) & (places <= len(values)) & np.isfinite(values).all(axis=1)
+        rows[len(recorded) - 1 + places[inside]] = values[inside]
+        future = rows[len(recorded) - 1 :]
+        return cls(rows[: len(recorded) - 1], future[: np.isfinite(future).all(axis=1).cumprod().sum()], table.name)
+
+    def for_steps(self, steps: int, schema: Schema) -> ndarray:
+        """Return the inputs from the first row of the history on, as ``predict`` takes them."""
+        needed = steps * schema.rows_per_step
+        if len(self.known) < needed:
+            raise InputError(
+                f"{self.source} gives the inputs for {counted(len(self.known), 'row')} from the history's last on, "
+                f"but {counted(steps, 'step')} need {needed}. Give one at that row's time and at each later one."
+            )
+        if not np.isfinite(self.before[len(self.before) + 1 - schema.span :]).all():
+            raise InputError(
+                f"The model also needs the inputs along the last {schema.span} rows of the history. Add them to it."
+            )
+        return np.vstack([self.before, self.known[:needed]])
+
+
+def _roles(table: Table, inputs: Inputs, options: Options) -> Roles:
+    """The inputs go by their names where both sides have names, and are otherwise all columns that are not time."""
+    if has_columns(table, inputs.names) or (table.named and inputs.named):
+        options = replace(options, columns=inputs.names)
+    times = [name for name in table.names if table.named and name != "T" and TIME_NAME.fullmatch(bare_name(name))]
+    options = replace(options, time_column=times[0] if len(times) == 1 else None)
+    roles = assign_roles(table, options, guess=len(table.names) > len(inputs.names))
+    if len(roles.state) != len(inputs.names):
+        raise InputError(f"{table.name} has {len(roles.state)} columns of inputs. Give only: {listed(inputs.names)}.")
+    return roles
+
+
+def _covered(stretches: ndarray, rows: int) -> ndarray:
+    covered = np.zeros(rows, dtype=bool)
+    for start, stop in stretches:
+        covered[start:stop] = True
+    return covered
+
+
+def _by_time(times: pd.Series, last_time: Any, dt: float, name: str) -> ndarray:
+    """Return by how many rows each time lies after the history's last."""
+    try:
+        ahead = times - last_time
+    except TypeError:
+        raise InputError(f"The times of {name} are of another kind than the history's. Write both alike.") from None
+    if ahead.dtype.kind == "m":
+        ahead = ahead / pd.Timedelta(1, "D" if times.dtype.kind == "M" else "s")
+    places = ahead.to_numpy(dtype=float) / dt
+    if np.abs(places - places.round()).max() > OFF_GRID:
+        raise InputError(f"The times of {name} do not go on from the history's in steps of {dt:.6g}. Resample it.")
+    return places.round().astype(int)
+
+
+def _rows_of_the_past(values: ndarray, history: RecordedHistory, steps: int | None, schema: Schema) -> int:
+    """Without times, the inputs start at the history's last row, unless they plainly start at its first."""
+    past = len(history.series.values) - 1
+    if history.inputs is not None:
+        repeats = (
+            past > 1 and np.ptp(values[:past], axis=0).any() and np.array_equal(values[:past], history.inputs[:-1])
+        )
+        return past if repeats else 0
+    return past if steps is not None and len(values) == past + steps * schema.rows_per_step else 0

@@ -1,0 +1,1 @@
+"""Controllers on a fitted model. Nothing here imports Lightning."""

@@ -1,0 +1,159 @@
+"""From a trained network to a Forecaster: its predictors, their shares, and the size of its errors."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+
+from koopower.data.angles import rolled, wrapped
+from koopower.data.dataset import Dataset
+from koopower.forecasting.dynamics import best_dynamics
+from koopower.forecasting.episodes import Episodes, horizons, mean_squares
+from koopower.forecasting.excitation import excitation_doubts
+from koopower.forecasting.lifting import Lifting, fitted_to_free_runs, without_growth
+from koopower.forecasting.steps import StepRegression
+from koopower.forecasting.trials import START_STEPS, Columns, Trials
+from koopower.model.forecast import LEVELS, NORMAL_WIDTHS, Forecaster
+from koopower.model.modes import Mode
+from koopower.model.parts import Duals
+from koopower.model.predictors import Modal, Persistence, Predictor
+from koopower.model.regressors import Regressors
+from koopower.model.stepping import Stepping
+from koopower.networks.eigenfunctions import Eigenfunctions
+
+SHORTEST_REACH, LONGEST_REACH = 128, 512  # steps
+LIFTING_RIDGES = (1e-1, 1e-2, 1e-3, 1e-5, 1e-8)
+MOST_COLUMNS = 20_000  # of a wider state, the weights of all features would make the model too large
+NOISY = 0.1  # of the mean square change in a step; a model that misses more meets noise, not its own limits
+FEWEST_ERRORS = 10
+
+
+@dataclass(frozen=True)
+class Driven:
+    """The forecaster of a system with inputs, which is its learned step alone, and doubts about the inputs."""
+
+    dynamics: Stepping
+    forecaster: Forecaster
+    doubts: list[str]
+
+    @classmethod
+    def of(cls, functions: Eigenfunctions, dataset: Dataset) -> "Driven":
+        trials = _trials(dataset, SHORTEST_REACH)
+        regression = StepRegression.of(Regressors(functions, dataset.schema), dataset.train, dataset.validation)
+        dynamics = best_dynamics(regression, dataset, trials)
+        steps = trials.episodes.steps
+        forecaster = Forecaster((dynamics,), steps, np.ones((len(steps), 1)), trials.columns.extent)
+        return cls(dynamics, _calibrated(forecaster, dataset, trials), excitation_doubts(regression, dataset))
+
+
+def fit_forecaster(lifting: Lifting, modes: list[Mode], duals: Duals | None, dataset: Dataset) -> Forecaster:
+    """Blend, at each horizon, the predictors of a system without inputs."""
+    trials = _trials(dataset, _reach(modes, dataset.schema.step))
+    eigenvalues = np.array([mode.eigenvalue for mode in modes])
+    dominant = _dominant(lifting, eigenvalues, duals, trials)
+    simple: list[Predictor] = [dominant, lifting.mean(), Persistence(dataset.schema), *_far(dominant, dataset, trials)]
+    if len(dataset.schema.columns) > MOST_COLUMNS:
+        return _blend(simple, trials)
+
+    regression = StepRegression.of(Regressors(lifting.functions, dataset.schema), dataset.train, dataset.validation)
+    linear, best = (
+        _stepping(regression, ridges, trials) for ridges in (regression.linear_ridges, regression.best_ridges)
+    )
+    if dataset.drifts:  # the future lies outside the data, which interleaved folds cannot show
+        candidates: list[Predictor] = [linear, Persistence(dataset.schema), *[dominant] * dominant.functions.is_linear]
+    else:
+        steps = [best] if best.regressors.nonlinear and _may_step(best, trials, dataset) else []
+        candidates = [dominant, linear, *simple[1:], *_lifted(lifting, trials), *steps]
+    blend = _blend(candidates, trials)
+    return _calibrated(_led_by(best if best.regressors.nonlinear else linear, blend), dataset, trials)
+
+
+def _trials(dataset: Dataset, reach: int) -> Trials:
+    steps = horizons(dataset.validation_paths, reach)
+    return Trials(Episodes.of(dataset.validation_paths, dataset, steps), Columns.of(dataset))
+
+
+def _reach(modes: list[Mode], step: float) -> int:
+    """Return the steps of two of the longest periods, or of the longest timescales of modes that only decay."""
+    times = [mode.oscillation_period or mode.timescale or 0 for mode in modes if mode.trusted]
+    return int(np.clip(2 * max(times, default=0) / step, SHORTEST_REACH, LONGEST_REACH))
+
+
+def _dominant(lifting: Lifting, eigenvalues: ndarray, duals: Duals | None, trials: Trials) -> Modal:
+    """Growth stays only if free runs bear it out."""
+    regressed = lifting.regressed(eigenvalues)
+    readouts = [eigenvalues[:, None] * duals.state_modes] if duals else []
+    spectra = [without_growth(eigenvalues), eigenvalues][: 1 + (np.abs(eigenvalues).max() > 1)]
+    forms = (
+        replace(regressed, eigenvalues=one, readout=readout)
+        for readout in [*readouts, regressed.readout]
+        for one in spectra
+    )
+    return trials.with_best_gain(trials.best(forms))
+
+
+def _far(dominant: Modal, dataset: Dataset, trials: Trials) -> list[Modal]:
+    """A simulator's training pairs have no future, but its validation paths are many and independent."""
+    far = trials.episodes.latest()
+    if dataset.train.shift:
+        far = Episodes.of(dataset.train, dataset, far.steps)
+    return [fitted_to_free_runs(dominant, far)] if far.steps.max(initial=0) > 1 else []
+
+
+def _lifted(lifting: Lifting, trials: Trials) -> list[Modal]:
+    """Return the best of all ridges for the first steps, and for the last, which want a firmer one."""
+    models = [*map(lifting.all_features, LIFTING_RIDGES)]
+    parts = trials.episodes.up_to(START_STEPS), trials.episodes.latest()
+    near, far = (replace(trials, episodes=part).best(models) for part in parts)
+    filtered = trials.with_best_gain(near)
+    return [filtered] + [replace(far, gain=filtered.gain)] * (far is not near)
+
+
+def _stepping(regression: StepRegression, ridges: tuple[float, ...], trials: Trials) -> Stepping:
+    weights = regression.weights(ridges)
+    return trials.with_best_gain(regression.stepping(weights, trials.limits(regression.stepping(weights))))
+
+
+def _may_step(model: Stepping, trials: Trials, dataset: Dataset) -> bool:
+    """Under noise, repeating the mean step does not give the mean. Ready-made pairs have no free runs to show that."""
+    if len(trials.episodes.steps) > 1:
+        return True
+    missed, moved = (mean_squares(trials.misses(one))[0] for one in (model, Persistence(dataset.schema)))
+    return bool(missed < NOISY * moved)
+
+
+def _blend(predictors: list[Predictor], trials: Trials) -> Forecaster:
+    shares = trials.shares(predictors)
+    used = np.flatnonzero(shares.any(axis=0))
+    return Forecaster(tuple(predictors[j] for j in used), trials.episodes.steps, shares[:, used], trials.columns.extent)
+
+
+def _led_by(dynamics: Stepping, blend: Forecaster) -> Forecaster:
+    """Put the learned step first, with the share that it has, if any."""
+    own = np.array([predictor is dynamics for predictor in blend.predictors])
+    others = (predictor for predictor in blend.predictors if predictor is not dynamics)
+    shares = np.column_stack([blend.shares[:, own].sum(axis=1), blend.shares[:, ~own]])
+    return replace(blend, predictors=(dynamics, *others), shares=shares)
+
+
+def _calibrated(forecaster: Forecaster, dataset: Dataset, trials: Trials) -> Forecaster:
+    """Add the quantiles of the errors on the validation and the test pairs, neither of which was fitted."""
+    tested = Episodes.of(dataset.paths, dataset, forecaster.horizons)
+    errors = np.vstack([_errors(forecaster, episodes, dataset) for episodes in (trials.episodes, tested)])
+    if np.isfinite(errors[..., 0]).sum(axis=0).min() < FEWEST_ERRORS:
+        return forecaster
+    widths = np.stack([np.quantile(one[np.isfinite(one[:, 0])], LEVELS, axis=0) for one in errors.swapaxes(0, 1)])
+    if dataset.row_scatter is not None:
+        widths = np.hypot(widths, np.outer(NORMAL_WIDTHS, dataset.row_scatter))
+    return replace(forecaster, widths=widths)
+
+
+def _errors(forecaster: Forecaster, episodes: Episodes, dataset: Dataset) -> ndarray:
+    """Return the (n, horizons, d) sizes of the errors in the user's units, with NaN where the truth is not known."""
+    periods = dataset.schema.periods
+    forecasts, truth = rolled(forecaster(episodes.scenarios, episodes.steps), periods), rolled(episodes.truth, periods)
+    with np.errstate(all="ignore"):
+        sizes = np.nan_to_num(np.abs(wrapped(forecasts - truth, periods)), nan=1e300, posinf=1e300)
+    errors = np.full((len(truth), len(forecaster.horizons), len(periods)), np.nan)
+    errors[:, : len(episodes.steps)] = np.where(np.isnan(truth), np.nan, sizes)
+    return errors

@@ -1,0 +1,128 @@
+"""Held-out free runs, which choose among predictors and blend them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+import scipy.optimize
+from numpy import ndarray
+
+from koopower.data.angles import rolled
+from koopower.data.dataset import Dataset
+from koopower.forecasting.episodes import Episodes, mean_squares
+from koopower.model.forecast import to_linear
+from koopower.model.predictors import Modal, Predictor
+from koopower.model.stepping import Stepping
+
+SAMPLE = 10_000
+BATCHES = 6
+GAINS = (0.6, 0.3, 0.12, 0.04)
+START_STEPS = 8  # the error of a start shows most in the first steps
+GAIN_STARTS = 64
+CLEAR_GAIN = 0.02  # in the logarithm of the mean square error; for less, the simpler forecast stays
+ROUNDING = 1e-14  # a mean square error, in spreads
+LEAST_SHARE = 0.05
+MOST_CHANCE = 0.3  # of a mean square error; a few large misses make its standard error as large as itself
+ROOMS = (0.02, 1.0)  # of a column's range
+
+Filtered = TypeVar("Filtered", Modal, Stepping)
+Candidate = TypeVar("Candidate", bound=Predictor)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The ``mean`` and ``spread`` of unrolled training rows, and the (2, d) ``extent`` of the rows themselves.
+
+    The spread is infinite for a column that is constant or a copy, so that it does not count.
+    """
+
+    mean: ndarray
+    spread: ndarray
+    extent: ndarray
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> "Columns":
+        schema, (states, successors) = dataset.schema, dataset.train.sample(SAMPLE)
+        rows, count = to_linear(successors, schema), len(schema.columns)
+        places, spread = np.arange(rows.shape[1]), rows.std(axis=0)
+        scored = (np.isin(places, schema.kept) | (places >= count)) & (spread > 0)
+        both = np.vstack([states[:, -count:], successors[:, -count:]])
+        return cls(rows.mean(axis=0), np.where(scored, spread, np.inf), np.array([both.min(axis=0), both.max(axis=0)]))
+
+    def misses(self, episodes: Episodes, forecasts: ndarray) -> ndarray:
+        return episodes.misses(forecasts, self.spread)[..., np.isfinite(self.spread)]
+
+
+@dataclass(frozen=True)
+class Trials:
+    episodes: Episodes
+    columns: Columns
+
+    def misses(self, predictor: Predictor) -> ndarray:
+        with np.errstate(all="ignore"):
+            return self.columns.misses(self.episodes, predictor(self.episodes.scenarios, self.episodes.steps))
+
+    def loss(self, predictor: Predictor) -> float:
+        """Return the mean over the horizons of the logarithm of the mean square error."""
+        return float(np.log(mean_squares(self.misses(predictor)) + ROUNDING).mean())
+
+    def losses_by_batch(self, predictor: Predictor) -> ndarray:
+        """Return the same for each of a few batches of starts, whose spread shows what chance can do to it."""
+        misses = self.misses(predictor)
+        batches = np.array_split(misses, min(BATCHES, len(misses)))
+        return np.array([np.log(mean_squares(batch) + ROUNDING).mean() for batch in batches])
+
+    def best(self, candidates: Iterable[Candidate]) -> Candidate:
+        """Return the first of the candidates that none clearly beats."""
+        predictors = list(candidates)
+        losses = np.array([*map(self.loss, predictors)] if len(predictors) > 1 else [0])
+        return predictors[int(np.argmax(losses <= losses.min() + CLEAR_GAIN))]
+
+    def with_best_gain(self, predictor: Filtered) -> Filtered:
+        """Lower the gain until that clearly harms. It helps only with sensor noise."""
+        if self.episodes.scenarios.states.shape[1] == 1:
+            return replace(predictor, gain=1.0)
+        early = replace(self, episodes=self.episodes.up_to(START_STEPS).thinned(GAIN_STARTS))
+        best = replace(predictor, gain=1.0)
+        least = early.loss(best)
+        for gain in GAINS:
+            tried = replace(predictor, gain=gain)
+            if (loss := early.loss(tried)) > least + CLEAR_GAIN:
+                break
+            if loss < least - CLEAR_GAIN / 4:
+                best, least = tried, loss
+        return best
+
+    def limits(self, model: Stepping) -> ndarray:
+        """Return how far beyond the data a step's features may be used: a little, unless free runs show that it can."""
+        extent, angles = self.columns.extent, model.schema.periods
+        options = [
+            extent + np.outer([-1, 1], np.where(angles, np.inf, room * np.ptp(extent, axis=0))) for room in ROOMS
+        ]
+        rows = rolled(self.episodes.truth, angles)
+        telling = model.regressors.nonlinear and ((rows < options[0][0]) | (rows > options[0][1])).any()
+        chosen = self.best(replace(model, limits=one) for one in options) if telling else model
+        return options[0] if chosen.limits is None else chosen.limits
+
+    def shares(self, predictors: list[Predictor]) -> ndarray:
+        """Return the (horizons, predictors) shares of the best blend, or of the first that is nearly as good alone."""
+        misses = np.stack([*map(self.misses, predictors)], axis=-1)
+        by_horizon = (one.reshape(-1, len(predictors)) for one in misses.swapaxes(0, 1))
+        return np.array([_least_blend(one[np.isfinite(one[:, 0])]) for one in by_horizon])
+
+
+def _least_blend(misses: ndarray) -> ndarray:
+    """Minimise ‖misses @ w‖ for w ≥ 0 with a sum of 1. Least squares with one more row gives a multiple of that w."""
+    errors = (misses**2).sum(axis=0) + ROUNDING * max(len(misses), 1)
+    triangle = np.linalg.qr(misses / np.sqrt(errors.min()), mode="r")
+    system = np.vstack([triangle, np.ones(len(errors))])
+    shares = scipy.optimize.nnls(system, np.eye(len(system))[-1])[0]
+    shares = np.where(shares >= LEAST_SHARE * shares.sum(), shares, 0)
+    shares /= shares.sum()
+    blended = (misses @ shares)[:, None] ** 2
+    batches = np.array_split(misses**2 - blended, min(BATCHES, len(misses)))
+    chance = np.std([batch.mean(axis=0) for batch in batches], axis=0) * len(misses) / np.sqrt(max(len(batches) - 1, 1))
+    least = min(blended.sum() + ROUNDING * len(misses), errors.min())
+    alone = np.flatnonzero(errors <= least + np.minimum(CLEAR_GAIN * least + chance, MOST_CHANCE * least))
+    return np.eye(len(errors))[alone[0]] if len(alone) else shares

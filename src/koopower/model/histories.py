@@ -1,0 +1,140 @@
+"""From a user's histories and planned inputs to the scenarios that a predictor takes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+
+from koopower.data.dataset import Inputs, Schema
+from koopower.data.given import latest_rows
+from koopower.errors import InputError, counted, listed
+from koopower.formats.arrays import as_array
+from koopower.formats.frames import as_table
+from koopower.model.drift import Drift
+from koopower.model.parts import ModelParts
+from koopower.model.predictors import HISTORY, Scenarios
+from koopower.model.states import as_rows, drift_in, is_labelled, require_numbers, windows
+
+MOST_HISTORY_VALUES = 2**22
+
+
+@dataclass(frozen=True)
+class History:
+    """The last (h, ·) ``states``, a step apart, of a history of so many ``rows``, without its trend.
+
+    ``batch`` counts the ready-made states that were given in place of rows, of which only the last is kept.
+    """
+
+    states: ndarray
+    rows: int
+    drift: Drift | None = None
+    batch: int = 0
+
+    @classmethod
+    def of(cls, given: Any, parts: ModelParts) -> "History":
+        """Earlier rows may have NaN."""
+        schema = parts.schema
+        rows, length = _rows(given, schema)
+        if not len(rows):
+            raise InputError(f"The history is empty. Give at least {counted(schema.span, 'row')}.")
+        if rows.ndim == 3:
+            require_numbers(rows, schema, allow_nan=False)
+            return cls(rows[-1].reshape(1, -1), schema.span, batch=len(rows))
+        require_numbers(rows[-schema.span :], schema, allow_nan=False)
+        drift = drift_in(rows, parts)
+        flat = (drift.removed(rows) if drift else rows)[-useful_rows(schema) :]
+        states = windows(np.where(np.isfinite(flat), flat, np.nan), schema)
+        return cls(states[:: -schema.rows_per_step][::-1], length, drift)
+
+
+def useful_rows(schema: Schema) -> int:
+    """Return how many of the last rows of a history can bear on the estimate of its start."""
+    affordable = MOST_HISTORY_VALUES // (schema.rows_per_step * schema.delays * len(schema.columns))
+    return schema.span + min(HISTORY - 1, affordable) * schema.rows_per_step
+
+
+def _rows(given: Any, schema: Schema) -> tuple[ndarray, int]:
+    """Return the rows that count, and how many were given. A frame's times and run ids count as they do in fitting."""
+    if isinstance(given, pd.DataFrame | pd.Series) and not is_labelled(given, schema):
+        rows = as_rows(given, schema)
+        is_trajectory = rows.ndim == 2 and len(rows) == len(given) > 1
+        latest = latest_rows(pd.DataFrame(given), rows, schema) if is_trajectory else rows
+        if schema.inputs and not np.array_equal(latest, rows[-len(latest) :], equal_nan=True):
+            raise InputError("The history is not in the order of time, so its inputs cannot be matched. Sort both.")
+        return latest, len(rows)
+    if schema.trend is None and isinstance(given, ndarray) and given.shape[1:] == (len(schema.columns),):
+        return as_rows(given[-useful_rows(schema) :], schema), len(given)  # it may be memory-mapped
+    rows = as_rows(given, schema)
+    return rows, len(rows)
+
+
+def as_inputs(given: Any, inputs: Inputs, name: str = "inputs", spared: int = 0) -> ndarray:
+    """Return (T, p) numbers, finite but for the first ``spared`` rows. Labels are matched, where there are any."""
+    if given is None:
+        raise InputError(f"The model was trained with inputs ({listed(inputs.names)}). Give them, as in {name}=U.")
+    values = _input_values(given, inputs, name)
+    count = len(inputs.names)
+    if values.ndim < 2 and (count == 1 or values.size in (0, count)):
+        values = values.reshape(-1, count)
+    if values.shape[1:] != (count,):
+        raise InputError(
+            f"{name} has shape {values.shape}, but the model has {counted(count, 'input')} ({listed(inputs.names)}). "
+            f"Give an array of shape (rows, {count})."
+        )
+    for row, column in np.argwhere(~np.isfinite(values) & (np.arange(len(values)) >= spared)[:, None])[:1]:
+        raise InputError(
+            f"Row {row + 1} of {name} has {values[row, column]} for {inputs.names[column]!r}. Give a number there."
+        )
+    return values
+
+
+def _input_values(given: Any, inputs: Inputs, name: str) -> ndarray:
+    if isinstance(given, pd.Series) and given.index.inferred_type == "string" and set(inputs.names) <= set(given.index):
+        given = given.to_frame().T.reset_index(drop=True)
+    if isinstance(given, pd.DataFrame) and len(given) and (table := as_table(given, name)).named:
+        known = {column.casefold() for column in table.names}
+        if inputs.named or any(column.casefold() in known for column in inputs.names):
+            return np.column_stack([table.numbers(table.find(one, "its columns")) for one in inputs.names])
+    try:
+        return as_array(given, name).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is not all real numbers. Give a numeric array.") from None
+
+
+def planned_inputs(given: Any, history: History, n_steps: int, schema: Schema) -> ndarray | None:
+    """Return the inputs of a forecast, checked, or None for a model without any."""
+    if schema.inputs is None:
+        if given is not None:
+            raise InputError("The model was trained without inputs. Leave them out, or train it with them.")
+        return None
+    values, ahead = as_inputs(given, schema.inputs, spared=history.rows - schema.span), n_steps * schema.rows_per_step
+    if len(values) != history.rows - 1 + ahead:
+        raise InputError(
+            f"inputs has {counted(len(values), 'row')}, but needs {history.rows - 1 + ahead}: {history.rows - 1} "
+            f"between the rows of the history, and then {ahead} for {counted(n_steps, 'step')}."
+        )
+    return values
+
+
+def as_scenarios(histories: list[History], inputs: list[ndarray | None], steps: int, schema: Schema) -> Scenarios:
+    """Lay the histories out so that they end together. Inputs that run out before the ``steps`` are held."""
+    length = max(len(history.states) for history in histories)
+    states = np.full((len(histories), length, histories[0].states.shape[1]), np.nan)
+    for own, history in zip(states, histories, strict=True):
+        own[-len(history.states) :] = history.states
+    offsets = np.arange(1 - length, steps) * schema.rows_per_step - schema.span
+    acting = [_acting(one, history.rows + offsets, schema) for one, history in zip(inputs, histories, strict=True)]
+    gaps = ~np.isfinite(np.array(acting)[:, :length]).all(axis=(2, 3))
+    states[np.logical_or.accumulate(gaps[:, ::-1], axis=1)[:, ::-1]] = np.nan  # nothing carries over an unknown input
+    return Scenarios(states, np.array(acting))
+
+
+def _acting(inputs: ndarray | None, firsts: ndarray, schema: Schema) -> ndarray:
+    """Return the (len(firsts), rows, p) inputs of the states that begin at these rows, as means over the stride."""
+    if inputs is None or schema.inputs is None:
+        return np.empty((len(firsts), 0, 0))
+    rows = firsts[:, None] + np.arange(schema.inputs.rows * schema.stride)
+    values = inputs[rows.clip(0, len(inputs) - 1)]
+    return values.reshape(len(firsts), schema.inputs.rows, schema.stride, inputs.shape[1]).mean(axis=2)
