@@ -45,7 +45,7 @@ def peer_free_run(runs: ndarray, inputs: ndarray, centres: int, seed: int) -> Fr
 
     splines = pykoop.RbfLiftingFn("thin_plate", pykoop.UniformRandomCenters(max(centres, 1), random_state=seed))
     lifting = [("splines", pykoop.SplitPipeline(lifting_functions_state=[("rbf", splines)]))] if centres else None
-    pipeline = pykoop.KoopmanPipeline(lifting, pykoop.Edmd())
+    pipeline = pykoop.KoopmanPipeline(lifting, pykoop.Edmd(alpha=1.0 if centres else 0.0))  # or the splines diverge
     pipeline.fit(episodes(runs, inputs), n_inputs=1, episode_feature=True)
 
     def free_run(starts: ndarray) -> ndarray:
