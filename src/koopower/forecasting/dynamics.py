@@ -12,7 +12,7 @@ from koopower.forecasting.episodes import Places
 from koopower.forecasting.refinement import Prior, refined, stretches
 from koopower.forecasting.steps import StepRegression
 from koopower.forecasting.trials import CLEAR_GAIN, LEAST_SHARE, Trials
-from koopower.model.predictors import FORGOTTEN, HISTORY
+from koopower.model.predictors import HISTORY, memory
 from koopower.model.regressors import Group
 from koopower.model.stepping import Stepping
 
@@ -68,18 +68,17 @@ def _refinements(
     regression: StepRegression, ridges: tuple[float, ...], limits: ndarray, dataset: Dataset, trials: Trials
 ) -> Iterator[Stepping]:
     """Yield least squares and, if it misses by enough for noise to matter, refits under ever lower gains that help."""
-    penalties = regression.penalties(ridges)
     model = regression.stepping(regression.weights(ridges), limits)
     yield (best := trials.with_best_gain(model))
 
-    own = regression.regressors.linear | model.regressors.nonlinear
     noise = regression.errors(ridges).clip(min=1e-200)
-    prior = Prior.of(regression.train.gram[np.ix_(own, own)], penalties[own], noise)
-    is_noisy = (noise > LEAST_NOISE * regression.validation.squares).any()
-    scenarios = stretches(dataset.train, prior) if dataset.noisy is None and is_noisy else None
+    if dataset.noisy is not None or not (noise > LEAST_NOISE * regression.validation.squares).any():
+        return
+    own = regression.regressors.linear | model.regressors.nonlinear
+    prior = Prior.of(regression.train.gram[np.ix_(own, own)], regression.penalties(ridges)[own], noise)
+    if (scenarios := stretches(dataset.train, prior)) is None:
+        return
     for gain in REFINING_GAINS:
-        if scenarios is None:
-            return
         model = refined(replace(model, gain=gain), scenarios, prior)
         tried = trials.with_best_gain(model)
         if trials.best([best, tried]) is best:
@@ -104,7 +103,7 @@ def unforced_dataset(dataset: Dataset, dynamics: Stepping) -> Dataset:
 
 
 def _history(dynamics: Stepping) -> int:
-    return 1 if dynamics.gain == 1 else min(HISTORY, round(FORGOTTEN / dynamics.gain))
+    return min(HISTORY, memory(dynamics.gain))
 
 
 def _chosen(pairs: Pairs, dynamics: Stepping) -> ndarray:

@@ -56,9 +56,9 @@ def fit_forecaster(lifting: Lifting, modes: list[Mode], duals: Duals | None, dat
         return _blend(simple, trials)
 
     regression = StepRegression.of(Regressors(lifting.functions, dataset.schema), dataset.train, dataset.validation)
-    linear, best = (
-        _stepping(regression, ridges, trials) for ridges in (regression.linear_ridges, regression.best_ridges)
-    )
+    linear = best = _stepping(regression, regression.linear_ridges, trials)
+    if regression.best_ridges != regression.linear_ridges:
+        best = _stepping(regression, regression.best_ridges, trials)
     if dataset.drifts:  # the future lies outside the data, which interleaved folds cannot show
         candidates: list[Predictor] = [linear, Persistence(dataset.schema), *[dominant] * dominant.functions.is_linear]
     else:

@@ -103,8 +103,7 @@ class StepRegression:
 
     def log_error(self, ridges: tuple[float, ...]) -> float:
         """Return the mean logarithm of those, which no column's unit affects."""
-        errors = self.errors(ridges)
-        return float(np.log(errors[errors > 0]).sum() / max(1, np.count_nonzero(errors)))
+        return _mean_log(self.errors(ridges))
 
     def weights(self, ridges: tuple[float, ...]) -> ndarray:
         return self.train.solved(self.penalties(ridges))
@@ -120,8 +119,7 @@ class StepRegression:
 
     def _allows(self, ridge: float, log_error: float) -> bool:
         """A ridge is the noise over the prior variance of a weight. A smaller one would let noise set huge weights."""
-        squares = self.validation.squares
-        noise = np.exp(log_error - np.log(squares[squares > 0]).sum() / max(1, np.count_nonzero(squares)))
+        noise = np.exp(log_error - _mean_log(self.validation.squares))
         return bool(ridge * self.train.count * LARGEST_WEIGHT**2 >= noise)
 
     def _present(self, *groups: Group) -> list[Group]:
@@ -137,3 +135,8 @@ class StepRegression:
         if np.isinf(options[0][group]):
             errors[0] -= OPENING_GAIN / self.validation.count
         return options[int(np.argmax(errors <= errors.min() + TUNING_GAIN / self.validation.count))]
+
+
+def _mean_log(squares: ndarray) -> float:
+    """Return the mean logarithm over the targets, without those that are always zero."""
+    return float(np.log(squares[squares > 0]).sum() / max(1, np.count_nonzero(squares)))

@@ -15,6 +15,11 @@ HISTORY = 64  # states, from which a start is estimated at the most
 FORGOTTEN = 4  # times the memory of a filter; older states weigh under 2%
 
 
+def memory(gain: float) -> int:
+    """Return how many states count for a filter with this gain."""
+    return 1 if gain == 1 else round(FORGOTTEN / gain)
+
+
 @dataclass(frozen=True)
 class Scenarios:
     """n histories of h ``states`` that lie a step apart, (n, h, ·), with NaN where one is not known.
@@ -32,7 +37,7 @@ class Scenarios:
 
     def remembered(self, gain: float) -> "Scenarios":
         """Return only the states that count for a filter with this gain."""
-        dropped = max(0, self.states.shape[1] - (1 if gain == 1 else round(FORGOTTEN / gain)))
+        dropped = max(0, self.states.shape[1] - memory(gain))
         return Scenarios(self.states[:, dropped:], self.inputs[:, dropped:])
 
     def gains(self, least: float) -> ndarray:
