@@ -28,6 +28,15 @@ def test_a_chain_between_two_wells_is_forecast_to_their_mean_though_its_mean_ste
     assert_allclose(model.predict([[1.0]], 60)[:, 0], 0.94 ** np.arange(1, 61), atol=0.15)
 
 
+def test_a_random_walk_is_forecast_to_stay_within_a_band_that_grows_as_the_root_of_the_time():
+    walk = np.random.default_rng(0).standard_normal(4000).cumsum()
+    model, _ = fit(walk, m=2)
+    farthest = walk[np.abs(walk - walk.mean()).argmax()]
+    low, high = model.forecast_interval([[farthest]], 25)
+    assert model.predict([[farthest]], 25)[-1, 0] == pytest.approx(farthest, abs=0.5)
+    assert (high - low)[[0, 24], 0] / 2 == pytest.approx([1.645, 5 * 1.645], rel=0.25)
+
+
 def test_with_sensor_noise_the_start_comes_from_the_history():
     true = circle(4000)
     noisy = true + 0.2 * np.random.default_rng(0).standard_normal(true.shape)

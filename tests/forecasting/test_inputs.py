@@ -1,5 +1,6 @@
 """Systems with inputs: eigenvalues at the reference, free runs, and what cannot be learned."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -100,6 +101,29 @@ def test_a_saturation_is_learned():
     inputs = 2 * INPUTS[:, :1]
     rows = driven_rows(lambda x, u: 0.8 * x + np.clip(u, -0.7, 0.9), inputs, 1)
     assert free_run_error(brief(2).fit(rows, inputs=inputs).model_, rows, inputs) < 0.03
+
+
+def tank(inputs, rim):
+    """Two tanks in a row, of which the level of the lower is recorded."""
+
+    def step(levels, pump):
+        flows = 0.2 * np.sqrt(levels.clip(min=0))
+        return np.minimum(levels + np.array([0.1 * pump[0] - flows[0], flows[0] - flows[1]]), [np.inf, rim])
+
+    return driven_rows(step, inputs, 2)[:, 1:]
+
+
+@pytest.mark.parametrize("rim", [3.0, np.inf])
+def test_a_short_noisy_recording_of_tanks_is_followed_and_only_a_real_rim_stops_a_forecast(rim):
+    rng = np.random.default_rng(2)
+    inputs = np.repeat(rng.uniform(1.5, 4.5, (60, 1)), 25, axis=0)
+    rows = tank(inputs, rim)
+    seen = rows + 0.01 * rng.standard_normal(rows.shape)
+    model = brief(delays=3).fit(seen[100:700], inputs=inputs[100:700]).model_
+    assert free_run_error(model, rows[700:], inputs[700:]) < 0.1
+    flooded = model.predict(rows[:50], 200, inputs=np.full((249, 1), 5.0))[-1, 0]
+    assert flooded == pytest.approx(3, abs=0.02) if rim == 3 else flooded > rows.max()
+    assert_allclose(pickle.loads(pickle.dumps(model)).linearize([2.0])[0], model.linearize([2.0])[0])
 
 
 def test_sensor_noise_neither_damps_the_modes_nor_spoils_a_free_run():

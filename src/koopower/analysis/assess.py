@@ -18,9 +18,9 @@ from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
 from koopower.estimation.records import Estimate, Finding, Spectrum
 from koopower.estimation.spectrum import final_spectrum
-from koopower.forecasting.dynamics import unforced_dataset
 from koopower.forecasting.fitting import Driven, fit_forecaster
 from koopower.forecasting.lifting import Lifting
+from koopower.forecasting.unforcing import unforced_dataset
 from koopower.linalg.ritz import canonical_phases
 from koopower.model.forecast import Forecaster
 from koopower.model.koopman import KoopmanModel

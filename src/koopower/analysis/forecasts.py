@@ -9,7 +9,7 @@ from koopower.forecasting.steps import LEAST_RIDGE, StepMoments
 from koopower.forecasting.trials import ROUNDING, Columns
 from koopower.model.parts import ModelParts
 from koopower.model.predictors import Persistence
-from koopower.model.regressors import Regressors
+from koopower.model.regressors import LINEAR, Regressors
 from koopower.model.stepping import Stepping
 
 SHORTEST_REACH, LONGEST_REACH = 20, 512  # steps
@@ -40,7 +40,7 @@ def reach(parts: ModelParts) -> int:
 
 def linear_dmd(parts: ModelParts, dataset: Dataset) -> Stepping:
     """Fit x⁺ = Ax + Bu + c by least squares, which with inputs is DMDc. A wide state gives its main components."""
-    regressors = Regressors(parts.functions, parts.schema, nonlinear=False)
+    regressors = Regressors(parts.functions, parts.schema, LINEAR)
     moments = StepMoments.of(regressors, dataset.train)
     sizes = np.diag(moments.gram)
     return Stepping(regressors, moments.solved(np.where(sizes > 0, LEAST_RIDGE * sizes, np.inf)))

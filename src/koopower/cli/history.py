@@ -8,6 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.dataset import Schema
+from koopower.data.kinds import is_named_time
 from koopower.data.recording import with_marks
 from koopower.data.roles import assign_roles
 from koopower.data.series import Series, to_series
@@ -15,7 +16,7 @@ from koopower.data.timeaxis import STEP_TOLERANCE
 from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.readers import read_tables
-from koopower.formats.table import Table, bare_name
+from koopower.formats.table import Table
 from koopower.model.histories import useful_rows
 
 FEWEST_GUESSED = 3  # rows; in fewer, only its name can show that a column is time
@@ -92,7 +93,7 @@ def _input_columns(table: Table, schema: Schema, options: Options) -> list[int]:
 
 
 def _state_options(table: Table, schema: Schema, options: Options) -> Options:
-    times = [name for name in table.names if table.named and bare_name(name) in ("t", "time") and name != "T"]
+    times = [name for name in table.names if table.named and is_named_time(name)]
     if len(table) < FEWEST_GUESSED and times and options.time_column is None and times[0] not in schema.columns:
         options = replace(options, time_column=times[0])
     if (table.named and schema.named) or has_columns(table, schema.columns):

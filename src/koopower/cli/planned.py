@@ -10,13 +10,14 @@ from numpy import ndarray
 
 from koopower.cli.history import RecordedHistory, has_columns
 from koopower.data.dataset import Inputs, Schema
+from koopower.data.kinds import is_named_time
 from koopower.data.recording import with_marks
 from koopower.data.roles import Roles, assign_roles
 from koopower.data.series import to_series
 from koopower.errors import InputError, counted, listed
 from koopower.formats.options import Options
 from koopower.formats.readers import read_tables
-from koopower.formats.table import TIME_NAME, Table, bare_name
+from koopower.formats.table import Table
 
 OFF_GRID = 0.2  # of a step; times in a file are often rounded
 
@@ -71,7 +72,7 @@ def _roles(table: Table, inputs: Inputs, options: Options) -> Roles:
     """The inputs go by their names where both sides have names, and are otherwise all columns that are not time."""
     if has_columns(table, inputs.names) or (table.named and inputs.named):
         options = replace(options, columns=inputs.names)
-    times = [name for name in table.names if table.named and name != "T" and TIME_NAME.fullmatch(bare_name(name))]
+    times = [name for name in table.names if table.named and is_named_time(name)]
     options = replace(options, time_column=times[0] if len(times) == 1 else None)
     roles = assign_roles(table, options, guess=len(table.names) > len(inputs.names))
     if len(roles.state) != len(inputs.names):

@@ -87,7 +87,7 @@ def _is_empty(table: Table, column: int) -> bool:
 def _kind_of_numbers(table: Table, column: int, known: ndarray) -> Kind:
     name = table.names[column]
     leads_in_seconds = column == 0 and _IN_SECONDS.fullmatch(name) and (np.diff(known) >= 0).all()
-    if table.named and (_is_named_time(name) or leads_in_seconds) and _can_be_time(name, known):
+    if table.named and (is_named_time(name) or leads_in_seconds) and _can_be_time(name, known):
         return Kind.TIME
     if _ANGLE.search(name.lower()) or _wraps_as_an_angle(known):
         return Kind.STATE
@@ -98,7 +98,7 @@ def _kind_of_numbers(table: Table, column: int, known: ndarray) -> Kind:
     return Kind.INDEX if step == 1 and (known[0] in (0, 1) or _INDEX.fullmatch(bare_name(name))) else Kind.RAMP
 
 
-def _is_named_time(name: str) -> bool:
+def is_named_time(name: str) -> bool:
     """A capital T is more often a temperature, so like an unnamed column it must rise evenly to count."""
     return bool(TIME_NAME.fullmatch(bare_name(name))) and name != "T" and not name.startswith("T ")
 

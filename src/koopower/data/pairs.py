@@ -79,6 +79,14 @@ class Pairs:
         run = np.searchsorted(self._offsets, indices, side="right") - 1
         return run, self.runs[run, 1] + indices - self._offsets[run]
 
+    def holds(self, owners: ndarray, rows: ndarray) -> ndarray:
+        """Return whether the state that ends at each of the ``rows`` of the sources ``owners`` begins a pair."""
+        spacing = max(len(source.states) for source in self.sources) + 1
+        firsts = self.runs[:, 0] * spacing + self.runs[:, 1]
+        order, places = np.argsort(firsts), owners * spacing + rows
+        run = order[np.searchsorted(firsts[order], places, side="right") - 1]
+        return (rows >= 0) & (places >= firsts[run]) & (places < firsts[run] + self.runs[run, 2]) & (rows < spacing)
+
     def take(self, indices: ndarray) -> tuple[ndarray, ndarray]:
         """Return the states and successors of the given pairs, each (n, dimension) in float64."""
         run, rows = self.locate(indices)
@@ -147,6 +155,11 @@ class Pairs:
     def blocks(self, count: int) -> list["Pairs"]:
         """Cut the pairs into ``count`` consecutive blocks of near-equal size."""
         return [self.between(len(self) * i // count, len(self) * (i + 1) // count) for i in range(count)]
+
+    def joined(self, other: "Pairs") -> "Pairs":
+        """Return these pairs and ``other`` ones of the same sources, in the order of their rows."""
+        runs = np.vstack([self.runs, other.runs])
+        return replace(self, runs=runs[np.lexsort([runs[:, 1], runs[:, 0]])])
 
     def ahead(self, steps: int) -> "Pairs":
         """Return the same states, paired with their ``steps``-th successors where the trajectory goes on that long."""

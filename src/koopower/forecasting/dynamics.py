@@ -1,121 +1,145 @@
-"""The learned step of a system with inputs, and its pairs with the effect of those taken out."""
+"""The learned step of a system with inputs: ways to fit it, and the choice among them by held-out free runs."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from numpy import ndarray
 
 from koopower.data.dataset import Dataset
-from koopower.data.pairs import CHUNK_VALUES, Pairs
-from koopower.forecasting.episodes import Places
-from koopower.forecasting.refinement import Prior, refined, stretches
-from koopower.forecasting.steps import StepRegression
-from koopower.forecasting.trials import CLEAR_GAIN, LEAST_SHARE, Trials
-from koopower.model.predictors import HISTORY, memory
-from koopower.model.regressors import Group
+from koopower.data.pairs import Pairs
+from koopower.forecasting.episodes import Episodes
+from koopower.forecasting.refinement import Emphasis, Prior, refined, stretches
+from koopower.forecasting.steps import PLAIN_RIDGES, StepMoments, StepRegression, with_ridge
+from koopower.forecasting.trials import CLEAR_GAIN, Trials, log_error
+from koopower.forecasting.walls import find_walls
+from koopower.model.regressors import LINEAR, QUADRATIC, Group
 from koopower.model.stepping import Stepping
 
-FIRMER = 100
-FIRM_RIDGES = (0.1, 0.01)  # for short and noisy recordings
-LUCK = 2.0  # standard errors of a loss; free runs from neighbouring starts overlap, so the error is understated
+FOLDS = 3
+FIRMER, FIRM_RIDGE = 100, 0.1
+QUADRATIC_RIDGE = 1.0  # for short and noisy recordings
 LEAST_NOISE = 1e-3  # of the mean square of a step
-REFINING_GAINS = (0.3, 0.08, 0.02)
-MOST_UNFORCED = 2**15  # pairs in each part
-MOST_FILTERED = 2**19  # states, in the histories of those
+CAREFUL = Emphasis(gain=0.02, weight=0.1)
+EARNEST = Emphasis(gain=0.02, weight=3.0)
+GUIDED = Emphasis(gain=0.3, weight=3.0)  # holds an unstable system on its course
 
 
-def best_dynamics(regression: StepRegression, dataset: Dataset, trials: Trials) -> Stepping:
-    """Return the step that held-out free runs prefer: a linear one if that will do, or else a mean of the best.
+@dataclass(frozen=True)
+class Recipe:
+    """Least squares under some ``ridges``, and then a refit to whole stretches with each of the ``emphases``."""
 
-    The best on a few held-out stretches is often a lucky one, and the mean of several is safer.
+    ridges: tuple[float, ...]
+    emphases: tuple[Emphasis, ...] = ()
+
+
+@dataclass(frozen=True)
+class StepFitter:
+    """It fits some ``pairs`` of the ``whole`` recording, if there is one. Theirs are the moments of training."""
+
+    regression: StepRegression
+    pairs: Pairs
+    whole: Pairs | None
+    limits: ndarray
+    walls: ndarray | None
+
+    def on(self, pairs: Pairs, moments: StepMoments) -> "StepFitter":
+        return replace(self, regression=replace(self.regression, train=moments), pairs=pairs)
+
+    def fitted(self, recipe: Recipe) -> Stepping:
+        regression = self.regression
+        model = replace(regression.stepping(regression.weights(recipe.ridges), self.limits), walls=self.walls)
+        if not recipe.emphases or self.whole is None:
+            return model
+        own, noise = regression.regressors.among(model.regressors.used), regression.errors(recipe.ridges)
+        penalties = regression.penalties(recipe.ridges)[own]
+        prior = Prior.of(regression.train.gram[np.ix_(own, own)], penalties, noise.clip(min=1e-200))
+        if (scenarios := stretches(self.whole, self.pairs, prior)) is None:
+            return model
+        for emphasis in recipe.emphases:
+            model = refined(model, scenarios, prior, emphasis)
+        return model
+
+
+@dataclass(frozen=True)
+class Fold:
+    """A ``fitter`` of some pairs, and ``trials`` on others."""
+
+    fitter: StepFitter
+    trials: Trials
+
+
+@dataclass(frozen=True)
+class Tried:
+    """A recipe, its model in each of the folds, and the ``loss`` of their free runs."""
+
+    recipe: Recipe
+    models: list[Stepping]
+    loss: float
+
+    @classmethod
+    def of(cls, recipe: Recipe, folds: list[Fold]) -> "Tried":
+        first, *others = (fold.fitter.fitted(recipe) for fold in folds)
+        first = folds[0].trials.with_best_gain(first)
+        models = [first, *(replace(model, gain=first.gain) for model in others)]
+        misses = [fold.trials.misses(model) for fold, model in zip(folds, models, strict=True)]
+        return cls(recipe, models, log_error(np.concatenate(misses)))
+
+
+def best_dynamics(
+    regression: StepRegression, dataset: Dataset, trials: Trials
+) -> tuple[Stepping, list[tuple[Stepping, Episodes]]]:
+    """Return the step that held-out free runs prefer, fitted to all pairs but those of the test.
+
+    With it come the same steps fitted to fewer pairs, each with episodes that it has not seen.
     """
-    choices = dict.fromkeys([regression.linear_ridges, *_firmer(regression.best_ridges), regression.best_ridges])
     limits = trials.limits(regression.stepping(regression.weights(regression.best_ridges)))
-    models = [model for ridges in choices for model in _refinements(regression, ridges, limits, dataset, trials)]
-    losses = np.array([*map(trials.losses_by_batch, models)])
-    totals = losses.mean(axis=1)
-    simplest = models[int(np.argmax(totals <= totals.min() + CLEAR_GAIN))]
-    if not simplest.regressors.nonlinear:
-        return simplest
+    fitter = StepFitter(regression, dataset.train, dataset.whole, limits, find_walls(regression, dataset, trials))
+    noisy = (regression.errors(regression.best_ridges) > LEAST_NOISE * regression.validation.squares).any()
+    folds = _long_folds(fitter, dataset, trials) if noisy and dataset.train.shift else [Fold(fitter, trials)]
+    best = _best_recipe(dict.fromkeys(_ridges(regression)), folds)
 
-    deficits = losses - losses[totals.argmin()]
-    errors = deficits.std(axis=1) / np.sqrt(max(1, deficits.shape[1] - 1)) + CLEAR_GAIN / LUCK
-    shares = np.exp(-0.5 * (deficits.mean(axis=1) / (LUCK * errors)) ** 2)
-    shares = np.where(shares > LEAST_SHARE, shares, 0)
-    weights = np.average([_in_all_regressors(model, regression) for model in models], axis=0, weights=shares)
-    mean = trials.with_best_gain(regression.stepping(weights, limits))
-    return mean if trials.losses_by_batch(mean).mean() <= totals[shares > 0].max() + CLEAR_GAIN else simplest
+    if dataset.train.sources is dataset.validation.sources:
+        fitter = fitter.on(dataset.train.joined(dataset.validation), regression.train.joined(regression.validation))
+    checks = [(model, fold.trials.episodes) for model, fold in zip(best.models, folds, strict=True)]
+    return replace(fitter.fitted(best.recipe), gain=best.models[0].gain), checks
 
 
-def _firmer(ridges: tuple[float, ...]) -> list[tuple[float, ...]]:
-    """Return firmer ridges on the nonlinear terms. A free run often wants more than one step does."""
-    linear, others = ridges[: Group.HIDDEN], np.array(ridges[Group.HIDDEN :])
-    options = [
-        *(np.maximum(others, least) for least in FIRM_RIDGES),
-        np.maximum(others, np.minimum(FIRMER * others, FIRM_RIDGES[-1])),
-    ]
-    return [(*linear, *option.tolist()) for option in options]
+def _long_folds(fitter: StepFitter, dataset: Dataset, trials: Trials) -> list[Fold]:
+    """The validation blocks are shorter than a free run, and would reward a model that interpolates between them."""
+    blocks = dataset.train.joined(dataset.validation).blocks(FOLDS)
+    moments = [StepMoments.of(fitter.regression.regressors, block) for block in blocks]
+    episodes = [Episodes.within(block, dataset, trials.episodes.steps) for block in blocks]
+    reach = min(one.steps[-1] for one in episodes)
+    folds = []
+    for held in range(FOLDS):
+        pairs = reduce(Pairs.joined, blocks[:held] + blocks[held + 1 :])
+        others = reduce(StepMoments.joined, moments[:held] + moments[held + 1 :])
+        folds.append(Fold(fitter.on(pairs, others), replace(trials, episodes=episodes[held].up_to(reach))))
+    return folds
 
 
-def _in_all_regressors(model: Stepping, regression: StepRegression) -> ndarray:
-    weights = np.zeros_like(regression.train.cross)
-    weights[: len(model.weights)] = model.weights  # the linear ones come first
-    return weights
+def _best_recipe(choices: Iterable[tuple[float, ...]], folds: list[Fold]) -> Tried:
+    """Choose the ridges first, and then the refits."""
+    if len(folds) == 1:
+        return _first_unbeaten([Tried.of(Recipe(ridges), folds) for ridges in choices])
+    careful = _first_unbeaten([Tried.of(Recipe(ridges, (CAREFUL,)), folds) for ridges in choices])
+    others = (), (GUIDED,), (GUIDED, EARNEST)
+    return _first_unbeaten([careful, *(Tried.of(Recipe(careful.recipe.ridges, one), folds) for one in others)])
 
 
-def _refinements(
-    regression: StepRegression, ridges: tuple[float, ...], limits: ndarray, dataset: Dataset, trials: Trials
-) -> Iterator[Stepping]:
-    """Yield least squares and, if it misses by enough for noise to matter, refits under ever lower gains that help."""
-    model = regression.stepping(regression.weights(ridges), limits)
-    yield (best := trials.with_best_gain(model))
-
-    noise = regression.errors(ridges).clip(min=1e-200)
-    if dataset.noisy is not None or not (noise > LEAST_NOISE * regression.validation.squares).any():
-        return
-    own = regression.regressors.linear | model.regressors.nonlinear
-    prior = Prior.of(regression.train.gram[np.ix_(own, own)], regression.penalties(ridges)[own], noise)
-    if (scenarios := stretches(dataset.train, prior)) is None:
-        return
-    for gain in REFINING_GAINS:
-        model = refined(replace(model, gain=gain), scenarios, prior)
-        tried = trials.with_best_gain(model)
-        if trials.best([best, tried]) is best:
-            return
-        yield (best := tried)
+def _first_unbeaten(trials: list[Tried]) -> Tried:
+    least = min(tried.loss for tried in trials)
+    return next(tried for tried in trials if tried.loss <= least + CLEAR_GAIN)
 
 
-def unforced_dataset(dataset: Dataset, dynamics: Stepping) -> Dataset:
-    """Return ready-made pairs, as they would have been with the inputs at their reference.
-
-    Their states are estimated from the histories, if sensor noise calls for that.
-    """
-    parts = [_unforced(pairs, dataset, dynamics) for pairs in (dataset.train, dataset.validation, dataset.test)]
-    train, validation, test = (Pairs.of(*part) for part in parts)
-    whole = None if dataset.whole is None else Pairs.of(*map(np.vstack, zip(*parts, strict=True)))
-    repeats = dataset.repeats
-    if repeats is not None:
-        indices = _chosen(dataset.test, dynamics)
-        repeats = dynamics.unforced(parts[2][0], repeats[indices], dataset.test.inputs(indices))
-    held_out = {"paths": test, "validation_paths": validation, "whole": whole, "repeats": repeats}
-    return replace(dataset, train=train, validation=validation, test=test, **held_out)  # type: ignore[arg-type]
-
-
-def _history(dynamics: Stepping) -> int:
-    return min(HISTORY, memory(dynamics.gain))
-
-
-def _chosen(pairs: Pairs, dynamics: Stepping) -> ndarray:
-    return pairs.spread(min(MOST_UNFORCED, MOST_FILTERED // _history(dynamics), 2 * CHUNK_VALUES // pairs.dimension))
-
-
-def _unforced(pairs: Pairs, dataset: Dataset, dynamics: Stepping) -> tuple[ndarray, ndarray]:
-    indices, parts = _chosen(pairs, dynamics), []
-    for chunk in np.array_split(indices, 1 + len(indices) * _history(dynamics) * pairs.dimension // CHUNK_VALUES):
-        places = Places.of(pairs, chunk, dataset.whole)
-        scenarios = places.scenarios(_history(dynamics), 1)
-        states = dynamics.start(scenarios)
-        parts.append((states, dynamics.unforced(states, places.states(1), scenarios.planned[:, 0])))
-    states, successors = map(np.vstack, zip(*parts, strict=True))
-    return states, successors
+def _ridges(regression: StepRegression) -> Iterator[tuple[float, ...]]:
+    """Yield the simplest first. A free run often wants fewer terms and firmer ridges than one step does."""
+    yield regression.linear_ridges
+    if Group.SQUARES in regression.regressors.groups:
+        yield with_ridge(PLAIN_RIDGES, QUADRATIC, QUADRATIC_RIDGE)
+        yield regression.polynomial_ridges
+    best = regression.best_ridges
+    yield tuple(one if group in LINEAR else max(one, min(FIRMER * one, FIRM_RIDGE)) for group, one in enumerate(best))
+    yield best

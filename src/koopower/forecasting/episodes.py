@@ -41,6 +41,14 @@ class Episodes:
         truth = np.stack([to_linear(places.states(int(step)), dataset.schema) for step in steps], axis=1)
         return cls(places.scenarios(history, int(steps[-1])), steps, truth)
 
+    @classmethod
+    def within(cls, pairs: Pairs, dataset: Dataset, steps: ndarray) -> "Episodes":
+        """The same for a recording, with no truth but what the successors of these ``pairs`` give."""
+        episodes = cls.of(pairs, dataset, steps)
+        places = Places.of(pairs, pairs.spread(len(episodes.truth)))
+        held = pairs.holds(places.owners[:, None], places.rows[:, None] + (episodes.steps - 1) * pairs.shift)
+        return replace(episodes, truth=np.where(held[..., None], episodes.truth, np.nan))
+
     def up_to(self, last: int) -> "Episodes":
         return replace(self, steps=self.steps[self.steps <= last], truth=self.truth[:, self.steps <= last])
 

@@ -5,15 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.angles import rolled, wrapped
 from koopower.data.dataset import Dataset
+from koopower.forecasting.bands import calibrated
+from koopower.forecasting.drifting import drifting_forecaster, wanders
 from koopower.forecasting.dynamics import best_dynamics
 from koopower.forecasting.episodes import Episodes, horizons, mean_squares
 from koopower.forecasting.excitation import excitation_doubts
 from koopower.forecasting.lifting import Lifting, fitted_to_free_runs, without_growth
 from koopower.forecasting.steps import StepRegression
 from koopower.forecasting.trials import START_STEPS, Columns, Trials
-from koopower.model.forecast import LEVELS, NORMAL_WIDTHS, Forecaster
+from koopower.forecasting.walls import wall_notes
+from koopower.model.forecast import Forecaster
 from koopower.model.modes import Mode
 from koopower.model.parts import Duals
 from koopower.model.predictors import Modal, Persistence, Predictor
@@ -25,7 +27,6 @@ SHORTEST_REACH, LONGEST_REACH = 128, 512  # steps
 LIFTING_RIDGES = (1e-1, 1e-2, 1e-3, 1e-5, 1e-8)
 MOST_COLUMNS = 20_000  # of a wider state, the weights of all features would make the model too large
 NOISY = 0.1  # of the mean square change in a step; a model that misses more meets noise, not its own limits
-FEWEST_ERRORS = 10
 
 
 @dataclass(frozen=True)
@@ -40,10 +41,12 @@ class Driven:
     def of(cls, functions: Eigenfunctions, dataset: Dataset) -> "Driven":
         trials = _trials(dataset, SHORTEST_REACH)
         regression = StepRegression.of(Regressors(functions, dataset.schema), dataset.train, dataset.validation)
-        dynamics = best_dynamics(regression, dataset, trials)
-        steps = trials.episodes.steps
+        dynamics, checks = best_dynamics(regression, dataset, trials)
+        steps = checks[0][1].steps
         forecaster = Forecaster((dynamics,), steps, np.ones((len(steps), 1)), trials.columns.extent)
-        return cls(dynamics, _calibrated(forecaster, dataset, trials), excitation_doubts(regression, dataset))
+        tested = Episodes.of(dataset.paths, dataset, steps)
+        forecaster = calibrated(forecaster, dataset, [*checks, (forecaster, tested)])
+        return cls(dynamics, forecaster, excitation_doubts(regression, dataset) + wall_notes(dynamics))
 
 
 def fit_forecaster(lifting: Lifting, modes: list[Mode], duals: Duals | None, dataset: Dataset) -> Forecaster:
@@ -53,19 +56,19 @@ def fit_forecaster(lifting: Lifting, modes: list[Mode], duals: Duals | None, dat
     dominant = _dominant(lifting, eigenvalues, duals, trials)
     simple: list[Predictor] = [dominant, lifting.mean(), Persistence(dataset.schema), *_far(dominant, dataset, trials)]
     if len(dataset.schema.columns) > MOST_COLUMNS:
-        return _blend(simple, trials)
+        return trials.blend(simple)
 
     regression = StepRegression.of(Regressors(lifting.functions, dataset.schema), dataset.train, dataset.validation)
+    if dataset.train.shift and (dataset.drifts or wanders(modes, dataset)):
+        return drifting_forecaster(regression, dataset, trials)
     linear = best = _stepping(regression, regression.linear_ridges, trials)
     if regression.best_ridges != regression.linear_ridges:
         best = _stepping(regression, regression.best_ridges, trials)
-    if dataset.drifts:  # the future lies outside the data, which interleaved folds cannot show
-        candidates: list[Predictor] = [linear, Persistence(dataset.schema), *[dominant] * dominant.functions.is_linear]
-    else:
-        steps = [best] if best.regressors.nonlinear and _may_step(best, trials, dataset) else []
-        candidates = [dominant, linear, *simple[1:], *_lifted(lifting, trials), *steps]
-    blend = _blend(candidates, trials)
-    return _calibrated(_led_by(best if best.regressors.nonlinear else linear, blend), dataset, trials)
+    steps = [best] if best.regressors.nonlinear and _may_step(best, trials, dataset) else []
+    blend = trials.blend([dominant, linear, *simple[1:], *_lifted(lifting, trials), *steps])
+    forecaster = blend.led_by(best if best.regressors.nonlinear else linear)
+    tested = Episodes.of(dataset.paths, dataset, forecaster.horizons)
+    return calibrated(forecaster, dataset, [(forecaster, trials.episodes), (forecaster, tested)])
 
 
 def _trials(dataset: Dataset, reach: int) -> Trials:
@@ -120,40 +123,3 @@ def _may_step(model: Stepping, trials: Trials, dataset: Dataset) -> bool:
         return True
     missed, moved = (mean_squares(trials.misses(one))[0] for one in (model, Persistence(dataset.schema)))
     return bool(missed < NOISY * moved)
-
-
-def _blend(predictors: list[Predictor], trials: Trials) -> Forecaster:
-    shares = trials.shares(predictors)
-    used = np.flatnonzero(shares.any(axis=0))
-    return Forecaster(tuple(predictors[j] for j in used), trials.episodes.steps, shares[:, used], trials.columns.extent)
-
-
-def _led_by(dynamics: Stepping, blend: Forecaster) -> Forecaster:
-    """Put the learned step first, with the share that it has, if any."""
-    own = np.array([predictor is dynamics for predictor in blend.predictors])
-    others = (predictor for predictor in blend.predictors if predictor is not dynamics)
-    shares = np.column_stack([blend.shares[:, own].sum(axis=1), blend.shares[:, ~own]])
-    return replace(blend, predictors=(dynamics, *others), shares=shares)
-
-
-def _calibrated(forecaster: Forecaster, dataset: Dataset, trials: Trials) -> Forecaster:
-    """Add the quantiles of the errors on the validation and the test pairs, neither of which was fitted."""
-    tested = Episodes.of(dataset.paths, dataset, forecaster.horizons)
-    errors = np.vstack([_errors(forecaster, episodes, dataset) for episodes in (trials.episodes, tested)])
-    if np.isfinite(errors[..., 0]).sum(axis=0).min() < FEWEST_ERRORS:
-        return forecaster
-    widths = np.stack([np.quantile(one[np.isfinite(one[:, 0])], LEVELS, axis=0) for one in errors.swapaxes(0, 1)])
-    if dataset.row_scatter is not None:
-        widths = np.hypot(widths, np.outer(NORMAL_WIDTHS, dataset.row_scatter))
-    return replace(forecaster, widths=widths)
-
-
-def _errors(forecaster: Forecaster, episodes: Episodes, dataset: Dataset) -> ndarray:
-    """Return the (n, horizons, d) sizes of the errors in the user's units, with NaN where the truth is not known."""
-    periods = dataset.schema.periods
-    forecasts, truth = rolled(forecaster(episodes.scenarios, episodes.steps), periods), rolled(episodes.truth, periods)
-    with np.errstate(all="ignore"):
-        sizes = np.nan_to_num(np.abs(wrapped(forecasts - truth, periods)), nan=1e300, posinf=1e300)
-    errors = np.full((len(truth), len(forecaster.horizons), len(periods)), np.nan)
-    errors[:, : len(episodes.steps)] = np.where(np.isnan(truth), np.nan, sizes)
-    return errors

@@ -1,10 +1,13 @@
 """Refit a step to whole stretches, so that it is right in a free run and not just from one noisy row.
 
 This is the prediction-error method (Ljung, 1999) with a fixed observer, solved by Levenberg–Marquardt. With a gain of 1
-it would be least squares on pairs, which sensor noise biases; with a gain of 0, the error of a pure simulation.
+it is least squares on pairs, which sensor noise biases; with a gain of 0, the error of a pure simulation, which a short
+recording lets a model fit by resonances that cancel. So the cost holds both.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
@@ -16,6 +19,7 @@ from koopower.model.predictors import Scenarios
 from koopower.model.stepping import Stepping
 
 STRETCH_STEPS = 128
+SPACING = STRETCH_STEPS // 2
 FEWEST_STEPS = 4
 MOST_STEPS = 20_000
 MOST_WORK = 4e9  # multiplications in one iteration
@@ -51,100 +55,161 @@ class Prior:
         return float((self.penalty @ weights**2 / self.noise).sum())
 
 
-def stretches(pairs: Pairs, prior: Prior) -> Scenarios | None:
-    """Cut the runs of ``pairs`` into as many histories as can be afforded. None means too few, or too short."""
+def stretches(whole: Pairs, fitted: Pairs, prior: Prior) -> Scenarios | None:
+    """Cut a recording into as many overlapping histories as can be afforded. None means too few, or too short.
+
+    A history goes on through pairs that are not to be ``fitted``, with NaN for their states.
+    """
     unknowns = prior.directions.shape[1] * len(prior.noise)
-    work = len(prior.noise) * unknowns * (unknowns + pairs.dimension) + pairs.dimension * len(prior.penalty) ** 2
-    affordable = min(MOST_STEPS, int(MOST_WORK / work))
+    work = len(prior.noise) * unknowns * (unknowns + whole.dimension) + whole.dimension * len(prior.penalty) ** 2
+    affordable, shift = min(MOST_STEPS, int(MOST_WORK / work)), whole.shift
     pieces = [
-        (source, start, min(start + STRETCH_STEPS * pairs.shift, first + count - 1 + pairs.shift))
-        for source, first, count, _ in pairs.runs[pairs.runs[:, 2] >= FEWEST_STEPS * pairs.shift][:MOST_STEPS].tolist()
-        for start in range(first, first + count, STRETCH_STEPS * max(pairs.shift, 1))[:MOST_STEPS]
+        (source, start, min(start + STRETCH_STEPS * shift, first + count - 1 + shift))
+        for source, first, count, _ in whole.runs[whole.runs[:, 2] >= FEWEST_STEPS * shift][:MOST_STEPS].tolist()
+        for start in range(first, first + max(1, count - SPACING * shift), SPACING * max(shift, 1))[:MOST_STEPS]
     ]
-    if not pairs.shift or not pieces or affordable * len(prior.noise) < unknowns:
+    if not shift or not pieces or affordable * len(prior.noise) < unknowns:
         return None
     owners, first, last = np.random.default_rng(0).permutation(pieces).T
-    kept = ((last - first) // pairs.shift).cumsum() <= max(affordable, STRETCH_STEPS)
-    return Places(pairs, owners[kept], last[kept], first[kept], last[kept]).scenarios(STRETCH_STEPS + 1, 0)
+    useful = np.any([fitted.holds(owners, row) for row in np.linspace(first, last - shift, 3).astype(int)], axis=0)
+    kept = useful & ((useful * (last - first) // shift).cumsum() <= max(affordable, STRETCH_STEPS))
+    scenarios = Places(whole, owners[kept], last[kept], first[kept], last[kept]).scenarios(STRETCH_STEPS + 1, 0)
+
+    rows = last[kept, None] - shift * np.arange(scenarios.states.shape[1])[::-1]
+    seen = fitted.holds(owners[kept, None], rows) | fitted.holds(owners[kept, None], rows - shift)
+    scenarios.states[~seen] = np.nan
+    return scenarios
+
+
+@dataclass(frozen=True)
+class Emphasis:
+    """The cost is the logarithm of the one-step error, and ``weight`` times that of a run with this ``gain``."""
+
+    gain: float
+    weight: float
 
 
 @dataclass(frozen=True)
 class _Pass:
-    """A model's way along (n, h) histories: its ``estimates``, and its ``misses`` in the new rows where ``known``."""
+    """A model's way along (n, h) histories.
+
+    It has ``estimates`` where those are ``known``, and ``misses`` in the new rows where those are ``scored``.
+    """
 
     model: Stepping
+    scenarios: Scenarios
+    gains: ndarray
     estimates: ndarray
     misses: ndarray
-    known: ndarray
 
     @classmethod
     def of(cls, model: Stepping, scenarios: Scenarios) -> "_Pass":
+        gains = model.gain * np.isfinite(scenarios.states[..., 0])
         with np.errstate(all="ignore"):
-            misses, estimates = (np.stack(parts, axis=1) for parts in zip(*model.filtered(scenarios), strict=True))
-        known = np.isfinite(scenarios.states[:, :-1, 0])
-        return cls(model, estimates[:, :-1], misses[:, 1:, -model.weights.shape[1] :], known)
+            misses, estimates = (np.stack(one, axis=1) for one in zip(*model.filtered(scenarios, gains), strict=True))
+        return cls(model, scenarios, gains, estimates[:, :-1], misses[:, 1:, -model.weights.shape[1] :])
+
+    @cached_property
+    def known(self) -> ndarray:
+        return self.gains[:, :-1].cumsum(axis=1) > 0
+
+    @cached_property
+    def scored(self) -> ndarray:
+        return self.known & (self.gains[:, 1:] > 0)
 
     def errors(self, prior: Prior) -> ndarray:
         with np.errstate(all="ignore"):
-            return np.mean(self.misses[self.known] ** 2, axis=0) + 1e-6 * prior.noise
-
-    def cost(self, prior: Prior) -> float:
-        return float(np.nan_to_num(np.log(self.errors(prior)).sum() + prior.cost(self.model.weights), nan=np.inf))
+            return np.mean(self.misses[self.scored] ** 2, axis=0) + 1e-6 * prior.noise
 
 
-def refined(model: Stepping, scenarios: Scenarios, prior: Prior) -> Stepping:
-    """Return the model whose predictions along the histories, under its own gain, miss least."""
-    current = _Pass.of(model, scenarios)
-    for _ in range(ITERATIONS):
-        better = _improved(current, scenarios, prior) if np.isfinite(current.cost(prior)) else None
-        if better is None:
+@dataclass(frozen=True)
+class _Fit:
+    """A model's passes through ``single`` steps and along ``whole`` stretches, and their ``cost``."""
+
+    single: _Pass
+    whole: _Pass
+    cost: float
+
+    @classmethod
+    def of(cls, model: Stepping, scenarios: Scenarios, prior: Prior, emphasis: Emphasis) -> "_Fit":
+        single = _Pass.of(replace(model, gain=1.0), _single_steps(scenarios))
+        whole = _Pass.of(replace(model, gain=emphasis.gain), scenarios)
+        logs = np.log(single.errors(prior)) + emphasis.weight * np.log(whole.errors(prior))
+        return cls(single, whole, float(np.nan_to_num(logs.sum() + prior.cost(model.weights), nan=np.inf)))
+
+
+def refined(model: Stepping, scenarios: Scenarios, prior: Prior, emphasis: Emphasis) -> Stepping:
+    """Return the model whose predictions along the histories cost least."""
+    current = _Fit.of(model, scenarios, prior, emphasis)
+    for _ in range(ITERATIONS if np.isfinite(current.cost) else 0):
+        tried = (_Fit.of(moved, scenarios, prior, emphasis) for moved in _moves(current, prior, emphasis))
+        last, current = current, next((fit for fit in tried if fit.cost < current.cost), current)
+        if last.cost - current.cost < LEAST_GAIN * emphasis.weight:
             break
-        current, gain = better, current.cost(prior) - better.cost(prior)
-        if gain < LEAST_GAIN:
-            break
-    return current.model
+    return current.whole.model
 
 
-def _improved(current: _Pass, scenarios: Scenarios, prior: Prior) -> _Pass | None:
-    curvature, descent = _normal_equations(current, scenarios, prior)
+def _single_steps(scenarios: Scenarios) -> Scenarios:
+    """Return every two successive states as a history of their own."""
+    known = np.isfinite(scenarios.states[:, :-1, 0] + scenarios.states[:, 1:, 0])
+    states = np.stack([scenarios.states[:, :-1][known], scenarios.states[:, 1:][known]], axis=1)
+    return Scenarios(states, scenarios.inputs[known][:, None])
+
+
+def _moves(current: _Fit, prior: Prior, emphasis: Emphasis) -> Iterator[Stepping]:
+    """Yield the Gauss–Newton step under ever more damping.
+
+    The unknowns are the move along each direction for each target, in units of that target's noise.
+    """
+    model, targets, penalized = current.whole.model, len(prior.noise), prior.directions.T * prior.penalty
+    curvature = np.kron(penalized @ prior.directions, np.eye(targets))
+    descent = -(penalized @ model.weights / prior.noise**0.5).ravel()
+    for one, weight in ((current.single, 1.0), (current.whole, emphasis.weight)):
+        for derivatives, misses in _linearized(one, prior):
+            curvature += weight * (derivatives.T @ derivatives)
+            descent += weight * (derivatives.T @ misses)
+
     for damping in DAMPINGS if np.isfinite(curvature).all() else ():
         move = np.linalg.lstsq(curvature + damping * np.diag(np.diag(curvature)), descent)[0]
-        weights = current.model.weights + prior.directions @ (move.reshape(-1, len(prior.noise)) * prior.noise**0.5)
-        tried = _Pass.of(replace(current.model, weights=weights), scenarios)
-        if tried.cost(prior) < current.cost(prior):
-            return tried
-    return None
+        yield replace(model, weights=model.weights + prior.directions @ (move.reshape(-1, targets) * prior.noise**0.5))
 
 
-def _normal_equations(current: _Pass, scenarios: Scenarios, prior: Prior) -> tuple[ndarray, ndarray]:
-    """The unknowns are the move along each direction for each target, in units of that target's noise."""
-    model, units = current.model, np.diag(prior.noise**0.5)
-    regressors, jacobians = _derivatives(current, scenarios)
-    targets, gains = len(units), scenarios.gains(model.gain)
-    scale = (current.known.sum() * current.errors(prior)) ** -0.5
-
-    curvature = np.kron(prior.directions.T * prior.penalty @ prior.directions, np.eye(targets))
-    descent = -(prior.directions.T * prior.penalty @ model.weights / prior.noise**0.5).ravel()
-    sensitivity = np.zeros((len(gains), scenarios.states.shape[2], len(descent)))  # of the estimate
+def _linearized(current: _Pass, prior: Prior) -> Iterator[tuple[ndarray, ndarray]]:
+    """Yield, for each step of the histories, the derivatives of its predictions by the unknowns, and its misses."""
+    gains, units = current.gains, np.diag(prior.noise**0.5)
+    scales = current.scored[..., None] * (current.scored.sum() * current.errors(prior)) ** -0.5
+    misses = current.misses * scales
+    regressors, free = _regressors(current)
+    jacobians = _jacobians(current) if current.known.shape[1] > 1 else np.empty(0)
+    count, targets, unknowns = len(gains), len(units), prior.directions.shape[1] * len(units)
+    sensitivity = np.zeros((count, current.estimates.shape[2], unknowns)) if jacobians.size else None  # of the estimate
     for index in range(current.known.shape[1]):
-        direct = np.einsum("nr,ij->nirj", regressors[:, index] @ prior.directions, units)
-        new = jacobians[:, index] @ sensitivity + direct.reshape(len(gains), targets, -1)
-        weighted = (new * scale[:, None]).reshape(-1, len(descent))
-        curvature += weighted.T @ weighted
-        descent += weighted.T @ (current.misses[:, index] * scale).ravel()
-        sensitivity = (1 - gains[:, index + 1, None, None]) * np.concatenate([sensitivity[:, targets:], new], axis=1)
-    return curvature, descent
+        direct = np.einsum("nr,nij->nirj", regressors[:, index] @ prior.directions, free[:, index, :, None] * units)
+        new = direct.reshape(count, targets, unknowns)
+        if sensitivity is not None:
+            new += jacobians[:, index] @ sensitivity
+            sensitivity = (1 - gains[:, index + 1, None, None]) * np.hstack([sensitivity[:, targets:], new])
+        yield (new * scales[:, index, :, None]).reshape(-1, unknowns), misses[:, index].ravel()
 
 
-def _derivatives(current: _Pass, scenarios: Scenarios) -> tuple[ndarray, ndarray]:
-    """Return the regressors at each estimate, and the derivative of the new rows by it; zero where it is not known."""
+def _regressors(current: _Pass) -> tuple[ndarray, ndarray]:
+    """Return the regressors at each estimate, and which targets no wall holds; zero where it is not known."""
     model, known, targets = current.model, current.known, current.misses.shape[2]
-    states, inputs = current.estimates[known], scenarios.inputs[known]
-    regressors = np.zeros((*known.shape, len(model.weights)))
+    states, inputs = current.estimates[known], current.scenarios.inputs[known]
+    regressors, free = np.zeros((*known.shape, len(model.weights))), np.ones((*known.shape, targets))
     regressors[known] = model.regressors(states, inputs)
+    if model.walls is not None:
+        unheld = replace(model, walls=None).advance(states, inputs)
+        free[known] = (model.advance(states, inputs) == unheld)[:, -targets:]
+    return regressors, free
 
+
+def _jacobians(current: _Pass) -> ndarray:
+    """Return the derivative of the new rows by each estimate."""
+    model, known, targets = current.model, current.known, current.misses.shape[2]
+    states, inputs = current.estimates[known], current.scenarios.inputs[known]
     jacobians = np.zeros((*known.shape, targets, states.shape[1]))
     unmoved, spread = model.advance(states, inputs), states.std(axis=0)
     for column, move in enumerate(np.diag(DIFFERENCE * np.where(spread > 0, spread, 1))):
         jacobians[known, :, column] = (model.advance(states + move, inputs) - unmoved)[:, -targets:] / move[column]
-    return regressors, jacobians
+    return jacobians

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.pairs import Pairs
-from koopower.model.regressors import Group, Regressors
+from koopower.model.regressors import LINEAR, POWERS, Group, Regressors
 from koopower.model.stepping import Stepping, step_targets
 
 MOST_PAIRS = 2**16
@@ -22,6 +22,7 @@ LINEAR_RIDGES = {
     Group.STATE: (LEAST_RIDGE, 1e-6, 1e-3, 1e-1),
     Group.INPUTS: (1e-3, 1e-4, 1e-5, 1e-7, 1e-9, 1e-11, LEAST_RIDGE),
 }
+PLAIN_RIDGES = tuple(LINEAR_RIDGES.get(group, RIDGES)[0] for group in Group)
 SWEEPS = 2
 LARGEST_WEIGHT = 10.0  # that is to be expected, with a regressor and its target each of unit size
 # Over the number of held-out pairs, the fall in the log error that a new group of terms must give, and a new ridge.
@@ -55,6 +56,13 @@ class StepMoments:
         count = gram[0, 0]  # the first regressor is the constant
         return cls(gram / count, cross / count, squares / count, round(count))
 
+    def joined(self, other: "StepMoments") -> "StepMoments":
+        """Return the moments of both sets of pairs."""
+        counts = [self.count, other.count]
+        parts = (self.gram, other.gram), (self.cross, other.cross), (self.squares, other.squares)
+        gram, cross, squares = (np.average(part, axis=0, weights=counts) for part in parts)
+        return StepMoments(gram, cross, squares, sum(counts))
+
     def solved(self, penalties: ndarray) -> ndarray:
         """Return the weights under a penalty on each regressor. An infinite one leaves it out."""
         used = np.flatnonzero(np.isfinite(penalties))
@@ -82,14 +90,16 @@ class StepRegression:
 
     @cached_property
     def linear_ridges(self) -> tuple[float, ...]:
-        first = tuple(LINEAR_RIDGES.get(group, RIDGES)[0] for group in Group)
-        return reduce(self._improved, self._present(Group.INPUTS, Group.STATE), first)
+        return reduce(self._improved, self._present(Group.INPUTS, Group.STATE), PLAIN_RIDGES)
+
+    @cached_property
+    def polynomial_ridges(self) -> tuple[float, ...]:
+        return self._tuned(self.linear_ridges, Group.SQUARES)
 
     @cached_property
     def best_ridges(self) -> tuple[float, ...]:
-        """From the linear model, improve the ridge of one group after another."""
-        groups = self._present(Group.HIDDEN, Group.GAINS, Group.BENDS, Group.INPUTS, Group.STATE)
-        return reduce(self._improved, groups * (SWEEPS if Group.INPUTS in groups else 1), self.linear_ridges)
+        groups = Group.PRODUCTS, Group.HIDDEN, Group.GAINS, Group.BENDS, Group.SQUARES
+        return self._tuned(self.polynomial_ridges, *groups)
 
     def penalties(self, ridges: tuple[float, ...]) -> ndarray:
         sizes = np.diag(self.train.gram)
@@ -109,13 +119,19 @@ class StepRegression:
         return self.train.solved(self.penalties(ridges))
 
     def stepping(self, weights: ndarray, limits: ndarray | None = None) -> Stepping:
-        """A linear model needs no network and no limits."""
-        linear = self.regressors.linear
-        if not weights[~linear].any():
-            return Stepping(replace(self.regressors, nonlinear=False), weights[linear])
-        return Stepping(
-            self.regressors, weights, limits=limits, linear_weights=self.weights(self.linear_ridges)[linear]
-        )
+        """Leave out the groups without weights. A linear model needs no limits."""
+        weighted = map(Group, self.regressors.groups[weights.any(axis=1)])
+        regressors = replace(self.regressors, used=tuple(sorted({*LINEAR, *weighted})))
+        model = Stepping(regressors, weights[self.regressors.among(regressors.used)])
+        if not regressors.nonlinear:
+            return model
+        linear_weights = self.weights(self.linear_ridges)[self.regressors.among(LINEAR)]
+        return replace(model, limits=limits, linear_weights=linear_weights)
+
+    def _tuned(self, ridges: tuple[float, ...], *nonlinear: Group) -> tuple[float, ...]:
+        """Improve the ridge of one group after another."""
+        groups = self._present(*nonlinear, Group.INPUTS, Group.STATE) if self._present(*nonlinear) else []
+        return reduce(self._improved, groups * (SWEEPS if Group.INPUTS in groups else 1), ridges)
 
     def _allows(self, ridge: float, log_error: float) -> bool:
         """A ridge is the noise over the prior variance of a weight. A smaller one would let noise set huge weights."""
@@ -126,7 +142,9 @@ class StepRegression:
         return [group for group in groups if group in self.regressors.groups]
 
     def _improved(self, ridges: tuple[float, ...], group: Group) -> tuple[float, ...]:
-        options = [(*ridges[:group], ridge, *ridges[group + 1 :]) for ridge in LINEAR_RIDGES.get(group, RIDGES)]
+        """The cubes go with the squares, since a cubic about another centre has both."""
+        together = POWERS if group in POWERS else (group,)
+        options = [with_ridge(ridges, together, ridge) for ridge in LINEAR_RIDGES.get(group, RIDGES)]
         errors = np.array([*map(self.log_error, options)])
         allowed = [
             group == Group.STATE or self._allows(one[group], error) for one, error in zip(options, errors, strict=True)
@@ -135,6 +153,10 @@ class StepRegression:
         if np.isinf(options[0][group]):
             errors[0] -= OPENING_GAIN / self.validation.count
         return options[int(np.argmax(errors <= errors.min() + TUNING_GAIN / self.validation.count))]
+
+
+def with_ridge(ridges: tuple[float, ...], groups: tuple[Group, ...], ridge: float) -> tuple[float, ...]:
+    return tuple(ridge if group in groups else ridges[group] for group in Group)
 
 
 def _mean_log(squares: ndarray) -> float:

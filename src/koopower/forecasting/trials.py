@@ -11,7 +11,7 @@ from numpy import ndarray
 from koopower.data.angles import rolled
 from koopower.data.dataset import Dataset
 from koopower.forecasting.episodes import Episodes, mean_squares
-from koopower.model.forecast import to_linear
+from koopower.model.forecast import Forecaster, to_linear
 from koopower.model.predictors import Modal, Predictor
 from koopower.model.stepping import Stepping
 
@@ -64,14 +64,7 @@ class Trials:
             return self.columns.misses(self.episodes, predictor(self.episodes.scenarios, self.episodes.steps))
 
     def loss(self, predictor: Predictor) -> float:
-        """Return the mean over the horizons of the logarithm of the mean square error."""
-        return float(np.log(mean_squares(self.misses(predictor)) + ROUNDING).mean())
-
-    def losses_by_batch(self, predictor: Predictor) -> ndarray:
-        """Return the same for each of a few batches of starts, whose spread shows what chance can do to it."""
-        misses = self.misses(predictor)
-        batches = np.array_split(misses, min(BATCHES, len(misses)))
-        return np.array([np.log(mean_squares(batch) + ROUNDING).mean() for batch in batches])
+        return log_error(self.misses(predictor))
 
     def best(self, candidates: Iterable[Candidate]) -> Candidate:
         """Return the first of the candidates that none clearly beats."""
@@ -105,11 +98,18 @@ class Trials:
         chosen = self.best(replace(model, limits=one) for one in options) if telling else model
         return options[0] if chosen.limits is None else chosen.limits
 
-    def shares(self, predictors: list[Predictor]) -> ndarray:
-        """Return the (horizons, predictors) shares of the best blend, or of the first that is nearly as good alone."""
+    def blend(self, predictors: list[Predictor]) -> Forecaster:
+        """At each horizon take the best blend, or the first of the predictors that is nearly as good alone."""
         misses = np.stack([*map(self.misses, predictors)], axis=-1)
         by_horizon = (one.reshape(-1, len(predictors)) for one in misses.swapaxes(0, 1))
-        return np.array([_least_blend(one[np.isfinite(one[:, 0])]) for one in by_horizon])
+        shares = np.array([_least_blend(one[np.isfinite(one[:, 0])]) for one in by_horizon])
+        used = np.flatnonzero(shares.any(axis=0))
+        return Forecaster(tuple(predictors[j] for j in used), self.episodes.steps, shares[:, used], self.columns.extent)
+
+
+def log_error(misses: ndarray) -> float:
+    """Return the mean over the horizons of the logarithm of the mean square error."""
+    return float(np.log(mean_squares(misses) + ROUNDING).mean())
 
 
 def _least_blend(misses: ndarray) -> ndarray:

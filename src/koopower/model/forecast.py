@@ -1,7 +1,7 @@
 """A model's forecasts: a blend of predictors that changes with the horizon, and the errors to expect of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -42,6 +42,13 @@ class Forecaster:
     def dynamics(self) -> Stepping | None:
         """The learned step, which is kept as the first predictor even where it has no share."""
         return first if isinstance(first := self.predictors[0], Stepping) else None
+
+    def led_by(self, dynamics: Stepping) -> Self:
+        """Put the learned step first, with the share that it has, if any."""
+        own = np.array([predictor is dynamics for predictor in self.predictors])
+        others = (predictor for predictor in self.predictors if predictor is not dynamics)
+        shares = np.column_stack([self.shares[:, own].sum(axis=1), self.shares[:, ~own]])
+        return replace(self, predictors=(dynamics, *others), shares=shares)
 
     def __call__(self, scenarios: Scenarios, steps: ndarray) -> ndarray:
         """Return the (n, len(steps), ·) rows that lie so many rising ``steps`` ahead, with angles unrolled."""

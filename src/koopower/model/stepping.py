@@ -11,11 +11,12 @@ from numpy import ndarray
 from koopower.data.angles import unrolled, wrapped
 from koopower.data.dataset import Schema
 from koopower.model.predictors import Observable, Scenarios
-from koopower.model.regressors import Regressors
+from koopower.model.regressors import LINEAR, Group, Regressors
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.trunk import MAX_LINEAR
 
 INPUT_ROOM = 0.02  # of half an input's range, since samples fall just short of its bounds
+OPTIONAL_ARRAYS = ("limits", "linear_weights", "walls")
 
 
 def carried_columns(schema: Schema) -> ndarray:
@@ -40,7 +41,8 @@ class Stepping:
     """The new rows of a successor are ``regressors`` @ ``weights`` on from the state.
 
     Features say nothing far from the data. So a state is first moved within the (2, d) ``limits``, and the inputs
-    within their range. The rest of each acts through the ``linear_weights`` of a linear model.
+    within their range. The rest of each acts through the ``linear_weights`` of a linear model. No row passes the
+    (2, d) ``walls``.
 
     A ``gain`` below 1 estimates the start by stepping along the history, and moving that share towards each state.
     """
@@ -51,6 +53,7 @@ class Stepping:
     gain: float = 1.0
     limits: ndarray | None = None
     linear_weights: ndarray | None = None
+    walls: ndarray | None = None
 
     @property
     def schema(self) -> Schema:
@@ -68,19 +71,21 @@ class Stepping:
     def advance(self, states: ndarray, inputs: ndarray) -> ndarray:
         """Return the successors of (n, ·) states under (n, rows, p) inputs. Angles are not wrapped."""
         columns = len(self._carried)
-        new = (
-            self._changes(states, inputs).reshape(len(states), -1, columns) + self._carried * states[:, None, -columns:]
-        )
+        changes = self._changes(states, inputs).reshape(len(states), -1, columns)
+        new = changes + self._carried * states[:, None, -columns:]
+        if self.walls is not None:
+            new = _within(new, self.walls)
         return np.concatenate([states[:, new[0].size :], new.reshape(len(states), -1)], axis=1)
 
     def start(self, scenarios: Scenarios) -> ndarray:
         """Return the (n, ·) estimate of the last state of each history."""
-        *_, (_, estimate) = self.filtered(scenarios.remembered(self.gain))
+        recent = scenarios.remembered(self.gain)
+        *_, (_, estimate) = self.filtered(recent, recent.gains(self.gain))
         return estimate
 
-    def filtered(self, scenarios: Scenarios) -> Iterator[tuple[ndarray, ndarray]]:
+    def filtered(self, scenarios: Scenarios, gains: ndarray) -> Iterator[tuple[ndarray, ndarray]]:
         """Yield, for each state of the histories in turn, how far it lies from its prediction, and its estimate."""
-        gains, estimate = scenarios.gains(self.gain), scenarios.states[:, 0]
+        estimate = scenarios.states[:, 0]
         begun = np.zeros(len(gains), dtype=bool)
         for index, seen in enumerate(scenarios.states.swapaxes(0, 1)):
             predicted = self.advance(estimate, scenarios.inputs[:, index - 1]) if index else seen
@@ -103,27 +108,29 @@ class Stepping:
         return observable.along(self(scenarios, steps), self.schema)
 
     def arrays(self) -> dict[str, ndarray]:
-        flags = {"gain": np.array([self.gain]), "nonlinear": np.array([self.regressors.nonlinear])}
-        arrays = {"weights": self.weights, "limits": self.limits, "linear_weights": self.linear_weights}
-        return flags | {name: values for name, values in arrays.items() if values is not None}
+        arrays = {"gain": np.array([self.gain]), "groups": np.array(self.regressors.used), "weights": self.weights}
+        optional = {name: getattr(self, name) for name in OPTIONAL_ARRAYS}
+        return arrays | {name: values for name, values in optional.items() if values is not None}
 
     @classmethod
     def restored(cls, arrays: dict[str, ndarray], functions: Eigenfunctions, schema: Schema) -> Self:
-        regressors = Regressors(functions, schema, arrays["nonlinear"].item())
-        beyond = arrays.get("limits"), arrays.get("linear_weights")
-        return cls(regressors, arrays["weights"], arrays["gain"].item(), *beyond)
+        regressors = Regressors(functions, schema, tuple(map(Group, arrays["groups"])))
+        return cls(regressors, arrays["weights"], arrays["gain"].item(), *map(arrays.get, OPTIONAL_ARRAYS))
 
     def _changes(self, states: ndarray, inputs: ndarray) -> ndarray:
         if self.limits is None:
             return self.regressors(states, inputs) @ self.weights
         rows = states.reshape(len(states), self.schema.delays, -1)
-        within = np.minimum(np.maximum(rows, self.limits[0]), self.limits[1]).reshape(states.shape)
-        usual = np.minimum(np.maximum(inputs, self._input_limits[0]), self._input_limits[1])
+        within, usual = _within(rows, self.limits).reshape(states.shape), _within(inputs, self._input_limits)
         changes = self.regressors(within, usual) @ self.weights
         if (within != states).any() or (usual != inputs).any():
-            linear = replace(self.regressors, nonlinear=False)
-            changes += (linear(states, inputs) - linear(within, usual)) @ self.linear_weights
+            linear = self._linear(np.vstack([states, within]), np.vstack([inputs, usual])) @ self.linear_weights
+            changes += linear[: len(states)] - linear[len(states) :]
         return changes
+
+    @cached_property
+    def _linear(self) -> Regressors:
+        return replace(self.regressors, used=LINEAR)
 
     @cached_property
     def _input_limits(self) -> ndarray:
@@ -135,3 +142,8 @@ class Stepping:
     @cached_property
     def _carried(self) -> ndarray:
         return carried_columns(self.schema)
+
+
+def _within(values: ndarray, bounds: ndarray) -> ndarray:
+    """Clip, in a third of the time that ``np.clip`` takes for a few rows."""
+    return np.minimum(np.maximum(values, bounds[0]), bounds[1])

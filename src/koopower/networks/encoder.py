@@ -1,9 +1,11 @@
 """From states in the user's units to a network's standardised inputs."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor, nn
 
 from koopower.data.dataset import Schema
@@ -58,3 +60,18 @@ class Encoder(nn.Module):
             phases = rows[..., self.angles] * self.frequencies
             encoded = torch.cat([encoded, math.sqrt(2) * phases.cos(), math.sqrt(2) * phases.sin()], dim=2)
         return encoded.flatten(1)
+
+    def frozen(self) -> Callable[[ndarray], ndarray]:
+        """Return ``forward`` for arrays. For a few states, NumPy takes a fifth of torch's time."""
+        plain, angles, frequencies = self.plain.numpy(), self.angles.numpy(), self.frequencies.numpy()
+        center, scale = self.center.numpy(), self.scale.numpy()
+
+        def encode(states: ndarray) -> ndarray:
+            rows = states.reshape(len(states), self.delays, self.columns)
+            encoded = ((rows if len(plain) == self.columns else rows.take(plain, axis=2)) - center) / scale
+            if len(angles):
+                phases = rows.take(angles, axis=2) * frequencies
+                encoded = np.concatenate([encoded, math.sqrt(2) * np.cos(phases), math.sqrt(2) * np.sin(phases)], 2)
+            return encoded.reshape(len(states), self.outputs)
+
+        return encode

@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import Any, Self
 
 import torch
+from numpy import ndarray
 from torch import Tensor, nn
 
 from koopower.networks.workspace import Workspace
@@ -52,6 +53,14 @@ class Features(nn.Module):
 
     def initialize(self, gain: float | None, generator: torch.Generator, inputs: Tensor) -> None:
         """Draw the first weights, given a sample of the ``inputs``. By default they stay as they were built."""
+
+    def hidden(self, inputs: Tensor) -> Tensor:
+        """Return the features that are not the linear ones."""
+        return self(inputs)
+
+    def frozen_hidden(self) -> Callable[[ndarray], ndarray]:
+        """Return ``hidden`` for arrays. A network may override it with something quicker for a few states."""
+        return torch.inference_mode()(lambda inputs: self.hidden(torch.from_numpy(inputs)).numpy())
 
     def linear(self, inputs: Tensor) -> Tensor:
         """Return the linear features alone."""

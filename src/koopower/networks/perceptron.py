@@ -1,9 +1,12 @@
 """A multilayer perceptron with a hand-written gradient of the squared error."""
 
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
 import torch
+from numpy import ndarray
+from scipy.special import expit
 from torch import Tensor, nn
 
 from koopower.networks.workspace import Workspace
@@ -57,6 +60,19 @@ class Perceptron(nn.Module):
             else:
                 inputs = nn.functional.silu(torch.addmm(layer[-1], inputs, layer[:-1]), inplace=True)
         return inputs
+
+    def frozen_hidden(self) -> Callable[[ndarray], ndarray]:
+        """Return ``hidden`` in NumPy. A free run steps a few states at a time, and then torch's calls cost most."""
+        layers = [layer.detach().numpy() for layer in self.layers]
+
+        def hidden(values: ndarray) -> ndarray:
+            for layer, activation in zip(layers, self.activations, strict=False):
+                values = values @ layer[:-1]
+                values += layer[-1]
+                values = 2 * expit(2 * values) - 1 if activation == "tanh" else values * expit(values)
+            return values
+
+        return hidden
 
     def forward(self, inputs: Tensor, skipped: Tensor | None = None) -> Tensor:
         return _head(self.layers[-1], self.hidden(inputs), skipped).T

@@ -1,10 +1,11 @@
 """Networks that all functions share: hidden features and the inputs themselves, under one linear head."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from koopower.linalg.bases import leading_directions
@@ -76,6 +77,9 @@ class PerceptronTrunk(Trunk):
 
     def hidden(self, inputs: Tensor) -> Tensor:
         return self.perceptron.hidden(inputs)
+
+    def frozen_hidden(self) -> Callable[[ndarray], ndarray]:
+        return self.perceptron.frozen_hidden()
 
     def initialize(self, gain: float | None, generator: torch.Generator, inputs: Tensor) -> None:
         super().initialize(gain, generator, inputs)

@@ -1,0 +1,39 @@
+"""The size of a forecast's errors, from free runs on pairs that it did not fit."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from koopower.data.angles import rolled, wrapped
+from koopower.data.dataset import Dataset
+from koopower.forecasting.episodes import Episodes
+from koopower.model.forecast import LEVELS, NORMAL_WIDTHS, Forecaster
+from koopower.model.predictors import Scenarios
+
+FEWEST_ERRORS = 10
+
+Forecast = Callable[[Scenarios, ndarray], ndarray]
+
+
+def calibrated(forecaster: Forecaster, dataset: Dataset, checks: Sequence[tuple[Forecast, Episodes]]) -> Forecaster:
+    """Add the quantiles of the errors of the ``checks``, each a forecast and episodes that it has not seen."""
+    errors = np.vstack([_errors(*check, dataset, len(forecaster.horizons)) for check in checks])
+    if np.isfinite(errors[..., 0]).sum(axis=0).min() < FEWEST_ERRORS:
+        return forecaster
+    widths = np.stack([np.quantile(one[np.isfinite(one[:, 0])], LEVELS, axis=0) for one in errors.swapaxes(0, 1)])
+    if dataset.row_scatter is not None:
+        widths = np.hypot(widths, np.outer(NORMAL_WIDTHS, dataset.row_scatter))
+    return replace(forecaster, widths=widths)
+
+
+def _errors(forecast: Forecast, episodes: Episodes, dataset: Dataset, horizons: int) -> ndarray:
+    """Return the (n, horizons, d) sizes of the errors in the user's units, with NaN where the truth is not known."""
+    periods = dataset.schema.periods
+    forecasts, truth = rolled(forecast(episodes.scenarios, episodes.steps), periods), rolled(episodes.truth, periods)
+    with np.errstate(all="ignore"):
+        sizes = np.nan_to_num(np.abs(wrapped(forecasts - truth, periods)), nan=1e300, posinf=1e300)
+    errors = np.full((len(truth), horizons, len(periods)), np.nan)
+    errors[:, : len(episodes.steps)] = np.where(np.isnan(truth), np.nan, sizes)
+    return errors

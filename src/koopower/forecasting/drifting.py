@@ -1,0 +1,43 @@
+"""Forecasts of a recording that drifts or wanders. Its future lies outside it, which interleaved folds cannot show."""
+
+from dataclasses import replace
+
+from koopower.data.dataset import Dataset
+from koopower.forecasting.bands import calibrated
+from koopower.forecasting.episodes import Episodes
+from koopower.forecasting.steps import PLAIN_RIDGES, StepMoments, StepRegression
+from koopower.forecasting.trials import Trials
+from koopower.model.forecast import Forecaster
+from koopower.model.modes import Mode
+from koopower.model.predictors import Persistence
+
+UNIT_ROOT = 21  # timescales in a recording; a random walk seems to have more once in a hundred (Dickey and Fuller)
+EARLY = 0.7  # of the pairs
+
+
+def wanders(modes: list[Mode], dataset: Dataset) -> bool:
+    """Whether the data are mostly one trajectory without a cycle, whose slowest decay may as well be none."""
+    assert dataset.whole is not None
+    rows = dataset.whole.runs[:, 2]
+    if 2 * rows.max() < rows.sum() or any(mode.trusted and mode.oscillation_period for mode in modes):
+        return False
+    slowest = max((abs(mode.eigenvalue) for mode in modes[1:]), default=0)
+    return bool((1 - slowest) * rows.sum() / dataset.whole.shift < UNIT_ROOT)
+
+
+def drifting_forecaster(regression: StepRegression, dataset: Dataset, trials: Trials) -> Forecaster:
+    """Blend the last row with a linear model, as far as one of the early pairs forecasts the late ones."""
+    known = dataset.train.joined(dataset.validation)
+    cut = round(EARLY * len(known))
+    forward = replace(trials, episodes=Episodes.of(known.between(cut, len(known)), dataset, trials.episodes.steps))
+    early, final = (
+        regression.stepping(replace(regression, train=moments).weights(PLAIN_RIDGES))
+        for moments in (
+            StepMoments.of(regression.regressors, known.between(0, cut)),
+            regression.train.joined(regression.validation),
+        )
+    )
+    early = forward.with_best_gain(early)
+    blend = forward.blend([Persistence(dataset.schema), early]).led_by(early)
+    checked = calibrated(blend, dataset, [(blend, forward.episodes)])
+    return replace(checked, predictors=(replace(final, gain=early.gain), *blend.predictors[1:]))
