@@ -49,9 +49,11 @@ def peer_free_run(runs: ndarray, inputs: ndarray, centres: int, seed: int) -> Fr
     pipeline.fit(episodes(runs, inputs), n_inputs=1, episode_feature=True)
 
     def free_run(starts: ndarray) -> ndarray:
-        applied = np.tile(np.append(SQUARE_WAVE, 0), (len(starts), 1))
-        given = episodes(np.repeat(starts[:, None], applied.shape[1], axis=1), applied)
-        return pipeline.predict_trajectory(given, relift_state=False)[:, 1:].reshape(len(starts), -1, 2)[:, 1:]
+        lifted, rows = pipeline.lift_state(starts, episode_feature=False), []
+        for applied in SQUARE_WAVE:  # pykoop's own loop takes minutes
+            lifted = np.column_stack([lifted, np.full(len(lifted), applied)]) @ pipeline.regressor_.coef_
+            rows.append(lifted[:, :2])
+        return np.stack(rows, axis=1)
 
     return free_run
 

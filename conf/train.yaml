@@ -16,6 +16,7 @@ seed: 0
 iterations: 50  # most power iterations
 epochs: null  # optimiser steps in each fit; null takes the solver's
 which: largest  # or slowest, or share
+reversible: false  # true assumes detailed balance, as in molecular dynamics
 resume: null  # a run folder to continue
 
 # Add any argument of Lightning's Trainer that the loop does not own, as in +trainer.gradient_clip_val=1.0.

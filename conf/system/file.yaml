@@ -17,6 +17,7 @@ lag: 1
 delays: 1  # or auto
 stride: null  # null is 1, unless delays=auto chooses it
 trend: none  # or auto
+rank: auto  # principal components to compress a wide state to, or none
 time_range: null
 time_unit: null
 periodic: null

@@ -14,7 +14,6 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from koopower.data.applied import with_inputs
 from koopower.data.given import Part, has_names, is_several, tables, trajectories, unbroken_rows
-from koopower.data.marks import marked
 from koopower.data.recording import Recording, from_pairs, from_trajectories
 from koopower.defaults import defaults
 from koopower.errors import InputError, KoopowerWarning
@@ -33,11 +32,12 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
 
     ``n_components`` is the command line's ``m``: it counts the constant, and may be "auto". ``random_state`` is its
     ``seed``. ``lag``, ``delays``, ``stride``, ``trend``, ``dt``, ``periodic``, ``angle_unit``, ``time_axis``,
-    ``missing`` and ``reference_input`` are the keys of ``system=file``. ``pad`` makes ``transform`` keep every row.
+    ``missing``, ``rank`` and ``reference_input`` are the keys of ``system=file``. ``reversible`` assumes detailed
+    balance, as in molecular dynamics. ``pad`` makes ``transform`` keep every row.
 
     Where a parameter is None, the command line's default holds; for ``dt`` that is the step of a
-    DataFrame's time column or index, or else 1. ``network`` is a function of the number of inputs that returns your
-    own torch module, to be trained in place of the perceptron.
+    DataFrame's time column or index, or else 1. ``network`` is "conv", or a function of the number of inputs that
+    returns your own torch module, to be trained in place of the perceptron.
 
     After fitting, ``model_`` is the KoopmanModel, ``eigenvalues_`` its eigenvalues, ``n_iter_`` the number of power
     iterations, and ``converged_`` whether they settled. ``delays_`` and ``stride_`` are the window that was used, and
@@ -59,13 +59,15 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         iterations: int | None = None,
         epochs: int | None = None,
         random_state: Any = 0,
-        network: Factory | None = None,
+        network: Factory | str | None = None,
         stride: int | None = None,
         trend: str = "none",
         time_axis: int | None = None,
         missing: Any = None,
         pad: bool = False,
         reference_input: Any = None,
+        rank: int | str = "auto",
+        reversible: bool = False,
     ) -> None:
         self.n_components = n_components
         self.lag = lag
@@ -86,6 +88,8 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.missing = missing
         self.pad = pad
         self.reference_input = reference_input
+        self.rank = rank
+        self.reversible = reversible
 
     def fit(self, X: Any, y: Any = None, inputs: Any = None) -> Self:
         """Fit to a trajectory, (T,) or (T, d), or to several: a list of them, or (trajectories, T, d).
@@ -147,9 +151,10 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     def _options(self) -> Options:
         return Options.of(
             lag=self.lag,
-            delays=self.delays,
+            delays=1 if self.reversible and self.delays == "auto" else self.delays,
             stride=self.stride,
             trend=self.trend,
+            rank="none" if callable(self.network) and self.rank == "auto" else self.rank,
             time_axis=self.time_axis,
             missing=self.missing,
             reference_input=self.reference_input,
@@ -189,6 +194,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             "iterations": self.iterations,
             "epochs": self.epochs,
             "seed": seed,
+            "reversible": self.reversible,
         }
         groups = {"solver": defaults("solver", self.solver), "system": defaults("system", "file")}
         return defaults() | groups | {key: untyped(value) for key, value in given.items() if value is not None}
@@ -196,7 +202,8 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     def _parts_of(self, X: Any) -> list[Part]:
         """Return the trajectories of ``X``, checked against those that were fitted."""
         check_is_fitted(self)
-        schema, parts = parts_of(self.model_).schema, trajectories(X, self._options().time_axis, self.n_features_in_)
+        schema = parts_of(self.model_).schema.given
+        parts = trajectories(X, self._options().time_axis, self.n_features_in_)
         for i, part in enumerate(parts):
             if isinstance(part, pd.DataFrame):
                 continue
@@ -210,21 +217,23 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         return parts
 
     def _rows(self, part: Part) -> ndarray:
-        rows = as_rows(part, parts_of(self.model_).schema)
-        return np.where(marked(rows, tuple(self._options().missing)), np.nan, rows)
+        return as_rows(part, parts_of(self.model_).schema, tuple(self._options().missing))
+
+    def _stretches(self, part: Part) -> list[ndarray]:
+        return unbroken_rows(part, parts_of(self.model_).schema.given, self._options())
 
     def _values(self, part: Part) -> ndarray:
-        model, rows = parts_of(self.model_), self._rows(part)
+        model, rows = parts_of(self.model_).in_own_columns(), self._rows(part)
         alone = model.schema.span == 1 and model.schema.trend is None  # each row is a state, whatever its neighbours
         if alone or (len(rows) < model.schema.span and not self.pad):
             return model.checked_values(as_states(rows, model, allow_nan=True))
-        values = values_along(model, rows, unbroken_rows(part, model.schema, self._options()), self.pad)
+        values = values_along(model, rows, self._stretches(part), self.pad)
         return values if self.pad else values[model.schema.span - 1 :]
 
     def _value_pairs(self, part: Part) -> tuple[ndarray, ndarray]:
         """Return the values at each state that has a successor, and at that successor."""
-        model = parts_of(self.model_)
-        stretches, step = unbroken_rows(part, model.schema, self._options()), model.schema.rows_per_step
+        model = parts_of(self.model_).in_own_columns()
+        stretches, step = self._stretches(part), model.schema.rows_per_step
         values = values_along(model, self._rows(part), stretches, pad=False)
         rows = np.hstack([np.empty((2, 0), dtype=int), *(np.array([one[:-step], one[step:]]) for one in stretches)])
         return values[rows[0]], values[rows[1]]

@@ -10,8 +10,10 @@ from koopower.errors import InputError
 
 MAX_ROWS = 10_000_000_000
 MAX_COLUMNS = 100_000  # of a state, its delays counted
+MAX_POINTS = 2**22  # of a row of an array, which is compressed
 MAX_LINE_BYTES = 2**23  # of a text file; MAX_COLUMNS numbers take less
 MAX_DELAYS = 10_000
+MAX_RANK = 2000
 MAX_MODES = 256
 MAX_WIDTH = 4096
 MAX_LAYERS = 32

@@ -23,5 +23,11 @@ def learn(
     with contained(settings):
         outcome = PowerIteration(dataset, settings, checkpoint, stop_requested, extensions).run(observe)
         return outcome, assess(
-            outcome.functions, outcome.eigenvalues, dataset, settings.which, settings.m, settings.auto
+            outcome.functions,
+            outcome.eigenvalues,
+            dataset,
+            settings.which,
+            settings.m,
+            settings.auto,
+            settings.reversible,
         )

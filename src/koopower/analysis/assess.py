@@ -1,11 +1,12 @@
 """From learned eigenpairs to a model that knows how far to trust them."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy import ndarray
 
-from koopower.analysis.doubts import data_doubts, missing_modes, spectral_doubts
+from koopower.analysis.doubts import balance_doubts, data_doubts, missing_modes, spectral_doubts
 from koopower.analysis.evidence import SAMPLE, Horizon, horizons
 from koopower.analysis.failures import Failures
 from koopower.analysis.gap import MOST_MODES_BY_SHARE, find_gap
@@ -17,7 +18,7 @@ from koopower.analysis.shares import order_by_share, variance_shares
 from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
 from koopower.estimation.records import Estimate, Finding, Spectrum
-from koopower.estimation.spectrum import final_spectrum
+from koopower.estimation.spectrum import final_spectrum, reversible_spectrum
 from koopower.forecasting.fitting import Driven, fit_forecaster
 from koopower.forecasting.lifting import Lifting
 from koopower.forecasting.unforcing import unforced_dataset
@@ -56,7 +57,13 @@ class Assessment:
 
 
 def assess(
-    functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dataset, which: str, m: int, auto: bool = False
+    functions: Eigenfunctions,
+    eigenvalues: ndarray,
+    dataset: Dataset,
+    which: str,
+    m: int,
+    auto: bool = False,
+    reversible: bool = False,
 ) -> Assessment:
     """Estimate and judge ``m`` modes, given the loop's, and build the model. ``auto`` keeps only those that matter.
 
@@ -67,10 +74,11 @@ def assess(
     failures = Failures()
     attempt, step = failures.attempt, dataset.schema.step
     most = MOST_MODES_BY_SHARE if auto and which == "share" else m
-    final = attempt("Estimating from all pairs", lambda: final_spectrum(functions, eigenvalues, dataset, which, most))
+    estimate = reversible_spectrum if reversible else partial(final_spectrum, which=which, m=most)
+    final = attempt("Estimating from all pairs", lambda: estimate(functions, eigenvalues, dataset))
     spectrum = final or Spectrum(functions, [Finding(Estimate(complex(value))) for value in eigenvalues])
     spectrum = attempt("Choosing phases", lambda: _with_canonical_phases(spectrum, dataset.train)) or spectrum
-    shares = variance_shares(spectrum.functions, dataset.train)
+    shares = variance_shares(spectrum.functions, dataset)
     if which == "share":
         order = order_by_share(spectrum.eigenvalues, shares)
         spectrum, shares = spectrum.subset(order), shares[order]
@@ -90,6 +98,7 @@ def assess(
     )
     warnings += attempt("Checking for growth and aliasing", lambda: spectral_doubts(kept, step)) or []
     warnings += data_doubts(dataset, spectrum, kept)
+    warnings += attempt("Checking detailed balance", lambda: balance_doubts(spectrum, dataset)) or []
     warnings += driven.doubts if driven else []
     parts = _model_parts(spectrum, kept, dataset, driven, failures)
     explanation, origin = gap.explanation if gap else None, estimation(spectrum, kept, dataset)

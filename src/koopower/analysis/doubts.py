@@ -6,6 +6,7 @@ from koopower.analysis.evidence import SAMPLE
 from koopower.analysis.judgement import SHARP
 from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
+from koopower.estimation.balance import circulates
 from koopower.estimation.records import Spectrum
 from koopower.estimation.spectrum import FEWEST_PAIRS
 from koopower.model.modes import Mode, Verdict, partners
@@ -43,6 +44,15 @@ def data_doubts(dataset: Dataset, spectrum: Spectrum, modes: list[Mode]) -> list
             "for that. Give trajectories to remove the doubt."
         ]
     return []
+
+
+def balance_doubts(spectrum: Spectrum, dataset: Dataset) -> list[str]:
+    if not spectrum.reversible or not circulates(spectrum.functions, dataset.whole or dataset.train):
+        return []
+    return [
+        "reversible=true, but the data circulate, as they do in an oscillation or if velocities are among the columns. "
+        "Such modes are lost, and the others may be wrong. Set reversible=false."
+    ]
 
 
 def spectral_doubts(modes: list[Mode], step: float) -> list[str]:

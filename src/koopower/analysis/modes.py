@@ -34,7 +34,7 @@ def judged_modes(spectrum: Spectrum, shares: ndarray, dataset: Dataset, horizons
     judgements = verdicts(spectrum, held_out, dataset, horizons)
     turn_times = periods(eigenvalues, np.where(_are_real(functions, dataset), np.inf, held_out), step)
 
-    modes = []
+    modes, most = [], 1.0 if spectrum.reversible else math.inf
     for j, finding in enumerate(spectrum.findings):
         eigenvalue = finding.estimate.value
         judgement = tempered(judgements[j], finding, held_out[j], dataset.incomplete) if j else judgements[j]
@@ -47,7 +47,7 @@ def judged_modes(spectrum: Spectrum, shares: ndarray, dataset: Dataset, horizons
             rms_residual=float(rms[j]),
             verdict=judgement.verdict,
             reason=judgement.reason,
-            intervals=intervals(eigenvalue, finding.estimate.error, step, _hidden_damping(finding, dataset)),
+            intervals=intervals(eigenvalue, finding.estimate.error, step, _hidden_damping(finding, dataset), most),
             share=float(shares[j]),
         )
         modes.append(mode)

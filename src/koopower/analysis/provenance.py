@@ -2,8 +2,9 @@
 
 from koopower.analysis.records import Estimation
 from koopower.data.dataset import Dataset
+from koopower.estimation.balance import circulates
 from koopower.estimation.records import Finding, Spectrum
-from koopower.model.modes import Mode
+from koopower.model.modes import Mode, Verdict
 
 SUSTAINING = 0.25  # of the kicks' variance that would keep a mode at a steady spread
 LEAST_KICKS = 1e-4
@@ -24,7 +25,16 @@ def estimation(spectrum: Spectrum, modes: list[Mode], dataset: Dataset) -> Estim
         linear=[j for j, finding in trusted.items() if finding.linear],
         network=[j for j, finding in trusted.items() if not finding.linear],
         whole_record=[j for j, finding in trusted.items() if finding.estimate.coherent],
+        looks_reversible=bool(driven) and _could_be_reversible(spectrum, modes, dataset),
     )
+
+
+def _could_be_reversible(spectrum: Spectrum, modes: list[Mode], dataset: Dataset) -> bool:
+    """Whether detailed balance was not assumed, but could have been."""
+    if spectrum.reversible or dataset.schema.delays > 1 or dataset.schema.inputs or dataset.whole is None:
+        return False
+    cycles = any(mode.verdict == Verdict.RESOLVED and mode.oscillates for mode in modes)
+    return not cycles and not circulates(spectrum.functions, dataset.whole)
 
 
 def _is_driven(finding: Finding) -> bool:

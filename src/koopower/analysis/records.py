@@ -60,6 +60,7 @@ class Estimation:
     ``sensor_noise`` is the spread of the white noise in a row, against that of the data. ``driving_noise`` is that of
     the kicks to the leading ``driven`` mode in a step, against its own. Either is None if none was found. The lists
     number the modes that are ``linear`` in the state, the ``network``'s, and those fitted to the ``whole_record``.
+    The data may look reversible, though that was not assumed.
     """
 
     sensor_noise: float | None
@@ -68,6 +69,7 @@ class Estimation:
     linear: list[int]
     network: list[int]
     whole_record: list[int]
+    looks_reversible: bool = False
 
 
 @dataclass(frozen=True)

@@ -4,20 +4,20 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.analysis.evidence import SAMPLE
-from koopower.data.pairs import Pairs
+from koopower.data.dataset import Dataset
 from koopower.linalg.bases import least_squares
 from koopower.model.modes import partners
 from koopower.model.parts import newest_rows
 from koopower.networks.eigenfunctions import Eigenfunctions
 
 
-def variance_shares(functions: Eigenfunctions, pairs: Pairs) -> ndarray:
+def variance_shares(functions: Eigenfunctions, dataset: Dataset) -> ndarray:
     """Return (m,) shares of the newest row of the state, each column in units of its spread.
 
     A mode's share is its covariance with the row times its coefficient in the regression on all modes (Pratt, 1987).
     The shares add up to the R² of that regression, and the two modes of a conjugate pair have half of theirs each.
     """
-    states, _ = pairs.sample(SAMPLE)
+    states, _ = dataset.train.sample(SAMPLE)
     rows = newest_rows(functions, states)
     rows, values = rows - rows.mean(axis=0), functions.values(states)[:, 1:]
     values = values - values.mean(axis=0)
@@ -26,6 +26,7 @@ def variance_shares(functions: Eigenfunctions, pairs: Pairs) -> ndarray:
     covariances = values.conj().T @ rows
     weights = least_squares(values.conj().T @ values, covariances)
     signed = (covariances.conj() * weights).real.sum(axis=1) / (rows**2).sum()
+    signed *= dataset.schema.basis.share if dataset.schema.basis else 1
     # Modes that nearly cancel have large shares of both signs.
     shares = signed.clip(min=0)
     return np.append(0, shares * min(1, max(signed.sum(), 0) / max(shares.sum(), np.finfo(float).tiny)))

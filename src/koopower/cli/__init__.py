@@ -72,7 +72,7 @@ def _add_forecast(forecast: argparse.ArgumentParser) -> None:
     forecast.add_argument(
         "--interval", type=float, nargs="?", const=0.9, metavar="LEVEL", help="add columns for a band (default: 0.9)"
     )
-    forecast.add_argument("--output", "-o", type=Path, help="the file to write (default: standard output)")
+    forecast.add_argument("--output", "-o", type=Path, help="a CSV or .nc file (default: standard output)")
 
 
 def _add_control(control: argparse.ArgumentParser) -> None:

@@ -18,7 +18,9 @@ def analyze(words: list[str]) -> int:
         raise InputError("No file was named. Give the recording, as in: koopower analyze data.csv")
     recording = read_recording(defaults("system", "file") | keys)
 
-    chosen = {"system": "file", "solver": "fast", "m": "auto", "which": "share" if recording.oscillates else "largest"}
+    grid = recording.schema.grid
+    by_share = recording.oscillates or (grid is not None and len(grid.shape) > 1)
+    chosen = {"system": "file", "solver": "fast", "m": "auto", "which": "share" if by_share else "largest"}
     given = {_key(word) for word in settings}
     overrides = [f"{key}={value}" for key, value in chosen.items() if key not in given]
     overrides += [quoted(f"system.{key}", value) for key, value in keys.items() if value is not None]

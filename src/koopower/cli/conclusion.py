@@ -6,7 +6,7 @@ from koopower.analysis.failures import Failures
 from koopower.analysis.records import Answers
 from koopower.cli.job import Job
 from koopower.cli.sources import Source
-from koopower.report import portraits
+from koopower.report import fields, portraits
 from koopower.report.page import Drawing, curve_drawings, write_figures, write_page
 from koopower.report.result import HistoryEntry, Result
 from koopower.report.runs import free_run
@@ -19,6 +19,8 @@ def conclude(job: Job, source: Source, outcome: Outcome, assessment: Assessment,
     A step of analysis or drawing that raises is left out, and named among the result's warnings.
     """
     assessment.model.save(job.folder.model_file)
+    if fields.is_field(source.dataset.schema):
+        failures.attempt("Writing modes.nc", lambda: assessment.model.save_modes(job.folder.path / "modes.nc"))
     result = _result(job, source, outcome, assessment, answers(assessment, source.dataset, failures))
 
     drawings = _portrait_drawings(assessment, source) | curve_drawings(result)
@@ -41,7 +43,7 @@ def _result(job: Job, source: Source, outcome: Outcome, assessment: Assessment, 
         modes=list(assessment.parts.modes),
         step=dataset.schema.step,
         time_unit=dataset.schema.time_unit,
-        columns=dataset.schema.columns,
+        columns=dataset.schema.given.columns,
         reference_input=dict(zip(inputs.names, inputs.reference, strict=True)) if inputs else {},
         delays=dataset.schema.delays,
         stride=dataset.schema.stride,
@@ -65,6 +67,9 @@ def _history(outcome: Outcome) -> list[HistoryEntry]:
 def _portrait_drawings(assessment: Assessment, source: Source) -> dict[str, Drawing]:
     parts, unforced = assessment.parts, assessment.unforced
     return {
+        "spatial_modes": lambda: fields.spatial_modes(parts),
+        "animation": lambda: fields.animation(parts),
+        "shares": lambda: fields.shares(parts),
         "free_run": lambda: free_run(parts, source.dataset),
         "eigenfunctions": lambda: portraits.eigenfunctions(parts.functions, parts.eigenvalues, unforced),
         "basins": lambda: portraits.basins(parts, unforced, source.system),

@@ -30,9 +30,11 @@ def build_extensions(config: dict[str, Any], folder: Path) -> Extensions:
     )
 
 
-def _network_factory(keys: dict[str, Any]) -> Factory | None:
+def _network_factory(keys: dict[str, Any]) -> Factory | str | None:
     if keys.get("factory"):
         return import_callable(FACTORY_KEY, keys["factory"])
+    if keys.get("name") == "conv":
+        return "conv"
     if keys.get("name") != "default":
         raise InputError(
             f"network={keys.get('name')} needs the function that builds it. Give it as {FACTORY_KEY}=nets.py:build."

@@ -21,6 +21,7 @@ from koopower.files import write_atomically
 from koopower.formats.dates import DAYS_PER_MONTH
 from koopower.formats.readers import find_files
 from koopower.model.koopman import KoopmanModel, parts_of
+from koopower.model.netcdf import write_forecast
 from koopower.report.result import Result
 from koopower.report.tables import as_csv
 from koopower.systems.sampling import system_kind
@@ -35,7 +36,7 @@ def forecast(
 ) -> int:
     """Write the ``steps`` rows that follow the history in ``words``, or else the run's own recording."""
     model, others = load_named(run, words)
-    schema, keys = parts_of(model).schema, _reading_keys(run, file_keys(others))
+    schema, keys = parts_of(model).schema.given, _reading_keys(run, file_keys(others))
     read = [*find_files(keys["path"]), *filter(None, [inputs])]
     if output and output.exists() and any(map(output.samefile, read)):
         raise InputError(
@@ -44,9 +45,14 @@ def forecast(
 
     history = RecordedHistory.of(keys, schema)
     request = _request(history, inputs, keys, steps, schema)
-    names, rows = _columns(model, request, interval)
+    tables = _tables(model, request, interval)
     if history.series.trajectories > 1:
         print("Warning: The history has several trajectories; the last was continued.", file=sys.stderr)
+    if output and output.suffix == ".nc":
+        write_forecast(tables, schema, output, history.last_time)
+        print(output)
+        return 0
+    names, rows = [name + suffix for suffix in tables for name in model.columns], np.hstack([*tables.values()])
     body = [[time, *row] for time, row in zip(_times(history.series, len(rows), schema), rows.tolist(), strict=True)]
     text = as_csv([[history.time_name, *names], *body])
     if output is None:
@@ -91,15 +97,14 @@ def _request(
     return {"history": history.last_rows(schema), "n_steps": steps, "inputs": planned.for_steps(steps, schema)}
 
 
-def _columns(model: KoopmanModel, request: dict[str, Any], level: float | None) -> tuple[list[str], ndarray]:
-    """Return the names and the values of the forecast, and then of the ends of its band."""
+def _tables(model: KoopmanModel, request: dict[str, Any], level: float | None) -> dict[str, ndarray]:
+    """Return the forecast and the ends of its band, by what they add to the name of a column."""
     if level is not None and not 0 < level < 1:
         raise InputError(f"--interval {level:g} cannot be used. Give a number between 0 and 1, such as 0.9.")
     with printed_warnings():
         rows = model.predict(**request)
         ends = () if level is None else model.forecast_interval(**request, level=level)
-    suffixes = ["", "_low", "_high"][: 1 + len(ends)]
-    return [name + suffix for suffix in suffixes for name in model.columns], np.hstack([rows, *ends])
+    return dict(zip(["", "_low", "_high"], [rows, *ends], strict=False))
 
 
 def _times(series: Series, steps: int, schema: Schema) -> list[Any]:

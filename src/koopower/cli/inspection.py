@@ -22,7 +22,7 @@ def file_keys(words: list[str]) -> dict[str, Any]:
 
 
 def describe(recording: Recording) -> str:
-    schema, series = recording.schema, recording.series
+    schema, series = recording.schema.given, recording.series
     rows, trajectories = sum(len(one.values) for one in series), sum(one.trajectories for one in series)
     field = " x ".join(map(str, schema.grid.shape)) if schema.grid and len(schema.grid.shape) > 1 else None
     angles = [

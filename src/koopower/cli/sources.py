@@ -3,6 +3,7 @@
 import random
 import sys
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -42,7 +43,7 @@ def _recorded(job: Job, leading: bool) -> Source:
 
     if job.config["N"] is not None:
         raise InputError("N is for simulators; a file has the pairs that it has. To use fewer, set system.time_range.")
-    keys = job.config["system"]
+    keys = _reading_keys(job.config)
     recording = read_recording(keys)
     if leading:
         print(describe(recording), file=sys.stderr)
@@ -51,6 +52,16 @@ def _recorded(job: Job, leading: bool) -> Source:
         dataset = _split_as_before(job, dataset, recording.first_release_dataset())
     name = recording.name if keys["name"] == "file" else keys["name"]
     return Source(dataset, name, shown_notes=dataset.notes)
+
+
+def _reading_keys(config: dict[str, Any]) -> dict[str, Any]:
+    """Settings from before there was a rank go on without one. What is automatic yields to the other settings."""
+    keys = {"rank": "none"} | config["system"]
+    if config["network"].get("factory") and keys["rank"] == "auto":  # it was built for the user's own columns
+        keys["rank"] = "none"
+    if config.get("reversible") and keys.get("delays") == "auto":
+        keys["delays"] = 1
+    return keys
 
 
 def _split_as_before(job: Job, dataset: Dataset, earlier: Dataset) -> Dataset:

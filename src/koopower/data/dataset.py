@@ -1,14 +1,19 @@
 """What the solvers and the analysis are given: split pairs, and what their columns and steps mean."""
 
 import hashlib
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
 
+from koopower.data.basis import Basis
 from koopower.data.pairs import Pairs
+from koopower.formats.legend import Legend
 
 MIN_PAIRS = 8
+MOST_CHANNELS = 6
 
 
 @dataclass(frozen=True)
@@ -26,10 +31,43 @@ class Trend:
 
 @dataclass(frozen=True)
 class Grid:
-    """The user's rows have this ``shape``, and the columns of a state lie at these ``positions`` of them, flattened."""
+    """The user's rows have this ``shape``, and their columns lie at these ``positions`` of them, flattened.
+
+    If the rows are ``complex``, each point has two positions: its real part, and then its imaginary part.
+    """
 
     shape: list[int]
     positions: list[int]
+    complex: bool = False
+    legend: Legend | None = None
+
+    @property
+    def channel_axis(self) -> int | None:
+        """That of the quantities: of several variables in a file, or else a first or last axis that is short."""
+        if self.legend:
+            return 0 if len(self.legend.quantities) > 1 else None
+        ends = [axis for axis in (0, len(self.shape) - 1) if self.shape[axis] <= MOST_CHANNELS]
+        return min(ends, key=self.shape.__getitem__) if ends and len(self.shape) > 1 else None
+
+    def channels(self) -> ndarray:
+        """Return the channel of each column."""
+        points = np.array(self.positions) // (1 + self.complex)
+        return 0 * points if self.channel_axis is None else np.unravel_index(points, self.shape)[self.channel_axis]
+
+    def fields(self, rows: ndarray) -> ndarray:
+        """(n, columns) to (n, *shape), with NaN at the points that were left out."""
+        flat = np.full((len(rows), (1 + self.complex) * math.prod(self.shape)), np.nan, dtype=rows.dtype)
+        flat[:, self.positions] = rows
+        return (flat[:, ::2] + 1j * flat[:, 1::2] if self.complex else flat).reshape(len(rows), *self.shape)
+
+    def picture(self, row: ndarray) -> ndarray:
+        """Return one row as (channels, *sides). The parts of a complex field are channels too."""
+        paired = replace(self, shape=[*self.shape, 1 + self.complex], complex=False)
+        parts = np.moveaxis(paired.fields(row[None])[0], -1, 0)
+        if self.channel_axis is None:
+            return parts
+        parts = np.moveaxis(parts, 1 + self.channel_axis, 0)
+        return parts.reshape(-1, *parts.shape[2:])
 
 
 @dataclass(frozen=True)
@@ -63,6 +101,7 @@ class Schema:
 
     ``kept`` lists the columns that the network sees: constant and duplicate ones are not among them. A state is
     ``delays`` means of ``stride`` rows each, ``dt`` is the time between two rows, and ``lag`` counts such means.
+    With a ``basis``, the columns are the coordinates of the user's rows in that.
     """
 
     columns: list[str]
@@ -77,6 +116,25 @@ class Schema:
     trend: Trend | None = None
     grid: Grid | None = None
     inputs: Inputs | None = None
+    basis: Basis | None = None
+
+    @cached_property
+    def given(self) -> "Schema":
+        """The same in the user's own columns."""
+        if self.basis is None:
+            return self
+        columns = self.basis.columns
+        return replace(self, columns=columns, periods=[0.0] * len(columns), kept=[], basis=None)
+
+    @property
+    def layout(self) -> Grid:
+        """Where the user's columns lie. Without a shape, that is along a line."""
+        count = len(self.given.columns)
+        return self.grid or Grid([count], list(range(count)))
+
+    def units(self, spreads: ndarray) -> ndarray:
+        """Return what each column is measured in, given its spread. Principal components keep their proportions."""
+        return np.full_like(spreads, np.sqrt(np.mean(spreads**2))) if self.basis else spreads
 
     @property
     def named(self) -> bool:

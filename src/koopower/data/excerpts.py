@@ -25,7 +25,7 @@ def excerpts(stretches: Stretches, schema: Schema) -> list[ndarray]:
             parts.append(stretches.rows(stretch, slice(room)))
             room -= len(parts[-1])
     rows = unrolled(np.vstack(parts)[:, schema.kept], [schema.periods[j] for j in schema.kept])
-    coordinates = compressed(standardized(rows), MOST_COORDINATES)
+    coordinates = compressed(rows - rows.mean(axis=0) if schema.basis else standardized(rows), MOST_COORDINATES)
     total_spread = np.sqrt(coordinates.var(axis=0).sum())
     return np.split(coordinates / total_spread, np.cumsum([len(part) for part in parts[:-1]], dtype=int))
 

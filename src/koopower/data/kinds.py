@@ -8,12 +8,13 @@ import pandas as pd
 from numpy import ndarray
 
 from koopower.data.marks import marked
-from koopower.data.pairs import CHUNK_VALUES
+from koopower.data.masks import empty_columns, masked_points
 from koopower.formats.cells import CLOCK, DATE
 from koopower.formats.table import TIME_NAME, Table, bare_name
 
 HEAD, TAIL = slice(2000), slice(-200, None)
 FEWEST_RAMP_ROWS, FEWEST_ROUNDED_ROWS = 8, 50
+MOST_GUESSED = 4096  # columns of an array
 MOSTLY = 0.9  # of the steps
 _INDEX = re.compile(r"index|idx|i|n|#|no\.?|id|row|frame|step|sample|record|unnamed: 0")
 _TRAJECTORY = re.compile(r"id|(traj|trajectory|run|trial|episode|replica)([ _]?id)?")
@@ -40,21 +41,12 @@ def column_kinds(table: Table) -> dict[int, Kind]:
         return {j: _kind(table, j) for j in kinds}
     # An array may have very many columns, so those that can only be state are passed over at once.
     if table.state_shape is None and not table.only_state:
-        head = np.asarray(table.cells[HEAD], dtype=float)
+        head = np.asarray(table.cells[HEAD, :MOST_GUESSED], dtype=float)
         with np.errstate(invalid="ignore"):
             rising = (head[1:] > head[:-1]).sum(axis=0) > 4 * (head[1:] <= head[:-1]).sum(axis=0)
         kinds |= {int(j): _kind(table, int(j)) for j in np.flatnonzero(rising | table.named)}
-    return kinds | dict.fromkeys(_empty_columns(table.cells, table.marks).tolist(), Kind.EMPTY)
-
-
-def _empty_columns(cells: ndarray, marks: tuple[str, ...]) -> ndarray:
-    empty, size = np.arange(cells.shape[1]), max(1, CHUNK_VALUES // cells.shape[1])
-    for start in range(0, len(cells), size):
-        chunk = cells[start : start + size, empty]
-        empty = empty[(np.isnan(chunk) | marked(chunk, marks)).all(axis=0)]
-        if not len(empty):
-            break
-    return empty
+    empty = (masked_points if table.state_shape else empty_columns)(table.cells, table.marks)
+    return kinds | dict.fromkeys(empty.tolist(), Kind.EMPTY)
 
 
 def _kind(table: Table, column: int) -> Kind:

@@ -10,7 +10,7 @@ from koopower.data.pairs import CHUNK_VALUES
 
 FAR = 1.5  # times the range of all other values
 FEWEST_OTHERS = 3  # distinct values; a column of 0 and 99 is a switch
-HUGE = 1e20
+LEAST_MARK, HUGE = 98, 1e20
 LIMITS = (-32768, -32767, 32767, 65535, -2147483648, -2147483647, -7999, 7999, -6999)  # the last are loggers'
 _NINES = re.compile(r"-?9{2,}(\.9+)?")
 
@@ -27,7 +27,8 @@ def marked(values: ndarray, marks: tuple[str, ...]) -> ndarray:
 def obvious_marks(values: ndarray, columns: list[int], extremes: ndarray) -> dict[int, list[float]]:
     """Return the values such as −999 that lie far from all others in each column, given its (2, columns) extremes."""
     found = {}
-    for j, ends in zip(columns, extremes.T, strict=True):
+    for place in np.flatnonzero((np.abs(extremes) >= LEAST_MARK).any(axis=0) & (extremes[0] < extremes[1])):
+        j, ends = columns[place], extremes[:, place]
         suspects = [float(end) for end in dict.fromkeys(ends) if _looks_like_a_mark(end)]
         if suspects and (far := _far_ones(values[:, j], suspects)):
             found[j] = far

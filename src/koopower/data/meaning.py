@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
+from koopower.data.basis import Basis
 from koopower.data.dataset import Grid, Schema
 from koopower.data.pairs import Pairs
 from koopower.data.redundancy import informative_columns
@@ -20,15 +21,18 @@ MOST_NOTED = 8  # files whose mending is told
 
 
 def find_schema(
-    tables: list[Table], roles: Roles, series: list[Series], pairs: Pairs, options: Options
+    tables: list[Table], roles: Roles, series: list[Series], pairs: Pairs, options: Options, basis: Basis | None = None
 ) -> tuple[Schema, list[str]]:
     """Return what the columns and the rows mean, and notes on how they were read."""
     first = tables[0]
     if pairs.dimension > MAX_COLUMNS:
-        raise InputError(f"A state has {pairs.dimension:,} values, over the limit of {MAX_COLUMNS:,}. Lower delays.")
-    names = [first.names[j] for j in roles.state]
+        raise InputError(
+            f"A state has {pairs.dimension:,} values, over the limit of {MAX_COLUMNS:,}. "
+            "Lower delays, or give trajectories without inputs, which system.rank compresses."
+        )
+    names = [f"component {j + 1}" for j in range(pairs.columns)] if basis else [first.names[j] for j in roles.state]
     kept, dropped = informative_columns(pairs, names)
-    periods, angle_notes = _periods(first, roles, pairs, options)
+    periods, angle_notes = ([0.0] * len(names), []) if basis else _periods(first, roles, pairs, options)
     steps = [(table.name, one.dt) for table, one in zip(tables, series, strict=True) if one.dt is not None]
     steps += [("system.dt", options.dt)] if options.dt else []
     for origin, step in steps[1:]:
@@ -49,7 +53,8 @@ def find_schema(
         time_unit=unit,
         time_column=time_column,
         stride=options.stride or 1,
-        grid=_grid(first, roles),
+        grid=find_grid(first, roles),
+        basis=basis,
     )
     return schema, [
         *first.notes,
@@ -60,10 +65,10 @@ def find_schema(
     ]
 
 
-def _grid(table: Table, roles: Roles) -> Grid | None:
+def find_grid(table: Table, roles: Roles) -> Grid | None:
     """Return where the state lies within the rows of an array, unless it is all of them but for inputs at the end."""
-    if table.state_shape:
-        return Grid([*table.state_shape], roles.state)
+    if shape := table.state_shape or (table.legend and (len(table.names),)):
+        return Grid([*shape], roles.state, len(table.names) > math.prod(shape), table.legend)
     width = 1 + max(set(range(len(table.names))) - set(roles.inputs))
     is_array = isinstance(table.cells, ndarray) and not table.named and roles.time is None
     return Grid([width], roles.state) if is_array and len(roles.state) < width else None

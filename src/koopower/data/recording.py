@@ -7,10 +7,12 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.axes import check_time_axis
+from koopower.data.basis import Basis
+from koopower.data.compression import WIDE, announced, compress
 from koopower.data.dataset import MIN_PAIRS, Dataset, Schema
 from koopower.data.driving import describe_inputs, input_rows
 from koopower.data.folds import first_release_split, split
-from koopower.data.meaning import find_schema
+from koopower.data.meaning import find_grid, find_schema
 from koopower.data.means import row_scatter
 from koopower.data.pairs import Pairs, Source
 from koopower.data.roles import Roles, assign_roles
@@ -73,10 +75,10 @@ def from_trajectories(tables: list[Table], options: Options, guess: bool = True)
     series = [to_series(table, role, options) for table, role in zip(tables, roles, strict=True)]
     name, stretches = _title(tables), Stretches.of(series)
     _require_pairs(name, stretches.lengths, options, sum(len(one.values) for one in series), tables[0])
-    stretches = stretches.joined().in_canonical_order()
+    stretches, basis = _compressed(stretches.joined().in_canonical_order(), tables[0], roles[0], options)
     inputs = len(roles[0].inputs)
     as_read = stretches.pairs(options.lag, options.delays or 1).with_inputs(inputs, rows=1)
-    schema, notes = find_schema(tables, roles[0], series, as_read, options)
+    schema, notes = find_schema(tables, roles[0], series, as_read, options, basis)
 
     shaped = shape_driven(stretches, schema, options, inputs) if inputs else shape(stretches, schema, options)
     pairs = shaped.stretches.pairs(shaped.schema.lag, shaped.schema.delays)
@@ -86,7 +88,7 @@ def from_trajectories(tables: list[Table], options: Options, guess: bool = True)
     notes += [*_skipped(stretches.lengths, shaped.schema, series), *shaped.doubts]
     found = (
         shaped.memory,
-        shaped.choices,
+        (announced(basis), *shaped.choices) if basis else shaped.choices,
         shaped.incomplete,
         shaped.oscillates,
         shaped.drifts,
@@ -101,6 +103,8 @@ def from_pairs(states: list[Table], successors: list[Table], options: Options, g
         raise InputError(
             "Ready-made pairs have no order in time. Leave out delays, stride and time_range, or give trajectories."
         )
+    if isinstance(options.rank, int):
+        raise InputError("Ready-made pairs are not compressed. Leave out rank, or give trajectories.")
     if [len(table) for table in states] != [len(table) for table in successors]:
         raise InputError(
             f"The states have {listed(map(len, states))} rows, but the successors {listed(map(len, successors))}. "
@@ -123,6 +127,17 @@ def from_pairs(states: list[Table], successors: list[Table], options: Options, g
     return Recording(
         _title(states), pairs, _with_inputs(schema, states[0], roles[0], pairs, options), now, tuple(notes)
     )
+
+
+def _compressed(stretches: Stretches, table: Table, roles: Roles, options: Options) -> tuple[Stretches, Basis | None]:
+    """Angles have no principal components, and a controller needs the state itself."""
+    rank, plain = options.rank, not (roles.inputs or options.periodic or table.periods)
+    if isinstance(rank, int) and not plain:
+        raise InputError("A state with angles or inputs cannot be compressed. Leave out rank.")
+    if rank == "none" or (rank == "auto" and not (plain and len(roles.state) > WIDE)):
+        return stretches, None
+    names = [table.names[j] for j in roles.state]
+    return compress(stretches, names, find_grid(table, roles), rank if isinstance(rank, int) else None)
 
 
 def _pair_roles(states: list[Table], successors: list[Table], options: Options, guess: bool) -> list[Roles]:

@@ -129,7 +129,7 @@ def _guessed_state(table: Table, kinds: dict[int, Kind], guess: bool, notes: lis
         columns = [j for j, kind in kinds.items() if kind in sorts and (guess or kind == Kind.EMPTY)]
         left_out.update(columns)
         if columns and table.state_shape:
-            notes.append(f"Left out {len(columns):,} of the {len(kinds):,} points of the field, which have no values.")
+            notes.append(f"Left out {len(columns):,} of the {len(kinds):,} points of the field, which lack values.")
         elif columns:
             names = listed(table.names[j] for j in columns)
             notes.append(f"Left out as {words}: {names}. To use a column, name it in system.columns.")

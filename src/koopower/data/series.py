@@ -14,6 +14,7 @@ from koopower.data.roles import Roles
 from koopower.data.timeline import Timeline, find_timeline
 from koopower.errors import InputError, counted, listed
 from koopower.formats.cells import SPREADSHEET_ERRORS, as_text
+from koopower.formats.mapped import release
 from koopower.formats.options import Options
 from koopower.formats.table import Table
 
@@ -99,6 +100,7 @@ def _present(table: Table, roles: Roles, values: ndarray, columns: ndarray | Non
             present[start : start + size] = ~np.isnan(chunk).any(axis=1)
             _refuse_infinity(table, roles, chunk, start)
         low, high = np.fmin(low, np.fmin.reduce(chunk)), np.fmax(high, np.fmax.reduce(chunk))
+        release(values)
 
     places = list(range(len(roles.values))) if columns is None else columns.tolist()
     marks = obvious_marks(values, places, np.array([low, high]))

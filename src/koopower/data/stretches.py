@@ -99,9 +99,9 @@ class Stretches:
         shortened = replace(self, clock=self.clock // stride)
         return shortened.refilled(means, self.lengths // stride, f"Averaging with stride={stride}")
 
-    def refilled(self, chunks: Iterator[ndarray], lengths: ndarray, purpose: str) -> "Stretches":
+    def refilled(self, chunks: Iterator[ndarray], lengths: ndarray, purpose: str, columns: int = 0) -> "Stretches":
         """Return stretches of the given ``lengths``, in memory, whose rows are those of ``chunks`` in turn."""
-        shape = int(lengths.sum()), self.pairs(1, 1).columns
+        shape = int(lengths.sum()), columns or self.pairs(1, 1).columns
         require_memory(8 * shape[0] * shape[1], purpose, "Use part of the recording, with system.time_range.")
         rows, filled = np.empty(shape), 0
         for chunk in chunks:

@@ -91,6 +91,7 @@ class Spectrum:
     functions: Eigenfunctions
     findings: list[Finding]
     sensor_noise: float | None = None
+    reversible: bool = False
 
     @property
     def eigenvalues(self) -> ndarray:

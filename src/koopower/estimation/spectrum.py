@@ -7,6 +7,7 @@ from numpy import ndarray
 
 from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
+from koopower.estimation.balance import balanced_modes
 from koopower.estimation.choice import FeatureSpace, shortlist, winners
 from koopower.estimation.coherence import with_whole_records
 from koopower.estimation.determinism import looks_chaotic
@@ -16,7 +17,7 @@ from koopower.estimation.pool import Pool, linear_pool, trained_pool
 from koopower.estimation.quotients import measure_quotients, settled_estimate
 from koopower.estimation.records import Error, Estimate, Finding, Spectrum
 from koopower.estimation.recurrence import without_clocks
-from koopower.linalg.moments import TINY
+from koopower.linalg.moments import TINY, quadratic
 from koopower.linalg.ritz import display_order
 from koopower.linalg.selection import with_conjugates
 from koopower.model.modes import partners
@@ -51,6 +52,17 @@ def final_spectrum(functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dat
     chosen = winners(space, pool, estimates, dataset.validation, which, m - 1)
     spectrum = _spectrum(space, pool.subset(np.array([*chosen], dtype=int)), [*chosen.values()], dataset, which)
     return replace(spectrum, sensor_noise=_sensor_noise(functions, estimates, dataset.whole, dataset.schema.stride))
+
+
+def reversible_spectrum(functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dataset) -> Spectrum:
+    """Return the modes under detailed balance, at the given lag. Their errors reach to what longer lags say."""
+    if dataset.whole is not None:
+        functions, eigenvalues = balanced_modes(functions, dataset.whole)
+    space = FeatureSpace.of(functions, dataset)
+    sizes = np.sqrt(quadratic(space.train.xx, np.linalg.solve(space.centering, functions.coefficients)).real)
+    pool = trained_pool(functions, eigenvalues, dataset.train, space.train, space.validation)
+    findings = [CONSTANT, *_as_trained(space, pool, dataset)]
+    return Spectrum(functions.recombined(functions.coefficients / sizes), findings, reversible=True)
 
 
 def _from_quotients(space: FeatureSpace, pool: Pool, pairs: Pairs) -> list[Estimate]:

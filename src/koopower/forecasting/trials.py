@@ -45,7 +45,7 @@ class Columns:
     def of(cls, dataset: Dataset) -> "Columns":
         schema, (states, successors) = dataset.schema, dataset.train.sample(SAMPLE)
         rows, count = to_linear(successors, schema), len(schema.columns)
-        places, spread = np.arange(rows.shape[1]), rows.std(axis=0)
+        places, spread = np.arange(rows.shape[1]), schema.units(rows.std(axis=0))
         scored = (np.isin(places, schema.kept) | (places >= count)) & (spread > 0)
         both = np.vstack([states[:, -count:], successors[:, -count:]])
         return cls(rows.mean(axis=0), np.where(scored, spread, np.inf), np.array([both.min(axis=0), both.max(axis=0)]))

@@ -11,6 +11,7 @@ from koopower.formats import hdf5
 from koopower.formats.arrays import array_table
 from koopower.formats.base import STREAM, DataFile
 from koopower.formats.frames import as_table
+from koopower.formats.legend import Legend, Variable
 from koopower.formats.table import TIME_NAME, Clock, Table
 from koopower.limits import require_memory
 
@@ -94,9 +95,18 @@ def _table(title: str, variables: list[Any], time: str | None) -> Table:
     if len({array.shape for array in arrays}) > 1:
         raise InputError(f"{title} have the shapes {listed(array.shape for array in arrays)}. Name ones that agree.")
     table = array_table(arrays[0] if len(arrays) == 1 else np.stack(arrays, axis=1), title, time_axis=0)
+    axes = [_coordinate(variables[0], name) for name in variables[0].transpose(time or variables[0].dims[0], ...).dims]
+    table.legend = Legend([Variable(str(one.name), str(one.attrs.get("units", ""))) for one in variables], axes[1:])
     if time is None:
         table.notes.append(f"{title} has no time coordinate, so time was taken for its first axis (system.time_axis).")
     return table
+
+
+def _coordinate(variable: Any, dimension: str) -> Variable:
+    along = variable[dimension]
+    if dimension not in variable.coords or along.dtype.kind not in "iuf" or not np.isfinite(along.to_numpy()).all():
+        return Variable(str(dimension))
+    return Variable(str(dimension), str(along.attrs.get("units", "")), along.to_numpy().astype(float).tolist())
 
 
 def _clock(dataset: Any, time: str | None) -> Clock | None:

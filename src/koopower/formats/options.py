@@ -7,7 +7,7 @@ from typing import Any
 from koopower.defaults import defaults
 from koopower.errors import InputError, one_of, positive_number, whole_number
 from koopower.files import untyped
-from koopower.limits import MAX_DELAYS, MAX_ROWS
+from koopower.limits import MAX_DELAYS, MAX_RANK, MAX_ROWS
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": " "}
 DECIMAL_MARKS = {"comma": ",", "point": "."}
@@ -28,6 +28,7 @@ class Options:
     delays: int | None  # None for auto
     stride: int | None  # None where delays=auto is to choose it
     trend: str
+    rank: int | str  # or "auto", or "none"
     time_range: list[Any] | None
     time_unit: str | None
     periodic: list[Any] | None
@@ -46,6 +47,7 @@ class Options:
         values["missing"] = [str(mark) for mark in _as_list(values["missing"]) or []]
         values["lag"] = whole_number("lag", values["lag"], most=MAX_ROWS)
         values["delays"], values["stride"] = _window(values["delays"], values["stride"], values["lag"])
+        values["rank"] = "auto" if values["rank"] is None else values["rank"]
         values["trend"] = one_of("trend", values["trend"] or "none", ("none", "auto"))
         values |= {name: check(values[name]) for name, check in _CHECKS.items() if values[name] is not None}
         return cls(**{field.name: values[field.name] for field in fields(cls)})
@@ -77,6 +79,7 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
     "separator": lambda value: _mark("separator", value, SEPARATORS),
     "decimal": lambda value: _mark("decimal", value, DECIMAL_MARKS),
     "time_range": _range,
+    "rank": lambda value: value if value in ("auto", "none") else whole_number("rank", value, most=MAX_RANK),
 }
 
 

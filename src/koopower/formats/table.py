@@ -11,7 +11,10 @@ from numpy import ndarray
 
 from koopower.errors import InputError, listed, suggestion
 from koopower.formats.cells import parse_numbers
-from koopower.limits import MAX_COLUMNS, MAX_ROWS
+from koopower.formats.legend import Legend
+from koopower.limits import MAX_COLUMNS, MAX_POINTS, MAX_ROWS
+
+FEWEST_SNAPSHOTS = 16  # with fewer rows, very many columns are more likely the times
 
 TIME_NAME = re.compile(
     r"t|(elapsed[ _]?)?time(stamp)?([ _/]\w{1,7})?|date([ _]?time)?|years?|days?|months?|yyyymm\w*"
@@ -47,6 +50,7 @@ class Table:
     only_state: bool = False  # none is time or an id
     marks: tuple[str, ...] = ()  # values and words that mean "no reading"
     state_shape: tuple[int, ...] | None = None  # of the field that a row is
+    legend: Legend | None = None
 
     # What it says of time.
     dt: float | None = None
@@ -66,12 +70,16 @@ class Table:
         rows, columns = self.cells.shape
         if not rows or not columns:
             raise InputError(f"{self.name} holds no data: it has {rows} rows and {columns} columns. Give another.")
-        if rows > MAX_ROWS or columns > MAX_COLUMNS:
+        most = MAX_POINTS if isinstance(self.cells, ndarray) and rows >= FEWEST_SNAPSHOTS else MAX_COLUMNS
+        if rows > MAX_ROWS or columns > most:
             raise InputError(
                 f"{self.name} has {rows:,} rows and {columns:,} columns; the limits are {MAX_ROWS:,} and "
-                f"{MAX_COLUMNS:,}. Rows must be times: set time_axis, or reduce the columns first, as by POD."
+                f"{most:,}. Rows must be times: set time_axis, or reduce the columns first, as by POD."
             )
         self.named = any(self.names)
+        if not self.named:
+            self.names = [f"x{position}" for position in range(columns)]
+            return
         given, self.names, seen = self.names + [""] * (columns - len(self.names)), [], set()
         for position, name in enumerate(given[:columns]):
             unique = " ".join("".join(c if c.isprintable() else " " for c in name).split()) or f"x{position}"

@@ -28,6 +28,12 @@ class Moments:
         count, left = len(now), now.conj().T
         return cls(left @ now / count, left @ later / count, later.conj().T @ later / count, count)
 
+    @classmethod
+    def of_sums(cls, sums: ndarray) -> "Moments":
+        """From the (2k, 2k) sums of products of the real values at states and at successors, side by side."""
+        means, size = sums / sums[0, 0], len(sums) // 2
+        return cls(means[:size, :size], means[:size, size:], means[size:, size:], round(sums[0, 0]))
+
     def project(self, basis: ndarray) -> "Moments":
         """Return the moments of the functions f @ basis."""
         left = basis.conj().T

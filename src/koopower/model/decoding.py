@@ -23,6 +23,8 @@ def _value(kind: Any, stored: Any) -> Any:
     container, arguments = get_origin(kind), get_args(kind)
     if container is UnionType:  # always of the form X | None
         return None if stored is None else _value(arguments[0], stored)
+    if container is list and arguments[0] in (int, str):  # a field has a million of these
+        return [*map(arguments[0], stored)]
     if container is list:
         return [_value(arguments[0], item) for item in stored]
     if container is tuple:

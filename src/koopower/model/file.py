@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import safetensors.numpy
 import torch
 from numpy import ndarray
 
+from koopower.data.basis import ARRAYS, Basis
 from koopower.data.dataset import Schema
 from koopower.errors import InputError
 from koopower.files import check_version, damaged, plain, write_atomically
@@ -30,7 +31,7 @@ from koopower.networks.kinds import KINDS, build_network
 FORMAT_VERSION = 2  # version 1 has no stride, trend, grid, inputs, shares or duals, and one readout for its forecasts
 MODEL_FILE = "model.safetensors"
 FUNCTIONS = "functions."  # starts the name of each tensor of the eigenfunctions
-FORECASTER, DUALS = "forecaster.", "duals."
+FORECASTER, DUALS, BASIS = "forecaster.", "duals.", "basis."
 
 
 def write_parts(parts: ModelParts, path: Path) -> None:
@@ -76,14 +77,17 @@ def _arrays(parts: ModelParts) -> dict[str, ndarray]:
     arrays |= {FORECASTER + name: array for name, array in parts.forecaster.arrays().items()}
     duals = vars(parts.duals) if parts.duals else {}
     arrays |= {DUALS + name: np.ascontiguousarray(array, dtype=complex).view(float) for name, array in duals.items()}
+    arrays |= {BASIS + name: getattr(parts.schema.basis, name) for name in ARRAYS if parts.schema.basis}
     arrays["samples"] = parts.samples
     arrays["bounds"] = parts.bounds
     return {name: np.ascontiguousarray(array) for name, array in arrays.items()}
 
 
 def _description(parts: ModelParts) -> dict[str, Any]:
+    basis = parts.schema.basis
     return {
-        "schema": asdict(parts.schema),
+        "schema": asdict(replace(parts.schema, basis=None)),
+        "basis": {"columns": basis.columns, "share": basis.share} if basis else None,
         "architecture": _describe_network(parts.functions),
         "modes": [asdict(mode) for mode in parts.modes],
         "predictors": [predictor.kind for predictor in parts.forecaster.predictors],
@@ -106,6 +110,8 @@ def _verified_content(path: Path) -> tuple[str, dict[str, ndarray]]:
 
 def _parts(description: dict[str, Any], arrays: dict[str, ndarray], factory: Factory | None) -> ModelParts:
     schema = decoded(Schema, description["schema"])
+    if basis := description.get("basis"):
+        schema = replace(schema, basis=Basis(basis["columns"], basis["share"], **prefixed(arrays, BASIS)))
     network = _rebuild_network(description["architecture"], factory)
     modes = tuple(decoded(Mode, mode) for mode in description["modes"])
     functions = _functions(Encoder(schema), network, arrays)
@@ -144,5 +150,5 @@ def _checksum(text: str, arrays: dict[str, ndarray]) -> str:
     digest = hashlib.sha256(text.encode())
     for name, array in sorted(arrays.items()):
         digest.update(f"{name}{array.shape}{array.dtype}".encode())
-        digest.update(array.tobytes())
+        digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
     return digest.hexdigest()

@@ -60,7 +60,7 @@ def _rows(given: Any, schema: Schema) -> tuple[ndarray, int]:
     if isinstance(given, pd.DataFrame | pd.Series) and not is_labelled(given, schema):
         rows = as_rows(given, schema)
         is_trajectory = rows.ndim == 2 and len(rows) == len(given) > 1
-        latest = latest_rows(pd.DataFrame(given), rows, schema) if is_trajectory else rows
+        latest = latest_rows(pd.DataFrame(given), rows, schema.given) if is_trajectory else rows
         if schema.inputs and not np.array_equal(latest, rows[-len(latest) :], equal_nan=True):
             raise InputError("The history is not in the order of time, so its inputs cannot be matched. Sort both.")
         return latest, len(rows)

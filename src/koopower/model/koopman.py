@@ -1,7 +1,6 @@
 """The fitted model: eigenpairs, and the answers that follow from them."""
 
 import copy
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,18 +11,16 @@ from numpy import ndarray
 
 from koopower.data.dataset import Schema
 from koopower.errors import InputError, whole_number
+from koopower.model.expansions import Observable, modes_of, observed, state_modes
 from koopower.model.file import write_parts
-from koopower.model.forecast import to_linear
 from koopower.model.histories import History, as_inputs, planned_inputs
 from koopower.model.modes import Mode, Verdict, oscillations
+from koopower.model.netcdf import write_forecast, write_modes
 from koopower.model.parts import ModelParts
 from koopower.model.plant import Plant
 from koopower.model.prediction import Prediction
-from koopower.model.sets import with_constant
 from koopower.model.states import as_rows, as_states, like_history
-
-Observable = Callable[[ndarray], Any]
-EXPANSION_TOLERANCE = 1e-7  # of the largest singular value of the features; smaller ones only amplify the misfit
+from koopower.networks.encoder import Projection
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +47,7 @@ class KoopmanModel:
     @property
     def columns(self) -> list[str]:
         """The names of the d columns of a state."""
-        return list(self._parts.schema.columns)
+        return list(self._parts.schema.given.columns)
 
     @property
     def inputs(self) -> list[str]:
@@ -90,7 +87,10 @@ class KoopmanModel:
 
     def to_torch(self) -> torch.nn.Module:
         """Return a copy of the eigenfunctions as a module from (n, delays × d) to (n, m), differentiable in x."""
-        return copy.deepcopy(self._parts.functions)
+        functions, basis = copy.deepcopy(self._parts.functions), self._parts.schema.basis
+        if basis:
+            functions.encoder = torch.nn.Sequential(Projection(basis), functions.encoder)  # type: ignore[assignment]
+        return functions
 
     def predict(self, history: Any, n_steps: int, observable: Observable | None = None, inputs: Any = None) -> ndarray:
         """Return the next ``n_steps`` rows after a (T, d) ``history``, each one ``step`` apart, as (n_steps, d).
@@ -103,8 +103,8 @@ class KoopmanModel:
         """
         prediction = Prediction.of(self._parts, [history], n_steps, [inputs])
         if observable is not None:
-            return prediction.values(observable, self._observed(observable))[0]
-        return like_history(prediction.rows()[0], history, self._parts.schema)
+            return prediction.values(*observed(observable, self._parts))[0]
+        return like_history(prediction.rows()[0], history, self._parts.schema.given)
 
     def predict_many(self, histories: Any, n_steps: int, inputs: Any = None) -> ndarray:
         """Return (k, n_steps, d) for k histories: (k, T, d), or a list of (T, d). ``inputs`` has an entry for each."""
@@ -114,7 +114,7 @@ class KoopmanModel:
             raise InputError(f"There are {len(given)} histories, but inputs for {len(planned)}. Give each its own.")
         forecasts = Prediction.of(self._parts, given, n_steps, planned).rows()
         return np.array(
-            [like_history(rows, one, self._parts.schema) for rows, one in zip(forecasts, given, strict=True)]
+            [like_history(rows, one, self._parts.schema.given) for rows, one in zip(forecasts, given, strict=True)]
         )
 
     def forecast_interval(
@@ -126,7 +126,7 @@ class KoopmanModel:
         """
         prediction = Prediction.of(self._parts, [history], n_steps, [inputs])
         widths, (rows,) = prediction.half_widths(level), prediction.rows()
-        low, high = (like_history(end, history, self._parts.schema) for end in (rows - widths, rows + widths))
+        low, high = (like_history(end, history, self._parts.schema.given) for end in (rows - widths, rows + widths))
         return low, high
 
     def linearize(self, state: Any, inputs: Any = None) -> tuple[ndarray, ndarray]:
@@ -148,16 +148,14 @@ class KoopmanModel:
         """Return the (m, ·) vectors v of the part Σ gⱼ(x) vⱼ of an observable that evolves by the modes.
 
         Each is the observable's inner product with a left eigenfunction. By default the observable is the state
-        itself, with each angle as its cosine, in its own place, and its sine, after the other columns.
+        itself: a field in its own shape, (m, *shape), with NaN where it is masked; or else the columns, with each angle
+        as its cosine, in its own place, and its sine, after the other columns.
         """
-        parts = self._parts
-        if observable is None and parts.duals:
-            return parts.duals.state_modes.copy()
-        target = to_linear(parts.samples, parts.schema) if observable is None else self._observed(observable)
-        if parts.duals is None:  # the first release projected orthogonally
-            return np.linalg.lstsq(parts.functions.values(parts.samples), target)[0]
-        features = with_constant(parts.functions.feature_values(parts.samples))
-        return parts.duals.projection @ np.linalg.lstsq(features, target, rcond=EXPANSION_TOLERANCE)[0]
+        parts, grid = self._parts, self._parts.schema.grid
+        if observable is not None:
+            return modes_of(observed(observable, parts)[1], parts)
+        modes = state_modes(parts)
+        return grid.fields(modes) if grid and len(grid.shape) > 1 and not any(parts.schema.periods) else modes
 
     @property
     def n_basins(self) -> int:
@@ -199,6 +197,15 @@ class KoopmanModel:
         """Write one safetensors file, which ``koopower.load`` reads."""
         write_parts(self._parts, Path(path).expanduser())
 
+    def save_modes(self, path: str | Path) -> None:
+        """Write ``koopman_modes`` as NetCDF, on the field's coordinates, with one mode for each conjugate pair."""
+        write_modes(self._parts, Path(path).expanduser())
+
+    def save_forecast(self, path: str | Path, history: Any, n_steps: int, inputs: Any = None) -> None:
+        """Write what ``predict`` gives as NetCDF, on the field's coordinates. Time counts from the history's end."""
+        (rows,) = Prediction.of(self._parts, [history], n_steps, [inputs]).rows()
+        write_forecast({"": rows}, self._parts.schema, Path(path).expanduser())
+
     def __repr__(self) -> str:
         eigenvalues = np.round(self.eigenvalues, 4).tolist()
         return f"KoopmanModel(eigenvalues={eigenvalues}, step={self.step:g} {self.time_unit})"
@@ -212,18 +219,6 @@ class KoopmanModel:
             raise InputError("No trusted mode oscillates. Name a mode by its number, or train with a larger m.")
         resolved = [j for j in trusted if self.modes[j].verdict == Verdict.RESOLVED]
         return (resolved or trusted)[0]
-
-    def _observed(self, observable: Observable) -> ndarray:
-        """Return the values of an observable at the stored training states."""
-        rows = self._parts.samples[:, -len(self.columns) :].copy()
-        target = np.asarray(observable(rows))
-        one_row_each = target.ndim in (1, 2) and len(target) == len(rows)
-        if not one_row_each or not np.isfinite(target).all():
-            raise InputError(
-                f"The observable gave shape {target.shape} for rows of shape {rows.shape}. "
-                "It must give finite values, one row each."
-            )
-        return target
 
 
 def _several(given: Any, name: str) -> list[Any]:

@@ -1,7 +1,7 @@
 """What a model is made of. Analysis builds this record, the model file stores it, and KoopmanModel is its face."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -54,6 +54,10 @@ class ModelParts:
         """The trusted modes that shrink by more than their residual, and are not there to tell sets apart."""
         indicators = self.sets.modes if self.sets else []
         return [j for j, mode in enumerate(self.modes) if _decays(mode) and j not in indicators]
+
+    def in_own_columns(self) -> "ModelParts":
+        """Return the model of rows that are compressed already."""
+        return replace(self, schema=replace(self.schema, basis=None, grid=None)) if self.schema.basis else self
 
     def lyapunov(self, values: ndarray) -> ndarray:
         """Return the (n,) V = (Σ |g|²)^½ over the decaying modes, from (n, m) eigenfunction values."""

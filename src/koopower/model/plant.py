@@ -32,6 +32,8 @@ class Plant:
         dynamics, extent = parts.forecaster.dynamics, parts.forecaster.extent
         if dynamics is None or extent is None:
             raise InputError("This model has no learned step: it is from an earlier release, or too wide. Train anew.")
+        if parts.schema.basis:
+            raise InputError("This model's step is in principal components. Train it with rank=none to linearise it.")
         return cls(dynamics, extent)
 
     @property

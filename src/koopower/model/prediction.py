@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy import ndarray
+from scipy.special import ndtri
 
 from koopower.data.angles import rolled
 from koopower.data.means import last_rows, spare_steps
@@ -57,7 +58,7 @@ class Prediction:
         for own, history in zip(rows, self.histories, strict=True):
             if history.drift:
                 own[:] = history.drift.continued(own, ahead)
-        return rows
+        return schema.basis.rows(rows) if schema.basis else rows
 
     def values(self, function: Callable[[ndarray], Any], at_samples: ndarray) -> ndarray:
         """Return the (histories, n_steps, ...) values of a function, given those at the model's stored states."""
@@ -83,7 +84,8 @@ class Prediction:
             )
         if self.n_steps > (reach := forecaster.horizons[-1]):
             _warn(f"Held-out forecasts reach step {reach} only. Beyond it, the interval is an extrapolation.")
-        return forecaster.half_widths(1 + np.arange(self.n_steps), float(level))
+        widths, basis = forecaster.half_widths(1 + np.arange(self.n_steps), float(level)), self.parts.schema.basis
+        return basis.half_widths(widths, ndtri(0.5 + level / 2)) if basis else widths
 
     @property
     def _steps(self) -> ndarray:

@@ -1,5 +1,7 @@
 """From whatever a user passes to a model, to checked (n, delays × columns) states."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,12 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from koopower.data.angles import rolled, unrolled
 from koopower.data.dataset import Grid, Schema
+from koopower.data.marks import marked
+from koopower.data.pairs import CHUNK_VALUES
 from koopower.errors import InputError, listed
 from koopower.formats.arrays import as_array, real_parts
 from koopower.formats.frames import as_table
+from koopower.formats.mapped import release
 from koopower.model.drift import Drift
 from koopower.model.parts import ModelParts
 
@@ -34,9 +39,7 @@ def like_history(forecast: ndarray, history: Any, schema: Schema) -> ndarray:
     given = as_array(history, "The history")
     is_complex = given.dtype.kind == "c" and (schema.grid is not None or len(schema.columns) % 2 == 0)
     if schema.grid and _is_on_grid(given, schema.grid):
-        field = np.full((len(forecast), (1 + is_complex) * int(np.prod(schema.grid.shape))), np.nan)
-        field[:, schema.grid.positions] = forecast
-        return (field.view(complex) if is_complex else field).reshape(len(forecast), *schema.grid.shape)
+        return replace(schema.grid, complex=is_complex).fields(forecast)
     return np.ascontiguousarray(forecast).view(complex) if is_complex else forecast
 
 
@@ -48,7 +51,7 @@ def is_labelled(data: Any, schema: Schema) -> bool:
     """Whether the data are one row, as a Series whose labels are the names of columns."""
     if not isinstance(data, pd.Series) or data.index.inferred_type != "string":
         return False
-    return len(schema.columns) > 1 or schema.columns[0].casefold() in data.index.str.casefold()
+    return len(schema.given.columns) > 1 or schema.given.columns[0].casefold() in data.index.str.casefold()
 
 
 def drift_in(rows: ndarray, parts: ModelParts) -> Drift | None:
@@ -56,19 +59,40 @@ def drift_in(rows: ndarray, parts: ModelParts) -> Drift | None:
     return None if trend is None else Drift.of(rows, trend, parts.schema, parts.modes)
 
 
-def as_rows(data: Any, schema: Schema) -> ndarray:
-    """Return a trajectory as (T, columns), or ready-made states as (n, delays, columns)."""
+def as_rows(data: Any, schema: Schema, marks: tuple[str, ...] = ()) -> ndarray:
+    """Return a trajectory as (T, columns), or ready-made states as (n, delays, columns). ``marks`` become NaN."""
+    if schema.basis is None:
+        return _given_rows(data, schema, marks)
+    chunks = _chunks(data, schema.given)
+    return np.concatenate([schema.basis.coordinates(_given_rows(chunk, schema.given, marks)) for chunk in chunks])
+
+
+def _chunks(data: Any, schema: Schema) -> Iterator[Any]:
+    """Cut a long array of wide rows, which may be mapped from a file, into chunks that fit in memory."""
+    size = max(1, CHUNK_VALUES // len(schema.columns))
+    has_rows = isinstance(data, ndarray) and len(data) > size and 2 * data[0].size >= len(schema.columns)
+    if not has_rows or (schema.grid and list(data.shape) == schema.grid.shape):
+        yield data
+        return
+    for start in range(0, len(data), size):
+        yield data[start : start + size]
+        release(data)
+
+
+def _given_rows(data: Any, schema: Schema, marks: tuple[str, ...]) -> ndarray:
     columns, delays = len(schema.columns), schema.delays
     rows = _numbers(data, schema)
+    rows = np.where(marked(rows, marks), np.nan, rows) if marks else rows
     if rows.ndim == 1 and (columns == 1 or len(rows) == columns):
         return rows.reshape(-1, columns)
     if rows.shape[1:] in ((columns,), (delays, columns)):
         return rows
     if rows.shape[1:] == (delays * columns,):
         return rows.reshape(len(rows), delays, columns)
+    shape = listed(schema.grid.shape if schema.grid else [columns])
     raise InputError(
         f"The states have shape {rows.shape}, but the model was trained on {columns} columns "
-        f"({listed(schema.columns)}). Give an array of shape (n, {columns})."
+        f"({listed(schema.columns)}). Give an array of shape (n, {shape})."
     )
 
 

@@ -8,6 +8,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor, nn
 
+from koopower.data.basis import Basis
 from koopower.data.dataset import Schema
 from koopower.data.pairs import Pairs
 
@@ -37,7 +38,7 @@ class Encoder(nn.Module):
         self.register_buffer("scale", torch.ones(len(plain), dtype=torch.float64))
         self.outputs = self.delays * (len(plain) + 2 * len(angles))
 
-    def calibrate(self, pairs: Pairs) -> "Encoder":
+    def calibrate(self, pairs: Pairs, units: Callable[[ndarray], ndarray] = np.asarray) -> "Encoder":
         """Take the centre and the scale of each column from the states of ``pairs``."""
         plain = self.plain.numpy()
         origin = pairs.take(np.arange(1))[0][0, -self.columns :][plain]
@@ -46,7 +47,7 @@ class Encoder(nn.Module):
             shifted = states[:, -self.columns :][:, plain] - origin
             sums += shifted.sum(axis=0), np.einsum("ij,ij->j", shifted, shifted)
         mean, square = sums / len(pairs)
-        spread = np.sqrt(np.maximum(square - mean**2, 0))
+        spread = units(np.sqrt(np.maximum(square - mean**2, 0)))
         self.center = torch.from_numpy(origin + mean)
         # A column that varies only outside the training states cannot be learned from: it is switched off.
         self.scale = torch.from_numpy(np.where(spread > 0, spread, np.inf))
@@ -75,3 +76,19 @@ class Encoder(nn.Module):
             return encoded.reshape(len(states), self.outputs)
 
         return encode
+
+
+class Projection(nn.Module):
+    """From (n, delays × d) states to their coordinates in a basis."""
+
+    mean: Tensor
+    weights: Tensor
+
+    def __init__(self, basis: Basis) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.tensor(basis.mean))
+        self.register_buffer("weights", torch.from_numpy(basis.directions / basis.scale[:, None]))
+
+    def forward(self, states: Tensor) -> Tensor:
+        rows = states.to(self.mean.dtype).flatten(1).unflatten(1, (-1, self.mean.shape[0]))
+        return ((rows - self.mean) @ self.weights).flatten(1)

@@ -9,6 +9,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor, nn
 
+from koopower.data.dataset import Schema
+from koopower.networks.encoder import Encoder
 from koopower.networks.workspace import Workspace
 
 Factory = Callable[[int], nn.Module]
@@ -18,7 +20,8 @@ Factory = Callable[[int], nn.Module]
 class Architecture:
     """The plain values from which a network is rebuilt.
 
-    ``kind`` is its name in ``kinds.py``. ``outputs`` counts the functions that a fit regresses.
+    ``kind`` is its name in ``kinds.py``. ``outputs`` counts the functions that a fit regresses. Convolutions
+    see a ``picture`` of so many delays, channels and pixels along each side.
     """
 
     kind: str
@@ -27,6 +30,7 @@ class Architecture:
     widths: list[int] = field(default_factory=list)
     activations: list[str] = field(default_factory=list)
     degree: int = 0
+    picture: list[int] = field(default_factory=list)
 
 
 class Features(nn.Module):
@@ -51,6 +55,9 @@ class Features(nn.Module):
         """Return about how many weights the hidden layers have, without building them."""
         return sum((inputs + 1) * outputs for inputs, outputs in pairwise([architecture.inputs, *architecture.widths]))
 
+    def lay_out(self, schema: Schema, encoder: Encoder) -> None:
+        """Learn where each input lies in space. By default that does not matter."""
+
     def initialize(self, gain: float | None, generator: torch.Generator, inputs: Tensor) -> None:
         """Draw the first weights, given a sample of the ``inputs``. By default they stay as they were built."""
 
@@ -68,6 +75,10 @@ class Features(nn.Module):
 
     def smoother_copies(self) -> Iterator[Self]:
         """Yield smoother versions of the untrained network, as other starts. By default there are none."""
+        return iter(())
+
+    def focused_copies(self, slow: ndarray) -> Iterator[Self]:
+        """Yield versions that look mostly at some functions, given as coefficients of [1, linear features]."""
         return iter(())
 
     def parameter_groups(self) -> list[dict[str, Any]]:

@@ -1,5 +1,6 @@
 """The networks by the names that model files store. A new network is one more line here."""
 
+from koopower.networks.convolutions import ConvolutionalTrunk
 from koopower.networks.custom import CustomTrunk
 from koopower.networks.features import Architecture, Factory, Features
 from koopower.networks.polynomials import Polynomials
@@ -9,6 +10,7 @@ from koopower.networks.trunk import PerceptronTrunk
 KINDS: dict[str, type[Features]] = {
     "trunk": PerceptronTrunk,
     "custom": CustomTrunk,
+    "conv": ConvolutionalTrunk,
     "separate": SeparateNetworks,
     "polynomial": Polynomials,
 }

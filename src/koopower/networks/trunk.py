@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
+import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
@@ -16,6 +17,8 @@ from koopower.networks.workspace import Workspace
 MAX_LINEAR = 128  # which keeps the cost linear in the dimension of the state
 WIDE_FAN_IN = 128
 STEADY_FAN_IN = 32
+UNFOCUSED = 0.1  # what is left of the random weights of a focused start
+THRESHOLDS = 3.0  # spreads its units over the values of a standardised function
 SHRINKS = (0.25, 0.18, 0.35, 0.1)  # the likeliest first; below 0.1, single precision loses the higher powers
 
 
@@ -91,6 +94,17 @@ class PerceptronTrunk(Trunk):
             smoother = copy.deepcopy(self)
             smoother.perceptron.layers[0].data[:-1] *= shrink
             yield smoother
+
+    def focused_copies(self, slow: ndarray) -> Iterator[Self]:
+        """Each unit of the first layer looks along one of the functions in turn, and a little along all else."""
+        focused = copy.deepcopy(self)
+        first = focused.perceptron.layers[0].data
+        own = torch.from_numpy(slow[:, np.arange(first.shape[1]) % slow.shape[1]]).to(first)
+        sizes, thresholds = first[:-1].norm(dim=0) * first[0].sign(), THRESHOLDS * first[-1]
+        first[:-1] *= UNFOCUSED
+        first[:-1] += sizes * (own[1:] if self.components is None else self.components @ own[1:])
+        first[-1] = sizes * own[0] + thresholds
+        yield focused
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         """Each weight moves by about the learning rate, so a layer with very many inputs needs a smaller one."""

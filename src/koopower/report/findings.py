@@ -109,6 +109,11 @@ def _noise(estimation: Estimation) -> list[str]:
         )
     if estimation.whole_record:
         found.append(f"No noise drives {_modes(estimation.whole_record)}: one exponential fits each whole trajectory.")
+    if estimation.looks_reversible:
+        found.append(
+            "The data look the same backwards in time. If the system obeys detailed balance, as a molecule does, "
+            "reversible=true gives real and steadier eigenvalues."
+        )
     return found
 
 

@@ -16,9 +16,12 @@ from koopower.report.findings import findings
 from koopower.report.result import Result
 from koopower.report.tables import number, shown_modes, with_interval
 
-Drawing = Callable[[], Figure | None]
+Drawing = Callable[[], Figure | bytes | None]  # an animation comes as a GIF
 TEMPLATE = Path(__file__).parent / "page.html"
 CAPTIONS = {
+    "spatial_modes": "The Koopman modes that carry most of the variance, in the units of the data. Grey is masked.",
+    "animation": "Each oscillation over one of its own periods, without its decay.",
+    "shares": "The part of the variance that each mode carries, against its frequency.",
     "basins": "Basins or metastable sets, from the modes near 1.",
     "free_run": "A typical forecast from a held-out start. It is given no state after time 0. Any trend is taken out.",
     "eigenfunctions": "Eigenfunctions on held-out states. For an exact eigenfunction, g and λ⁻¹Kg coincide.",
@@ -38,7 +41,7 @@ def curve_drawings(result: Result) -> dict[str, Drawing]:
 
 
 def figure_path(folder: Path, name: str) -> Path:
-    return folder / "figures" / f"{name}.png"
+    return folder / "figures" / f"{name}.{'gif' if name == 'animation' else 'png'}"
 
 
 def write_figures(folder: Path, drawings: dict[str, Drawing], failures: Failures) -> None:
@@ -68,10 +71,14 @@ def _write_figure(path: Path, draw: Drawing) -> None:
     path.unlink(missing_ok=True)  # that of an earlier, interrupted result must not stand in for this one
     figure = draw()
     if figure is not None:
-        write_atomically(path, png(figure))
+        write_atomically(path, figure if isinstance(figure, bytes) else png(figure))
 
 
 def _embedded_figures(folder: Path) -> dict[str, str]:
-    """Return each figure in base 64, by its caption."""
+    """Return each figure's type and content, as a data address has them, by its caption."""
     paths = {caption: figure_path(folder, name) for name, caption in CAPTIONS.items()}
-    return {caption: base64.b64encode(path.read_bytes()).decode() for caption, path in paths.items() if path.exists()}
+    return {
+        caption: f"image/{path.suffix[1:]};base64,{base64.b64encode(path.read_bytes()).decode()}"
+        for caption, path in paths.items()
+        if path.exists()
+    }

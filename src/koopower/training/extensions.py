@@ -17,7 +17,7 @@ class Extensions:
     ``callbacks`` and ``loggers`` are Lightning's, and write into ``folder`` unless they are told otherwise.
     """
 
-    network: Factory | None = None
+    network: Factory | str | None = None
     optimizer: Callable[..., torch.optim.Optimizer] | None = None
     callbacks: Sequence[Any] = ()
     loggers: Sequence[Any] = ()

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from koopower.data.dataset import Dataset
-from koopower.errors import InputError, one_of
+from koopower.errors import InputError
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Factory, Features
@@ -26,7 +26,7 @@ from koopower.training.optimizers import Schedule, build_optimizer
 from koopower.training.refit import Iterate, QRRefit
 from koopower.training.regression import Halted, Regression
 from koopower.training.runtime import seeded
-from koopower.training.schemes import SCHEMES
+from koopower.training.schemes import build_scheme
 from koopower.training.settings import Settings
 from koopower.training.sizing import require_enough_pairs, require_fitting_size
 from koopower.training.stopping import Stopping
@@ -67,7 +67,7 @@ class PowerIteration:
         self.started = time.perf_counter()
         extensions = extensions or Extensions()
         self.settings = settings
-        self.scheme = SCHEMES[one_of("solver.network", settings.solver.network, SCHEMES)](settings, dataset.schema)
+        self.scheme = build_scheme(settings, dataset.schema)
         self.stopping = Stopping(settings)
         if not self.scheme.fits and (extensions.optimizer or extensions.callbacks):
             raise InputError(f"solver={settings.solver.name} makes no fits. Leave out the optimizer and the callbacks.")
@@ -120,17 +120,17 @@ class PowerIteration:
             warnings=self._warnings(status),
         )
 
-    def _new_network(self, dataset: Dataset, factory: Factory | None) -> Features:
+    def _new_network(self, dataset: Dataset, factory: Factory | str | None) -> Features:
         settings, inputs = self.settings, self.encoder.outputs
         require_enough_pairs(dataset, settings)
         with seeded(settings.seed):
             architecture = (
                 self.scheme.custom_architecture(inputs, factory) if factory else self.scheme.architecture(inputs)
             )
-            setting = "your network's outputs" if factory else self.scheme.size_setting
+            setting = "your network's outputs" if callable(factory) else self.scheme.size_setting
             require_fitting_size(architecture, setting, len(dataset.train), settings)
-            network = build_network(architecture, factory)
-        self.encoder.calibrate(dataset.train)
+            network = build_network(architecture, factory if callable(factory) else None)
+        network.lay_out(dataset.schema, self.encoder.calibrate(dataset.train, dataset.schema.units))
         generator = torch.Generator().manual_seed(settings.seed)
         network.initialize(settings.solver.gain, generator, probe_states(dataset, self.encoder))
         return network

@@ -10,8 +10,8 @@ import pytorch_lightning as pl
 import torch
 from numpy import ndarray
 
-from koopower.linalg.bases import subspace_distance
-from koopower.linalg.moments import residuals
+from koopower.linalg.bases import least_squares, subspace_distance
+from koopower.linalg.moments import Moments, residuals
 from koopower.networks.features import Features
 from koopower.status import Status
 from koopower.training.datamodule import SnapshotPairs
@@ -20,9 +20,9 @@ from koopower.training.regression import Halted, Regression
 from koopower.training.runtime import share_buffers
 from koopower.training.schemes.base import RitzStep, Scheme, Targets
 
-RITZ_ROWS = 16384  # a solver that fits minibatches sees no more pairs between fits, and all of them once, at the end
 ACCURATE_START = 0.02  # a smooth start trains worse on sharp edges, so it is taken only if it fits at once
 HOPEFUL_START = 0.3  # from a larger residual it never does, and trying would only cost time
+FOCUSED_FROM = 8  # inputs
 MOSTLY_NOISE = 2.0  # a mode with a larger residual never settles, and must not hide that the others have
 
 
@@ -47,7 +47,7 @@ class QRRefit(pl.Callback):
 
     def __init__(self, network: Features, scheme: Scheme, pairs: SnapshotPairs) -> None:
         self.network, self.scheme, self.pairs = network, scheme, pairs
-        self.rows = RITZ_ROWS if scheme.settings.solver.batch_size else None
+        self.rows = scheme.ritz_rows if scheme.settings.solver.batch_size else None
         self.history: list[Record] = []
         self.fit = 0  # within the iteration
         self.probe_values = np.empty(0)
@@ -58,10 +58,11 @@ class QRRefit(pl.Callback):
         return self.fit == self.scheme.fits - 1
 
     def start(self) -> None:
-        """Make iteration 0, the Ritz step on the untrained network, or on a smoother copy that does better."""
+        """Make iteration 0, the Ritz step on the untrained network, or on a copy that starts better."""
         self.step = self._ritz_step(self.network, self.rows)
         if self.step.residuals.max() < HOPEFUL_START:
             self._try_smoother_starts()
+        self._try_focused_start()
         self._record(math.nan)
 
     def targets(self, fit: int) -> Targets:
@@ -126,6 +127,19 @@ class QRRefit(pl.Callback):
                 self.step = step
                 self.network.load_state_dict(smoother.state_dict())
 
+    def _try_focused_start(self) -> None:
+        """In many dimensions, random units miss the few directions that matter, which the linear model has found."""
+        count, moments = self.network.linear_count, self.step.train
+        if count < FOCUSED_FROM or self.step.residuals.max() < ACCURATE_START:
+            return
+        linear = np.r_[0, -count:0]
+        slow = least_squares(moments.xx[np.ix_(linear, linear)], moments.xx[linear] @ self.step.iterated)
+        for focused in self.network.focused_copies(slow):
+            step = self._ritz_step(focused, self.rows)
+            if _unexplained(step) < _unexplained(self.step):
+                self.step = step
+                self.network.load_state_dict(focused.state_dict())
+
     def _rescore(self, iteration: int, step: RitzStep) -> Record:
         """Give a stored record today's scores, which a checkpoint of an earlier format lacks."""
         scores: dict[str, Any] = {"score": step.score, "doubt": step.doubt, "search_doubt": step.search_doubt}
@@ -135,13 +149,18 @@ class QRRefit(pl.Callback):
     def _ritz_step(self, network: Features, rows: int | None) -> RitzStep:
         """With inputs, the error of the learned step counts in the score beside that of the modes."""
         step_error = self.pairs.hold_inputs(network, rows)
-        train = self.pairs.train.moments(network, rows)
-        validation = self.pairs.validation.moments(network, rows and rows // 2)
+        train, validation = plain = self._moments(network, rows)
+        weights = self.scheme.weights(train)
+        step = self.scheme.ritz_step(network, *(plain if weights is None else self._moments(network, rows, weights)))
+        self._held_by = replace(step, train=train, validation=validation, score=step.score + step_error)
+        return self._held_by
+
+    def _moments(self, network: Features, rows: int | None, weights: ndarray | None = None) -> tuple[Moments, Moments]:
+        train = self.pairs.train.moments(network, rows, weights)
+        validation = self.pairs.validation.moments(network, rows and rows // 2, weights)
         if not np.isfinite([train.xx, train.yy, validation.xx, validation.yy]).all():
             raise Halted(Status.FAILED)
-        step = self.scheme.ritz_step(network, train, validation)
-        self._held_by = replace(step, score=step.score + step_error)
-        return self._held_by
+        return train, validation
 
     def _record(self, loss: float) -> Record:
         step, earlier_values = self.step, self.probe_values
@@ -172,3 +191,8 @@ class QRRefit(pl.Callback):
         clear = step.residuals < MOSTLY_NOISE
         functions = step.coefficients[:, clear] if clear.sum() > 1 else step.coefficients
         return functions[0] + self.network(self.pairs.probe).double().cpu().numpy() @ functions[1:]
+
+
+def _unexplained(step: RitzStep) -> float:
+    """Return the mean logarithm of the held-out residuals. Unlike the score, it does not depend on any rivals."""
+    return float(np.log(step.residuals[1:].clip(max=MOSTLY_NOISE)).mean()) if len(step.eigenvalues) > 1 else math.inf

@@ -58,6 +58,7 @@ class Settings:
     iterations: int
     epochs: int
     which: str
+    reversible: bool = False
 
     @classmethod
     def of(cls, config: dict[str, Any]) -> "Settings":
@@ -74,11 +75,18 @@ class Settings:
             iterations=whole_number("iterations", config["iterations"]),
             epochs=whole_number("epochs", setting_in_force(config, "epochs")) if solver.optimizer else 0,
             which=one_of("which", config["which"], ("largest", "slowest", "share")),
+            reversible=_switch("reversible", config.get("reversible", False)),
         )
 
     def widths_for(self, inputs: int) -> list[int]:
         """Return the widths that were given, or else a default. Functions of one variable need no depth."""
         return self.widths or list(ONE_VARIABLE_WIDTHS if inputs == 1 else AUTO_WIDTHS)
+
+
+def _switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name}={value!r} cannot be used. Give true or false.")
+    return value
 
 
 def _widths(given: Any) -> list[int] | None:

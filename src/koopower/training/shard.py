@@ -10,6 +10,7 @@ from torch import Tensor
 
 from koopower.data.pairs import CHUNK_VALUES, Pairs
 from koopower.linalg.moments import Moments
+from koopower.linalg.reversible import root_weights
 from koopower.networks.encoder import Encoder
 
 CACHE_BYTES = 2**27
@@ -62,18 +63,22 @@ class Shard:
         return (states for states, _ in self.chunks())
 
     @torch.no_grad()
-    def moments(self, features: Callable[[Tensor], Tensor], most: int | None = None) -> Moments:
-        """Return the moments of the constant and the ``features`` over the pairs of all processes, in float64."""
+    def moments(
+        self, features: Callable[[Tensor], Tensor], most: int | None = None, weights: ndarray | None = None
+    ) -> Moments:
+        """Return the moments of the constant and the ``features`` over the pairs of all processes, in float64.
+
+        With ``weights``, each pair counts by that combination of them at its state.
+        """
         sums: ndarray | float = 0.0
         for states, successors in self.chunks(most):
             ones = self.like.new_ones(len(states), 1)
             both = torch.cat([ones, features(states), ones, features(successors)], dim=1).cpu().double().numpy()
+            if weights is not None:
+                both *= root_weights(both[:, : len(weights)], weights)
             with np.errstate(all="ignore"):  # the caller refuses moments that overflow
                 sums = sums + both.T @ both  # NumPy uses the symmetry of this product, and torch does not
-        total = self.reduce(torch.as_tensor(sums, device=self.like.device)).cpu().numpy()
-        count, size = int(total[0, 0]), len(total) // 2
-        means = total / count
-        return Moments(means[:size, :size], means[:size, size:], means[size:, size:], count)
+        return Moments.of_sums(self.reduce(torch.as_tensor(sums, device=self.like.device)).cpu().numpy())
 
     def _slices(self, count: int) -> Iterator[slice]:
         return (slice(start, start + self.rows) for start in range(0, count, self.rows))

@@ -1,8 +1,26 @@
 """The schemes, by the value of ``solver.network``. A new scheme is one more line here."""
 
+from koopower.data.dataset import Schema
+from koopower.errors import InputError, one_of
 from koopower.training.schemes.base import Scheme
 from koopower.training.schemes.fixed import FixedDictionary
 from koopower.training.schemes.paper import TwoFits
+from koopower.training.schemes.reversible import ReversibleTrunk
 from koopower.training.schemes.shared import SharedTrunk
+from koopower.training.settings import Settings
 
 SCHEMES: dict[str, type[Scheme]] = {"trunk": SharedTrunk, "separate": TwoFits, "polynomial": FixedDictionary}
+
+
+def build_scheme(settings: Settings, schema: Schema) -> Scheme:
+    kind = SCHEMES[one_of("solver.network", settings.solver.network, SCHEMES)]
+    if not settings.reversible:
+        return kind(settings, schema)
+    obstacles = {
+        f"solver={settings.solver.name} has no Ritz step for it. Use solver=fast or solver=adamw": kind != SharedTrunk,
+        "a window of delays would run backwards too. Set delays=1, and raise lag instead": schema.delays > 1,
+        "inputs drive a system out of equilibrium. Leave out one of the two": schema.inputs is not None,
+    }
+    for obstacle in (words for words, found in obstacles.items() if found):
+        raise InputError(f"reversible=true cannot be used: {obstacle}.")
+    return ReversibleTrunk(settings, schema)

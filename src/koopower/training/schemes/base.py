@@ -46,6 +46,7 @@ class Scheme(ABC):
     """One way to make a power iteration, in ``fits`` Lightning fits."""
 
     fits: int
+    ritz_rows = 16384  # a solver that fits minibatches sees no more pairs between fits, and all of them at the end
     size_setting = "widths"  # which a message about the network's size names
 
     def __init__(self, settings: Settings, schema: Schema) -> None:
@@ -55,11 +56,16 @@ class Scheme(ABC):
     def architecture(self, inputs: int) -> Architecture:
         """Return the scheme's own network for ``inputs`` encoded values."""
 
-    def custom_architecture(self, inputs: int, factory: Factory) -> Architecture:
+    def custom_architecture(self, inputs: int, factory: Factory | str) -> Architecture:
+        """Return the architecture of the user's network, or of the built-in one that is named."""
         raise InputError(
-            f"solver={self.settings.solver.name} has a network of its own, and cannot train yours. "
+            f"solver={self.settings.solver.name} has a network of its own, and cannot train another. "
             "Use solver=fast or solver=adamw."
         )
+
+    def weights(self, train: Moments) -> ndarray | None:
+        """Return the coefficients of the weight that each pair has in the Ritz step, or None if all count alike."""
+        return None
 
     @abstractmethod
     def ritz_step(self, network: Features, train: Moments, validation: Moments) -> RitzStep:

@@ -7,12 +7,14 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
+from koopower.errors import one_of
 from koopower.linalg.bases import leading_directions, least_squares, real_span
 from koopower.linalg.candidates import Candidates
 from koopower.linalg.moments import Moments, explained_shares
 from koopower.linalg.ritz import RitzEstimator, canonical_phases
 from koopower.linalg.selection import LeastLoss, doubt_as_target, eigenpairs
 from koopower.linalg.shrinkage import ShrunkRitz
+from koopower.networks.convolutions import picture_shape
 from koopower.networks.custom import checked_width
 from koopower.networks.features import Architecture, Factory, Features
 from koopower.networks.trunk import Trunk
@@ -20,6 +22,7 @@ from koopower.training.schemes import ridges
 from koopower.training.schemes.base import RitzStep, Scheme, Targets, evaluate
 
 STATE_OUTPUTS = 8
+DENSE_WIDTHS = (64, 64)  # after convolutions
 STEP_WEIGHT = 3.0  # of the side task with inputs, against an eigenfunction
 LEAST_MISS = 1e-6  # a variance; scaling up a smaller one would leave single precision too few digits
 
@@ -37,7 +40,10 @@ class SharedTrunk(Scheme):
         activations = self.settings.solver.activations_for(widths)
         return Architecture("trunk", inputs, self._outputs(inputs), widths, activations)
 
-    def custom_architecture(self, inputs: int, factory: Factory) -> Architecture:
+    def custom_architecture(self, inputs: int, factory: Factory | str) -> Architecture:
+        if isinstance(factory, str):
+            widths, kind = self.settings.widths or list(DENSE_WIDTHS), one_of("network", factory, ["conv"])
+            return Architecture(kind, inputs, self._outputs(inputs), widths, picture=picture_shape(self.schema))
         return Architecture("custom", inputs, self._outputs(inputs), [checked_width(factory, inputs)])
 
     def ritz_step(self, network: Features, train: Moments, validation: Moments) -> RitzStep:
