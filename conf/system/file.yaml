@@ -4,6 +4,8 @@ m: 5
 widths: [32, 32]
 path: null
 successors_path: null
+topology: null  # makes path a molecular trajectory
+features: null  # of a molecule: null is torsions; or distances
 key: null
 columns: null
 inputs: null

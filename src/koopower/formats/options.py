@@ -37,6 +37,8 @@ class Options:
     decimal: str | None
     encoding: str | None
     date_format: str | None
+    topology: str | None
+    features: str | None  # None is torsions
 
     @classmethod
     def of(cls, **given: Any) -> "Options":
@@ -48,6 +50,8 @@ class Options:
         values["delays"], values["stride"] = _window(values["delays"], values["stride"], values["lag"])
         values["trend"] = one_of("trend", values["trend"] or "none", ("none", "auto"))
         values |= {name: check(values[name]) for name, check in _CHECKS.items() if values[name] is not None}
+        if values["features"] and not values["topology"]:
+            raise InputError("system.features is for molecular trajectories. Set system.topology too, or leave it out.")
         return cls(**{field.name: values[field.name] for field in fields(cls)})
 
     @property
@@ -70,6 +74,13 @@ def _range(ends: list[Any]) -> list[Any]:
     return ends
 
 
+def _topology(value: Any) -> str:
+    paths = value if isinstance(value, list) else [value]
+    if len(paths) != 1:
+        raise InputError(f"system.topology names {len(paths)} files. Give one, which all trajectories share.")
+    return str(paths[0])
+
+
 _CHECKS: dict[str, Callable[[Any], Any]] = {
     "dt": lambda value: positive_number("dt", value),
     "time_axis": lambda value: whole_number("time_axis", value, -MOST_AXES, MOST_AXES),
@@ -77,6 +88,8 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
     "separator": lambda value: _mark("separator", value, SEPARATORS),
     "decimal": lambda value: _mark("decimal", value, DECIMAL_MARKS),
     "time_range": _range,
+    "topology": _topology,
+    "features": lambda value: one_of("system.features", value, ("torsions", "distances")),
 }
 
 

@@ -15,6 +15,7 @@ from koopower.formats import (
     hdf5,
     lammps,
     matlab,
+    molecular,
     netcdf,
     npy,
     npz,
@@ -30,7 +31,7 @@ from koopower.formats.options import Options
 from koopower.formats.table import Table
 
 # The first that recognises a file reads it. A new format is one more name here.
-BINARY_FORMATS: list[Format] = [npy, npz, matlab, netcdf, hdf5, parquet, excel, wav, foreign]
+BINARY_FORMATS: list[Format] = [molecular, npy, npz, matlab, netcdf, hdf5, parquet, excel, wav, foreign]
 TEXT_FORMATS: list[Format] = [plumed, xvg, lammps, bracketed, oscilloscope, toa5, delimited]
 
 
