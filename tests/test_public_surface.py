@@ -22,6 +22,7 @@ def test_python_names():
         *("eigenvalues", "columns", "step", "time_unit", "eigenfunctions", "to_torch", "predict", "koopman_modes"),
         *("n_basins", "residence_times", "memberships", "basins", "lyapunov", "phase", "amplitude", "save"),
         *("predict_many", "forecast_interval", "left_eigenfunctions", "linearize", "inputs", "reference_input"),
+        "export",
     }
     assert [field.name for field in fields(Mode)] == [
         *(
@@ -59,7 +60,7 @@ def test_config_names():
     assert set(defaults("system", "file")) >= {
         *("path", "successors_path", "key", "columns", "time_column", "trajectory_column", "dt", "lag", "delays"),
         *("time_range", "time_unit", "periodic", "angle_unit", "separator", "decimal", "encoding", "date_format"),
-        *("stride", "trend", "time_axis", "missing", "inputs", "reference_input"),
+        *("stride", "trend", "time_axis", "missing", "inputs", "reference_input", "topology", "features"),
     }
 
 

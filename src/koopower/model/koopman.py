@@ -12,6 +12,7 @@ from numpy import ndarray
 
 from koopower.data.dataset import Schema
 from koopower.errors import InputError, whole_number
+from koopower.model.export import write_torchscript
 from koopower.model.file import write_parts
 from koopower.model.forecast import to_linear
 from koopower.model.histories import History, as_inputs, planned_inputs
@@ -198,6 +199,26 @@ class KoopmanModel:
     def save(self, path: str | Path) -> None:
         """Write one safetensors file, which ``koopower.load`` reads."""
         write_parts(self._parts, Path(path).expanduser())
+
+    def export(self, path: str | Path) -> None:
+        """Write a TorchScript file that maps (n, d) states to the (n, m) real columns of the estimator's ``transform``.
+
+        ``torch.jit.load`` reads it without koopower, and so does PLUMED's PYTORCH_MODEL. It takes every one of
+        ``columns``, in float32 or float64, and is differentiable. With delays it takes (n, delays × d): whole rows side
+        by side, the oldest first. A model with a trend or a stride is refused.
+        """
+        parts = self._parts
+        if parts.schema.trend is not None:
+            raise InputError(
+                "This model takes a trend out of a whole trajectory, which an exported function of one state cannot "
+                "do. Train with trend=none."
+            )
+        if parts.schema.stride > 1:
+            raise InputError(
+                f"The states of this model are means of {parts.schema.stride} rows, which an exported function of "
+                "one state cannot make. Train with stride=1, and a longer lag if need be."
+            )
+        write_torchscript(self.to_torch(), self.eigenvalues, parts.samples, Path(path).expanduser())
 
     def __repr__(self) -> str:
         eigenvalues = np.round(self.eigenvalues, 4).tolist()

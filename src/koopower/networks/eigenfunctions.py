@@ -35,8 +35,11 @@ class Eigenfunctions(nn.Module):
 
     def forward(self, states: Tensor) -> Tensor:
         """(n, delays × columns) to (n, m), complex."""
-        parts = torch.addmm(self.weights[0], self.network(self.encoder(states)), self.weights[1:])
-        return torch.view_as_complex(parts.unflatten(1, (-1, 2)))
+        return torch.view_as_complex(self.real_parts(states).unflatten(1, (-1, 2)))
+
+    def real_parts(self, states: Tensor) -> Tensor:
+        """The same as (n, 2m) reals: the real and the imaginary part of each function in turn."""
+        return torch.addmm(self.weights[0], self.network(self.encoder(states)), self.weights[1:])
 
     def _linear_forward(self, states: Tensor) -> Tensor:
         """The same without the hidden layers, for functions that do not use them."""
