@@ -18,7 +18,7 @@ from koopower.defaults import choices, defaults, with_optional_groups
 from koopower.errors import InputError, suggestion
 from koopower.systems.sampling import system_kind
 
-PATH_KEYS = ("path", "successors_path")
+PATH_KEYS = ("path", "successors_path", "topology")
 FUNCTION_KEYS = ("map", "vector_field", "drift", "diffusion", "sampler")
 
 

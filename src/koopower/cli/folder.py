@@ -21,7 +21,10 @@ FIRST_KEYS = {  # which every release has stored
     "solver": ("name", "network"),
     "trainer": ("accelerator", "devices", "num_nodes", "precision", "threads"),
 }
-LATER_SYSTEM_KEYS = ("stride", "trend", "time_axis", "missing", "inputs", "input_box", "reference_input", "periodic")
+LATER_SYSTEM_KEYS = (
+    *("stride", "trend", "time_axis", "missing", "inputs", "input_box", "reference_input", "periodic"),
+    *("topology", "features", "rank"),
+)
 
 
 @dataclass(frozen=True)

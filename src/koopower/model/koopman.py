@@ -12,6 +12,7 @@ from numpy import ndarray
 from koopower.data.dataset import Schema
 from koopower.errors import InputError, whole_number
 from koopower.model.expansions import Observable, modes_of, observed, state_modes
+from koopower.model.export import write_torchscript
 from koopower.model.file import write_parts
 from koopower.model.histories import History, as_inputs, planned_inputs
 from koopower.model.modes import Mode, Verdict, oscillations
@@ -205,6 +206,26 @@ class KoopmanModel:
         """Write what ``predict`` gives as NetCDF, on the field's coordinates. Time counts from the history's end."""
         (rows,) = Prediction.of(self._parts, [history], n_steps, [inputs]).rows()
         write_forecast({"": rows}, self._parts.schema, Path(path).expanduser())
+
+    def export(self, path: str | Path) -> None:
+        """Write a TorchScript file that maps (n, d) states to the (n, m) real columns of the estimator's ``transform``.
+
+        ``torch.jit.load`` reads it without koopower, and so does PLUMED's PYTORCH_MODEL. It takes every one of
+        ``columns``, in float32 or float64, and is differentiable. With delays it takes (n, delays × d): whole rows side
+        by side, the oldest first. A model with a trend or a stride is refused.
+        """
+        parts = self._parts
+        if parts.schema.trend is not None:
+            raise InputError(
+                "This model takes a trend out of a whole trajectory, which an exported function of one state cannot "
+                "do. Train with trend=none."
+            )
+        if parts.schema.stride > 1:
+            raise InputError(
+                f"The states of this model are means of {parts.schema.stride} rows, which an exported function of "
+                "one state cannot make. Train with stride=1, and a longer lag if need be."
+            )
+        write_torchscript(self.to_torch(), self.eigenvalues, parts.samples, Path(path).expanduser())
 
     def __repr__(self) -> str:
         eigenvalues = np.round(self.eigenvalues, 4).tolist()

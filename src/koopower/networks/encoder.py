@@ -55,7 +55,8 @@ class Encoder(nn.Module):
 
     def forward(self, states: Tensor) -> Tensor:
         """(n, delays × columns) to (n, outputs)."""
-        rows = states.to(self.center.dtype).reshape(len(states), self.delays, self.columns)
+        # len(states) would fix the batch size in an exported trace.
+        rows = states.to(self.center.dtype).reshape(states.shape[0], self.delays, self.columns)
         encoded = ((rows if len(self.plain) == self.columns else rows[..., self.plain]) - self.center) / self.scale
         if len(self.angles):
             phases = rows[..., self.angles] * self.frequencies
