@@ -133,9 +133,11 @@ def large_field(side: int) -> list[float]:
         return pool.submit(analyze_file, path).result()
 
 
-def show(headings: list[str], trials: list[dict[str, list[float]]]) -> None:
+def show(headings: list[str], trials: list[dict[str, list[float]]], digits: int = 3) -> None:
     medians = {name: np.median([trial[name] for trial in trials], axis=0) for name in trials[0]}
-    print(aligned([headings, *([name, *(f"{x:.3g}" for x in row)] for name, row in medians.items())]), flush=True)
+    print(
+        aligned([headings, *([name, *(f"{x:.{digits}g}" for x in row)] for name, row in medians.items())]), flush=True
+    )
 
 
 def main() -> None:

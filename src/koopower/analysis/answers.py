@@ -1,11 +1,15 @@
 """What follows from judged modes: sets, oscillations, stability, forecast scores and curves to plot."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from koopower.analysis.assess import Assessment
+from koopower.analysis.dependence import dependences
 from koopower.analysis.evidence import SAMPLE, Horizon
 from koopower.analysis.failures import Failures
 from koopower.analysis.forecasts import forecast_scores
+from koopower.analysis.kinetics import chapman_kolmogorov
 from koopower.analysis.pseudospectrum import pseudospectrum
 from koopower.analysis.records import Answers, Basins, ForecastScores, ImpliedTimescales, Stability
 from koopower.data.dataset import Dataset
@@ -24,6 +28,8 @@ def answers(assessment: Assessment, dataset: Dataset, failures: Failures) -> Ans
     scores = failures.attempt("Scoring forecasts", lambda: forecast_scores(parts, dataset))
     implied = failures.attempt("Measuring timescales", lambda: [_implied(parts, one) for one in assessment.horizons])
     grid = failures.attempt("Computing the pseudospectrum", lambda: pseudospectrum(parts.functions, test))
+    checks = failures.attempt("Checking the rates", lambda: chapman_kolmogorov(parts, assessment.unforced.paths))
+    columns = failures.attempt("Ranking the columns", lambda: dependences(parts, assessment.unforced.train))
     return Answers(
         gap=assessment.gap,
         basins=_basins(parts.sets) if parts.sets else None,
@@ -33,11 +39,22 @@ def answers(assessment: Assessment, dataset: Dataset, failures: Failures) -> Ans
         implied_timescales=implied or [],
         pseudospectrum=grid,
         estimation=assessment.estimation,
+        chapman_kolmogorov=checks or [],
+        dependences=columns or [],
     )
 
 
 def _basins(sets: Sets) -> Basins:
-    return Basins(sets.kind, len(sets.corners), sets.shares, sets.residence_times)
+    found, kinetics = Basins(sets.kind, len(sets.corners), sets.shares, sets.residence_times), sets.kinetics
+    if kinetics is None:
+        return found
+    return replace(
+        found,
+        least_residence_times=kinetics.least_residence_times,
+        populations=kinetics.populations,
+        rates=kinetics.rates,
+        passage_times=[[time if time < np.inf else None for time in row] for row in kinetics.passage_times().tolist()],
+    )
 
 
 def _stability(parts: ModelParts, pairs: Pairs) -> Stability | None:

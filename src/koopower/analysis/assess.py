@@ -122,9 +122,7 @@ def _model_parts(
 ) -> ModelParts:
     """Find on the training pairs what a model needs beside its modes."""
     functions, mixing = spectrum.functions, [finding.mixing for finding in spectrum.findings]
-    states, successors = dataset.train.sample(SAMPLE)
-    now, later = functions.values(states), functions.values(successors)
-    coordinates = encoded(functions, states)
+    coordinates = encoded(functions, dataset.train.sample(SAMPLE)[0])
 
     lifting = Lifting.of(functions, dataset)
     duals = failures.attempt("Finding left eigenfunctions", lambda: lifting.duals(spectrum.eigenvalues, dataset))
@@ -133,7 +131,7 @@ def _model_parts(
         if driven
         else failures.attempt("Choosing among forecasts", lambda: fit_forecaster(lifting, modes, duals, dataset))
     )
-    sets = failures.attempt("Finding basins", lambda: find_sets(modes, mixing, states, now, later, dataset))
+    sets = failures.attempt("Finding basins", lambda: find_sets(modes, mixing, functions, dataset))
     return ModelParts(
         modes=tuple(modes),
         schema=dataset.schema,

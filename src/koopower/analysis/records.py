@@ -10,12 +10,38 @@ BASELINES = ("persistence", "mean", "linear DMD")
 
 @dataclass(frozen=True)
 class Basins:
-    """Basins or metastable sets: the share of the states in each, and the mean stay in it."""
+    """Basins or metastable sets: the share of the states in each, and the mean stay in it.
+
+    ``model.kinetics.Kinetics`` explains the rest, which basins lack. A passage time is None where it is infinite.
+    """
 
     kind: SetKind
     count: int
     shares: list[float]
     residence_times: list[float | None]
+    least_residence_times: list[float | None] = field(default_factory=list)
+    populations: list[float] | None = None
+    rates: list[list[float]] = field(default_factory=list)
+    passage_times: list[list[float | None]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class StayingCheck:
+    """For each set, the membership that its held-out states still have after a ``time``; NaN if it has too few."""
+
+    time: float
+    predicted: list[float]
+    measured: list[float]
+    errors: list[float]
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """The ``columns`` that tell most about a ``mode``, and the share of its variance that each alone explains."""
+
+    mode: int
+    columns: list[str]
+    explained: list[float]
 
 
 @dataclass(frozen=True)
@@ -84,3 +110,5 @@ class Answers:
     implied_timescales: list[ImpliedTimescales]
     pseudospectrum: Pseudospectrum | None
     estimation: Estimation | None = None
+    chapman_kolmogorov: list[StayingCheck] = field(default_factory=list)
+    dependences: list[Dependence] = field(default_factory=list)

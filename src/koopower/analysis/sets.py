@@ -1,27 +1,34 @@
 """Basins and metastable sets: where the modes near 1 are nearly constant."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from numpy import ndarray
 
+from koopower.analysis.kinetics import kinetics
 from koopower.data.dataset import Dataset
+from koopower.data.pairs import CHUNK_VALUES, Pairs
+from koopower.estimation.tracks import Track
 from koopower.linalg.bases import whitening_map
 from koopower.model.modes import Mode, partners
-from koopower.model.sets import SetKind, Sets, barycentric, coordinates, with_constant
+from koopower.model.sets import SetKind, Sets, barycentric, coordinates
+from koopower.networks.eigenfunctions import Eigenfunctions
 
 # The share of variance left within the clusters, in the worst direction. Halving a uniform or a normal
 # distribution leaves 0.25 or 0.36, and the values of a sine wave 0.19.
 CRISP = 0.15
 VERY_CRISP = 0.05
+BAND, VALLEY = 0.15, 0.25  # of a membership, and of the states in two such bands; a sine wave gives 0.55
 FEW_RELAXATIONS = 20  # of the slowest mode, in the whole recording
-LEAST_SHARE = 0.005  # of the states; a smaller cluster is taken for outliers
+FEWEST_STATES = 20  # a smaller cluster is taken for outliers
+MOST_PAIRS, MOST_VALUES, PIECES = 2**18, 2**26, 64
 LEAST_STAYING = 0.6  # of a set's states after a step; an arbitrary half keeps 0.5
 SLOW = 0.5  # Re λ of a mode that more than halves in a step cannot be metastable
 BASIN_DISTANCES = 1e-6, 0.05  # |1 − λ| that rounding always excuses, and that no residual does
 ROUNDING = 1e-6
 CLOSED_DECAY = 0.01  # in a step; recorded sets that are never left are basins if their modes decay less
-POINTS_PER_CLUSTER = 10
+ORDERING_STATES = 10_000
 K_MEANS_STEPS = 12  # crisp clusters settle in a few
 RANK_TOLERANCE = 1e-9
 LEAST_NORM = 1e-300
@@ -41,32 +48,50 @@ class _Partition:
         return [self.labels == i for i in range(len(self.corners))]
 
 
-def find_sets(
-    modes: list[Mode], mixing: list[float], states: ndarray, now: ndarray, later: ndarray, dataset: Dataset
-) -> Sets | None:
-    """Return the most sets that the slow modes tell apart crisply, from their (n, m) values ``now`` and ``later``.
-
-    ``mixing`` has what noise or chaos adds to each mode in a step.
-    """
-    noisy, step = dataset.noisy, dataset.schema.step
+def find_sets(modes: list[Mode], mixing: list[float], functions: Eigenfunctions, dataset: Dataset) -> Sets | None:
+    """Return the most sets that the slow modes tell apart crisply. ``mixing`` is what noise adds to each in a step."""
+    noisy = dataset.noisy
     eigenvalues = np.array([mode.eigenvalue for mode in modes])
     slow = [j for j in range(1, len(modes)) if _near_one(modes[j], mixing[j], noisy)]
     slow.sort(key=lambda j: abs(1 - eigenvalues[j]))
+    if not slow:
+        return None
+    pairs = _thinned(dataset.whole or dataset.train)
+    track = Track.of(functions, pairs)
+    # A random walk lingers here and there too, so a few long stays count only if they are far crisper.
+    seldom = (1 - abs(eigenvalues[slow[0]])) * dataset.count < FEW_RELAXATIONS and bool(dataset.train.shift)
     # Rounding can split a repeated eigenvalue into a conjugate pair, which gives a real and an imaginary part.
     imaginary = partners(eigenvalues)
 
     for count in range(len(slow), 0, -1):
         parts = [(j, int(imaginary[j])) for j in slow[:count]]
-        # A random walk lingers here and there too, so a few long stays count only if they are far crisper.
-        seldom = (1 - abs(eigenvalues[slow[0]])) * dataset.count < FEW_RELAXATIONS and bool(dataset.train.shift)
-        partition = _partition(coordinates(now, parts), coordinates(later, parts), VERY_CRISP if seldom else CRISP)
+        points = coordinates(track.values, parts)
+        partition = _partition(
+            points[track.starts], points[track.starts + track.shift], VERY_CRISP if seldom else CRISP
+        )
         if partition is None:
             continue
-        decays = -np.log(np.abs(eigenvalues[slow[:count]]).clip(max=1))
-        kind = _kind(partition, decays, noisy)
-        if kind == SetKind.BASINS or all(_decays_by_mixing(modes[j], mixing[j]) for j in slow[:count]):
-            return _described(partition, parts, kind, states, decays / step)
+        sets = _basins(partition, parts, pairs)
+        if noisy is False:
+            return sets
+        found = kinetics(track, points, np.array(sets.corners), eigenvalues[slow[:count]], *_times(dataset))
+        mixes = all(_decays_by_mixing(modes[j], mixing[j]) for j in slow[:count])
+        if noisy is None and partition.stayed.all() and np.abs(eigenvalues[slow[:count]]).min() > 1 - CLOSED_DECAY:
+            return replace(sets, kinetics=found)
+        if mixes or not np.any(found.rates):
+            return replace(sets, kind=SetKind.METASTABLE, residence_times=found.residence_times, kinetics=found)
     return None
+
+
+def _thinned(pairs: Pairs) -> Pairs:
+    """Return the pairs, or evenly spaced pieces of them if they are too many."""
+    every = -(-len(pairs) // min(MOST_PAIRS, MOST_VALUES // pairs.dimension))
+    return pairs if every == 1 else reduce(Pairs.joined, pairs.blocks(PIECES * every)[::every])
+
+
+def _times(dataset: Dataset) -> tuple[float, float]:
+    """Return the step, and the time that each pair adds to the data."""
+    return dataset.schema.step, dataset.schema.step / max(dataset.train.shift, 1)
 
 
 def _near_one(mode: Mode, mixing: float, noisy: bool | None) -> bool:
@@ -92,29 +117,19 @@ def _partition(now: ndarray, later: ndarray, crisp: float) -> _Partition | None:
     later_labels = barycentric(later, corners).argmax(axis=1)
     partition = _Partition(corners, labels, stayed=labels == later_labels)
     for members in partition.members:
-        if members.mean() < LEAST_SHARE or partition.stayed[members].mean() < LEAST_STAYING:
+        if members.sum() < FEWEST_STATES or partition.stayed[members].mean() < LEAST_STAYING:
             return None
     return partition
 
 
-def _kind(partition: _Partition, decays: ndarray, noisy: bool | None) -> SetKind:
-    """A simulator has basins unless it has noise. Of a recording, only the data can tell."""
-    never_left = partition.stayed.all() and decays.max() < CLOSED_DECAY
-    closed = never_left if noisy is None else not noisy
-    return SetKind.BASINS if closed else SetKind.METASTABLE
-
-
-def _described(
-    partition: _Partition, parts: list[tuple[int, int]], kind: SetKind, states: ndarray, rates: ndarray
-) -> Sets:
+def _basins(partition: _Partition, parts: list[tuple[int, int]], pairs: Pairs) -> Sets:
     """Number the sets by their mean states, so that labels do not depend on the seed."""
-    members = partition.members
-    order = sorted(range(len(members)), key=lambda i: tuple(states[members[i]].mean(axis=0)))
-    corners = partition.corners[order]
-    shares = [float(members[i].mean()) for i in order]
-    if kind == SetKind.BASINS:
-        return Sets(kind, parts, corners.tolist(), shares, [None] * len(order))
-    return Sets(kind, parts, corners.tolist(), shares, _residence_times(corners, rates))
+    members = [np.flatnonzero(own) for own in partition.members]
+    most = max(1, min(ORDERING_STATES, CHUNK_VALUES // pairs.dimension))
+    means = [tuple(pairs.take(own[:: 1 + len(own) // most])[0].mean(axis=0)) for own in members]
+    order = sorted(range(len(members)), key=means.__getitem__)
+    shares = [len(members[i]) / len(partition.labels) for i in order]
+    return Sets(SetKind.BASINS, parts, partition.corners[order].tolist(), shares, [None] * len(order))
 
 
 def _corners(points: ndarray, crisp: float) -> ndarray | None:
@@ -122,7 +137,7 @@ def _corners(points: ndarray, crisp: float) -> ndarray | None:
     count = points.shape[1] + 1
     covariance = np.atleast_2d(np.cov(points.T))
     white = (points - points.mean(axis=0)) @ whitening_map(covariance, RANK_TOLERANCE)
-    if white.shape[1] < count - 1 or len(points) < POINTS_PER_CLUSTER * count:
+    if white.shape[1] < count - 1 or len(points) < FEWEST_STATES * count:
         return None
     labels = _crisp_clusters(white, _largest_simplex(white), crisp)
     if labels is None:
@@ -133,7 +148,7 @@ def _corners(points: ndarray, crisp: float) -> ndarray | None:
 def _largest_simplex(points: ndarray) -> ndarray:
     """Pick d + 1 of (n, d) centred points, outliers aside, each the furthest from the span of those before it."""
     radii = np.linalg.norm(points, axis=1)
-    core = points[radii <= np.quantile(radii, 1 - LEAST_SHARE / 2)]
+    core = points[radii <= np.sort(radii)[-FEWEST_STATES // 2]]
     chosen = [_longest(core)]
     rest = core - core[chosen[0]]
     for _ in range(points.shape[1]):
@@ -159,12 +174,11 @@ def _crisp_clusters(white: ndarray, centers: ndarray, crisp: float) -> ndarray |
         centers = np.array([white[labels == i].mean(axis=0) for i in range(count)])
     within = white - centers[labels]
     widest_variance = np.linalg.eigvalsh(within.T @ within / len(within))[-1]
-    return None if widest_variance > crisp else labels
+    return labels if widest_variance <= crisp or (crisp == CRISP and _have_valleys(white, centers)) else None
 
 
-def _residence_times(corners: ndarray, rates: ndarray) -> list[float | None]:
-    """Return −1 / Qᵢᵢ for the generator Q = −V diag(0, rates) V⁻¹, where V has the modes' values on the sets."""
-    vectors = with_constant(corners)
-    generator = -(vectors * [0, *rates]) @ np.linalg.inv(vectors)
-    leaving_rates = -np.diag(generator)
-    return [float(1 / rate) if rate > 0 else None for rate in leaving_rates]
+def _have_valleys(points: ndarray, centers: ndarray) -> bool:
+    """Whether far fewer states lie halfway to each set than at it. The blur of a large set can hide a small one's."""
+    memberships = barycentric(points, centers)
+    halfway, there = ((np.abs(memberships - level) < BAND).sum(axis=0) for level in (0.5, 1))
+    return bool((halfway < VALLEY * there).all())

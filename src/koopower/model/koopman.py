@@ -1,6 +1,7 @@
 """The fitted model: eigenpairs, and the answers that follow from them."""
 
 import copy
+import warnings
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,12 @@ import torch
 from numpy import ndarray
 
 from koopower.data.dataset import Schema
-from koopower.errors import InputError, whole_number
+from koopower.errors import InputError, KoopowerWarning, whole_number
 from koopower.model.expansions import Observable, modes_of, observed, state_modes
 from koopower.model.export import write_torchscript
 from koopower.model.file import write_parts
 from koopower.model.histories import History, as_inputs, planned_inputs
+from koopower.model.kinetics import Kinetics
 from koopower.model.modes import Mode, Verdict, oscillations
 from koopower.model.netcdf import write_forecast, write_modes
 from koopower.model.parts import ModelParts
@@ -170,6 +172,32 @@ class KoopmanModel:
         sets = self._parts.sets
         return [None] if sets is None else list(sets.residence_times)
 
+    @property
+    def least_residence_times(self) -> list[float | None]:
+        """For each set from which no exit was seen, what its mean stay exceeds with a confidence of 90%."""
+        return self._kinetics().least_residence_times
+
+    @property
+    def populations(self) -> ndarray:
+        """The share of each metastable set at equilibrium; NaN unless the data show a way from each to each."""
+        return np.array(self._kinetics().populations or [np.nan] * self.n_basins)
+
+    @property
+    def mean_first_passage_times(self) -> ndarray:
+        """(n_basins, n_basins): from the set of each row to that of each column; infinite if no way was seen."""
+        return self._kinetics().passage_times()
+
+    def committor(self, x: Any, source: int, target: int) -> ndarray:
+        """Return the (n,) chance of settling in the metastable set ``target`` before settling in ``source``."""
+        kinetics, last = self._kinetics(), self.n_basins - 1
+        source, target = whole_number("source", source, 0, last), whole_number("target", target, 0, last)
+        if source == target:
+            raise InputError(f"source and target are both {source}. Give two different labels from 0 to {last}.")
+        if np.isinf(kinetics.passage_times()[[source, target], [target, source]]).all():
+            message = f"No passage between sets {source} and {target} was seen, so between them this is a guess."
+            warnings.warn(message, KoopowerWarning, stacklevel=2)
+        return self.memberships(x) @ kinetics.committors(source, target)
+
     def memberships(self, x: Any) -> ndarray:
         """Return how far each state belongs to each basin or metastable set: (n, n_basins), each row summing to 1."""
         values = self.eigenfunctions(x)
@@ -230,6 +258,15 @@ class KoopmanModel:
     def __repr__(self) -> str:
         eigenvalues = np.round(self.eigenvalues, 4).tolist()
         return f"KoopmanModel(eigenvalues={eigenvalues}, step={self.step:g} {self.time_unit})"
+
+    def _kinetics(self) -> Kinetics:
+        sets = self._parts.sets
+        if sets is None or sets.kinetics is None:
+            raise InputError(
+                "This model has no rates among metastable sets: it found none, or is from an earlier release. "
+                "Train with a larger m or a longer lag."
+            )
+        return sets.kinetics
 
     def _oscillation(self, mode: int | None) -> int:
         """Return the mode that was named, or else the first resolved oscillation, or else the first trusted one."""

@@ -6,6 +6,8 @@ from enum import StrEnum
 import numpy as np
 from numpy import ndarray
 
+from koopower.model.kinetics import Kinetics
+
 
 class SetKind(StrEnum):
     """States never leave a basin, and seldom leave a metastable set."""
@@ -19,7 +21,8 @@ class Sets:
     """k sets, as the k corners of a simplex in the values of k − 1 modes near 1.
 
     ``parts`` says which real numbers make a point: (mode, 0) is a mode's real part, and (mode, 1) its imaginary part.
-    ``shares`` is the part of the training states in each set.
+    ``shares`` is the part of the states in each set. Basins have no ``kinetics``, and nor has a stored model from
+    the first release.
     """
 
     kind: SetKind
@@ -27,6 +30,7 @@ class Sets:
     corners: list[list[float]]
     shares: list[float]
     residence_times: list[float | None]
+    kinetics: Kinetics | None = None
 
     @property
     def modes(self) -> list[int]:

@@ -3,13 +3,16 @@
 import math
 from collections import Counter
 
+import numpy as np
+
 from koopower.analysis.records import BASELINES, Basins, Estimation, Stability
 from koopower.errors import listed
 from koopower.model.modes import Mode, Verdict
 from koopower.report.result import Result
-from koopower.report.tables import number, with_interval
+from koopower.report.tables import number, percent, with_interval
 
 MOST_OSCILLATIONS = 4  # the table has the rest
+AT_EQUILIBRIUM = 0.1  # of a share; populations that are nearer need no words
 LASTING_PERIODS = 100  # a longer timescale loses under 1% in a cycle
 
 
@@ -57,11 +60,18 @@ def _verdicts(modes: list[Mode]) -> str:
 def _sets(sets: Basins | None, unit: str) -> list[str]:
     if sets is None:
         return []
-    shares = listed(f"{share:.0%}" for share in sets.shares)
-    found = [f"The states fall into {sets.count} {sets.kind}, holding {shares} of them."]
+    found = [f"The states fall into {sets.count} {sets.kind}, holding {listed(map(percent, sets.shares))} of them."]
+    if sets.populations and not np.allclose(sets.populations, sets.shares, rtol=AT_EQUILIBRIUM, atol=0):
+        found.append(f"At equilibrium they would hold {listed(map(percent, sets.populations))}.")
     if any(sets.residence_times):
-        stays = listed(number(time, 3) for time in sets.residence_times)
+        stays = listed(number(time, 3) if time else "unknown" for time in sets.residence_times)
         found.append(f"The mean stay in each is {stays} {unit}.")
+    bounds = {i: bound for i, bound in enumerate(sets.least_residence_times) if bound}
+    if bounds:
+        found.append(
+            f"No exit was seen from set{'s' * (len(bounds) > 1)} {listed(bounds)}, so the data say only that the mean "
+            f"stay is over {listed(number(bound, 3) for bound in bounds.values())} {unit}."
+        )
     return found
 
 
@@ -99,13 +109,13 @@ def _noise(estimation: Estimation) -> list[str]:
     found = []
     if estimation.sensor_noise is not None:
         found.append(
-            f"Sensor noise of about {_percent(estimation.sensor_noise)} of the data's spread was found. "
+            f"Sensor noise of about {percent(estimation.sensor_noise)} of the data's spread was found. "
             "The eigenvalues are corrected for it."
         )
     if estimation.driving_noise is not None:
         found.append(
             f"Noise drives the dynamics: each step kicks mode {estimation.driven[0]} by about "
-            f"{_percent(estimation.driving_noise)} of its spread."
+            f"{percent(estimation.driving_noise)} of its spread."
         )
     if estimation.whole_record:
         found.append(f"No noise drives {_modes(estimation.whole_record)}: one exponential fits each whole trajectory.")
@@ -126,10 +136,6 @@ def _origins(estimation: Estimation) -> list[str]:
 
 def _modes(numbers: list[int]) -> str:
     return f"mode{'s' * (len(numbers) > 1)} {listed(numbers)}"
-
-
-def _percent(share: float) -> str:
-    return f"{float(f'{100 * share:.2g}'):g}%"
 
 
 def _stability(stability: Stability | None) -> list[str]:

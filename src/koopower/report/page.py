@@ -13,8 +13,9 @@ from koopower.files import write_atomically
 from koopower.report.canvas import png
 from koopower.report.curves import CURVES
 from koopower.report.findings import findings
+from koopower.report.kinetics import chapman_kolmogorov, dependences, rate_diagram
 from koopower.report.result import Result
-from koopower.report.tables import number, shown_modes, with_interval
+from koopower.report.tables import number, percent, shown_modes, with_interval
 
 Drawing = Callable[[], Figure | bytes | None]  # an animation comes as a GIF
 TEMPLATE = Path(__file__).parent / "page.html"
@@ -23,6 +24,10 @@ CAPTIONS = {
     "animation": "Each oscillation over one of its own periods, without its decay.",
     "shares": "The part of the variance that each mode carries, against its frequency.",
     "basins": "Basins or metastable sets, from the modes near 1.",
+    "free_energy": "−ln of the density over the leading eigenfunctions. The numbers are those of the sets.",
+    "rates": "Each set with its population, and the rates of the jumps between them.",
+    "chapman_kolmogorov": "The Chapman–Kolmogorov test: if the rates are right, the line lies within the 90% bars.",
+    "dependences": "How much of each mode a function of one column alone explains.",
     "free_run": "A typical forecast from a held-out start. It is given no state after time 0. Any trend is taken out.",
     "eigenfunctions": "Eigenfunctions on held-out states. For an exact eigenfunction, g and λ⁻¹Kg coincide.",
     "eigenvalues": "Modes on the circle persist; those inside decay; those off the real axis oscillate.",
@@ -37,7 +42,8 @@ CAPTIONS = {
 
 def curve_drawings(result: Result) -> dict[str, Drawing]:
     """Return, by name, the figures that the result alone gives."""
-    return {name: partial(draw, result) for name, draw in CURVES.items()}
+    of_sets = {"rates": rate_diagram, "chapman_kolmogorov": chapman_kolmogorov, "dependences": dependences}
+    return {name: partial(draw, result) for name, draw in (CURVES | of_sets).items()}
 
 
 def figure_path(folder: Path, name: str) -> Path:
@@ -60,6 +66,7 @@ def write_page(folder: Path, result: Result) -> Path:
         rows=shown_modes(result.modes),
         figures=_embedded_figures(folder),
         number=number,
+        percent=percent,
         with_interval=with_interval,
     )
     path = folder / "report.html"

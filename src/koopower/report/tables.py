@@ -53,6 +53,11 @@ def shown_modes(modes: list[Mode]) -> list[ShownMode]:
     return [ShownMode(j, mode, paired=first[j]) for j, mode in enumerate(modes) if not second[j]]
 
 
+def percent(share: float) -> str:
+    """Return two digits, as in 0.41% or 94%."""
+    return f"{float(f'{100 * share:.2g}'):g}%"
+
+
 def number(value: float | None, digits: int = 5) -> str:
     return "-" if value is None or math.isnan(value) else f"{value:.{digits}g}"
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from koopower.errors import one_of
 from koopower.linalg.bases import leading_directions, least_squares, real_span
 from koopower.linalg.candidates import Candidates
-from koopower.linalg.moments import Moments, explained_shares
+from koopower.linalg.moments import Moments, bilinear, explained_shares, quadratic
 from koopower.linalg.ritz import RitzEstimator, canonical_phases
 from koopower.linalg.selection import LeastLoss, doubt_as_target, eigenpairs
 from koopower.linalg.shrinkage import ShrunkRitz
@@ -21,7 +21,7 @@ from koopower.networks.trunk import Trunk
 from koopower.training.schemes import ridges
 from koopower.training.schemes.base import RitzStep, Scheme, Targets, evaluate
 
-STATE_OUTPUTS = 8
+STATE_OUTPUTS, FIELD_OUTPUTS = 8, 64
 DENSE_WIDTHS = (64, 64)  # after convolutions
 STEP_WEIGHT = 3.0  # of the side task with inputs, against an eigenfunction
 LEAST_MISS = 1e-6  # a variance; scaling up a smaller one would leave single precision too few digits
@@ -63,7 +63,7 @@ class SharedTrunk(Scheme):
             eigenvalues=values,
             coefficients=centering @ functions,
             iterated=centering @ _orthonormal(searched.modes.right, centered),
-            score=reported.score,
+            score=reported.score + (self._step_error(network, train, validation) if self.schema.basis else 0),
             doubt=reported.doubt(count),
             search_doubt=searched.doubt(count),
             noise=reported.noise,
@@ -72,8 +72,7 @@ class SharedTrunk(Scheme):
     def aim(self, network: Features, step: RitzStep, iteration: int, fit: int, probe: Tensor) -> Targets:
         assert isinstance(network, Trunk)
         aims = np.hstack([self._iterated_functions(step, iteration), self._side_functions(network, step, probe)])
-        ridge = np.diag([0] + [self.settings.solver.search_ridge] * (len(aims) - 1))
-        head = least_squares(step.train.xx + ridge, step.train.xy @ aims)
+        head = self._regression(step.train, aims)
 
         # What cannot be predicted adds only noise to the gradient, so the side targets count as far as they can be.
         weights = explained_shares(step.validation, head, aims)
@@ -104,6 +103,8 @@ class SharedTrunk(Scheme):
         return self.settings.m + self.settings.solver.guards + self._state_outputs(inputs)
 
     def _state_outputs(self, inputs: int) -> int:
+        if self.schema.basis:
+            return min(len(self.schema.kept) * self.schema.new_rows, FIELD_OUTPUTS)
         return min(inputs, STATE_OUTPUTS) if self.settings.solver.state_weight or self.schema.inputs else 0
 
     def _iterated_functions(self, step: RitzStep, iteration: int) -> ndarray:
@@ -115,10 +116,24 @@ class SharedTrunk(Scheme):
         return functions
 
     def _side_functions(self, network: Trunk, step: RitzStep, probe: Tensor) -> ndarray:
-        return self._surprises(network, step) if self.schema.inputs else self._state_functions(network, probe)
+        learns_step = self.schema.inputs or self.schema.basis
+        return self._surprises(network, step) if learns_step else self._state_functions(network, probe)
+
+    def _step_error(self, network: Trunk, train: Moments, validation: Moments) -> float:
+        """Return the logarithm of the held-out error of a step of the state. A few modes do not forecast a field."""
+        state = np.eye(len(train.xx))[:, -network.linear_count :]
+        head = self._regression(train, state)
+        errors = (
+            quadratic(validation.yy, state) - 2 * bilinear(head, validation.xy, state) + quadratic(validation.xx, head)
+        )
+        return float(np.log(max(errors.sum(), LEAST_MISS)) / 2)
+
+    def _regression(self, train: Moments, aims: ndarray) -> ndarray:
+        ridge = np.diag([0] + [self.settings.solver.search_ridge] * (len(aims) - 1))
+        return least_squares(train.xx + ridge, train.xy @ aims)
 
     def _surprises(self, network: Trunk, step: RitzStep) -> ndarray:
-        """Return the side task with inputs: those parts of the successor that a linear model misses most.
+        """Return the side task with inputs or a field: those parts of the successor that a linear model misses most.
 
         Each is scaled by that miss, since over a short step it is a tiny part of the state, and all that is to learn.
         """
