@@ -20,7 +20,7 @@ from koopower.report.tables import aligned
 
 HELD_OUT = 0.3  # of the runs
 CELLS = 100
-WIDTHS, RATE, BATCH = (64, 64, 64, 64), 3e-3, 1024  # of the VAMPnet, which has as many layers as koopower's trunk
+WIDTHS, RATE, BATCH = (32, 32), 3e-3, 1024  # of the VAMPnet, whose layers are those of koopower's trunk
 MOST_EPOCHS, PATIENCE = 100, 10
 
 Functions = Callable[[ndarray], ndarray]  # from (n, d) frames to the (n, ·) values of the slow functions
@@ -122,19 +122,20 @@ def timescale_row(molecule: Molecule, seed: int, reversible: bool) -> list[str]:
     return [str(seed), str(reversible), times, interval, str(model.n_basins)]
 
 
-def committor_error(seed: int) -> float:
-    """Return the largest error between the bottoms of any two wells of ``prinz``, where the committor is ∫ eᵛ dx."""
+def committor_errors(seed: int) -> dict[str, list[float]]:
+    """Return the largest error between the bottoms of each two wells of ``prinz``, where the committor is ∫ eᵛ dx."""
     x = np.linspace(-0.9, 0.9, 1801)
     bumps = 0.8 * np.exp(-80 * x**2) + 0.2 * np.exp(-80 * (x - 0.5) ** 2) + 0.5 * np.exp(-40 * (x + 0.5) ** 2)
     potential = 4 * (x**8 + bumps)
     bottoms = 1 + np.flatnonzero((potential[1:-1] < potential[:-2]) & (potential[1:-1] < potential[2:]))
-    model, resistance, errors = learned_model("prinz", seed), np.exp(potential).cumsum(), []
+    model, resistance, errors = learned_model("prinz", seed), np.exp(potential).cumsum(), {}
     labels = model.basins(x[bottoms])
     for first, second in zip(*np.triu_indices(len(bottoms), 1), strict=True):
         between = slice(bottoms[first], bottoms[second] + 1)
         exact = (resistance[between] - resistance[between][0]) / np.ptp(resistance[between])
-        errors.append(np.abs(model.committor(x[between], labels[first], labels[second]) - exact).max())
-    return max(errors)
+        found = model.committor(x[between], labels[first], labels[second])
+        errors[f"{first} to {second}"] = [np.abs(found - exact).max()]
+    return errors
 
 
 def main() -> None:
@@ -153,7 +154,7 @@ def main() -> None:
         if "scores" in options.parts:
             show([name, "VAMP-2", "seconds"], [held_out_scores(molecule, seed) for seed in seeds], digits=5)
     if "committor" in options.parts:
-        print(f"The committor of prinz is within {np.median([*map(committor_error, seeds)]):.3f} of the exact one.")
+        show(["wells of prinz", "error of the committor"], [*map(committor_errors, seeds)])
 
 
 if __name__ == "__main__":

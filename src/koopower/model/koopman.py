@@ -196,7 +196,8 @@ class KoopmanModel:
         if np.isinf(kinetics.passage_times()[[source, target], [target, source]]).all():
             message = f"No passage between sets {source} and {target} was seen, so between them this is a guess."
             warnings.warn(message, KoopowerWarning, stacklevel=2)
-        return self.memberships(x) @ kinetics.committors(source, target)
+        assert self._parts.sets is not None
+        return self._parts.sets.blended(self.eigenfunctions(x), kinetics.committors(source, target)).clip(0, 1)
 
     def memberships(self, x: Any) -> ndarray:
         """Return how far each state belongs to each basin or metastable set: (n, n_basins), each row summing to 1."""

@@ -34,6 +34,8 @@ class Plant:
             raise InputError("This model has no learned step: it is from an earlier release, or too wide. Train anew.")
         if parts.schema.basis:
             raise InputError("This model's step is in principal components. Train it with rank=none to linearise it.")
+        if parts.functions.network.architecture.picture:
+            raise InputError("network=conv is too coarse in precision to linearise. Train without it.")
         return cls(dynamics, extent)
 
     @property

@@ -43,6 +43,10 @@ class Sets:
         weights = barycentric(points, np.array(self.corners)).clip(min=0)
         return weights / weights.sum(axis=1, keepdims=True)
 
+    def blended(self, values: ndarray, of_sets: ndarray) -> ndarray:
+        """Return the (n,) combination of the constant and the modes that has these (k,) values at the corners."""
+        return barycentric(coordinates(values, self.parts), np.array(self.corners)) @ of_sets
+
 
 def coordinates(values: ndarray, parts: list[tuple[int, int]]) -> ndarray:
     """Return the (n, k − 1) real points that ``parts`` picks from (n, m) eigenfunction values."""

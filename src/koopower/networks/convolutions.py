@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.func import functional_call
 
 from koopower.data.dataset import Schema
 from koopower.errors import InputError
@@ -16,7 +17,7 @@ from koopower.networks.trunk import Trunk
 MOST_PIXELS = 1024  # of one channel; a finer field is averaged down to them
 SMALLEST_SIDE = 6  # a layer halves each longer one
 FIRST_FILTERS, MOST_FILTERS = 8, 32
-TRIAL_STATES = 256
+TRIAL_STATES = CHUNK = 256
 CONVOLUTIONS: dict[int, Callable[..., nn.Module]] = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
 
 
@@ -66,7 +67,12 @@ class ConvolutionalTrunk(Trunk):
         return self.last_layer
 
     def hidden(self, inputs: Tensor) -> Tensor:
-        return self.dense(self.filters(self._pictures(inputs)))
+        """Convolutions in double precision take ten times as long, so they are used only for a user's gradients."""
+        if torch.is_grad_enabled() or inputs.dtype != torch.float64:
+            return self.dense(self.filters(self._pictures(inputs)))
+        weights = {name: values.float() for name, values in self.filters.named_parameters()}
+        chunks = (functional_call(self.filters, weights, self._pictures(one)) for one in inputs.float().split(CHUNK))
+        return torch.cat([self.dense(chunk.double()) for chunk in chunks])
 
     @torch.no_grad()
     def lay_out(self, schema: Schema, encoder: Encoder) -> None:
@@ -92,7 +98,9 @@ class ConvolutionalTrunk(Trunk):
 
     def _pictures(self, inputs: Tensor) -> Tensor:
         delays, channels, *sides = self.architecture.picture
-        return (inputs.reshape(-1, len(self.layout)) @ self.layout).reshape(-1, delays * channels, *sides)
+        return (inputs.reshape(-1, len(self.layout)) @ self.layout.to(inputs.dtype)).reshape(
+            -1, delays * channels, *sides
+        )
 
 
 def _filters(channels: int, sides: list[int]) -> tuple[nn.Sequential, int]:

@@ -17,7 +17,7 @@ from koopower.networks.workspace import Workspace
 MAX_LINEAR = 128  # which keeps the cost linear in the dimension of the state
 WIDE_FAN_IN = 128
 STEADY_FAN_IN = 32
-UNFOCUSED = 0.1  # what is left of the random weights of a focused start
+UNFOCUSED = 0.03  # what is left of the random weights of a focused start
 THRESHOLDS = 3.0  # spreads its units over the values of a standardised function
 SHRINKS = (0.25, 0.18, 0.35, 0.1)  # the likeliest first; below 0.1, single precision loses the higher powers
 

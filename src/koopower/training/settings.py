@@ -1,6 +1,6 @@
 """The checked settings of a training run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from koopower.defaults import setting_in_force
@@ -13,6 +13,8 @@ MAX_DEVICES = 256
 MAX_THREADS = 1024
 AUTO_WIDTHS = (64, 64, 64, 64)
 ONE_VARIABLE_WIDTHS = (16, 56)
+# Detailed balance implies noise, and a smaller network that learns more gently fits less of it.
+REVERSIBLE_WIDTHS, REVERSIBLE_RATE = (32, 32), 0.25
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,9 @@ class Settings:
     @classmethod
     def of(cls, config: dict[str, Any]) -> "Settings":
         """Check the keys of ``train.yaml``."""
-        solver = Solver.of(config["solver"])
+        solver, reversible = Solver.of(config["solver"]), _switch("reversible", config.get("reversible", False))
+        if reversible:
+            solver = replace(solver, guards=0, learning_rate=REVERSIBLE_RATE * solver.learning_rate)
         m = setting_in_force(config, "m")
         return cls(
             solver=solver,
@@ -75,12 +79,13 @@ class Settings:
             iterations=whole_number("iterations", config["iterations"]),
             epochs=whole_number("epochs", setting_in_force(config, "epochs")) if solver.optimizer else 0,
             which=one_of("which", config["which"], ("largest", "slowest", "share")),
-            reversible=_switch("reversible", config.get("reversible", False)),
+            reversible=reversible,
         )
 
     def widths_for(self, inputs: int) -> list[int]:
         """Return the widths that were given, or else a default. Functions of one variable need no depth."""
-        return self.widths or list(ONE_VARIABLE_WIDTHS if inputs == 1 else AUTO_WIDTHS)
+        several = REVERSIBLE_WIDTHS if self.reversible else AUTO_WIDTHS
+        return self.widths or list(ONE_VARIABLE_WIDTHS if inputs == 1 else several)
 
 
 def _switch(name: str, value: Any) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
-from koopower.linalg.moments import Moments
+from koopower.linalg.moments import TINY, Moments, quadratic, variances
 from koopower.linalg.reversible import equilibrium_weights, reversible_ritz, symmetrized, within_span
 from koopower.networks.features import Features
 from koopower.networks.trunk import Trunk
@@ -11,6 +11,7 @@ from koopower.training.schemes import ridges
 from koopower.training.schemes.base import RitzStep
 from koopower.training.schemes.shared import SharedTrunk
 
+NEARLY_EVEN = 0.2  # the spread of weights that is not worth a second pass, while only the functions are sought
 NEGLIGIBLE = 0.002  # of the rates; for less, the firmer ridge stays
 
 
@@ -19,8 +20,9 @@ class ReversibleTrunk(SharedTrunk):
 
     ritz_rows = 2**17  # a rare state is entered and left only a few times
 
-    def weights(self, train: Moments) -> ndarray:
-        return equilibrium_weights(train)
+    def weights(self, train: Moments) -> ndarray | None:
+        weights = equilibrium_weights(train)
+        return weights if variances(train, weights[:, None])[0] > NEARLY_EVEN**2 else None
 
     def ritz_step(self, network: Features, train: Moments, validation: Moments) -> RitzStep:
         assert isinstance(network, Trunk)
@@ -49,6 +51,16 @@ class ReversibleTrunk(SharedTrunk):
             doubt=0.0,
             search_doubt=0.0,
         )
+
+    def _state_outputs(self, inputs: int) -> int:
+        """The fast parts of the state are noise, and predicting them only costs the slow modes their accuracy."""
+        return 0
+
+    def _iterated_functions(self, step: RitzStep, iteration: int) -> ndarray:
+        """A fast mode is mostly noise too, so each counts by its eigenvalue."""
+        functions = super()._iterated_functions(step, iteration)
+        sizes = np.abs(quadratic(step.train.xy, functions)).clip(max=1)
+        return functions * sizes / max(sizes.max(), TINY)
 
 
 def _score(functions: ndarray, held_out: Moments, count: int) -> float:
