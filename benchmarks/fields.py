@@ -2,12 +2,12 @@
 
 import argparse
 import io
-import multiprocessing
-import resource
+import os
+import subprocess
+import sys
 import tempfile
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from koopower import NeuralPowerIteration
+from koopower import NeuralPowerIteration, load
 from koopower.report.tables import aligned
 
 WAKE_STEP, SHEDDING, WAKE_NOISE = 0.2, 1.125, 0.2
@@ -115,22 +115,16 @@ def write_waves(path: Path, side: int) -> None:
             (np.sin(places - 0.3 * step) + np.sin(2 * places.T - 0.7 * step) + noise).tofile(file)
 
 
-def analyze_file(path: Path) -> list[float]:
-    """Return the seconds and the peak GiB of the whole command, and the worst error of the two eigenvalues."""
-    from koopower import load
-    from koopower.cli import main
-
-    started, run = time.perf_counter(), path.parent / "run"
-    with redirect_stdout(io.StringIO()):
-        main(["analyze", str(path), "time_axis=0", f"hydra.run.dir={run}"])
-    seconds, peak = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    return [seconds, peak, np.abs(load(run).eigenvalues - np.exp([[0.3j], [0.7j]])).min(axis=1).max()]
-
-
 def large_field(side: int) -> list[float]:
-    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        write_waves(path := Path(folder) / "waves.npy", side)
-        return pool.submit(analyze_file, path).result()
+    """Return the seconds and the peak GiB of ``koopower analyze``, and the worst error of the two eigenvalues."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, run = Path(folder) / "waves.npy", Path(folder) / "run"
+        write_waves(path, side)
+        started, words = time.perf_counter(), ["analyze", path, "time_axis=0", f"hydra.run.dir={run}"]
+        process = subprocess.Popen([Path(sys.executable).with_name("koopower"), *words], stdout=subprocess.DEVNULL)
+        peak = os.wait4(process.pid, 0)[2].ru_maxrss / 2**20
+        seconds = time.perf_counter() - started
+        return [seconds, peak, np.abs(load(run).eigenvalues - np.exp([[0.3j], [0.7j]])).min(axis=1).max()]
 
 
 def show(headings: list[str], trials: list[dict[str, list[float]]], digits: int = 3) -> None:

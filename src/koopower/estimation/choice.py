@@ -20,6 +20,7 @@ SAMPLE = 16384
 SAMPLE_VALUES = 2**21
 REFUTED = 3  # standard errors
 FAR_BETTER = 2  # the ratio of two errors
+SHARPER = 0.97  # the ratio of two held-out misfits
 SAME_LINE = 0.03  # of the change of a mode in a step
 EXCUSED = 0.9
 FAILED_LOSS = 2.0  # puts a mode that fails a check behind any true one of modulus above 0.14
@@ -84,6 +85,7 @@ def winners(
             network=final[network],
             refuted=refutation(space.combined(pool.right[:, network]), own, gap, validation) > REFUTED,
             far_sharper=FAR_BETTER * candidates.misfit[network] < candidates.misfit[linear],
+            sharper=validation.delays == 1 and candidates.misfit[network] < SHARPER * candidates.misfit[linear],
         )
         if comparison.is_about_one_mode:
             losing[linear if comparison.network_wins else network] = True
@@ -106,6 +108,7 @@ class _Comparison:
     network: Estimate
     refuted: bool
     far_sharper: bool
+    sharper: bool  # within a window, a function can seem so just by averaging more rows
 
     @property
     def is_about_one_mode(self) -> bool:
@@ -118,7 +121,8 @@ class _Comparison:
     def network_wins(self) -> bool:
         if self.linear.coherent:
             return self.refuted and (self._agree or self.far_sharper)
-        return self.refuted or FAR_BETTER * self.network.error.size < self.linear.error.size
+        more_precise = FAR_BETTER * self.network.error.size < self.linear.error.size
+        return self.refuted or more_precise or (self.sharper and self._agree)
 
     @property
     def estimate(self) -> Estimate:

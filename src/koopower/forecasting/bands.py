@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import takewhile
 
 import numpy as np
 from numpy import ndarray
@@ -20,9 +21,11 @@ Forecast = Callable[[Scenarios, ndarray], ndarray]
 def calibrated(forecaster: Forecaster, dataset: Dataset, checks: Sequence[tuple[Forecast, Episodes]]) -> Forecaster:
     """Add the quantiles of the errors of the ``checks``, each a forecast and episodes that it has not seen."""
     errors = np.vstack([_errors(*check, dataset, len(forecaster.horizons)) for check in checks])
-    if np.isfinite(errors[..., 0]).sum(axis=0).min() < FEWEST_ERRORS:
+    known = [one[np.isfinite(one[:, 0])] for one in errors.swapaxes(0, 1)]
+    measured = [np.quantile(one, LEVELS, axis=0) for one in takewhile(lambda one: len(one) >= FEWEST_ERRORS, known)]
+    if not measured:
         return forecaster
-    widths = np.stack([np.quantile(one[np.isfinite(one[:, 0])], LEVELS, axis=0) for one in errors.swapaxes(0, 1)])
+    widths = np.stack(measured)
     if dataset.row_scatter is not None:
         widths = np.hypot(widths, np.outer(NORMAL_WIDTHS, dataset.row_scatter))
     return replace(forecaster, widths=widths)

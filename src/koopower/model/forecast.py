@@ -24,8 +24,8 @@ NORMAL_WIDTHS = ndtri(0.5 + LEVELS / 2)  # in standard deviations
 class Forecaster:
     """At each of the rising ``horizons``, in steps, the ``predictors`` count with a row of ``shares``.
 
-    ``widths`` is (horizons, LEVELS, d): the quantiles of the size of held-out errors. ``extent`` has the least and the
-    greatest value of each column in training. A model of the first release has neither.
+    ``widths`` is (first horizons, LEVELS, d): the quantiles of the size of held-out errors. ``extent`` has the least
+    and the greatest value of each column in training. A model of the first release has neither.
     """
 
     predictors: tuple[Predictor, ...]
@@ -70,8 +70,8 @@ class Forecaster:
         weights = np.array([np.interp(wanted, NORMAL_WIDTHS, one) for one in np.eye(len(LEVELS))])
         weights *= wanted / NORMAL_WIDTHS  # beyond the levels, errors are taken to be normal
         logs = np.log((weights @ self.widths).clip(min=np.finfo(float).tiny))
-        within = _interpolation(steps, self.horizons) @ logs
-        beyond = np.log(steps / self.horizons[-1]).clip(min=0)
+        within = _interpolation(steps, self.horizons[: len(logs)]) @ logs
+        beyond = np.log(steps / self.horizons[len(logs) - 1]).clip(min=0)
         return np.exp(within + np.outer(beyond, self._growth(logs)))
 
     def arrays(self) -> dict[str, ndarray]:
@@ -107,7 +107,8 @@ class Forecaster:
         if len(logs) == 1:
             return np.full(logs.shape[1], 0.5)
         earlier = max(0, len(logs) - 3)
-        return ((logs[-1] - logs[earlier]) / np.log(self.horizons[-1] / self.horizons[earlier])).clip(0, 1)
+        span = np.log(self.horizons[len(logs) - 1] / self.horizons[earlier])
+        return ((logs[-1] - logs[earlier]) / span).clip(0, 1)
 
 
 def _interpolation(steps: ndarray, horizons: ndarray) -> ndarray:

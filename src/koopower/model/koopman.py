@@ -254,7 +254,7 @@ class KoopmanModel:
                 f"The states of this model are means of {parts.schema.stride} rows, which an exported function of "
                 "one state cannot make. Train with stride=1, and a longer lag if need be."
             )
-        write_torchscript(self.to_torch(), self.eigenvalues, parts.samples, Path(path).expanduser())
+        write_torchscript(self.to_torch(), self.eigenvalues, parts.given_samples(), Path(path).expanduser())
 
     def __repr__(self) -> str:
         eigenvalues = np.round(self.eigenvalues, 4).tolist()

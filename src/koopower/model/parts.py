@@ -16,6 +16,7 @@ from koopower.networks.eigenfunctions import Eigenfunctions
 
 MARGIN = 0.5  # of a coordinate's training range; a network says little about states further out
 LEAST_DECAY = 1e-6  # in a step; single precision cannot tell less from none
+FEW_SAMPLES = 8
 CHUNK_ROWS = 4096  # keeps wide states within memory
 
 
@@ -58,6 +59,13 @@ class ModelParts:
     def in_own_columns(self) -> "ModelParts":
         """Return the model of rows that are compressed already."""
         return replace(self, schema=replace(self.schema, basis=None, grid=None)) if self.schema.basis else self
+
+    def given_samples(self) -> ndarray:
+        """Return the stored states in the user's columns; only a few, if those are many."""
+        if self.schema.basis is None:
+            return self.samples
+        few = self.samples[:: 1 + len(self.samples) // FEW_SAMPLES]
+        return self.schema.basis.rows(few.reshape(len(few), self.schema.delays, -1)).reshape(len(few), -1)
 
     def lyapunov(self, values: ndarray) -> ndarray:
         """Return the (n,) V = (Σ |g|²)^½ over the decaying modes, from (n, m) eigenfunction values."""

@@ -82,7 +82,7 @@ class Prediction:
                 "This model has no held-out errors to make intervals from: it is from an earlier release, or had too "
                 "little data or too wide a state. Train anew."
             )
-        if self.n_steps > (reach := forecaster.horizons[-1]):
+        if self.n_steps > (reach := forecaster.horizons[len(forecaster.widths) - 1]):
             _warn(f"Held-out forecasts reach step {reach} only. Beyond it, the interval is an extrapolation.")
         widths, basis = forecaster.half_widths(1 + np.arange(self.n_steps), float(level)), self.parts.schema.basis
         return basis.half_widths(widths, ndtri(0.5 + level / 2)) if basis else widths
