@@ -1,6 +1,7 @@
 """``koopower analyze``: train on a recording, with every setting chosen from the data."""
 
 from pathlib import Path
+from typing import Any
 
 from koopower.cli.inspection import AUTOMATIC, file_keys
 from koopower.cli.launch import launch
@@ -8,6 +9,8 @@ from koopower.cli.overrides import quoted
 from koopower.data.recording import read_recording
 from koopower.defaults import defaults
 from koopower.errors import InputError
+from koopower.formats.options import Options
+from koopower.formats.readers import read_tables
 
 
 def analyze(words: list[str]) -> int:
@@ -16,16 +19,20 @@ def analyze(words: list[str]) -> int:
     keys = AUTOMATIC | file_keys([word for word in words if word not in settings])
     if not keys.get("path"):
         raise InputError("No file was named. Give the recording, as in: koopower analyze data.csv")
-    recording = read_recording(defaults("system", "file") | keys)
-
-    grid = recording.schema.grid
-    by_share = recording.oscillates or (grid is not None and len(grid.shape) > 1)
-    chosen = {"system": "file", "solver": "fast", "m": "auto", "which": "share" if by_share else "largest"}
+    which = "share" if _is_field_or_cycle(defaults("system", "file") | keys) else "largest"
+    chosen = {"system": "file", "solver": "fast", "m": "auto", "which": which}
     given = {_key(word) for word in settings}
     overrides = [f"{key}={value}" for key, value in chosen.items() if key not in given]
     overrides += [quoted(f"system.{key}", value) for key, value in keys.items() if value is not None]
-    del recording  # the run reads it anew, and need not hold it twice
     return launch([*overrides, *settings])
+
+
+def _is_field_or_cycle(keys: dict[str, Any]) -> bool:
+    """A field may be large, and its shape is known without reading all of it."""
+    if keys["time_axis"] is not None and read_tables(keys["path"], Options.of(**keys))[0].state_shape:
+        return True
+    recording = read_recording(keys)
+    return recording.oscillates or len(recording.schema.layout.shape) > 1
 
 
 def _key(word: str) -> str:

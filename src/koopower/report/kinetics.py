@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy import ndarray
 
 from koopower.analysis.intervals import STANDARD_ERRORS
 from koopower.data.pairs import Pairs
@@ -15,6 +16,7 @@ BINS = 50
 MOST_ACROSS = 3  # panels
 LABEL_PLACE = 0.62  # along an arrow, so that those of the two directions lie apart
 NAME_LETTERS = 22
+MAIN = 0.15
 
 
 def free_energy(parts: ModelParts, pairs: Pairs) -> Figure | None:
@@ -39,12 +41,14 @@ def free_energy(parts: ModelParts, pairs: Pairs) -> Figure | None:
         centre = np.median(values[labels == i][:, shown].real, axis=0)
         place = centre if len(shown) > 1 else (centre[0], 0.9 * np.nanmax(energy))
         axes.annotate(str(i), place, ha="center", va="center", bbox={"boxstyle": "circle", "facecolor": "white"})
+    axes.use_sticky_edges = False
+    axes.margins(0.07)
     label(axes, "Free energy", f"g{shown[0]}", f"g{shown[1]}" if len(shown) > 1 else "kT")
     return figure
 
 
 def rate_diagram(result: Result) -> Figure | None:
-    """Draw the sets on a circle, with an arrow for each rate."""
+    """Draw the sets on a circle, with an arrow for each of the main rates."""
     sets = result.answers.basins
     if sets is None or not sets.rates:
         return None
@@ -54,7 +58,7 @@ def rate_diagram(result: Result) -> Figure | None:
     for i, (place, size) in enumerate(zip(places, sizes, strict=True)):
         circle = {"boxstyle": "circle", "facecolor": f"C{i}", "alpha": 0.45}
         axes.text(place.real, place.imag, f"{i}\n{percent(size)}", ha="center", va="center", bbox=circle, fontsize=9)
-    for i, j in np.argwhere(rates > 0):
+    for i, j in np.argwhere(_main_rates(rates, np.array(sizes))):
         aside = 0.05j * (places[j] - places[i]) / abs(places[j] - places[i])
         start, end = places[i] + aside, places[j] + aside
         width = 0.5 + 2.5 * np.sqrt(rates[i, j] / rates.max())
@@ -67,6 +71,12 @@ def rate_diagram(result: Result) -> Figure | None:
     axes.set_axis_off()
     label(axes, f"Rates (1 / {result.time_unit})" if rates.any() else "No jump was seen", "", "")
     return figure
+
+
+def _main_rates(rates: ndarray, populations: ndarray) -> ndarray:
+    """Return which jumps make up a good part of those out of their set, or of those into the other."""
+    flux = populations[:, None] * rates.clip(min=0)
+    return flux > MAIN * np.minimum(flux.sum(axis=1, keepdims=True), flux.sum(axis=0))
 
 
 def chapman_kolmogorov(result: Result) -> Figure | None:

@@ -25,7 +25,7 @@ CAPTIONS = {
     "shares": "The part of the variance that each mode carries, against its frequency.",
     "basins": "Basins or metastable sets, from the modes near 1.",
     "free_energy": "−ln of the density over the leading eigenfunctions. The numbers are those of the sets.",
-    "rates": "Each set with its population, and the rates of the jumps between them.",
+    "rates": "Each set with its population, and the rates of the main jumps between them.",
     "chapman_kolmogorov": "The Chapman–Kolmogorov test: if the rates are right, the line lies within the 90% bars.",
     "dependences": "How much of each mode a function of one column alone explains.",
     "free_run": "A typical forecast from a held-out start. It is given no state after time 0. Any trend is taken out.",
