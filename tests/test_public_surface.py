@@ -22,7 +22,8 @@ def test_python_names():
         *("eigenvalues", "columns", "step", "time_unit", "eigenfunctions", "to_torch", "predict", "koopman_modes"),
         *("n_basins", "residence_times", "memberships", "basins", "lyapunov", "phase", "amplitude", "save"),
         *("predict_many", "forecast_interval", "left_eigenfunctions", "linearize", "inputs", "reference_input"),
-        "export",
+        *("export", "save_modes", "save_forecast"),
+        *("committor", "populations", "mean_first_passage_times", "least_residence_times"),
     }
     assert [field.name for field in fields(Mode)] == [
         *(

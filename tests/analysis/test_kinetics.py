@@ -89,7 +89,7 @@ def test_the_report_of_jumps_suggests_detailed_balance_and_checks_the_rates(caps
     order = np.argsort(result["basins"]["shares"])[::-1]
     check = next(one for one in result["chapman_kolmogorov"] if one["time"] == 20)
     assert_allclose(np.array(check["predicted"])[order], np.diag(scipy.linalg.expm(20 * RATES)), atol=0.08)
-    assert (np.abs(np.subtract(check["measured"], check["predicted"])) < 3 * np.array(check["errors"])).all()
+    assert (np.abs(np.subtract(check["measured"], check["predicted"])) < 2 * np.array(check["margins"])).all()
 
 
 def test_the_pentapeptide_has_five_sets_and_the_timescales_of_a_markov_model():

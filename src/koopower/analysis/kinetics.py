@@ -5,6 +5,7 @@ import scipy.linalg
 from numpy import ndarray
 
 from koopower.analysis.evidence import MIN_HELD_OUT, PATH_SAMPLE
+from koopower.analysis.intervals import STANDARD_ERRORS
 from koopower.analysis.records import StayingCheck
 from koopower.data.pairs import Pairs
 from koopower.estimation.tracks import Track
@@ -34,7 +35,7 @@ def kinetics(track: Track, points: ndarray, corners: ndarray, eigenvalues: ndarr
     inverse = np.linalg.inv(vectors)
 
     jumps = _jumps(track, memberships)
-    possible = (jumps + jumps.T > 0) & jumps.any(axis=1)[:, None]
+    possible = (jumps + jumps.T > 0) & (jumps.sum(axis=1, keepdims=True) > 0)
     rates = (vectors * np.append(0, np.log(moduli) / step)) @ inverse
     rates = np.where(possible & (rates > 0), rates, jumps / (counts[:, None] * dt))
     connected = all(leading_to(rates, [target]).all() for target in range(len(rates)))
@@ -62,7 +63,8 @@ def chapman_kolmogorov(parts: ModelParts, paths: Pairs) -> list[StayingCheck]:
     sets = parts.sets
     if sets is None or sets.kinetics is None or not any(sets.residence_times):
         return []
-    rates, corners, checks = np.array(sets.kinetics.rates), np.array(sets.corners), []
+    rates, corners = np.array(sets.kinetics.rates), np.array(sets.corners)
+    checks: list[StayingCheck] = []
     slowest = max(parts.modes[j].timescale or np.inf for j in sets.modes)
     for steps in MULTIPLES:
         pairs, time = paths.ahead(steps), steps * parts.schema.step
@@ -80,4 +82,4 @@ def _staying(members: ndarray, predicted: ndarray, measured: ndarray) -> tuple[f
     if members.sum() < MIN_HELD_OUT:
         return np.nan, np.nan, np.nan
     mean, error = mean_and_error(measured[members, None])
-    return float(predicted[members].mean()), float(mean[0]), float(error[0])
+    return float(predicted[members].mean()), float(mean[0]), STANDARD_ERRORS * float(error[0])

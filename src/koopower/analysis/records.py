@@ -27,12 +27,15 @@ class Basins:
 
 @dataclass(frozen=True)
 class StayingCheck:
-    """For each set, the membership that its held-out states still have after a ``time``; NaN if it has too few."""
+    """For each set, the membership that its held-out states still have after a ``time``; NaN if it has too few.
+
+    The ``margins`` on each side of the measured values make 90% intervals.
+    """
 
     time: float
     predicted: list[float]
     measured: list[float]
-    errors: list[float]
+    margins: list[float]
 
 
 @dataclass(frozen=True)

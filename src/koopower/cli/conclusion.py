@@ -6,7 +6,7 @@ from koopower.analysis.failures import Failures
 from koopower.analysis.records import Answers
 from koopower.cli.job import Job
 from koopower.cli.sources import Source
-from koopower.report import fields, kinetics, portraits
+from koopower.report import fields, landscape, portraits
 from koopower.report.page import Drawing, curve_drawings, write_figures, write_page
 from koopower.report.result import HistoryEntry, Result
 from koopower.report.runs import free_run
@@ -70,7 +70,7 @@ def _portrait_drawings(assessment: Assessment, source: Source) -> dict[str, Draw
         "spatial_modes": lambda: fields.spatial_modes(parts),
         "animation": lambda: fields.animation(parts),
         "shares": lambda: fields.shares(parts),
-        "free_energy": lambda: kinetics.free_energy(parts, unforced.whole or unforced.train),
+        "free_energy": lambda: landscape.free_energy(parts, unforced.whole or unforced.train),
         "free_run": lambda: free_run(parts, source.dataset),
         "eigenfunctions": lambda: portraits.eigenfunctions(parts.functions, parts.eigenvalues, unforced),
         "basins": lambda: portraits.basins(parts, unforced, source.system),

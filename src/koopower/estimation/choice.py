@@ -126,18 +126,9 @@ class _Comparison:
 
     @property
     def estimate(self) -> Estimate:
-        """The one to give with the network's function.
-
-        Where the linear mode needed a gap, the network's has a like bias, even if that is too small to be seen.
-        """
-        if self.linear.gap > self.network.gap and self._agree and self._are_as_precise:
-            return self.linear
+        """The one to give with the network's function."""
         more_precise = self._agree and self.network.error.size < self.linear.error.size
         return self.linear if self.linear.coherent and not more_precise else self.network
-
-    @property
-    def _are_as_precise(self) -> bool:
-        return self.linear.error.size < FAR_BETTER * self.network.error.size
 
     @property
     def _distance(self) -> float:

@@ -24,7 +24,7 @@ PIECE_SPANS = 16  # the sensor noise at the ends of a shorter piece would pass f
 MOST_PIECES = 25
 
 FADED = 0.1  # of the first covariance beyond the window; what is left below that belongs to other modes
-SIGNIFICANT = 3  # standard errors
+LIKELY, SIGNIFICANT = 2, 3  # standard errors
 NEGLIGIBLE = 0.002  # of the rate at which a mode changes
 LEAST_RATE = 0.005
 LOST_SHARE = 0.5  # of what should carry over beyond the window, that may be missing
@@ -191,10 +191,11 @@ def _visible(quotients: list[Quotient]) -> list[Quotient]:
 
 
 def _agree(quotient: Quotient, later: Quotient) -> bool:
+    """Where one step of gap costs little precision, it is taken on less evidence of a bias."""
     negligible = NEGLIGIBLE * max(abs(1 - later.value), LEAST_RATE)
-    return abs(quotient.value - later.value) <= max(
-        SIGNIFICANT * _spread(quotient.influences - later.influences), negligible
-    )
+    chance = _spread(quotient.influences - later.influences)
+    cheap = later.gap == 1 and chance < _spread(quotient.influences)
+    return abs(quotient.value - later.value) <= max((LIKELY if cheap else SIGNIFICANT) * chance, negligible)
 
 
 def _diverges(quotients: list[Quotient]) -> bool:

@@ -10,6 +10,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor, nn
 
+from koopower.data.dataset import Schema
 from koopower.errors import InputError, KoopowerWarning
 from koopower.files import write_atomically
 from koopower.model.modes import partners
@@ -52,6 +53,19 @@ class Exported(nn.Module):
         if self.by_rows:
             return torch.cat([self.traced(row) for row in precise.split(1)]).to(states.dtype)
         return self.traced(precise).to(states.dtype)
+
+
+def require_exportable(schema: Schema) -> None:
+    if schema.trend is not None:
+        raise InputError(
+            "This model takes a trend out of a whole trajectory, which an exported function of one state cannot "
+            "do. Train with trend=none."
+        )
+    if schema.stride > 1:
+        raise InputError(
+            f"The states of this model are means of {schema.stride} rows, which an exported function of "
+            "one state cannot make. Train with stride=1, and a longer lag if need be."
+        )
 
 
 def write_torchscript(functions: nn.Module, eigenvalues: ndarray, examples: ndarray, path: Path) -> None:

@@ -13,7 +13,7 @@ from numpy import ndarray
 from koopower.data.dataset import Schema
 from koopower.errors import InputError, KoopowerWarning, whole_number
 from koopower.model.expansions import Observable, modes_of, observed, state_modes
-from koopower.model.export import write_torchscript
+from koopower.model.export import require_exportable, write_torchscript
 from koopower.model.file import write_parts
 from koopower.model.histories import History, as_inputs, planned_inputs
 from koopower.model.kinetics import Kinetics
@@ -244,16 +244,7 @@ class KoopmanModel:
         by side, the oldest first. A model with a trend or a stride is refused.
         """
         parts = self._parts
-        if parts.schema.trend is not None:
-            raise InputError(
-                "This model takes a trend out of a whole trajectory, which an exported function of one state cannot "
-                "do. Train with trend=none."
-            )
-        if parts.schema.stride > 1:
-            raise InputError(
-                f"The states of this model are means of {parts.schema.stride} rows, which an exported function of "
-                "one state cannot make. Train with stride=1, and a longer lag if need be."
-            )
+        require_exportable(parts.schema)
         write_torchscript(self.to_torch(), self.eigenvalues, parts.given_samples(), Path(path).expanduser())
 
     def __repr__(self) -> str:

@@ -1,50 +1,17 @@
-"""Figures of metastable sets: free energy, rates, the Chapman–Kolmogorov test, and the columns that matter."""
+"""Figures of metastable sets: their rates, the Chapman–Kolmogorov test, and the columns that matter."""
 
 import numpy as np
 from matplotlib.figure import Figure
 from numpy import ndarray
 
-from koopower.analysis.intervals import STANDARD_ERRORS
-from koopower.data.pairs import Pairs
-from koopower.model.parts import ModelParts
 from koopower.report.canvas import label, panels
 from koopower.report.result import Result
 from koopower.report.tables import number, percent
 
-SAMPLE = 50_000
-BINS = 50
 MOST_ACROSS = 3  # panels
 LABEL_PLACE = 0.62  # along an arrow, so that those of the two directions lie apart
 NAME_LETTERS = 22
-MAIN = 0.15
-
-
-def free_energy(parts: ModelParts, pairs: Pairs) -> Figure | None:
-    """Draw −ln of the density over the leading real modes, with each set brought to its population at equilibrium."""
-    sets = parts.sets
-    if sets is None or sets.kinetics is None:
-        return None
-    real = [j for j, mode in enumerate(parts.modes) if j and mode.trusted and not mode.eigenvalue.imag]
-    shown = list(dict.fromkeys([*sets.modes, *real]))[: 1 if pairs.dimension == 1 else 2]
-    values = parts.functions.values(pairs.sample(SAMPLE)[0])
-    labels = sets.memberships(values).argmax(axis=1)
-    weights = np.divide(sets.kinetics.populations or sets.shares, sets.shares)[labels]
-    density, edges = np.histogramdd(values[:, shown].real, BINS, weights=weights)
-    energy = -np.log(np.where(density > 0, density / density.max(), np.nan))
-
-    figure, ((axes,),) = panels(width=4.2)
-    if len(shown) == 1:
-        axes.plot((edges[0][1:] + edges[0][:-1]) / 2, energy)
-    else:
-        figure.colorbar(axes.pcolormesh(*edges, energy.T, cmap="viridis"), ax=axes, label="kT")
-    for i in np.unique(labels):
-        centre = np.median(values[labels == i][:, shown].real, axis=0)
-        place = centre if len(shown) > 1 else (centre[0], 0.9 * np.nanmax(energy))
-        axes.annotate(str(i), place, ha="center", va="center", bbox={"boxstyle": "circle", "facecolor": "white"})
-    axes.use_sticky_edges = False
-    axes.margins(0.07)
-    label(axes, "Free energy", f"g{shown[0]}", f"g{shown[1]}" if len(shown) > 1 else "kT")
-    return figure
+MAIN = 0.15  # of the jumps into or out of a set
 
 
 def rate_diagram(result: Result) -> Figure | None:
@@ -84,14 +51,14 @@ def chapman_kolmogorov(result: Result) -> Figure | None:
     if len(checks) < 2:
         return None
     times = [check.time for check in checks]
-    predicted, measured, errors = np.array([(one.predicted, one.measured, one.errors) for one in checks]).transpose(
+    predicted, measured, margins = np.array([(one.predicted, one.measured, one.margins) for one in checks]).transpose(
         1, 2, 0
     )
     across = min(len(predicted), MOST_ACROSS)
     figure, grid = panels(-(-len(predicted) // across), across, width=2.5, height=1.9)
     for i, axes in enumerate(grid.flat[: len(predicted)]):
         axes.plot(times, predicted[i], color=f"C{i}", label="from the rates")
-        axes.errorbar(times, measured[i], STANDARD_ERRORS * errors[i], fmt=".", color="0.2", label="held-out data")
+        axes.errorbar(times, measured[i], margins[i], fmt=".", color="0.2", label="held-out data")
         label(axes, f"Set {i}", f"time ({result.time_unit})", "still in the set")
     for axes in grid.flat[len(predicted) :]:
         axes.set_axis_off()

@@ -59,7 +59,7 @@ class Scheme(ABC):
     def custom_architecture(self, inputs: int, factory: Factory | str) -> Architecture:
         """Return the architecture of the user's network, or of the built-in one that is named."""
         raise InputError(
-            f"solver={self.settings.solver.name} has a network of its own, and cannot train another. "
+            f"solver={self.settings.solver.name} has a network of its own, and cannot train yours. "
             "Use solver=fast or solver=adamw."
         )
 
