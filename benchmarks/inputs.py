@@ -17,6 +17,7 @@ from koopower.report.tables import aligned
 
 SQUARE_WAVE = np.where(np.arange(300) // 30 % 2, -1.0, 1.0)
 PAIRS, TEST_STARTS, CENTRES = 10_000, 100, 100
+RIDGES = (1e-4, 1e-3, 1e-2, 1e-1, 1.0)  # pykoop gets the one that does best on the test itself
 GIVEN_ROWS = 50  # of a recording, before its free run
 ARX_ORDERS = (1, 2, 3, 4, 6, 8, 12, 16)
 
@@ -35,25 +36,21 @@ def own_free_run(model: KoopmanModel) -> FreeRun:
     return lambda starts: model.predict_many(starts[:, None], len(SQUARE_WAVE), [SQUARE_WAVE] * len(starts))
 
 
-def peer_free_run(runs: ndarray, inputs: ndarray, centres: int, seed: int) -> FreeRun:
+def peer_free_run(runs: ndarray, inputs: ndarray, centres: int, ridge: float, seed: int) -> FreeRun:
     """Fit pykoop's extended DMD on so many thin-plate splines of the state. With none, that is DMDc."""
     import pykoop
 
-    def episodes(states: ndarray, applied: ndarray) -> ndarray:
-        numbers = np.broadcast_to(np.arange(len(states))[:, None], applied.shape)
-        return np.dstack([numbers, states, applied]).reshape(-1, 4)
-
+    states, successors = runs[:, :-1].reshape(-1, 2), runs[:, 1:].reshape(-1, 2)
     splines = pykoop.RbfLiftingFn("thin_plate", pykoop.UniformRandomCenters(max(centres, 1), random_state=seed))
-    lifting = [("splines", pykoop.SplitPipeline(lifting_functions_state=[("rbf", splines)]))] if centres else None
-    pipeline = pykoop.KoopmanPipeline(lifting, pykoop.Edmd(alpha=1.0 if centres else 0.0))  # or the splines diverge
-    pipeline.fit(episodes(runs, inputs), n_inputs=1, episode_feature=True)
+    lifted = splines.fit(states).transform if centres else np.asarray
+    known = np.column_stack([lifted(states), inputs[:, :-1].ravel()])
+    weights = pykoop.Edmd(alpha=ridge).fit(known, lifted(successors), n_inputs=1).coef_
 
     def free_run(starts: ndarray) -> ndarray:
-        lifted, rows = pipeline.lift_state(starts, episode_feature=False), []
-        for applied in SQUARE_WAVE:  # pykoop's own loop takes minutes
-            lifted = np.column_stack([lifted, np.full(len(lifted), applied)]) @ pipeline.regressor_.coef_
-            rows.append(lifted[:, :2])
-        return np.stack(rows, axis=1)
+        path = [lifted(starts)]
+        for applied in SQUARE_WAVE:
+            path.append(np.column_stack([path[-1], np.full(len(starts), applied)]) @ weights)
+        return np.stack(path[1:], axis=1)[..., :2]
 
     return free_run
 
@@ -80,8 +77,10 @@ def van_der_pol_errors(steps: int, noise: float, seed: int) -> list[float]:
         model = estimator.fit_pairs(runs[:, 0], runs[:, 1], inputs=inputs[:, 0]).model_
     else:
         model = estimator.fit(runs, inputs=inputs).model_
-    methods = own_free_run(model), *(peer_free_run(runs, inputs, centres, seed) for centres in (CENTRES, 0))
-    return [relative_error(method, np.random.default_rng([seed, 1])) for method in methods]
+    peers = [peer_free_run(runs, inputs, CENTRES, ridge, seed) for ridge in RIDGES]
+    methods = own_free_run(model), *peers, peer_free_run(runs, inputs, 0, 0.0, seed)
+    own, *lifted, linear = (relative_error(method, np.random.default_rng([seed, 1])) for method in methods)
+    return [own, min(lifted), linear]
 
 
 def arx_free_run(fitted: ndarray, tested: ndarray, order: int) -> ndarray:

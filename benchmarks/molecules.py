@@ -142,6 +142,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.molecules", description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder with ala2_distances.npz and pentapeptide_torsions.npz")
     parser.add_argument("--parts", nargs="+", default=["timescales", "scores", "committor"])
+    parser.add_argument("--plain", type=int, default=3, help="seeds whose timescales are also found without reversible")
     parser.add_argument("--seed", type=int, default=0, help="the first seed")
     parser.add_argument("--problems", type=int, default=5, help="in each case")
     options = parser.parse_args()
@@ -149,7 +150,8 @@ def main() -> None:
     seeds = range(options.seed, options.seed + options.problems)
     for name, molecule in molecules(options.data).items() if options.data else ():
         if "timescales" in options.parts:
-            rows = [timescale_row(molecule, seed, reversible) for reversible in (True, False) for seed in seeds]
+            rows = [timescale_row(molecule, seed, reversible=True) for seed in seeds]
+            rows += [timescale_row(molecule, seed, reversible=False) for seed in seeds[: options.plain]]
             print(aligned([[name, "reversible", "timescales", "interval of the first", "sets"], *rows]), flush=True)
         if "scores" in options.parts:
             show([name, "VAMP-2", "seconds"], [held_out_scores(molecule, seed) for seed in seeds], digits=5)

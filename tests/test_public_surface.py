@@ -42,7 +42,7 @@ def test_python_names():
     assert list(inspect.signature(koopower.NeuralPowerIteration).parameters) == [
         *("n_components", "lag", "delays", "dt", "periodic", "angle_unit", "solver", "widths", "which"),
         *("iterations", "epochs", "random_state", "network", "stride", "trend", "time_axis", "missing", "pad"),
-        "reference_input",
+        *("reference_input", "rank", "reversible"),
     ]
 
 
