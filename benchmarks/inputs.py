@@ -41,7 +41,8 @@ def peer_free_run(runs: ndarray, inputs: ndarray, centres: int, ridge: float, se
     import pykoop
 
     states, successors = runs[:, :-1].reshape(-1, 2), runs[:, 1:].reshape(-1, 2)
-    splines = pykoop.RbfLiftingFn("thin_plate", pykoop.UniformRandomCenters(max(centres, 1), random_state=seed))
+    draws = np.random.RandomState(seed)  # a plain seed would give every coordinate the same draws
+    splines = pykoop.RbfLiftingFn("thin_plate", pykoop.UniformRandomCenters(max(centres, 1), random_state=draws))
     lifted = splines.fit(states).transform if centres else np.asarray
     known = np.column_stack([lifted(states), inputs[:, :-1].ravel()])
     weights = pykoop.Edmd(alpha=ridge).fit(known, lifted(successors), n_inputs=1).coef_

@@ -31,6 +31,8 @@ def test_passage_times_and_committors_are_those_of_the_chain():
     assert kinetics.committors(0, 2) == pytest.approx([0, 1 / 3, 1])
     leaking = Kinetics([[-1.0, 1.0], [0.0, 0.0]], [5.0, 23.0], None)
     assert leaking.passage_times().tolist() == [[0, 1], [np.inf, 0]]
+    skipping = Kinetics([[-0.02, 0.0199, 0.0001], [0.01, -0.02, 0.01], [0, 0, 0]], [1.0] * 3, None)
+    assert skipping.passage_times()[[0, 1], [1, 0]] == pytest.approx([50, np.inf])
     assert leaking.least_residence_times == [None, pytest.approx(10, rel=0.01)]
 
 
@@ -44,6 +46,13 @@ def test_runs_that_all_start_in_one_set_give_the_rates_and_populations_of_equili
     assert_allclose(model.committor([0, 1, 2], 0, 2), [0, 1 / 3, 1], atol=0.03)
     with pytest.raises(InputError, match="two different labels"):
         model.committor([0], 1, 1)
+
+
+def test_a_cycle_that_goes_one_way_keeps_its_direction():
+    rates = 0.02 * (np.roll(np.eye(3), 1, axis=1) - np.eye(3))
+    model, _ = fit(chain(rates, [0], 20000), widths=[24], iterations=2)
+    assert_allclose(model.mean_first_passage_times[0], [0, 50, 100], rtol=0.25)
+    assert model.committor([1], 0, 2) == pytest.approx(1, abs=0.15)
 
 
 def test_a_set_of_a_few_thousandths_is_found_from_its_visits():

@@ -81,6 +81,21 @@ def test_a_point_that_is_often_missing_is_masked_and_a_rare_gap_is_a_gap(rows, p
     assert (len(recording.schema.given.columns), len(recording.pairs)) == ((~LAND).sum() - points, pairs)
 
 
+def test_trajectories_share_their_masks_and_must_share_their_grid():
+    other = WAVE.copy()
+    other[:, 9, 9] = np.nan
+    for name, field in {"a.npy": WAVE, "b.npy": other, "c.npy": WAVE.swapaxes(1, 2)}.items():
+        np.save(name, field)
+    assert len(read_file(path=["a.npy", "b.npy"], time_axis=0).pairs) == 2 * 139
+    with pytest.raises(InputError, match=r"shape \(20, 12\) in place of \(12, 20\)"):
+        read_file(path=["a.npy", "c.npy"], time_axis=0)
+
+
+def test_missing_values_all_over_a_field_are_refused():
+    with pytest.raises(InputError, match="Missing values are scattered"):
+        fit(np.where(np.random.default_rng(0).random(WAVE.shape) < 0.02, np.nan, WAVE), time_axis=0)
+
+
 def test_the_rank_may_be_given_or_refused():
     np.save("field.npy", noisy(WAVE, 0.1))
     columns = {rank: read_file(path="field.npy", time_axis=0, rank=rank).pairs.columns for rank in (5, "none")}
@@ -89,7 +104,7 @@ def test_the_rank_may_be_given_or_refused():
         read_file(path="field.npy", time_axis=0, rank=5, inputs=100)
 
 
-def test_a_netcdf_field_gets_maps_modes_and_forecasts_on_its_own_coordinates():
+def test_a_netcdf_field_gets_maps_modes_and_forecasts_on_its_own_coordinates(capsys):
     time = xarray.Variable("time", np.arange(120), {"units": "days since 2001-01-01"})
     coordinates = {"time": time, "lat": DOWN[:, 0], "lon": ACROSS[0]}
     field = xarray.DataArray(WAVE[:120], coordinates, ("time", "lat", "lon"), "sst", {"units": "K"})
@@ -107,6 +122,8 @@ def test_a_netcdf_field_gets_maps_modes_and_forecasts_on_its_own_coordinates():
     assert (str(forecast.time[0].to_numpy())[:10], forecast.units) == ("2001-05-01", "K")
     assert_allclose(forecast, WAVE[120:], atol=1e-4)
     assert_allclose(forecast.lon, ACROSS[0])
+    field.isel(lat=slice(None, None, -1)).to_netcdf("flipped.nc", engine="scipy")
+    assert koopower("forecast", "run", "flipped.nc") == 2 and "other values of lat" in capsys.readouterr().err
 
 
 def test_convolutions_learn_a_pulse_whose_speed_depends_on_its_place():

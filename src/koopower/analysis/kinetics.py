@@ -9,10 +9,10 @@ from koopower.analysis.intervals import STANDARD_ERRORS
 from koopower.analysis.records import StayingCheck
 from koopower.data.pairs import Pairs
 from koopower.estimation.tracks import Track
-from koopower.linalg.moments import TINY, mean_and_error
+from koopower.linalg.moments import mean_and_error
 from koopower.model.kinetics import Kinetics, leading_to
 from koopower.model.parts import ModelParts
-from koopower.model.sets import barycentric, coordinates, with_constant
+from koopower.model.sets import Sets, barycentric, coordinates, with_constant
 
 CORE = 0.75  # the membership from which a state is within a set, and no longer on its way
 MULTIPLES = (1, 2, 3, 5, 8, 12, 20, 32, 50, 80, 128)  # of the step
@@ -20,30 +20,49 @@ RELAXATIONS = 2  # of the slowest set, that the check goes on for
 THINNING = 5
 
 
-def kinetics(track: Track, points: ndarray, corners: ndarray, eigenvalues: ndarray, step: float, dt: float) -> Kinetics:
-    """``points`` are the track's values of k − 1 modes, which have these ``eigenvalues``. A pair lasts ``dt``."""
-    memberships = barycentric(points, corners)
-    labels, now, later = memberships.argmax(axis=1), track.starts, track.starts + track.shift
-    counts = np.bincount(labels[now], minlength=len(corners))
-    centres = np.array([points[now][labels[now] == i].mean(axis=0) for i in range(len(corners))])
+def kinetics(track: Track, sets: Sets, eigenvalues: ndarray, step: float, spacing: float) -> Kinetics:
+    """``eigenvalues`` are those of all modes, over a ``step``. Successive pairs start a time ``spacing`` apart."""
+    points = coordinates(track.values, sets.parts)
+    memberships = barycentric(points, np.array(sets.corners))
+    now, later = points[track.starts], points[track.starts + track.shift]
+    labels = memberships[track.starts].argmax(axis=1)
+    times = spacing * np.bincount(labels, minlength=len(sets.corners))
 
-    # A mode relaxes towards its mean at equilibrium, which is not that of runs that start elsewhere.
-    moduli = np.abs(eigenvalues).clip(TINY, 1)
-    drift = (points[later] - points[now]).mean(axis=0)
-    equilibrium = points[now].mean(axis=0) + drift / (1 - moduli).clip(min=1 / len(now))
-    vectors = with_constant(centres - equilibrium)
-    inverse = np.linalg.inv(vectors)
+    logarithm = _logarithm(sets, eigenvalues, len(now))
+    centres = np.array([now[labels == i].mean(axis=0) for i in range(len(times))])
+    vectors = with_constant(centres - _equilibrium(now, later, logarithm))
+    spectral = vectors @ scipy.linalg.block_diag(0, logarithm / step) @ np.linalg.inv(vectors)
+    rates = _borne_out(spectral, _jumps(track, memberships), times)
+    return Kinetics(rates.tolist(), times.tolist(), _populations(rates, np.linalg.inv(vectors)[0]))
 
-    jumps = _jumps(track, memberships)
+
+def _logarithm(sets: Sets, eigenvalues: ndarray, pairs: int) -> ndarray:
+    """Return the L for which a step takes the expected point p to p eᴸ. So many ``pairs`` show no slower decay."""
+    logs = np.log(eigenvalues[sets.modes])
+    matrix = np.diag(logs.real.clip(max=-1 / pairs))
+    for second in np.flatnonzero([imaginary for _, imaginary in sets.parts]):  # a conjugate pair turns as well
+        matrix[second - 1, second], matrix[second, second - 1] = logs[second].imag, -logs[second].imag
+    return matrix
+
+
+def _equilibrium(now: ndarray, later: ndarray, logarithm: ndarray) -> ndarray:
+    """Return the point that the modes relax to, which is not the mean of runs that start elsewhere."""
+    change = scipy.linalg.expm(logarithm) - np.eye(len(logarithm))
+    return now.mean(axis=0) - np.linalg.solve(change.T, (later - now).mean(axis=0))
+
+
+def _borne_out(rates: ndarray, jumps: ndarray, times: ndarray) -> ndarray:
+    """Keep a rate only between sets that the data pass between, out of one that they leave, and if it is positive."""
     possible = (jumps + jumps.T > 0) & (jumps.sum(axis=1, keepdims=True) > 0)
-    rates = (vectors * np.append(0, np.log(moduli) / step)) @ inverse
-    rates = np.where(possible & (rates > 0), rates, jumps / (counts[:, None] * dt))
-    connected = all(leading_to(rates, [target]).all() for target in range(len(rates)))
-    rates -= np.diag(rates.sum(axis=1))
-    populations = inverse[0] if (inverse[0] > 0).all() else scipy.linalg.null_space(rates.T)[:, 0]
-    return Kinetics(
-        rates.tolist(), (counts * dt).tolist(), (populations / populations.sum()).tolist() if connected else None
-    )
+    kept = np.where(possible & (rates > 0), rates, jumps / times[:, None])
+    return kept - np.diag(kept.sum(axis=1))
+
+
+def _populations(rates: ndarray, spectral: ndarray) -> list[float] | None:
+    if not all(leading_to(rates, [target]).all() for target in range(len(rates))):
+        return None
+    shares = spectral if (spectral > 0).all() else scipy.linalg.null_space(rates.T)[:, 0]
+    return (shares / shares.sum()).tolist()
 
 
 def _jumps(track: Track, memberships: ndarray) -> ndarray:

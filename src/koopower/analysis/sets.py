@@ -50,7 +50,7 @@ class _Partition:
 
 def find_sets(modes: list[Mode], mixing: list[float], functions: Eigenfunctions, dataset: Dataset) -> Sets | None:
     """Return the most sets that the slow modes tell apart crisply. ``mixing`` is what noise adds to each in a step."""
-    noisy = dataset.noisy
+    noisy, step = dataset.noisy, dataset.schema.step
     eigenvalues = np.array([mode.eigenvalue for mode in modes])
     slow = [j for j in range(1, len(modes)) if _near_one(modes[j], mixing[j], noisy)]
     slow.sort(key=lambda j: abs(1 - eigenvalues[j]))
@@ -66,15 +66,13 @@ def find_sets(modes: list[Mode], mixing: list[float], functions: Eigenfunctions,
     for count in range(len(slow), 0, -1):
         parts = [(j, int(imaginary[j])) for j in slow[:count]]
         points = coordinates(track.values, parts)
-        partition = _partition(
-            points[track.starts], points[track.starts + track.shift], VERY_CRISP if seldom else CRISP
-        )
+        partition = _partition(points[track.starts], points[track.starts + track.shift], seldom)
         if partition is None:
             continue
         sets = _basins(partition, parts, pairs)
         if noisy is False:
             return sets
-        found = kinetics(track, points, np.array(sets.corners), eigenvalues[slow[:count]], *_times(dataset))
+        found = kinetics(track, sets, eigenvalues, step, spacing=step / max(pairs.shift, 1))
         mixes = all(_decays_by_mixing(modes[j], mixing[j]) for j in slow[:count])
         if noisy is None and partition.stayed.all() and np.abs(eigenvalues[slow[:count]]).min() > 1 - CLOSED_DECAY:
             return replace(sets, kinetics=found)
@@ -87,11 +85,6 @@ def _thinned(pairs: Pairs) -> Pairs:
     """Return the pairs, or evenly spaced pieces of them if they are too many."""
     every = -(-len(pairs) // min(MOST_PAIRS, MOST_VALUES // pairs.dimension))
     return pairs if every == 1 else reduce(Pairs.joined, pairs.blocks(PIECES * every)[::every])
-
-
-def _times(dataset: Dataset) -> tuple[float, float]:
-    """Return the step, and the time that each pair adds to the data."""
-    return dataset.schema.step, dataset.schema.step / max(dataset.train.shift, 1)
 
 
 def _near_one(mode: Mode, mixing: float, noisy: bool | None) -> bool:
@@ -108,9 +101,9 @@ def _decays_by_mixing(mode: Mode, mixing: float) -> bool:
     return mixing**2 + ROUNDING > (1 - abs(mode.eigenvalue)) / 4
 
 
-def _partition(now: ndarray, later: ndarray, crisp: float) -> _Partition | None:
+def _partition(now: ndarray, later: ndarray, seldom: bool) -> _Partition | None:
     """Split (n, k − 1) points into k crisp sets that their successors mostly stay in, or return None."""
-    corners = _corners(now, crisp)
+    corners = _corners(now, seldom)
     if corners is None:
         return None
     labels = barycentric(now, corners).argmax(axis=1)
@@ -132,14 +125,14 @@ def _basins(partition: _Partition, parts: list[tuple[int, int]], pairs: Pairs) -
     return Sets(SetKind.BASINS, parts, partition.corners[order].tolist(), shares, [None] * len(order))
 
 
-def _corners(points: ndarray, crisp: float) -> ndarray | None:
+def _corners(points: ndarray, seldom: bool) -> ndarray | None:
     """Return the medians of d + 1 crisp clusters of (n, d) points, or None if they do not fall into such."""
     count = points.shape[1] + 1
     covariance = np.atleast_2d(np.cov(points.T))
     white = (points - points.mean(axis=0)) @ whitening_map(covariance, RANK_TOLERANCE)
     if white.shape[1] < count - 1 or len(points) < FEWEST_STATES * count:
         return None
-    labels = _crisp_clusters(white, _largest_simplex(white), crisp)
+    labels = _crisp_clusters(white, _largest_simplex(white), seldom)
     if labels is None:
         return None
     return np.array([np.median(points[labels == i], axis=0) for i in range(count)])
@@ -163,7 +156,7 @@ def _longest(vectors: ndarray) -> int:
     return int(np.linalg.norm(vectors, axis=1).argmax())
 
 
-def _crisp_clusters(white: ndarray, centers: ndarray, crisp: float) -> ndarray | None:
+def _crisp_clusters(white: ndarray, centers: ndarray, seldom: bool) -> ndarray | None:
     """Return the (n,) labels of k-means from ``centers``, or None if a cluster empties or they are not crisp."""
     count = len(centers)
     for _ in range(K_MEANS_STEPS):
@@ -174,7 +167,8 @@ def _crisp_clusters(white: ndarray, centers: ndarray, crisp: float) -> ndarray |
         centers = np.array([white[labels == i].mean(axis=0) for i in range(count)])
     within = white - centers[labels]
     widest_variance = np.linalg.eigvalsh(within.T @ within / len(within))[-1]
-    return labels if widest_variance <= crisp or (crisp == CRISP and _have_valleys(white, centers)) else None
+    crisp = widest_variance <= VERY_CRISP if seldom else widest_variance <= CRISP or _have_valleys(white, centers)
+    return labels if crisp else None
 
 
 def _have_valleys(points: ndarray, centers: ndarray) -> bool:

@@ -32,7 +32,7 @@ def _is_field_or_cycle(keys: dict[str, Any]) -> bool:
     if keys["time_axis"] is not None and read_tables(keys["path"], Options.of(**keys))[0].state_shape:
         return True
     recording = read_recording(keys)
-    return recording.oscillates or len(recording.schema.layout.shape) > 1
+    return recording.oscillates or recording.schema.layout.is_field
 
 
 def _key(word: str) -> str:

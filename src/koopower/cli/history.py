@@ -9,6 +9,7 @@ from numpy import ndarray
 
 from koopower.data.dataset import Schema
 from koopower.data.kinds import is_named_time
+from koopower.data.meaning import require_same_grid
 from koopower.data.recording import with_marks
 from koopower.data.roles import assign_roles
 from koopower.data.series import Series, to_series
@@ -35,6 +36,7 @@ class RecordedHistory:
         options = Options.of(**keys)
         tables = with_marks(read_tables(keys["path"], options), options)
         table = tables[-1]
+        require_same_grid(schema.grid, "the training data", table)
         applied = _input_columns(table, schema, options) if schema.inputs else []
         roles = assign_roles(table, _state_options(table, schema, replace(options, inputs=applied)))
         if len(roles.state) != len(schema.columns):

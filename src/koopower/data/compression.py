@@ -10,7 +10,7 @@ from koopower.data.basis import Basis
 from koopower.data.dataset import Grid
 from koopower.data.pairs import Pairs, Source
 from koopower.data.stretches import Stretches
-from koopower.errors import InputError
+from koopower.errors import InputError, counted
 from koopower.formats.mapped import release
 from koopower.limits import MAX_COLUMNS, require_memory
 
@@ -52,7 +52,8 @@ class _Rows:
         block = np.empty((len(self.rows), columns.stop - columns.start))
         for owner in np.unique(self.owners):
             source, own = self.sources[owner], np.flatnonzero(self.owners == owner)
-            for some in np.array_split(own, 1 + len(own) // MAPPED_ROWS * isinstance(source.states, np.memmap)):
+            pieces = 1 + len(own) // MAPPED_ROWS if isinstance(source.states, np.memmap) else 1
+            for some in np.array_split(own, pieces):
                 rows = self.rows[some]
                 place = (rows, columns) if source.columns is None else np.ix_(rows, source.columns[columns])
                 block[some] = source.states[place]
@@ -69,7 +70,7 @@ def compress(stretches: Stretches, names: list[str], grid: Grid | None, rank: in
     if not np.isfinite(spread).all() or not spread.any():
         cause = "vary too much for double precision. Rescale them" if spread.any() else "do not vary. Give others"
         raise InputError(f"The data {cause}.")
-    scale = _channel_spreads(spread, grid) if grid and len(grid.shape) > 1 else _step_sizes(steps, spread, most_rows)
+    scale = _channel_spreads(spread, grid) if grid and grid.is_field else _step_sizes(steps, spread, most_rows)
 
     variances, directions = _principal_components(sample, mean, scale, rank)
     carried = np.einsum("dr,dr,r->d", directions, directions, variances) * scale**2
@@ -84,8 +85,8 @@ def compress(stretches: Stretches, names: list[str], grid: Grid | None, rank: in
 def announced(basis: Basis) -> str:
     columns, rank = basis.directions.shape
     return (
-        f"The {columns:,} values of a row were compressed to {rank} principal components, "
-        f"which carry {basis.share:.1%} of the variance (system.rank)."
+        f"The {columns:,} values of a row were compressed to {counted(rank, 'principal component')}, "
+        f"with {basis.share:.1%} of the variance (system.rank)."
     )
 
 

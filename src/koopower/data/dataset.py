@@ -42,6 +42,11 @@ class Grid:
     legend: Legend | None = None
 
     @property
+    def is_field(self) -> bool:
+        """Whether the columns are known to be points in space."""
+        return len(self.shape) > 1 or self.legend is not None
+
+    @property
     def channel_axis(self) -> int | None:
         """That of the quantities: of several variables in a file, or else a first or last axis that is short."""
         if self.legend:
@@ -52,7 +57,8 @@ class Grid:
     def channels(self) -> ndarray:
         """Return the channel of each column."""
         points = np.array(self.positions) // (1 + self.complex)
-        return 0 * points if self.channel_axis is None else np.unravel_index(points, self.shape)[self.channel_axis]
+        axis = self.channel_axis
+        return np.zeros_like(points) if axis is None else np.unravel_index(points, self.shape)[axis]
 
     def fields(self, rows: ndarray) -> ndarray:
         """(n, columns) to (n, *shape), with NaN at the points that were left out."""

@@ -7,6 +7,7 @@ from numpy import ndarray
 
 from koopower.data.marks import marked
 from koopower.data.pairs import CHUNK_VALUES
+from koopower.errors import InputError
 from koopower.formats.mapped import release
 
 MOST_LOST = 0.2  # of the rows, that may be given up to keep the points that they lack
@@ -32,7 +33,15 @@ def masked_points(cells: ndarray, marks: tuple[str, ...]) -> ndarray:
         patchy = (lacking > 0) & (lacking < BLANK * (cells.shape[1] - len(empty)))
         sometimes |= missing[patchy].any(axis=0)
         lost += int(patchy.sum())
-    return np.flatnonzero(sometimes) if lost > MOST_LOST * len(cells) and not sometimes.all() else empty
+    if lost <= MOST_LOST * len(cells):
+        return empty
+    points, patchy_points = cells.shape[1] - len(empty), int(sometimes.sum()) - len(empty)
+    if patchy_points > BLANK * points:
+        raise InputError(
+            f"Missing values are scattered over {lost:,} of {len(cells):,} rows and {patchy_points:,} of {points:,} "
+            "points, so too little would be left without either. Fill them first, as by interpolating in time."
+        )
+    return np.flatnonzero(sometimes)
 
 
 def _missing(cells: ndarray, marks: tuple[str, ...]) -> Iterator[ndarray]:

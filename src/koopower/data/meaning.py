@@ -74,6 +74,18 @@ def find_grid(table: Table, roles: Roles) -> Grid | None:
     return Grid([width], roles.state) if is_array and len(roles.state) < width else None
 
 
+def require_same_grid(grid: Grid | None, owner: str, table: Table) -> None:
+    """Points are matched by their places, so a table that is a field must be laid out like that of the ``owner``."""
+    if grid is None or len(grid.shape) == 1 or table.state_shape is None:
+        return
+    if [*table.state_shape] != grid.shape:
+        difference: str | None = f"the shape {table.state_shape} in place of {tuple(grid.shape)}"
+    else:
+        difference = grid.legend.difference(table.legend) if grid.legend and table.legend else None
+    if difference:
+        raise InputError(f"{table.name} is not laid out like {owner}: it has {difference}. Put both on one grid.")
+
+
 def _periods(table: Table, roles: Roles, pairs: Pairs, options: Options) -> tuple[list[float], list[str]]:
     """Return the period of each column, and a note on columns that wrap around without being declared angles."""
     periods = [table.periods.get(table.names[j], 0.0) for j in roles.state]

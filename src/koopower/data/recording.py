@@ -12,7 +12,8 @@ from koopower.data.compression import WIDE, announced, compress
 from koopower.data.dataset import MIN_PAIRS, Dataset, Schema
 from koopower.data.driving import describe_inputs, input_rows
 from koopower.data.folds import first_release_split, split
-from koopower.data.meaning import find_grid, find_schema
+from koopower.data.masks import masked_points
+from koopower.data.meaning import find_grid, find_schema, require_same_grid
 from koopower.data.means import row_scatter
 from koopower.data.pairs import Pairs, Source
 from koopower.data.roles import Roles, assign_roles
@@ -188,7 +189,23 @@ def without_time(table: Table) -> Table:
 def _matching_roles(tables: list[Table], options: Options, guess: bool) -> list[Roles]:
     """Assign roles on the first table, and find the same columns in the others: by name, where they have it."""
     roles = assign_roles(tables[0], options, guess)
+    if tables[0].state_shape and len(tables) > 1:
+        roles = _shared_points(roles, tables)
     return [roles, *(_same_roles(roles, tables[0], table) for table in tables[1:])]
+
+
+def _shared_points(roles: Roles, tables: list[Table]) -> Roles:
+    """A point that is masked in one field is masked in all."""
+    grid, masked = find_grid(tables[0], roles), set()
+    for table in tables[1:]:
+        require_same_grid(grid, tables[0].name, table)
+        if isinstance(table.cells, ndarray) and table.cells.dtype.kind in "biuf":
+            masked.update(masked_points(table.cells, table.marks).tolist())
+    state = [j for j in roles.state if j not in masked]
+    if not state or len(state) == len(roles.state):
+        return roles
+    note = f"Left out {len(roles.state) - len(state):,} more points, which lack values in some of the trajectories."
+    return replace(roles, state=state, notes=[*roles.notes, note])
 
 
 def _same_roles(roles: Roles, first: Table, table: Table, with_inputs: bool = True) -> Roles:

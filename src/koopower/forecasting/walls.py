@@ -15,6 +15,7 @@ from koopower.model.stepping import Stepping, step_targets
 BANDS = (0.003, 0.02, 0.05)  # of a column's range; the wider are for a wall that noise blurs
 LEAST_PILE = 0.01  # of the rows
 FEWEST_ROWS = 8
+MOST_COLUMNS = 8  # among many, some would pass both tests by chance
 PILE_UP = 1.5  # of the rows in the last band over those in the two before it; a smooth turn gives 1.4 at the most
 OPEN = np.array([[-np.inf], [np.inf]])
 
@@ -24,6 +25,8 @@ def find_walls(regression: StepRegression, dataset: Dataset, trials: Trials) -> 
 
     Rows pile up at a wall. They also do at a steady state, but a linear model does not overshoot that.
     """
+    if len(dataset.schema.columns) > MOST_COLUMNS:
+        return None
     rows = dataset.train.sample(SAMPLE)[1][:, -len(dataset.schema.columns) :]
     walls = np.array([[-_ceiling(-column), _ceiling(column)] for column in rows.T]).T
     walls = np.where(dataset.schema.periods, OPEN, walls)
@@ -32,16 +35,16 @@ def find_walls(regression: StepRegression, dataset: Dataset, trials: Trials) -> 
     linear = _fitted_between(walls, regression, dataset)
     trained = replace(trials, episodes=Episodes.of(dataset.train, dataset, trials.episodes.steps, STARTS))
     least = _log_errors(linear, trained) - CLEAR_GAIN
-    one_sided = np.where(np.eye(2)[..., None], walls, OPEN)
-    helps = np.array([_log_errors(replace(linear, walls=one), trained) < least for one in one_sided])
+    floors, ceilings = np.where([[True], [False]], walls, OPEN), np.where([[False], [True]], walls, OPEN)
+    helps = np.array([_log_errors(replace(linear, walls=one), trained) < least for one in (floors, ceilings)])
     return np.where(helps, walls, OPEN) if (helps & np.isfinite(walls)).any() else None
 
 
 def wall_notes(model: Stepping) -> list[str]:
     walls = OPEN if model.walls is None else model.walls
     return [
-        f"{model.schema.columns[column]} stops at {walls[side, column]:.4g}, as at a rim or the end of a sensor's "
-        "range, so no forecast passes that level."
+        f"{model.schema.columns[column]} stops at {walls[side, column] + 0:.4g}, as at a rim or the end of a sensor's "
+        "range, so no forecast passes that level. The modes may be distorted by it."
         for side, column in np.argwhere(np.isfinite(walls))
     ]
 

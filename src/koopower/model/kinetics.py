@@ -7,6 +7,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.sparse.csgraph import breadth_first_order
 
+NEARLY_SURE = 0.9
 UNSEEN = math.log(10)  # the mean number of exits at which seeing none has a chance of a tenth
 
 
@@ -36,15 +37,17 @@ class Kinetics:
         ]
 
     def passage_times(self) -> ndarray:
-        """Return the (k, k) mean times from each set until another is first reached; infinite if it may never be."""
+        """Return the (k, k) mean times from each set until another is first reached; infinite if it may well not be.
+
+        A brief visit can fall between two rows, so a small chance of passing a set by is left out of account.
+        """
         rates = np.array(self.rates)
         times = np.where(np.eye(len(rates)), 0.0, np.inf)
         for target in range(len(rates)):
-            stopped = np.where(np.arange(len(rates))[:, None] == target, 0, rates)
-            stranded = np.flatnonzero(~leading_to(stopped, [target]))
-            sure = ~leading_to(stopped, stranded.tolist())
-            sure[target] = False
-            times[sure, target] = np.linalg.solve(-rates[np.ix_(sure, sure)], np.ones(sure.sum()))
+            free = np.setdiff1d(np.flatnonzero(leading_to(rates, [target])), target)
+            leaving = -rates[np.ix_(free, free)]
+            chances = np.linalg.solve(leaving, rates[free, target])
+            times[free, target] = np.where(chances > NEARLY_SURE, np.linalg.solve(leaving, chances) / chances, np.inf)
         return times
 
     def committors(self, source: int, target: int) -> ndarray:

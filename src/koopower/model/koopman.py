@@ -255,7 +255,8 @@ class KoopmanModel:
         sets = self._parts.sets
         if sets is None or sets.kinetics is None:
             raise InputError(
-                "This model has no rates among metastable sets: it found none, or is from an earlier release. "
+                "This model has no rates among metastable sets: it found none, or only basins, or is from an earlier "
+                "release. "
                 "Train with a larger m or a longer lag."
             )
         return sets.kinetics

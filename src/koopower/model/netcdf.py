@@ -31,12 +31,13 @@ def write_modes(parts: ModelParts, path: Path) -> None:
         raise InputError("The modes of angles have no place on a grid. Use koopman_modes() instead.")
     numbers = np.flatnonzero(~partners(parts.eigenvalues) | grid.complex).tolist()
     modes, unit = [parts.modes[j] for j in numbers], parts.schema.time_unit
+    each = np.where(parts.eigenvalues[numbers].imag == 0, 1, 2 - grid.complex)  # modes that one entry stands for
     fields = np.concatenate([grid.fields(state_modes(parts, [j])).astype(np.complex64) for j in numbers])
     with _written(path, grid, Variable("mode", values=[*numbers])) as file:
         file.add(Variable("eigenvalue"), parts.eigenvalues[numbers])
         file.add(Variable("period", unit), np.array([mode.period for mode in modes], dtype=float))
         file.add(Variable("timescale", unit), np.array([mode.timescale for mode in modes], dtype=float))
-        file.add(Variable("share"), np.array([mode.share for mode in modes], dtype=float))
+        file.add(Variable("share"), np.array([mode.share for mode in modes], dtype=float) * each)
         file.add_fields(fields, "")
 
 

@@ -98,6 +98,10 @@ def _given_rows(data: Any, schema: Schema, marks: tuple[str, ...]) -> ndarray:
 
 def require_numbers(rows: ndarray, schema: Schema, allow_nan: bool) -> None:
     for place in np.argwhere(np.isinf(rows) if allow_nan else ~np.isfinite(rows))[:1]:
+        if schema.basis:
+            raise InputError(
+                "A state has NaN or inf at a point that training had values for. Fill it, or drop the row."
+            )
         raise InputError(
             f"Row {place[0] + 1}, column {schema.columns[place[-1]]!r} is {rows[tuple(place)]}. "
             "A state cannot have NaN or inf: drop or fill such rows."

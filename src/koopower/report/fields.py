@@ -42,8 +42,7 @@ class _Shape:
 
 
 def is_field(schema: Schema) -> bool:
-    has_shape = schema.grid is not None and (len(schema.grid.shape) > 1 or schema.grid.legend is not None)
-    return (has_shape or schema.basis is not None) and not any(schema.periods)
+    return (schema.layout.is_field or schema.basis is not None) and not any(schema.periods)
 
 
 def spatial_modes(parts: ModelParts) -> Figure | None:
