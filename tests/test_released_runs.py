@@ -81,3 +81,16 @@ def test_a_model_and_pairs_of_version_2_keep_their_inputs_and_angles():
     assert_allclose(
         load(FIXTURES / "driven_v2").predict_many(states[:, None], 1, inputs), stored["forecast"], atol=1e-9
     )
+
+
+def test_a_model_of_version_2_keeps_its_basis_its_mask_and_its_convolutions():
+    wave = np.cos(0.4 * np.arange(15)[:, None, None] + np.linspace(0, 3, 72).reshape(8, 9))
+    wave[:, 0, 0] = np.nan
+    assert_allclose(load(FIXTURES / "field_v2").predict(wave[:5], 10), wave[5:], atol=1e-6)
+
+
+def test_a_model_of_version_2_keeps_its_rates():
+    """It was fitted to 1,200 steps of a chain with mean stays of 20 and 10."""
+    model = load(FIXTURES / "sets_v2")
+    assert_allclose(model.mean_first_passage_times, [[0, 20], [10, 0]], rtol=0.3)
+    assert_allclose(model.committor([0, 1], 0, 1), [0, 1], atol=0.03)
