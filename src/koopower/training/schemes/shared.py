@@ -24,6 +24,7 @@ from koopower.training.schemes.base import RitzStep, Scheme, Targets, evaluate
 STATE_OUTPUTS, FIELD_OUTPUTS = 8, 64
 DENSE_WIDTHS = (64, 64)  # after convolutions
 STEP_WEIGHT = 3.0  # of the side task with inputs, against an eigenfunction
+GOOD_STEP = 0.02  # of the spread of a field; a smaller error is not worth more iterations
 LEAST_MISS = 1e-6  # a variance; scaling up a smaller one would leave single precision too few digits
 
 
@@ -126,7 +127,7 @@ class SharedTrunk(Scheme):
         errors = (
             quadratic(validation.yy, state) - 2 * bilinear(head, validation.xy, state) + quadratic(validation.xx, head)
         )
-        return float(np.log(max(errors.sum(), LEAST_MISS)) / 2)
+        return float(np.log(errors.sum().clip(min=0) + GOOD_STEP**2 * len(self.schema.kept)) / 2)
 
     def _regression(self, train: Moments, aims: ndarray) -> ndarray:
         ridge = np.diag([0] + [self.settings.solver.search_ridge] * (len(aims) - 1))
