@@ -122,7 +122,7 @@ class _Comparison:
         if self.linear.coherent:
             return self.refuted and (self._agree or self.far_sharper)
         more_precise = FAR_BETTER * self.network.error.size < self.linear.error.size
-        return self.refuted or more_precise or (self.sharper and self._agree)
+        return self.refuted or more_precise or self.sharper
 
     @property
     def estimate(self) -> Estimate:
