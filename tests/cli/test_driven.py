@@ -41,6 +41,7 @@ def test_a_file_with_inputs_is_analyzed_and_forecast_with_a_band(capsys):
     assert koopower("forecast", "run", "--inputs", "planned.csv", "--steps", 9) == 2
 
 
+@pytest.mark.slow
 def test_resuming_streaming_and_two_processes_give_the_same_model(monkeypatch):
     np.save("data.npy", np.hstack([INPUTS, ROWS]))
     keys = ["system=file", "system.path=data.npy", "system.inputs=[0]", "m=2", "widths=[8]", "epochs=20", "logger=none"]
