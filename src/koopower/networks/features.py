@@ -21,7 +21,8 @@ class Architecture:
     """The plain values from which a network is rebuilt.
 
     ``kind`` is its name in ``kinds.py``. ``outputs`` counts the functions that a fit regresses. Convolutions
-    see a ``picture`` of so many delays, channels and pixels along each side.
+    see a ``picture`` of so many delays, channels and pixels along each side. The network may see each state so many
+    steps ``ahead``, by a learned flow that has ``flow_units``.
     """
 
     kind: str
@@ -31,6 +32,8 @@ class Architecture:
     activations: list[str] = field(default_factory=list)
     degree: int = 0
     picture: list[int] = field(default_factory=list)
+    ahead: int = 0
+    flow_units: int = 0
 
 
 class Features(nn.Module):
@@ -40,6 +43,7 @@ class Features(nn.Module):
     """
 
     linear_count = 0
+    may_look_ahead = False  # a user's network is built for the states as they are
 
     def __init__(self, architecture: Architecture, factory: Factory | None = None) -> None:
         super().__init__()
@@ -66,7 +70,7 @@ class Features(nn.Module):
         return self(inputs)
 
     def frozen_hidden(self) -> Callable[[ndarray], ndarray]:
-        """Return ``hidden`` for arrays. A network may override it with something quicker for a few states."""
+        """Return the nonlinear features that forecast a step, for arrays of a few states. By default, ``hidden``."""
         return torch.inference_mode()(lambda inputs: self.hidden(torch.from_numpy(inputs)).numpy())
 
     def linear(self, inputs: Tensor) -> Tensor:

@@ -66,7 +66,12 @@ class Trunk(Features):
 
 
 class PerceptronTrunk(Trunk):
-    """The default network: one multilayer perceptron."""
+    """The default network: one multilayer perceptron.
+
+    To look ahead, it is given rows of twice the width: a later state for the hidden layers, and then the state itself.
+    """
+
+    may_look_ahead = True
 
     def __init__(self, architecture: Architecture, factory: Factory | None = None) -> None:
         super().__init__(architecture)
@@ -79,7 +84,10 @@ class PerceptronTrunk(Trunk):
         return self.perceptron.layers[-1]
 
     def hidden(self, inputs: Tensor) -> Tensor:
-        return self.perceptron.hidden(inputs)
+        return self.perceptron.hidden(inputs[:, : self.architecture.inputs])
+
+    def linear(self, inputs: Tensor) -> Tensor:
+        return super().linear(inputs[:, -self.architecture.inputs :])
 
     def frozen_hidden(self) -> Callable[[ndarray], ndarray]:
         return self.perceptron.frozen_hidden()
@@ -114,4 +122,5 @@ class PerceptronTrunk(Trunk):
         return [{"params": [first], "share": STEADY_FAN_IN / self.architecture.inputs}, {"params": rest, "share": 1.0}]
 
     def accumulate(self, inputs: Tensor, targets: Tensor, weight: float, work: Workspace) -> Tensor:
-        return self.perceptron.accumulate(inputs, self.linear(inputs), targets, weight, work)
+        seen = inputs[:, : self.architecture.inputs]
+        return self.perceptron.accumulate(seen, self.linear(inputs), targets, weight, work)

@@ -1,20 +1,24 @@
 """The LightningDataModule: each process's share of the pairs, and the batches of one fit."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from koopower.data.dataset import Dataset
+from koopower.data.dataset import Dataset, Schema
 from koopower.data.pairs import Pairs
+from koopower.networks.ahead import Advance
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Features
 from koopower.training.driving import InputEffect
+from koopower.training.lookahead import Advanced, advanced_pairs
 from koopower.training.runtime import sum_over_processes
 from koopower.training.schemes.base import Targets
 from koopower.training.shard import Shard
@@ -46,7 +50,8 @@ class Batches:
 class SnapshotPairs(pl.LightningDataModule):
     """The training and validation pairs, encoded. It never holds the test pairs.
 
-    ``probe`` is a sample of the encoded training states, the same in every process.
+    ``probe`` is a sample of the encoded training states, the same in every process. With an ``advance``, each
+    state comes after what that gives for it.
     """
 
     batches: Batches
@@ -57,7 +62,27 @@ class SnapshotPairs(pl.LightningDataModule):
         self.train = _shard(dataset.train, encoder, like, trainer)
         self.validation = _shard(dataset.validation, encoder, like, trainer)
         self.probe = probe_states(dataset, encoder).to(like)
+        self.advance: Advance | None = None
+        self._dataset, self._encoder, self._trainer = dataset, encoder, trainer
         self._schema, self._as_recorded = dataset.schema, (self.train, self.validation)
+
+    @property
+    def steps_ahead(self) -> int:
+        return self.advance.steps if self.advance else 0
+
+    def looking_ahead(self, most_steps: int, seed: int) -> list[Self]:
+        """Return these pairs at some numbers of steps ahead, if a flow fits them. The first process finds it."""
+        found = advanced_pairs(self._dataset, self._encoder, most_steps, seed) if self._trainer.is_global_zero else []
+        return [self._replaced_by(advanced) for advanced in self._trainer.strategy.broadcast(found)]
+
+    def _replaced_by(self, advanced: Advanced) -> Self:
+        pairs, encoder = copy.copy(self), _unchanged(advanced.train.shape[2])
+        train, validation = Pairs.of(*advanced.train), Pairs.of(*advanced.validation)
+        pairs.train = _shard(train, encoder, self.probe, self._trainer)
+        pairs.validation = _shard(validation, encoder, self.probe, self._trainer)
+        pairs.probe = torch.from_numpy(train.sample(PROBE_STATES)[0]).to(self.probe)
+        pairs.advance = advanced.advance
+        return pairs
 
     def hold_inputs(self, network: Features, rows: int | None) -> float:
         """Take the effect of any inputs out of the pairs, as ``network`` gives it, and return the log of its error."""
@@ -88,6 +113,11 @@ class SnapshotPairs(pl.LightningDataModule):
 
 def probe_states(dataset: Dataset, encoder: Encoder) -> Tensor:
     return encoder(torch.from_numpy(dataset.train.sample(PROBE_STATES)[0]))
+
+
+def _unchanged(width: int) -> Encoder:
+    """Return the encoder of states that are encoded already."""
+    return Encoder(Schema(columns=[""] * width, periods=[0.0] * width, kept=list(range(width))))
 
 
 def _shard(pairs: Pairs, encoder: Encoder, like: Tensor, trainer: pl.Trainer) -> Shard:

@@ -12,6 +12,7 @@ import torch
 
 from koopower.data.dataset import Dataset
 from koopower.errors import InputError
+from koopower.networks.ahead import Ahead
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Factory, Features
@@ -80,12 +81,12 @@ class PowerIteration:
 
         # The precision is that of the fits. A scheme without any has no reason to save digits.
         dtype = torch.float64 if settings.trainer.double or not self.scheme.fits else torch.float32
-        self.pairs = SnapshotPairs(dataset, self.encoder, dtype, self.trainer)
-        network.to(self.pairs.probe)
+        pairs = SnapshotPairs(dataset, self.encoder, dtype, self.trainer)
+        network.to(pairs.probe)
         groups = network.parameter_groups()
         optimizer = build_optimizer(groups, settings.solver, extensions.optimizer) if self.scheme.fits else None
         self.module = Regression(network, optimizer, clip, stop_requested)
-        self.refit = QRRefit(network, self.scheme, self.pairs)
+        self.refit = QRRefit(network, self.scheme, pairs)
         self.trainer.callbacks.insert(0, self.refit)  # type: ignore[attr-defined]
         self.trainer.strategy.connect(self.module)
         self.trainer.strategy.optimizers = [optimizer] if optimizer else []
@@ -158,7 +159,9 @@ class PowerIteration:
         entropy = self.settings.seed, iteration, self.trainer.global_rank
         # Early targets are far from any eigenfunction, so there is no point in fitting them closely.
         steps = int(np.ceil(self.settings.epochs * min(1, iteration / solver.ramp)))
-        batches = self.pairs.plan_fit(self.refit.targets(fit), steps, solver.batch_size, np.random.default_rng(entropy))
+        batches = self.refit.pairs.plan_fit(
+            self.refit.targets(fit), steps, solver.batch_size, np.random.default_rng(entropy)
+        )
         assert self.module.optimizer is not None
         warm_up = self.scheme.prepare_optimizer(self.module.optimizer, iteration)
         self.module.prepare(Schedule(solver, iteration, steps, warm_up), batches.rows)
@@ -167,9 +170,9 @@ class PowerIteration:
         small = batches.rows * network.count_weights(network.architecture) < SMALL_STEP
         with seeded(*entropy), torch_threads(1 if small else torch.get_num_threads()):
             try:
-                fit_again(self.trainer, self.module, self.pairs, batches.epochs, self.refit.ends_iteration)
+                fit_again(self.trainer, self.module, self.refit.pairs, batches.epochs, self.refit.ends_iteration)
             finally:
-                self.module.to(self.pairs.probe.device).eval()  # Lightning moves it to the CPU after each fit
+                self.module.to(self.refit.pairs.probe.device).eval()  # Lightning moves it to the CPU after each fit
         if self.trainer.should_stop and len(self.refit.history) == iteration:  # a callback ended it midway
             raise Halted(Status.NOT_CONVERGED)
 
@@ -206,7 +209,8 @@ class PowerIteration:
     def _functions(self, iterate: Iterate) -> Eigenfunctions:
         network = copy.deepcopy(iterate.network).cpu().double()
         network.zero_grad()
-        return Eigenfunctions(self.encoder, network, iterate.coefficients)
+        advance = self.refit.pairs.advance
+        return Eigenfunctions(self.encoder, Ahead(network, advance) if advance else network, iterate.coefficients)
 
     def _seconds(self) -> float:
         return time.perf_counter() - self.started

@@ -22,6 +22,7 @@ from koopower.training.schemes.base import RitzStep, Scheme, Targets
 
 ACCURATE_START = 0.02  # a smooth start trains worse on sharp edges, so it is taken only if it fits at once
 HOPEFUL_START = 0.3  # from a larger residual it never does, and trying would only cost time
+CLEAR_GAIN = math.log(2)  # in the logarithm of the residuals
 FOCUSED_FROM = 8  # inputs
 MOSTLY_NOISE = 2.0  # a mode with a larger residual never settles, and must not hide that the others have
 
@@ -63,6 +64,8 @@ class QRRefit(pl.Callback):
         if self.step.residuals.max() < HOPEFUL_START:
             self._try_smoother_starts()
         self._try_focused_start()
+        if self.step.residuals.max() > ACCURATE_START:
+            self._try_looking_ahead()
         self._record(math.nan)
 
     def targets(self, fit: int) -> Targets:
@@ -101,11 +104,13 @@ class QRRefit(pl.Callback):
             "history": [asdict(record) for record in self.history],
             "best_iteration": self.best.record.iteration,
             "best_network": self.best.network.state_dict(),
+            "steps_ahead": self.pairs.steps_ahead,
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the history, and take the Ritz steps of the best and the newest network again."""
         self.history = [Record(**record) for record in state_dict["history"]]
+        self._look_ahead_again(state_dict.get("steps_ahead", 0))
         network = copy.deepcopy(self.network)
         network.load_state_dict(state_dict["best_network"])
         best_step, self.step = self._ritz_step(network, self.rows), self._ritz_step(self.network, self.rows)
@@ -139,6 +144,27 @@ class QRRefit(pl.Callback):
             if _unexplained(step) < _unexplained(self.step):
                 self.step = step
                 self.network.load_state_dict(focused.state_dict())
+
+    def _try_looking_ahead(self) -> None:
+        """Looking ahead makes a model slower to evaluate, so it must clearly lower the residuals."""
+        for advanced in self._advanced_pairs():
+            plain, self.pairs = self.pairs, advanced
+            step = self._ritz_step(self.network, self.rows)
+            if step.score < self.step.score and _unexplained(step) < _unexplained(self.step) - CLEAR_GAIN:
+                self.step = step
+            else:
+                self.pairs = plain
+
+    def _advanced_pairs(self) -> list[SnapshotPairs]:
+        settings = self.scheme.settings
+        allowed = settings.solver.lookahead > 0 and self.network.may_look_ahead
+        return self.pairs.looking_ahead(settings.solver.lookahead, settings.seed) if allowed else []
+
+    def _look_ahead_again(self, steps: int) -> None:
+        """The flow follows from the pairs and the seed, so a checkpoint holds only the number of its steps."""
+        for advanced in self._advanced_pairs() if steps else []:
+            if advanced.steps_ahead == steps:
+                self.pairs = advanced
 
     def _rescore(self, iteration: int, step: RitzStep) -> Record:
         """Give a stored record today's scores, which a checkpoint of an earlier format lacks."""

@@ -67,7 +67,7 @@ class Settings:
         """Check the keys of ``train.yaml``."""
         solver, reversible = Solver.of(config["solver"]), _switch("reversible", config.get("reversible", False))
         if reversible:
-            solver = replace(solver, guards=0, learning_rate=REVERSIBLE_RATE * solver.learning_rate)
+            solver = replace(solver, guards=0, lookahead=0, learning_rate=REVERSIBLE_RATE * solver.learning_rate)
         m = setting_in_force(config, "m")
         return cls(
             solver=solver,

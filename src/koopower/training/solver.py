@@ -10,6 +10,7 @@ from koopower.networks.perceptron import ACTIVATIONS
 
 MAX_DEGREE = 30
 MAX_GUARDS = 64
+MAX_LOOKAHEAD = 256
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Solver:
     guards: int = 0
     guard_decay: float = 0.7
     state_weight: float = 0.0
+    lookahead: int = 0
     patience: int | None = None
     persistence: int = 5
     progress: float = 0.025
@@ -88,6 +90,7 @@ CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "guards": partial(whole_number, least=0, most=MAX_GUARDS),
     "guard_decay": positive_number,
     "state_weight": _at_least_zero,
+    "lookahead": partial(whole_number, least=0, most=MAX_LOOKAHEAD),
     "patience": whole_number,
     "persistence": partial(whole_number, least=0),
     "progress": positive_number,

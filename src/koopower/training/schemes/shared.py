@@ -150,10 +150,14 @@ class SharedTrunk(Scheme):
         return functions
 
     def _state_functions(self, network: Trunk, probe: Tensor) -> ndarray:
-        """Return the side task: the leading principal components of the state, in terms of [1, features]."""
+        """Return the side task: the leading principal components of the state, in terms of [1, features].
+
+        It is there for forecasts, which a network that looks ahead leaves to its flow.
+        """
         count = self._state_outputs(network.architecture.inputs)
         functions = np.zeros((len(network.head), count))
-        if count:
+        looks_ahead = probe.shape[1] > network.architecture.inputs
+        if count and not looks_ahead:
             directions = leading_directions(network.linear(probe).double().cpu().numpy(), count)
             scale = self.settings.solver.state_weight * np.sqrt(count / network.architecture.inputs)
             functions[-network.linear_count :] = scale * directions

@@ -1,0 +1,128 @@
+"""A network that sees each state several steps on, as a learned flow carries it there.
+
+If h is an eigenfunction, so is h∘Fᵏ, and if h only nearly is, h∘Fᵏ is k power steps nearer. No network could draw
+the windings of a basin's edge as finely as the flow does.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor, nn
+
+from koopower.networks.features import Architecture, Features
+from koopower.networks.flow import NODES, SHARES, SUBSTEPS, Flow
+
+CHUNK_STATES = 2048  # whose terms stay in a core's own cache
+REMEMBERED_STATES = 2**17  # about 20 MB
+
+
+class Advance(nn.Module):
+    """Takes (n, d) encoded states so many ``steps`` along a Flow, and standardises them again.
+
+    That costs some twenty times as much as a network, and the analysis asks about the same states again and again.
+    So where nothing is to be differentiated or traced, it remembers its answers.
+    """
+
+    inner: Tensor
+    outer: Tensor
+    center: Tensor
+    scale: Tensor
+
+    def __init__(self, dimension: int, units: int, steps: int) -> None:
+        super().__init__()
+        self.steps = steps
+        self._known: dict[bytes, bytes] = {}
+        self.register_buffer("inner", torch.zeros(units, dimension + 1, dtype=torch.float64))
+        self.register_buffer("outer", torch.zeros(dimension, units + dimension + 1, dtype=torch.float64))
+        self.register_buffer("center", torch.zeros(dimension, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones((), dtype=torch.float64))
+
+    @classmethod
+    def of(cls, flow: Flow, steps: int, center: ndarray, scale: float) -> Self:
+        advance = cls(len(flow.outer), len(flow.inner), steps)
+        for name, values in {**vars(flow), "center": center, "scale": scale}.items():
+            advance.get_buffer(name).copy_(torch.as_tensor(values))
+        return advance
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_known": {}}
+
+    @property
+    def flow(self) -> Flow:
+        return Flow(self.inner.numpy(), self.outer.numpy())
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        plain = inputs.is_cpu and inputs.dtype == torch.float64 and not inputs.requires_grad
+        if not plain or torch.is_grad_enabled() or torch.jit.is_tracing():
+            return self._integrated(inputs)
+        return torch.from_numpy(self._recalled(inputs.numpy()))
+
+    def _recalled(self, states: ndarray) -> ndarray:
+        keys = _row_bytes(states)
+        if len(self._known) > REMEMBERED_STATES:
+            self._known = {}
+        known = self._known
+        new = [row for row, key in enumerate(keys) if key not in known]
+        for start in range(0, len(new), CHUNK_STATES):
+            chunk = states[new[start : start + CHUNK_STATES]]
+            ends = self._integrated(torch.from_numpy(chunk)).numpy()
+            known.update(zip(_row_bytes(chunk), _row_bytes(ends), strict=True))
+        return np.frombuffer(bytearray().join(map(known.__getitem__, keys))).reshape(states.shape)
+
+    def _integrated(self, inputs: Tensor) -> Tensor:
+        """This is ``Flow`` in torch's own operations, so that it can be differentiated and exported."""
+        field = self._field()
+        state = torch.cat([inputs, torch.ones_like(inputs[:, :1])], dim=1).T.contiguous()
+        for _ in range(self.steps * SUBSTEPS):
+            start, move = state, None
+            for node, share in zip(NODES, SHARES, strict=True):
+                move = field(start if move is None else start.add(move, alpha=node))
+                state = state.add(move, alpha=share)
+        return (state[:-1].T - self.center) / self.scale
+
+    def _field(self) -> Callable[[Tensor], Tensor]:
+        """Return the move in a substep, for (d + 1, n) states whose last row is 1 and stays so."""
+        inner, outer = self.inner, nn.functional.pad(self.outer / SUBSTEPS, (0, 0, 0, 1))
+        of_units, of_state = outer[:, : len(inner)].contiguous(), outer[:, len(inner) :].contiguous()
+        one = torch.ones_like(self.scale)
+
+        def field(states: Tensor) -> Tensor:
+            sums = inner @ states
+            return torch.addmm(of_state @ states, of_units, torch.addcmul(one, sums, sums).reciprocal_())
+
+        return field
+
+
+class Ahead(Features):
+    """The hidden features of a ``trunk`` at the advanced state, and then the state itself."""
+
+    def __init__(self, trunk: Features, advance: Advance) -> None:
+        super().__init__(replace(trunk.architecture, flow_units=len(advance.inner), ahead=advance.steps))
+        self.trunk, self.advance = trunk, advance
+        self.linear_count = trunk.architecture.inputs
+
+    @classmethod
+    def around(cls, trunk: Features, architecture: Architecture) -> Self:
+        """Return the network whose weights are still to be loaded."""
+        return cls(trunk, Advance(architecture.inputs, architecture.flow_units, architecture.ahead))
+
+    def hidden(self, inputs: Tensor) -> Tensor:
+        return self.trunk.hidden(self.advance(inputs))
+
+    def frozen_hidden(self) -> Callable[[ndarray], ndarray]:
+        """The far future says little about the next state, and the flow says all."""
+        return self.advance.flow
+
+    def linear(self, inputs: Tensor) -> Tensor:
+        return inputs
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return torch.cat([self.hidden(inputs), inputs], dim=1)
+
+
+def _row_bytes(rows: ndarray) -> list[bytes]:
+    return np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist()
