@@ -77,9 +77,9 @@ class Features(nn.Module):
         """Return the linear features alone."""
         return inputs[:, :0]
 
-    def smoother_copies(self) -> Iterator[Self]:
-        """Yield smoother versions of the untrained network, as other starts. By default there are none."""
-        return iter(())
+    def rescaled(self, factor: float) -> Self | None:
+        """Return a copy that varies so many times as fast with the inputs, if the network has such a thing."""
+        return None
 
     def focused_copies(self, slow: ndarray) -> Iterator[Self]:
         """Yield versions that look mostly at some functions, given as coefficients of [1, linear features]."""

@@ -19,7 +19,6 @@ WIDE_FAN_IN = 128
 STEADY_FAN_IN = 32
 UNFOCUSED = 0.03  # what is left of the random weights of a focused start
 THRESHOLDS = 3.0  # spreads its units over the values of a standardised function
-SHRINKS = (0.25, 0.18, 0.35, 0.1)  # the likeliest first; below 0.1, single precision loses the higher powers
 
 
 class Trunk(Features):
@@ -96,12 +95,11 @@ class PerceptronTrunk(Trunk):
         super().initialize(gain, generator, inputs)
         self.perceptron.initialize(gain, generator)
 
-    def smoother_copies(self) -> Iterator[Self]:
+    def rescaled(self, factor: float) -> Self:
         """Smaller first weights make the features nearly polynomials, which suit analytic eigenfunctions."""
-        for shrink in SHRINKS:
-            smoother = copy.deepcopy(self)
-            smoother.perceptron.layers[0].data[:-1] *= shrink
-            yield smoother
+        rescaled = copy.deepcopy(self)
+        rescaled.perceptron.layers[0].data[:-1] *= factor
+        return rescaled
 
     def focused_copies(self, slow: ndarray) -> Iterator[Self]:
         """Each unit of the first layer looks along one of the functions in turn, and a little along all else."""

@@ -63,7 +63,7 @@ class SnapshotPairs(pl.LightningDataModule):
         self.validation = _shard(dataset.validation, encoder, like, trainer)
         self.probe = probe_states(dataset, encoder).to(like)
         self.advance: Advance | None = None
-        self._dataset, self._encoder, self._trainer = dataset, encoder, trainer
+        self.dataset, self._encoder, self._trainer = dataset, encoder, trainer
         self._schema, self._as_recorded = dataset.schema, (self.train, self.validation)
 
     @property
@@ -72,7 +72,7 @@ class SnapshotPairs(pl.LightningDataModule):
 
     def looking_ahead(self, most_steps: int, seed: int) -> list[Self]:
         """Return these pairs at some numbers of steps ahead, if a flow fits them. The first process finds it."""
-        found = advanced_pairs(self._dataset, self._encoder, most_steps, seed) if self._trainer.is_global_zero else []
+        found = advanced_pairs(self.dataset, self._encoder, most_steps, seed) if self._trainer.is_global_zero else []
         return [self._replaced_by(advanced) for advanced in self._trainer.strategy.broadcast(found)]
 
     def _replaced_by(self, advanced: Advanced) -> Self:

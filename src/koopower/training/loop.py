@@ -24,6 +24,7 @@ from koopower.training.datamodule import SnapshotPairs, probe_states
 from koopower.training.extensions import Extensions
 from koopower.training.history import Record
 from koopower.training.optimizers import Schedule, build_optimizer
+from koopower.training.polishing import Eigenpairs, polish
 from koopower.training.refit import Iterate, QRRefit
 from koopower.training.regression import Halted, Regression
 from koopower.training.runtime import seeded
@@ -111,9 +112,12 @@ class PowerIteration:
 
         status = halted or self._status()
         iterate = self.refit.best if status == Status.INTERRUPTED else self.refit.final()
+        found = Eigenpairs(self._functions(iterate), iterate.eigenvalues, iterate.record.residual)
+        if self.scheme.polishes and status != Status.INTERRUPTED and self.refit.pairs.advance is None:
+            found = polish(found, self.refit.pairs.dataset)
         return Outcome(
-            functions=self._functions(iterate),
-            eigenvalues=iterate.eigenvalues,
+            functions=found.functions,
+            eigenvalues=found.eigenvalues,
             status=status,
             score=iterate.record.score,
             history=self.refit.history,

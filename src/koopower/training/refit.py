@@ -22,6 +22,7 @@ from koopower.training.schemes.base import RitzStep, Scheme, Targets
 
 ACCURATE_START = 0.02  # a smooth start trains worse on sharp edges, so it is taken only if it fits at once
 HOPEFUL_START = 0.3  # from a larger residual it never does, and trying would only cost time
+SHRINKS = (0.25, 0.18, 0.35, 0.1)  # the likeliest first; below 0.1, single precision loses the higher powers
 CLEAR_GAIN = math.log(2)  # in the logarithm of the residuals
 FOCUSED_FROM = 8  # inputs
 MOSTLY_NOISE = 2.0  # a mode with a larger residual never settles, and must not hide that the others have
@@ -124,8 +125,8 @@ class QRRefit(pl.Callback):
         self.step = self._ritz_step(self.network, self.rows)
 
     def _try_smoother_starts(self) -> None:
-        for smoother in list(self.network.smoother_copies()):
-            if self.step.residuals.max() <= self.scheme.settings.solver.tolerance:
+        for smoother in [self.network.rescaled(shrink) for shrink in SHRINKS]:
+            if smoother is None or self.step.residuals.max() <= self.scheme.settings.solver.tolerance:
                 return
             step = self._ritz_step(smoother, self.rows)
             if step.score < self.step.score and step.residuals.max() < ACCURATE_START:

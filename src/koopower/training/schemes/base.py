@@ -46,6 +46,7 @@ class Scheme(ABC):
     """One way to make a power iteration, in ``fits`` Lightning fits."""
 
     fits: int
+    polishes = False  # whether nearly exact eigenpairs get a second-order fit at the end
     ritz_rows = 16384  # a solver that fits minibatches sees no more pairs between fits, and all of them at the end
     size_setting = "widths"  # which a message about the network's size names
 

@@ -18,6 +18,7 @@ NEGLIGIBLE = 0.002  # of the rates; for less, the firmer ridge stays
 class ReversibleTrunk(SharedTrunk):
     """A fit still regresses forwards in time, which needs no weights. The Ritz step uses both directions."""
 
+    polishes = False
     ritz_rows = 2**17  # a rare state is entered and left only a few times
 
     def weights(self, train: Moments) -> ndarray | None:

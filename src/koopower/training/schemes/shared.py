@@ -35,6 +35,7 @@ class SharedTrunk(Scheme):
     """
 
     fits = 1
+    polishes = True
 
     def architecture(self, inputs: int) -> Architecture:
         widths = self.settings.widths_for(inputs)
