@@ -23,7 +23,7 @@ def test_python_names():
         *("n_basins", "residence_times", "memberships", "basins", "lyapunov", "phase", "amplitude", "save"),
         *("predict_many", "forecast_interval", "left_eigenfunctions", "linearize", "inputs", "reference_input"),
         *("export", "save_modes", "save_forecast"),
-        *("committor", "populations", "mean_first_passage_times", "least_residence_times"),
+        *("committor", "populations", "mean_first_passage_times", "least_residence_times", "uncertain"),
     }
     assert [field.name for field in fields(Mode)] == [
         *(

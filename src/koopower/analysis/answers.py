@@ -11,7 +11,8 @@ from koopower.analysis.failures import Failures
 from koopower.analysis.forecasts import forecast_scores
 from koopower.analysis.kinetics import chapman_kolmogorov
 from koopower.analysis.pseudospectrum import pseudospectrum
-from koopower.analysis.records import Answers, Basins, ForecastScores, ImpliedTimescales, Stability
+from koopower.analysis.records import Answers, Basins, ForecastScores, ImpliedTimescales, Retention, Stability
+from koopower.analysis.retention import retention
 from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
 from koopower.model.modes import oscillations, timescale
@@ -30,9 +31,15 @@ def answers(assessment: Assessment, dataset: Dataset, failures: Failures) -> Ans
     grid = failures.attempt("Computing the pseudospectrum", lambda: pseudospectrum(parts.functions, test))
     checks = failures.attempt("Checking the rates", lambda: chapman_kolmogorov(parts, assessment.unforced.paths))
     columns = failures.attempt("Ranking the columns", lambda: dependences(parts, assessment.unforced.train))
+    sets = parts.sets
+    kept = (
+        failures.attempt("Following labels", lambda: retention(sets, parts.functions, assessment.unforced))
+        if sets
+        else None
+    )
     return Answers(
         gap=assessment.gap,
-        basins=_basins(parts.sets) if parts.sets else None,
+        basins=_basins(sets, kept) if sets else None,
         oscillations=oscillations(parts.modes),
         stability=stability,
         forecast=scores or ForecastScores(),
@@ -44,8 +51,9 @@ def answers(assessment: Assessment, dataset: Dataset, failures: Failures) -> Ans
     )
 
 
-def _basins(sets: Sets) -> Basins:
-    found, kinetics = Basins(sets.kind, len(sets.corners), sets.shares, sets.residence_times), sets.kinetics
+def _basins(sets: Sets, held_out: Retention | None) -> Basins:
+    found = Basins(sets.kind, len(sets.corners), sets.shares, sets.residence_times, held_out=held_out)
+    kinetics = sets.kinetics
     if kinetics is None:
         return found
     return replace(
@@ -72,6 +80,6 @@ def _implied(parts: ModelParts, horizon: Horizon) -> ImpliedTimescales:
     timescales = []
     for j in range(1, len(parts.modes)):
         modulus = float(abs(horizon.quotient[j]))
-        measurable = modulus > MEASURABLE * horizon.error[j]
+        measurable = modulus > MEASURABLE * horizon.error[j] and parts.modes[j].eigenvalue != 1
         timescales.append(timescale(modulus, lag) if measurable else None)
     return ImpliedTimescales(lag, timescales)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from numpy import ndarray
 
+from koopower.analysis.basins import ProvenBasins, prove_basins
 from koopower.analysis.doubts import balance_doubts, data_doubts, missing_modes, spectral_doubts
 from koopower.analysis.evidence import SAMPLE, Horizon, horizons
 from koopower.analysis.failures import Failures
@@ -83,10 +84,13 @@ def assess(
         order = order_by_share(spectrum.eigenvalues, shares)
         spectrum, shares = spectrum.subset(order), shares[order]
 
-    functions, eigenvalues = spectrum.functions, spectrum.eigenvalues
-    measured = attempt("Following modes over time", lambda: horizons(functions, eigenvalues, dataset.paths)) or []
-    judged = attempt("Judging the modes", lambda: judged_modes(spectrum, shares, dataset, measured))
-    modes = judged or unjudged_modes(eigenvalues, step)
+    measured, judged = _judged(spectrum, shares, dataset, failures)
+    basins = attempt("Looking for basins", partial(prove_basins, spectrum, judged, dataset)) if judged else None
+    if basins:
+        spectrum = basins.spectrum
+        measured, judged = _judged(spectrum, variance_shares(spectrum.functions, dataset), dataset, failures)
+        judged = judged and basins.declared(judged, step)
+    modes = judged or unjudged_modes(spectrum.eigenvalues, step)
     coherent = [finding.estimate.coherent for finding in spectrum.findings]
     gap = attempt("Looking for a gap", lambda: find_gap(modes, which, coherent)) if judged and auto else None
     kept = modes[: gap.count] if gap else modes
@@ -100,9 +104,18 @@ def assess(
     warnings += data_doubts(dataset, spectrum, kept)
     warnings += attempt("Checking detailed balance", lambda: balance_doubts(spectrum, dataset)) or []
     warnings += driven.doubts if driven else []
-    parts = _model_parts(spectrum, kept, dataset, driven, failures)
+    parts = _model_parts(spectrum, kept, basins, dataset, driven, failures)
     explanation, origin = gap.explanation if gap else None, estimation(spectrum, kept, dataset)
     return Assessment(parts, warnings + failures.messages, explanation, measured, origin, dataset)
+
+
+def _judged(
+    spectrum: Spectrum, shares: ndarray, dataset: Dataset, failures: Failures
+) -> tuple[list[Horizon], list[Mode] | None]:
+    """Follow the modes along held-out paths, and judge them."""
+    follow = partial(horizons, spectrum.functions, spectrum.eigenvalues, dataset.paths)
+    measured = failures.attempt("Following modes over time", follow) or []
+    return measured, failures.attempt("Judging the modes", lambda: judged_modes(spectrum, shares, dataset, measured))
 
 
 def _with_canonical_phases(spectrum: Spectrum, pairs: Pairs) -> Spectrum:
@@ -118,7 +131,12 @@ def _with_canonical_phases(spectrum: Spectrum, pairs: Pairs) -> Spectrum:
 
 
 def _model_parts(
-    spectrum: Spectrum, modes: list[Mode], dataset: Dataset, driven: Driven | None, failures: Failures
+    spectrum: Spectrum,
+    modes: list[Mode],
+    basins: ProvenBasins | None,
+    dataset: Dataset,
+    driven: Driven | None,
+    failures: Failures,
 ) -> ModelParts:
     """Find on the training pairs what a model needs beside its modes."""
     functions, mixing = spectrum.functions, [finding.mixing for finding in spectrum.findings]
@@ -131,7 +149,7 @@ def _model_parts(
         if driven
         else failures.attempt("Choosing among forecasts", lambda: fit_forecaster(lifting, modes, duals, dataset))
     )
-    sets = failures.attempt("Finding basins", lambda: find_sets(modes, mixing, functions, dataset))
+    sets = failures.attempt("Finding basins", lambda: find_sets(modes, mixing, functions, dataset, basins))
     return ModelParts(
         modes=tuple(modes),
         schema=dataset.schema,

@@ -65,10 +65,14 @@ def spectral_doubts(modes: list[Mode], step: float) -> list[str]:
     return found
 
 
-def _growth(j: int, mode: Mode) -> list[str]:
-    # One undamped mode in twenty lies above 1 beyond its interval, so twice that margin is asked for.
+def grows(mode: Mode) -> bool:
+    """One undamped mode in twenty lies above 1 beyond its interval, so twice that margin is asked for."""
     least_modulus, _ = mode.intervals["modulus"]
-    if least_modulus is not None and 2 * least_modulus - abs(mode.eigenvalue) > 1 + LEAST_GROWTH:
+    return least_modulus is not None and 2 * least_modulus - abs(mode.eigenvalue) > 1 + LEAST_GROWTH
+
+
+def _growth(j: int, mode: Mode) -> list[str]:
+    if grows(mode):
         return [
             f"Mode {j} grows: |λ| = {abs(mode.eigenvalue):.6g} is above 1 beyond its interval. Unless the system "
             "is unstable or the data have a trend, that is an error of the fit, and long forecasts will drift."

@@ -12,9 +12,8 @@ from koopower.estimation.tracks import Track
 from koopower.linalg.moments import mean_and_error
 from koopower.model.kinetics import Kinetics, leading_to
 from koopower.model.parts import ModelParts
-from koopower.model.sets import Sets, barycentric, coordinates, with_constant
+from koopower.model.sets import CORE, Sets, barycentric, coordinates, with_constant
 
-CORE = 0.75  # the membership from which a state is within a set, and no longer on its way
 MULTIPLES = (1, 2, 3, 5, 8, 12, 20, 32, 50, 80, 128)  # of the step
 RELAXATIONS = 2  # of the slowest set, that the check goes on for
 THINNING = 5
@@ -70,11 +69,19 @@ def _jumps(track: Track, memberships: ndarray) -> ndarray:
     labels, count = memberships.argmax(axis=1), memberships.shape[1]
     before, after = labels[track.starts], labels[track.starts + track.shift]
     if track.room.max() > 1:
-        settled = (before == after) & (memberships[track.starts].max(axis=1) > CORE)
-        runs, visited = np.cumsum(np.diff(track.starts, prepend=0) != 1)[settled], before[settled]
-        before, after = visited[:-1][np.diff(runs) == 0], visited[1:][np.diff(runs) == 0]
+        before, after = (before[ends] for ends in passages(track, memberships))
     jumps = np.bincount(count * before + after, minlength=count**2).reshape(count, count)
     return jumps - np.diag(np.diag(jumps))
+
+
+def passages(track: Track, memberships: ndarray) -> tuple[ndarray, ndarray]:
+    """Return, for each passage of a trajectory, the last pair that is settled in one set and the first in the next."""
+    labels = memberships.argmax(axis=1)
+    before, after = labels[track.starts], labels[track.starts + track.shift]
+    settled = np.flatnonzero((before == after) & (memberships[track.starts].max(axis=1) > CORE))
+    runs = np.cumsum(np.diff(track.starts, prepend=0) != 1)
+    passes = (np.diff(runs[settled]) == 0) & (np.diff(before[settled]) != 0)
+    return settled[:-1][passes], settled[1:][passes]
 
 
 def chapman_kolmogorov(parts: ModelParts, paths: Pairs) -> list[StayingCheck]:

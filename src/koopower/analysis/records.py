@@ -9,10 +9,33 @@ BASELINES = ("persistence", "mean", "linear DMD")
 
 
 @dataclass(frozen=True)
+class Retention:
+    """How held-out states keep their label: the shares that do for one step, and all along paths of ``path_steps``.
+
+    Ready-made pairs have no paths. The ``uncertain_share`` of the states have no membership of ``sure_membership``,
+    and ``kept_when_sure`` is the share of the others that keep their label as far as they are followed.
+    """
+
+    states: int
+    kept_one_step: float
+    path_steps: int
+    kept_along_paths: float | None
+    sure_membership: float
+    uncertain_share: float
+    kept_when_sure: float | None
+
+    @property
+    def kept(self) -> float:
+        """The share that keep their label as far as they are followed."""
+        return self.kept_one_step if self.kept_along_paths is None else self.kept_along_paths
+
+
+@dataclass(frozen=True)
 class Basins:
     """Basins or metastable sets: the share of the states in each, and the mean stay in it.
 
-    ``model.kinetics.Kinetics`` explains the rest, which basins lack. A passage time is None where it is infinite.
+    ``model.kinetics.Kinetics`` explains the rates, which a simulator without noise lacks. A passage time is None where
+    it is infinite.
     """
 
     kind: SetKind
@@ -23,6 +46,7 @@ class Basins:
     populations: list[float] | None = None
     rates: list[list[float]] = field(default_factory=list)
     passage_times: list[list[float | None]] = field(default_factory=list)
+    held_out: Retention | None = None
 
 
 @dataclass(frozen=True)

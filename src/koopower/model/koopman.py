@@ -209,6 +209,11 @@ class KoopmanModel:
         """Return the (n,) label of each state's basin or metastable set."""
         return self.memberships(x).argmax(axis=1)
 
+    def uncertain(self, x: Any) -> ndarray:
+        """Return (n,) booleans: whether each state lies in the band between the sets, where its label is in doubt."""
+        values, sets = self.eigenfunctions(x), self._parts.sets
+        return np.zeros(len(values), dtype=bool) if sets is None else sets.uncertain(values)
+
     def lyapunov(self, x: Any) -> ndarray:
         """Return V = (Σ |g|²)^½ over the trusted modes that decay. It is evidence of stability, not a certificate."""
         if not self._parts.decaying:
@@ -256,8 +261,7 @@ class KoopmanModel:
         if sets is None or sets.kinetics is None:
             raise InputError(
                 "This model has no rates among metastable sets: it found none, or only basins, or is from an earlier "
-                "release. "
-                "Train with a larger m or a longer lag."
+                "release. Train with a larger m or a longer lag."
             )
         return sets.kinetics
 

@@ -8,6 +8,8 @@ from numpy import ndarray
 
 from koopower.model.kinetics import Kinetics
 
+CORE = 0.75  # the membership from which a state is within a set, and no longer on its way
+
 
 class SetKind(StrEnum):
     """States never leave a basin, and seldom leave a metastable set."""
@@ -21,8 +23,8 @@ class Sets:
     """k sets, as the k corners of a simplex in the values of k − 1 modes near 1.
 
     ``parts`` says which real numbers make a point: (mode, 0) is a mode's real part, and (mode, 1) its imaginary part.
-    ``shares`` is the part of the states in each set. Basins have no ``kinetics``, and nor has a stored model from
-    the first release.
+    ``shares`` is the part of the states in each set. A state with no membership of at least ``sure_membership`` lies
+    in the uncertain band. A simulator without noise gives no ``kinetics``, and nor does the first release.
     """
 
     kind: SetKind
@@ -31,6 +33,7 @@ class Sets:
     shares: list[float]
     residence_times: list[float | None]
     kinetics: Kinetics | None = None
+    sure_membership: float = CORE
 
     @property
     def modes(self) -> list[int]:
@@ -42,6 +45,14 @@ class Sets:
         points = coordinates(values, self.parts)
         weights = barycentric(points, np.array(self.corners)).clip(min=0)
         return weights / weights.sum(axis=1, keepdims=True)
+
+    def labels(self, values: ndarray) -> ndarray:
+        """Return the (n,) number of the set in which each state has its largest membership."""
+        return self.memberships(values).argmax(axis=1)
+
+    def uncertain(self, values: ndarray) -> ndarray:
+        """Return (n,) booleans: whether each state lies in the band between the sets."""
+        return self.memberships(values).max(axis=1) < self.sure_membership
 
     def blended(self, values: ndarray, of_sets: ndarray) -> ndarray:
         """Return the (n,) combination of the constant and the modes that has these (k,) values at the corners."""

@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from koopower.analysis.records import BASELINES, Basins, Estimation, Stability
+from koopower.analysis.records import BASELINES, Basins, Estimation, Retention, Stability
 from koopower.errors import listed
 from koopower.model.modes import Mode, Verdict
 from koopower.report.result import Result
@@ -72,7 +72,22 @@ def _sets(sets: Basins | None, unit: str) -> list[str]:
             f"No exit was seen from set{'s' * (len(bounds) > 1)} {listed(bounds)}, so the data say only that the mean "
             f"stay is over {listed(number(bound, 3) for bound in bounds.values())} {unit}."
         )
-    return found
+    return found + (_retention(sets.held_out) if sets.held_out else [])
+
+
+def _retention(held_out: Retention) -> list[str]:
+    kept = f"Of the held-out states, {held_out.kept_one_step:.2%} keep their label for one step"
+    if held_out.kept_along_paths is not None:
+        kept += f", and {held_out.kept_along_paths:.1%} along paths of {held_out.path_steps:,} steps"
+    if not held_out.uncertain_share:
+        return [f"{kept}.", "None of them lies in the uncertain band between the sets."]
+    band = (
+        f"The uncertain band, where no membership reaches {held_out.sure_membership:.2f}, "
+        f"holds {percent(held_out.uncertain_share)} of them."
+    )
+    if held_out.kept_when_sure is not None:
+        band += f" Outside it, {held_out.kept_when_sure:.1%} keep their label."
+    return [f"{kept}.", band]
 
 
 def _oscillation(j: int, mode: Mode, unit: str) -> list[str]:

@@ -23,7 +23,7 @@ CAPTIONS = {
     "spatial_modes": "The Koopman modes that carry most of the variance, in the units of the data. Grey is masked.",
     "animation": "Each oscillation over one of its own periods, without its decay.",
     "shares": "The part of the variance that each mode carries, against its frequency.",
-    "basins": "Basins or metastable sets, from the modes near 1.",
+    "basins": "Basins or metastable sets, from the modes near 1. Black marks the uncertain band between them.",
     "free_energy": "−ln of the density over the leading eigenfunctions. The numbers are those of the sets.",
     "rates": "Each set with its population, and the rates of the main jumps between them.",
     "chapman_kolmogorov": "The Chapman–Kolmogorov test: if the rates are right, the line lies within the 90% bars.",

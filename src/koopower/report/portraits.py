@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from numpy import ndarray
 
@@ -29,6 +30,8 @@ LEAST_MODULUS = 1e-9  # λ⁻¹Kg needs an eigenvalue to divide by
 COLOUR_QUANTILES = 0.002, 0.998  # a few outliers must not take the whole scale
 COLOUR_MARGIN = 1e-9  # keeps the scale of a constant from being empty
 LABEL_COLOURS: dict[str, Any] = {"cmap": "tab10", "vmin": -0.5, "vmax": 9.5}
+BAND_COLOUR = "black"
+BAND_GRID = 200  # the band can be far thinner than a cell of GRID, and needs no simulation
 
 
 @dataclass(frozen=True)
@@ -161,14 +164,14 @@ def _learned_sets(parts: ModelParts, sets: Sets, states: ndarray) -> Figure:
     else:
         plane = _plane(parts.functions, states, names)
     figure, ((axes,),) = panels()
-    axes.scatter(*plane.points.T, c=sets.memberships(values).argmax(axis=1), s=6, **LABEL_COLOURS)
+    axes.scatter(*plane.points.T, c=sets.labels(values), s=6, **LABEL_COLOURS)
+    axes.scatter(*plane.points[sets.uncertain(values)].T, color=BAND_COLOUR, s=6)
     label(axes, f"Learned {sets.kind}", *plane.names)
     return figure
 
 
 def _against_simulation(parts: ModelParts, states: ndarray, system: System, attractors: ndarray) -> Figure:
-    xs, ys = np.linspace(states.min(axis=0), states.max(axis=0), GRID).T
-    points = np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)
+    xs, ys, points = _grid(states, GRID)
     truth = system.basins(points)
     learned = _nearest_attractors(parts, points, attractors)
     maps = {"Simulated basins": truth, f"Learned: {np.mean(learned == truth):.1%} agree": learned}
@@ -186,7 +189,22 @@ def _against_simulation(parts: ModelParts, states: ndarray, system: System, attr
         )
         axes.scatter(*attractors.T, color="white", edgecolor="black")
         label(axes, title, *parts.schema.columns)
+    if parts.sets:
+        _shade_band(row[1], parts.functions, parts.sets, states)
     return figure
+
+
+def _grid(states: ndarray, side: int) -> tuple[ndarray, ndarray, ndarray]:
+    """Return the two axes, and the (side², 2) points, of a grid that spans planar states."""
+    xs, ys = np.linspace(states.min(axis=0), states.max(axis=0), side).T
+    return xs, ys, np.stack(np.meshgrid(xs, ys), axis=-1).reshape(-1, 2)
+
+
+def _shade_band(axes: Axes, functions: Eigenfunctions, sets: Sets, states: ndarray) -> None:
+    xs, ys, points = _grid(states, BAND_GRID)
+    band = sets.uncertain(functions.values(points)).reshape(BAND_GRID, BAND_GRID)
+    picture = np.where(band[..., None], to_rgba(BAND_COLOUR), 0)
+    axes.imshow(picture, extent=(xs[0], xs[-1], ys[0], ys[-1]), origin="lower", aspect="auto")
 
 
 def _nearest_attractors(parts: ModelParts, points: ndarray, attractors: ndarray) -> ndarray:
