@@ -33,6 +33,8 @@ def find_sets(
             sets = replace(sets, kinetics=_without_exits(partition, spacing))
             return with_calibrated_band(sets, functions, dataset)
         found = kinetics(partition.track, sets, eigenvalues, step, spacing)
+        if not np.any(found.rates) and any(grows(modes[j]) for j in sets.modes):
+            continue  # data that grow apart are never seen to cross either
         if all(_decays_by_mixing(modes[j], mixing[j]) for j in sets.modes) or not np.any(found.rates):
             return replace(sets, kind=SetKind.METASTABLE, residence_times=found.residence_times, kinetics=found)
     return None
@@ -50,7 +52,7 @@ def _near_one(mode: Mode, mixing: float, noisy: bool | None) -> bool:
     if noisy is False:  # a basin's mode does not decay at all, as far as its residual can tell
         return bool(abs(1 - mode.eigenvalue) <= np.clip(2 * mode.residual, *BASIN_DISTANCES))
     may_last = (mode.intervals["modulus"][1] or 0) >= 1 - ROUNDING
-    return mode.eigenvalue.real > SLOW and not grows(mode) and (may_last or _decays_by_mixing(mode, mixing))
+    return mode.eigenvalue.real > SLOW and (may_last or _decays_by_mixing(mode, mixing))
 
 
 def _decays_by_mixing(mode: Mode, mixing: float) -> bool:
