@@ -10,7 +10,7 @@ from helpers import FIXTURES, eigenvalues_of, koopower, result_of
 from numpy.testing import assert_allclose
 
 from koopower import load
-from koopower.systems.sampling import Simulation
+from koopower.systems.simulation import Simulation
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 SWEEP = ("system=slow_manifold", "solver=adamw,fast,paper,edmd", "N=200", "widths=[6]", "iterations=2", "epochs=30")

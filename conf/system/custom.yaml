@@ -4,6 +4,7 @@ m: 3
 N: 10000
 widths: [64, 64]
 rollout: 1
+sampling: uniform  # or adaptive
 map: null
 vector_field: null
 drift: null

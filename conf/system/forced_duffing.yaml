@@ -4,6 +4,7 @@ m: 2
 N: 10000
 widths: [64, 64]
 rollout: 1
+sampling: uniform
 dt: 0.1
 integration_step: 0.01
 box: [[-2, 2], [-2, 2]]

@@ -4,6 +4,7 @@ m: 3
 N: 10000
 widths: [64, 64]
 rollout: 1
+sampling: uniform
 dt: 0.01
 integration_step: 0.01
 box: [[-1, 1], [-1, 1]]

@@ -4,6 +4,7 @@ m: 5
 N: 10000
 widths: [64, 64]
 rollout: 1
+sampling: uniform
 dt: 0.25
 integration_step: 0.01
 box: [[-15, 15], [-20, 20], [5, 40]]

@@ -4,3 +4,4 @@ m: 3
 N: 16385
 widths: [32, 32]
 rollout: 1
+sampling: uniform

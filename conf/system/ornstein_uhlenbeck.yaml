@@ -4,4 +4,5 @@ m: 3
 N: 10000
 widths: [16, 16]
 rollout: 1
+sampling: uniform
 dt: 0.5

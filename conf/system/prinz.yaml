@@ -4,5 +4,6 @@ m: 4
 N: 100000
 widths: [32, 32]
 rollout: 1
+sampling: uniform
 dt: 0.02
 integration_step: 0.0002

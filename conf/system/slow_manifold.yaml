@@ -4,4 +4,5 @@ m: 4
 N: 2500
 widths: [16, 16]
 rollout: 1
+sampling: uniform
 box: [[-1, 1], [-1, 1]]

@@ -4,5 +4,6 @@ m: 3
 N: 2500
 widths: [8, 8]
 rollout: 1
+sampling: uniform
 mean: [0.0]
 std: 1.0

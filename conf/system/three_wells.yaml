@@ -4,6 +4,7 @@ m: 3
 N: 10000
 widths: [64, 64]
 rollout: 1
+sampling: uniform
 dt: 1.0
 integration_step: 0.02
 box: [[-1.5, 1.5], [-1.5, 1.5]]

@@ -4,6 +4,7 @@ m: 5
 N: 10000
 widths: [64, 64]
 rollout: 1
+sampling: uniform
 dt: 0.5
 integration_step: 0.01
 box: [[-3, 3], [-3, 3]]

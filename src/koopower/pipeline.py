@@ -1,6 +1,7 @@
 """The one way from pairs to a model, which the command line and the estimator both take."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from koopower.analysis.assess import Assessment, assess
@@ -25,7 +26,7 @@ def learn(
         return outcome, assess(
             outcome.functions,
             outcome.eigenvalues,
-            dataset,
+            replace(dataset, train=dataset.typical) if dataset.typical else dataset,
             settings.which,
             settings.m,
             settings.auto,

@@ -17,7 +17,7 @@ from koopower.networks.encoder import Encoder
 from koopower.networks.features import Architecture, Features
 from koopower.report.findings import _sets
 from koopower.report.portraits import basins
-from koopower.systems.sampling import Simulation
+from koopower.systems.simulation import Simulation
 
 
 @pytest.fixture(autouse=True)

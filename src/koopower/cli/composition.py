@@ -13,13 +13,12 @@ from koopower.cli.folder import Recipe, RunFolder
 from koopower.cli.job import Job
 from koopower.cli.overrides import GROUPS, absolute_paths
 from koopower.cli.processes import with_ranks
-from koopower.cli.user_code import code_names, with_value
+from koopower.cli.user_code import FUNCTION_KEYS, code_names, with_value
 from koopower.defaults import choices, defaults, with_optional_groups
 from koopower.errors import InputError, suggestion
 from koopower.systems.sampling import system_kind
 
 PATH_KEYS = ("path", "successors_path", "topology")
-FUNCTION_KEYS = ("map", "vector_field", "drift", "diffusion", "sampler")
 
 
 def job_folder() -> RunFolder:

@@ -33,12 +33,16 @@ def conclude(job: Job, source: Source, outcome: Outcome, assessment: Assessment,
 
 def _result(job: Job, source: Source, outcome: Outcome, assessment: Assessment, found: Answers) -> Result:
     dataset, history, inputs = source.dataset, _history(outcome), source.dataset.schema.inputs
+    simulation = source.simulation
     return Result(
         status=outcome.status,
         score=float(outcome.score),
         iterations=history[-1].iteration,
-        seconds=outcome.seconds,
+        seconds=outcome.seconds + (float(simulation.seconds) if simulation else 0),
         pairs=dataset.count,
+        simulator_calls=int(simulation.calls) or None if simulation else None,
+        rounds=simulation.rounds.tolist() if simulation else [],
+        steps_ahead=outcome.functions.network.architecture.ahead,
         warnings=[*dataset.notes, *outcome.warnings, *assessment.warnings],
         modes=list(assessment.parts.modes),
         step=dataset.schema.step,

@@ -23,7 +23,7 @@ FIRST_KEYS = {  # which every release has stored
 }
 LATER_SYSTEM_KEYS = (
     *("stride", "trend", "time_axis", "missing", "inputs", "input_box", "reference_input", "periodic"),
-    *("topology", "features", "rank"),
+    *("topology", "features", "rank", "sampling"),
 )
 
 
@@ -57,6 +57,10 @@ class RunFolder:
         inside = self.path.is_relative_to(self.origin)
         return str(self.path.relative_to(self.origin) if inside else self.path)
 
+    def round_checkpoint(self, number: int) -> Path:
+        """Return the checkpoint of a round of adaptive sampling that is not the last."""
+        return self.checkpoint.with_name(f"round_{number}.ckpt")
+
     def resume_command(self) -> str:
         """Return the command that continues the run, with the names of any code of the user's that it needs."""
         names: dict[str, str] = {}
@@ -83,7 +87,7 @@ class RunFolder:
 
     def abandon(self) -> None:
         """Take back what ``begin`` wrote, after a refusal, so that the corrected command can use the folder."""
-        if self.checkpoint.exists():
+        if self.checkpoint.exists() or self.round_checkpoint(1).exists():
             return
         if self._begun:
             for path in [*self._begun, *self.path.glob("tensorboard/events.*")]:

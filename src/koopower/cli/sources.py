@@ -10,7 +10,8 @@ import numpy as np
 from koopower.cli.job import Job
 from koopower.data.dataset import Dataset
 from koopower.errors import InputError, whole_number
-from koopower.systems.sampling import Simulation, build_system, simulate, system_kind
+from koopower.systems.sampling import build_system, round_sizes, simulate, system_kind
+from koopower.systems.simulation import Simulation
 from koopower.systems.system import System
 
 LARGEST_SEED = 2**32 - 1  # of NumPy's global generator
@@ -24,6 +25,8 @@ class Source:
     name: str
     system: System | None = None
     shown_notes: tuple[str, ...] = ()
+    simulation: Simulation | None = None
+    rounds_left: tuple[int, ...] = ()  # the pairs that each is to add
 
 
 def load_source(job: Job, leading: bool) -> Source:
@@ -31,10 +34,25 @@ def load_source(job: Job, leading: bool) -> Source:
     kind = system_kind(job.config["system"])
     if kind == "file":
         return _recorded(job, leading)
+    if _sampling(job) == "adaptive":
+        _require_adaptable(job.config)
+        return _stored(job, _simulator(job)) if job.folder.pairs_file.exists() else _simulated(job, keep=True)
     # A user's simulator is code, which a stored run must not be able to name and have run. Its pairs are kept instead.
     if kind == "custom" and job.resumes:
-        return _stored(job)
+        return _stored(job, None)
     return _simulated(job, keep=kind == "custom" and leading)
+
+
+def simulated_source(job: Job, simulation: Simulation, system: System | None) -> Source:
+    keys = job.config["system"]
+    left = round_sizes(_count(job), _sampling(job))[max(len(simulation.rounds), 1) :]
+    return Source(simulation.dataset(keys.get("reference_input")), keys["name"], system, (), simulation, tuple(left))
+
+
+def seed_global_generators(seed: int) -> None:
+    """A user's simulator may draw from them."""
+    random.seed(seed)
+    np.random.seed(seed)
 
 
 def _recorded(job: Job, leading: bool) -> Source:
@@ -71,22 +89,43 @@ def _split_as_before(job: Job, dataset: Dataset, earlier: Dataset) -> Dataset:
     return earlier if trained_on(job.folder.checkpoint, earlier) else dataset
 
 
-def _stored(job: Job) -> Source:
+def _stored(job: Job, system: System | None) -> Source:
     if not job.folder.pairs_file.exists():
         raise InputError(f"The run in {job.folder} stopped before it had sampled its pairs. Start it anew.")
-    keys, simulation = job.config["system"], Simulation.load(job.folder.pairs_file)
-    return Source(simulation.dataset(keys.get("reference_input")), keys["name"])
+    return simulated_source(job, Simulation.load(job.folder.pairs_file), system)
 
 
 def _simulated(job: Job, keep: bool) -> Source:
-    keys = job.config["system"]
-    seed = whole_number("seed", job.config["seed"], least=0, most=LARGEST_SEED)
-    count = keys["N"] if job.config["N"] is None else job.config["N"]
-    # A user's simulator may draw from the global generators.
-    random.seed(seed)
-    np.random.seed(seed)
-    system = build_system(keys)
-    simulation = simulate(system, count, seed, keys["rollout"])
+    system = _simulator(job)
+    simulation = simulate(system, _count(job), job.config["seed"], job.config["system"]["rollout"], _sampling(job))
     if keep:
         simulation.save(job.folder.pairs_file)
-    return Source(simulation.dataset(keys.get("reference_input")), keys["name"], system)
+    return simulated_source(job, simulation, system)
+
+
+def _simulator(job: Job) -> System:
+    seed_global_generators(whole_number("seed", job.config["seed"], least=0, most=LARGEST_SEED))
+    return build_system(job.config["system"])
+
+
+def _count(job: Job) -> int:
+    return whole_number("N", job.config["system"]["N"] if job.config["N"] is None else job.config["N"])
+
+
+def _sampling(job: Job) -> str:
+    return str(job.config["system"].get("sampling", "uniform"))
+
+
+def _require_adaptable(config: dict[str, Any]) -> None:
+    trainer = config["trainer"]
+    obstacles = {
+        "each round starts training anew, which several processes cannot do. Set trainer.devices=1": (
+            trainer["devices"] not in (1, "auto") or trainer["num_nodes"] != 1
+        ),
+        "the eigenfunctions do not tell which inputs to try. Leave out one of the two": config["system"].get(
+            "input_box"
+        ),
+        "reversible=true needs states that are drawn alike. Leave out one of the two": config.get("reversible"),
+    }
+    for obstacle in (words for words, found in obstacles.items() if found):
+        raise InputError(f"system.sampling=adaptive cannot be used: {obstacle}.")

@@ -9,11 +9,13 @@ from koopower.analysis.failures import Failures
 from koopower.cli.conclusion import conclude
 from koopower.cli.extensions import build_extensions
 from koopower.cli.job import Job
+from koopower.cli.rounds import sample_in_rounds
 from koopower.cli.signals import stop
 from koopower.cli.sources import Source
 from koopower.pipeline import learn
 from koopower.report.monitor import Monitor
 from koopower.report.result import Result
+from koopower.status import Status
 from koopower.training.loop import Outcome, PowerIteration
 from koopower.training.runtime import contained
 from koopower.training.settings import Settings
@@ -23,6 +25,7 @@ def train(job: Job, source: Source, settings: Settings) -> Result:
     """Train, save the model and its report, and return the result."""
     failures = Failures()
     extensions = build_extensions(job.config, job.folder.path)
+    source, checkpoint = sample_in_rounds(job, source, settings, extensions)
     # This waits until the checkpoint has been accepted, so that a refused command changes nothing.
     store_once = cache(lambda: _store_raised_iterations(job))
     with closing(Monitor(source.dataset, settings.iterations, extensions.loggers)) as monitor:
@@ -31,7 +34,9 @@ def train(job: Job, source: Source, settings: Settings) -> Result:
             store_once()
             failures.attempt("Showing progress", lambda: monitor(*progress))
 
-        outcome, assessment = learn(source.dataset, settings, extensions, job.folder.checkpoint, stop, observe)
+        outcome, assessment = learn(source.dataset, settings, extensions, checkpoint, stop, observe)
+        if source.rounds_left:
+            outcome = replace(outcome, status=Status.INTERRUPTED)
         store_once()
         monitor.close_bar()
         result = conclude(job, source, outcome, assessment, failures)

@@ -5,6 +5,7 @@ from typing import Any
 
 FACTORY_KEY = "network.factory"
 TARGET = "_target_"
+FUNCTION_KEYS = ("map", "vector_field", "drift", "diffusion", "sampler")
 INSTANTIATED = ("callbacks", "logger", "optimizer")
 
 
@@ -14,6 +15,9 @@ def code_names(config: dict[str, Any]) -> dict[str, str]:
     names = {FACTORY_KEY: str(factory)} if factory else {}
     for group in INSTANTIATED:
         names |= dict(_targets(group, config.get(group)))
+    system = config["system"]
+    if system.get("sampling") == "adaptive":  # otherwise the stored pairs stand in for the simulator
+        names |= {f"system.{key}": system[key] for key in FUNCTION_KEYS if isinstance(system.get(key), str)}
     return names
 
 

@@ -175,7 +175,8 @@ class Dataset:
     A noisy simulator gives ``repeats``, a second successor for each test state. ``noisy`` is None for a recording,
     where it is not known. A recording has all its pairs in ``whole``. ``notes`` are doubts about it, ``choices`` say
     what was chosen for it, ``incomplete`` that its states lack variables, and ``drifts`` that a trend is left in them.
-    ``row_scatter`` is the spread in each column that the means of a stride cannot give back.
+    ``row_scatter`` is the spread in each column that the means of a stride cannot give back. If some training
+    pairs were placed on purpose, ``typical`` has the others, from which alone shares and means can be taken.
     """
 
     train: Pairs
@@ -193,6 +194,7 @@ class Dataset:
     incomplete: bool = False
     drifts: bool = False
     row_scatter: ndarray | None = None
+    typical: Pairs | None = None
 
     def fingerprint(self) -> str:
         """Return a digest of all the pairs that training sees."""

@@ -52,9 +52,7 @@ def polished(factor: Factor, eigenvalues: ndarray, functions: ndarray) -> tuple[
     return eigenvalues, functions / np.linalg.norm(factor.now @ functions, axis=0)
 
 
-def _step(
-    factor: Factor, eigenvalues: ndarray, functions: ndarray, free: ndarray, j: int
-) -> tuple[complex, ndarray]:
+def _step(factor: Factor, eigenvalues: ndarray, functions: ndarray, free: ndarray, j: int) -> tuple[complex, ndarray]:
     """Solve (K − λ)(g + δ) = Σ aᵢ gᵢ for δ among the ``free`` functions. Then λ moves by its own aⱼ."""
     value, function = eigenvalues[j], functions[:, j]
     operator, root = factor.later - value * factor.now, np.sqrt(RIDGE)

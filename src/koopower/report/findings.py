@@ -19,13 +19,31 @@ LASTING_PERIODS = 100  # a longer timescale loses under 1% in a cycle
 def findings(result: Result) -> list[str]:
     """Return sentences on the inputs, verdicts, sets, oscillations, decay, noise, stability and forecasts."""
     if not result.reference_input:
-        return _of_modes(result) + _forecasts(result) * any(mode.trusted for mode in result.modes[1:])
+        forecasts = _forecasts(result) if any(mode.trusted for mode in result.modes[1:]) else []
+        return _of_modes(result) + forecasts + _simulation(result)
     held = listed(f"{name} = {number(value)}" for name, value in result.reference_input.items())
     return [
         f"The modes are those of the system with its inputs held at {held}.",
         *_of_modes(result),
         *_forecasts(result),
+        *_simulation(result),
     ]
+
+
+def _simulation(result: Result) -> list[str]:
+    """Say what the simulator was asked, and whether a learned flow stood in for it."""
+    found = []
+    if result.steps_ahead:
+        found.append(
+            f"A learned flow fits the pairs, and the eigenfunctions look {result.steps_ahead} steps ahead along it."
+        )
+    if result.simulator_calls:
+        rounds = f" in {len(result.rounds)} rounds" * (len(result.rounds) > 1)
+        found.append(
+            f"The simulator was called on {result.simulator_calls:,} states: {result.pairs:,} for training{rounds}, "
+            "and the rest for checks."
+        )
+    return found
 
 
 def _of_modes(result: Result) -> list[str]:

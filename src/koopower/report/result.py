@@ -36,6 +36,9 @@ class Result:
     iterations: int
     seconds: float
     pairs: int
+    simulator_calls: int | None = None
+    rounds: list[int] = field(default_factory=list)
+    steps_ahead: int = 0
     warnings: list[str]
     modes: list[Mode]
     step: float

@@ -1,29 +1,24 @@
 """From the keys of a system to its training, validation and test pairs."""
 
-import io
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field, fields
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
 
-from koopower.data.dataset import MIN_PAIRS, Dataset, Schema
-from koopower.data.driving import describe_inputs
-from koopower.data.pairs import Pairs, Source
-from koopower.data.redundancy import informative_columns
+from koopower.data.dataset import MIN_PAIRS
 from koopower.errors import InputError, one_of, whole_number
-from koopower.files import check_version, damaged, write_atomically
 from koopower.limits import MAX_ROWS, require_memory
 from koopower.systems import diffusions, flows, forced, maps
 from koopower.systems.custom import custom
-from koopower.systems.samplers import FixedSampler, Sampler
-from koopower.systems.system import System
+from koopower.systems.samplers import CHUNK_STATES, AdaptiveSampler, FixedSampler, Sampler
+from koopower.systems.simulation import Simulation
+from koopower.systems.system import Advance, System
 
-FORMAT_VERSION = 2  # version 1 has no inputs or angles
+ROUND_SHARES = {"uniform": [1.0], "adaptive": [0.5, 0.25, 0.25]}  # of N
 TEST_PAIRS = 20_000
 VALIDATION_PAIRS = (4000, 20_000)
 PATHS, PATH_STEPS = 1024, 20  # half of them choose among forecasts, and half test them
@@ -61,94 +56,77 @@ def build_system(config: dict[str, Any]) -> System:
     return BUILDERS[one_of("system", system_kind(config), BUILDERS)](config)
 
 
-@dataclass(frozen=True)
-class Simulation:
-    """Each part is (2, n, d): states and successors. ``test`` has a second successor too, if there is noise.
-
-    ``paths`` is (trajectories, rows, d). ``dt`` is NaN for a map without a time step. Each row ends with the
-    inputs that ``input_names`` has, and ``angles`` numbers the columns that are such.
-    """
-
-    train: ndarray
-    validation: ndarray
-    test: ndarray
-    paths: ndarray
-    columns: ndarray
-    dt: ndarray
-    input_names: ndarray = field(default_factory=lambda: np.empty(0, dtype=str))
-    angles: ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
-
-    @property
-    def noisy(self) -> bool:
-        return len(self.test) == 3
-
-    def dataset(self, reference_input: Any = None) -> Dataset:
-        train, validation, test = (
-            self._driven(Pairs.of(*part[:2])) for part in (self.train, self.validation, self.test)
-        )
-        paths, validation_paths = map(self._along, np.array_split(self.paths, 2))
-        names, timed = self.columns.tolist(), not np.isnan(self.dt)
-        kept, notes = informative_columns(train, names)
-        schema = Schema(
-            columns=names,
-            periods=[2 * np.pi * (j in self.angles) for j in range(len(names))],
-            kept=kept,
-            dt=float(self.dt) if timed else 1.0,
-            time_unit="time units" if timed else "steps",
-            inputs=describe_inputs(self.input_names.tolist(), train, reference_input) if train.input_rows else None,
-        )
-        repeats = self.test[2, :, : len(names)] if self.noisy else None
-        parts = train, validation, test, paths, validation_paths
-        return Dataset(*parts, schema, len(train), self.noisy, repeats, tuple(notes))
-
-    def _driven(self, pairs: Pairs) -> Pairs:
-        return pairs.with_inputs(len(self.input_names), rows=1)
-
-    def _along(self, paths: ndarray) -> Pairs:
-        """Without noise, later states crowd onto the attractors, where a forecast is too easy to tell anything."""
-        count, length, width = paths.shape
-        rows, starts = paths.reshape(-1, width), np.arange(count) * length
-        runs = np.column_stack([0 * starts, starts, np.full(count, length - 1 if self.noisy else 1), starts + length])
-        return self._driven(Pairs((Source(rows, rows),), runs, shift=1))
-
-    def save(self, path: Path) -> None:
-        buffer = io.BytesIO()
-        np.savez(buffer, format_version=FORMAT_VERSION, **asdict(self))
-        write_atomically(path, buffer.getvalue())
-
-    @classmethod
-    def load(cls, path: Path) -> "Simulation":
-        try:
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-                check_version(path, {"format_version": int(archive["format_version"])}, FORMAT_VERSION)
-                return cls(**{one.name: archive[one.name] for one in fields(cls) if one.name in archive})
-        except InputError:
-            raise
-        except Exception as error:
-            raise damaged(path, error) from error
+def round_sizes(count: int, sampling: str) -> list[int]:
+    """Return how many of the ``count`` training pairs each round samples."""
+    shares = ROUND_SHARES[one_of("system.sampling", sampling, ROUND_SHARES)]
+    count = whole_number("N", count, int(MIN_PAIRS / shares[0]), MAX_ROWS)
+    later = [int(share * count) for share in shares[1:]]
+    return [count - sum(later), *later]
 
 
-def simulate(system: System, count: int, seed: int, rollout: int = 1) -> Simulation:
-    """Sample ``count`` training pairs, and fresh ones to hold out.
+def simulate(system: System, count: int, seed: int, rollout: int = 1, sampling: str = "uniform") -> Simulation:
+    """Sample the first round of ``count`` training pairs, which by default is all, and fresh ones to hold out.
 
     With ``rollout`` above 1, training states are followed for that many steps, and each step gives a pair.
     """
-    count = whole_number("N", count, MIN_PAIRS, MAX_ROWS)
-    rollout = whole_number("system.rollout", rollout, most=count)
+    first, *later = round_sizes(count, sampling)
+    rollout = whole_number("system.rollout", rollout, most=first)
     require_memory(32 * (count + TEST_PAIRS) * len(system.columns), f"Sampling N={count:,} pairs", "Lower N.")
     trial_rng, train_rng, validation_rng, test_rng, path_rng = np.random.default_rng(seed).spawn(5)
+    counter = _Counter(system.advance)
+    system = replace(system, advance=counter)
     noisy = _is_noisy(system, trial_rng)
-    sampler: Sampler = FixedSampler(rollout)
+    train = FixedSampler(rollout)(system, first, train_rng)
+    validation = FixedSampler()(system, int(np.clip(count // 5, *VALIDATION_PAIRS)), validation_rng)
+    test = FixedSampler(successors=2 if noisy else 1)(system, TEST_PAIRS, test_rng)
+    paths = _paths(system, path_rng)
     return Simulation(
-        train=sampler(system, count, train_rng),
-        validation=FixedSampler()(system, int(np.clip(count // 5, *VALIDATION_PAIRS)), validation_rng),
-        test=FixedSampler(successors=2 if noisy else 1)(system, TEST_PAIRS, test_rng),
-        paths=_paths(system, path_rng),
+        train=_observed(system, train),
+        validation=_observed(system, validation),
+        test=_observed(system, test),
+        paths=paths,
         columns=np.array(system.columns),
         dt=np.array(system.dt or np.nan),
         input_names=np.array(system.inputs, dtype=str),
         angles=np.array(system.angles, dtype=int),
+        calls=np.array(counter.calls),
+        rounds=np.array([first]),
+        unobserved=train if later else np.empty(0),
     )
+
+
+def with_next_round(
+    simulation: Simulation, system: System, count: int, seed: int, eigenfunctions: Callable[[ndarray], ndarray]
+) -> Simulation:
+    """Add ``count`` training pairs, placed by the ``eigenfunctions`` of those so far."""
+    sampler: Sampler = AdaptiveSampler(simulation.unobserved, eigenfunctions)
+    pairs = sampler(system, count, np.random.default_rng([seed, len(simulation.rounds)]))
+    return replace(
+        simulation,
+        train=np.concatenate([simulation.train, _observed(system, pairs)], axis=1),
+        unobserved=np.concatenate([simulation.unobserved, pairs], axis=1),
+        calls=simulation.calls + count,
+        rounds=np.append(simulation.rounds, count),
+    )
+
+
+class _Counter:
+    """A simulator that counts the states that it is given."""
+
+    def __init__(self, advance: Advance) -> None:
+        self.advance, self.calls = advance, 0
+
+    def __call__(self, states: ndarray, rng: Generator) -> ndarray:
+        self.calls += len(states)
+        return self.advance(states, rng)
+
+
+def _observed(system: System, pairs: ndarray) -> ndarray:
+    """Observe (·, n, d) states, a few at a time, since each may become many values."""
+    if system.observe is None:
+        return pairs
+    chunks = np.array_split(pairs, 1 + pairs.shape[1] // CHUNK_STATES, axis=1)
+    return np.concatenate([np.array([system.observe(side) for side in chunk]) for chunk in chunks], axis=1)
 
 
 def _is_noisy(system: System, rng: Generator) -> bool:

@@ -48,7 +48,7 @@ class Batches:
 
 
 class SnapshotPairs(pl.LightningDataModule):
-    """The training and validation pairs, encoded. It never holds the test pairs.
+    """The training and validation pairs, encoded. It never reads the test pairs.
 
     ``probe`` is a sample of the encoded training states, the same in every process. With an ``advance``, each
     state comes after what that gives for it.

@@ -113,7 +113,8 @@ class PowerIteration:
         status = halted or self._status()
         iterate = self.refit.best if status == Status.INTERRUPTED else self.refit.final()
         found = Eigenpairs(self._functions(iterate), iterate.eigenvalues, iterate.record.residual)
-        if self.scheme.polishes and status != Status.INTERRUPTED and self.refit.pairs.advance is None:
+        wanted = status != Status.INTERRUPTED and self.trainer.is_global_zero
+        if wanted and self.scheme.polishes and self.refit.pairs.advance is None:  # a flow has its own error
             found = polish(found, self.refit.pairs.dataset)
         return Outcome(
             functions=found.functions,

@@ -42,7 +42,7 @@ def learn_flow(train: ndarray, validation: ndarray, rng: Generator) -> tuple[Flo
     dimension, found = train.shape[2], []
     with np.errstate(all="ignore"):  # a flow that overflows is refused like any other bad one
         for units in UNITS_PER_COORDINATE:
-            flow = _fitted(Flow.at_rest(dimension, units * (dimension + 2), rng), *train, rng)
+            flow = _fitted(Flow.at_rest(dimension, units * (dimension + 2), rng), train[0], train[1], rng)
             error = float(np.sqrt(np.mean((flow(validation[0]) - validation[1]) ** 2)))
             found.append((flow, error if np.isfinite(error) else np.inf))
             if error < CLOSE_ENOUGH:
