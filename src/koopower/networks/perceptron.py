@@ -13,17 +13,22 @@ from koopower.networks.workspace import Workspace
 
 ACTIVATIONS = ("tanh", "silu")
 _MINUS_ONE = torch.tensor(-1.0)
-_DERIVATIVES = {"tanh": torch.ops.aten.tanh_backward.grad_input, "silu": torch.ops.aten.silu_backward.grad_input}
 
 
 class _Layer(NamedTuple):
-    """What the backward pass needs of a hidden layer. ``kept`` is the value that its activation's derivative takes."""
+    """What the backward pass needs of a hidden layer. ``sigmoids`` are those in its SiLU, if it has that."""
 
     weights: Tensor
     inputs: Tensor
     outputs: Tensor
-    kept: Tensor
-    activation: str
+    sigmoids: Tensor | None
+
+    def differentiate(self, error: Tensor) -> None:
+        """Multiply the error by the activation's slope, in place. SiLU's is σ + y (1 − σ), for its output y."""
+        if self.sigmoids is None:
+            torch.ops.aten.tanh_backward.grad_input(error, self.outputs, grad_input=error)
+        else:
+            error.mul_(self.sigmoids.addcmul_(self.sigmoids, self.outputs, value=-1).add_(self.outputs))
 
 
 class Perceptron(nn.Module):
@@ -50,9 +55,8 @@ class Perceptron(nn.Module):
                 layer[-1].normal_(0, 0.5, generator=generator)
 
     def hidden(self, inputs: Tensor) -> Tensor:
-        """Return the last hidden layer. For a few states, iterating the list itself would cost more than the layers."""
-        for layer, activation in zip(self.layers._parameters.values(), self.activations, strict=False):
-            assert layer is not None
+        """Return the last hidden layer."""
+        for layer, activation in zip(self._matrices(), self.activations, strict=False):
             if activation == "tanh":
                 # tanh z = 2σ(2z) − 1, and on a CPU the sigmoid is several times as fast as tanh.
                 inputs = torch.addmm(layer[-1], inputs, layer[:-1], beta=2, alpha=2).sigmoid_()
@@ -60,6 +64,10 @@ class Perceptron(nn.Module):
             else:
                 inputs = nn.functional.silu(torch.addmm(layer[-1], inputs, layer[:-1]), inplace=True)
         return inputs
+
+    def _matrices(self) -> list[Tensor]:
+        """For a few states, iterating the ParameterList itself would cost more than the layers do."""
+        return [layer for layer in self.layers._parameters.values() if layer is not None]
 
     def frozen_hidden(self) -> Callable[[ndarray], ndarray]:
         """Return ``hidden`` in NumPy. A free run steps a few states at a time, and then torch's calls cost most."""
@@ -85,7 +93,7 @@ class Perceptron(nn.Module):
 
         This equals autograd's gradient, without its graph, its temporaries and its slow tanh.
         """
-        *layers, head = self.layers.parameters()
+        *layers, head = self._matrices()
         tape = _record_forward(layers, self.activations, inputs, work)
         hidden = tape[-1].outputs
         width = hidden.shape[1]
@@ -103,21 +111,19 @@ class Perceptron(nn.Module):
         return loss
 
 
-def _record_forward(
-    layers: list[nn.Parameter], activations: list[str], inputs: Tensor, work: Workspace
-) -> list[_Layer]:
+def _record_forward(layers: list[Tensor], activations: list[str], inputs: Tensor, work: Workspace) -> list[_Layer]:
     """Evaluate the hidden layers into scratch memory."""
     tape = []
     for depth, (weights, activation) in enumerate(zip(layers, activations, strict=True)):
-        kept = outputs = work.scratch(depth, len(inputs), weights.shape[1])
+        outputs, sigmoids = work.scratch(depth, len(inputs), weights.shape[1]), None
         if activation == "tanh":
             torch.addmm(weights[-1], inputs, weights[:-1], beta=2, alpha=2, out=outputs).sigmoid_()
             torch.add(_MINUS_ONE, outputs, alpha=2, out=outputs)
         else:
-            kept = work.scratch(("before", depth), *outputs.shape)
-            torch.addmm(weights[-1], inputs, weights[:-1], out=kept)
-            torch.ops.aten.silu.out(kept, out=outputs)
-        tape.append(_Layer(weights, inputs, outputs, kept, activation))
+            torch.addmm(weights[-1], inputs, weights[:-1], out=outputs)
+            sigmoids = torch.sigmoid(outputs, out=work.scratch(("sigmoids", depth), *outputs.shape))
+            outputs.mul_(sigmoids)
+        tape.append(_Layer(weights, inputs, outputs, sigmoids))
         inputs = outputs
     return tape
 
@@ -126,8 +132,8 @@ def _propagate_back(tape: list[_Layer], error: Tensor, above: Tensor, work: Work
     """Add the hidden layers' gradients, given the (n, outputs) ``error`` of the layer ``above`` them."""
     ones = work.scratch("ones", len(error))
     for turn, layer in enumerate(reversed(tape)):
-        error = torch.mm(error, above.T, out=work.scratch(("error", turn % 2), *layer.kept.shape))
-        _DERIVATIVES[layer.activation](error, layer.kept, grad_input=error)
+        error = torch.mm(error, above.T, out=work.scratch(("error", turn % 2), *layer.outputs.shape))
+        layer.differentiate(error)
         gradient = work.gradients[layer.weights]
         gradient[:-1].addmm_(layer.inputs.T, error)
         gradient[-1].addmv_(error.T, ones)

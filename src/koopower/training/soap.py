@@ -1,6 +1,5 @@
 """SOAP (Vyas et al., 2024): Adam in the eigenbasis of Shampoo's preconditioner."""
 
-import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -28,20 +27,25 @@ class Soap(torch.optim.Optimizer):
         if closure is not None:
             closure()
         for group in self.param_groups:
-            (first, second), layers = group["betas"], group["params"]
+            layers = group["params"]
             states = [self.state[layer] for layer in layers]
-            rotated = [_observe(self.state[layer], _as_matrix(layer.grad), second) for layer in layers]
-            means, squares = ([state[key] for state in states] for key in ("rotated_mean", "square"))
-            torch._foreach_lerp_(means, rotated, 1 - first)
-            torch._foreach_lerp_(squares, torch._foreach_mul(rotated, rotated), 1 - second)
-            sizes = torch._foreach_sqrt(squares)
-            torch._foreach_add_(sizes, 1e-10)
-            steps = states[0]["steps"]
-            correction = math.sqrt(1 - second**steps) / (1 - first**steps)
-            for layer, state, update in zip(layers, states, torch._foreach_div(means, sizes), strict=True):
+            gradients = [_as_matrix(layer.grad) for layer in layers]
+            rotated = [_observe(*one, group["betas"][1]) for one in zip(states, gradients, strict=True)]
+            for layer, state, update in zip(layers, states, _adam(states, rotated, *group["betas"]), strict=True):
                 # Just after a change of basis the second moments belong to other directions, and the ratio can be huge.
-                update.clamp_(-1 / correction, 1 / correction)
-                layer.add_(_from_eigenbasis(state, update).view_as(layer), alpha=-group["lr"] * correction)
+                layer.add_(_from_eigenbasis(state, update.clamp_(-1, 1)).view_as(layer), alpha=group["lr"])
+
+
+def _adam(states: list[dict[str, Any]], gradients: list[Tensor], first: float, second: float) -> list[Tensor]:
+    """Update Adam's moments, and return its steps at a rate of 1. Its fused kernel does all layers in one call."""
+    updates = [torch.zeros_like(gradient) for gradient in gradients]
+    means, squares = ([state[key] for state in states] for key in ("rotated_mean", "square"))
+    count = torch.tensor(float(states[0]["steps"]), device=updates[0].device)
+    options = {"lr": 1.0, "beta1": first, "beta2": second, "eps": 1e-10, "weight_decay": 0.0}
+    torch._fused_adam_(
+        updates, gradients, means, squares, [], [count] * len(states), amsgrad=False, maximize=False, **options
+    )
+    return updates
 
 
 def _as_matrix(gradient: Tensor) -> Tensor:
