@@ -1,5 +1,7 @@
 """Where ``conf/`` is. It states every default once, for the command line and the estimator alike."""
 
+from copy import deepcopy
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,13 @@ def defaults(group: str | None = None, name: str = "train") -> dict[str, Any]:
     folder = CONF
     if group is not None:
         folder, name = CONF / group, one_of(group, name, choices(group))
-    return dict(yaml.safe_load((folder / f"{name}.yaml").read_text(encoding="utf-8")))
+    return deepcopy(_parsed((folder / f"{name}.yaml").read_text(encoding="utf-8")))
+
+
+@cache
+def _parsed(text: str) -> dict[str, Any]:
+    """Parsing takes as long as a step of a small fit, and a command asks for the same file many times."""
+    return dict(yaml.safe_load(text))
 
 
 def with_optional_groups(config: dict[str, Any]) -> dict[str, Any]:

@@ -1,9 +1,10 @@
 """Whether earlier rows tell something about the future that the state does not, so that variables are missing."""
 
+from itertools import product
+
 import numpy as np
 from numpy import ndarray
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.spatial.distance import cdist
 
 from koopower.data.excerpts import compressed
 from koopower.linalg.bases import least_squares
@@ -49,14 +50,21 @@ def gain_from_the_past(parts: list[ndarray], delays: int, window: int, must_recu
     allowed = max(LEAST_GAIN, CHANCE_GAIN / np.sqrt(len(samples))) * informed + ROUNDING
     if linear - informed <= allowed:
         return 0.0
-    bumps = (with_bumps(state, width) for state in (read, predicted) for width in BUMP_WIDTHS)
     blocks = LONG_BLOCKS if must_recur else SHORT_BLOCKS
-    nonlinear = min(held_out_error(features, future, blocks, BUMP_RIDGE) for features in bumps)
+    coarseness = min(BUMP_ERROR, _squared_spacing(_squared_distances(read)))
+
+    def excused(informed: float) -> float:
+        return max(allowed, min(coarseness, (linear - informed) / 2))
+
+    nonlinear = np.inf
+    for width, state in product(BUMP_WIDTHS[::-1], (read, predicted)):
+        nonlinear = min(nonlinear, held_out_error(with_bumps(state, width), future, blocks, BUMP_RIDGE))
+        if nonlinear <= excused(informed):  # even if the window had no error at all
+            return 0.0
     both = np.hstack([read, predicted])
     richer = (np.hstack([past, with_bumps(both, width)]) for width in BUMP_WIDTHS)
     informed = min(informed, *(held_out_error(features, future, blocks, BUMP_RIDGE) for features in richer))
-    coarseness = min(BUMP_ERROR, _squared_spacing(_squared_distances(read)))
-    if nonlinear - informed <= max(allowed, min(coarseness, (linear - informed) / 2)):
+    if nonlinear - informed <= excused(informed):
         return 0.0
     return 1 - informed / min(linear, nonlinear)
 
@@ -95,6 +103,8 @@ def _squared_distances(state: ndarray) -> ndarray:
 
     A recording that repeats itself has few distinct states, which a bump for each would learn by heart.
     """
+    from scipy.spatial.distance import cdist  # which is slow to import, and which a forecast does without
+
     distinct = np.unique(state.round(DISTINCT_DIGITS), axis=0)
     count = np.clip(len(distinct) // SAMPLES_PER_COORDINATE, 1, MOST_BUMPS)
     centers = np.random.default_rng(0).permutation(distinct)[:count]
@@ -108,11 +118,13 @@ def _squared_spacing(squares: ndarray) -> float:
 def held_out_error(known: ndarray, targets: ndarray, blocks: int, ridge: float = 0.0) -> float:
     """Return the mean square error of a regression, cross-validated over interleaved blocks of time."""
     design = _with_constant(known)
-    gram, cross = design.T @ design + ridge * len(design) * np.eye(design.shape[1]), design.T @ targets
-    folds = np.arange(len(design)) * blocks // len(design) % FOLDS
+    numbers = np.arange(len(design)) * blocks // len(design) % FOLDS
+    folds = [(design[numbers == number], targets[numbers == number]) for number in range(FOLDS)]
+    grams, crosses = [held.T @ held for held, _ in folds], [held.T @ wanted for held, wanted in folds]
+    gram, cross = sum(grams) + ridge * len(design) * np.eye(design.shape[1]), sum(crosses)
+    solve = np.linalg.solve if ridge else least_squares  # a ridge gives full rank, and elimination is far quicker
     error = 0.0
-    for fold in range(FOLDS):
-        held, wanted = design[folds == fold], targets[folds == fold]
-        weights = least_squares(gram - held.T @ held, cross - held.T @ wanted)
+    for (held, wanted), own_gram, own_cross in zip(folds, grams, crosses, strict=True):
+        weights = solve(gram - own_gram, cross - own_cross)
         error += float(((wanted - held @ weights) ** 2).sum())
     return error / len(design)

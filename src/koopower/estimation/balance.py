@@ -1,5 +1,7 @@
 """Detailed balance in a recording: the modes from all its pairs, and whether it looks reversible at all."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 from numpy import ndarray
 
@@ -12,6 +14,8 @@ from koopower.model.sets import with_constant
 from koopower.networks.eigenfunctions import Eigenfunctions
 
 SAMPLE = 20_000
+CHUNK_PAIRS = 4096
+KEPT_VALUES = 2**23  # 64 MB; more features than that are computed again for the second pass
 COORDINATES, PROBED_MODES = 4, 6
 CERTAIN = 5  # standard errors, since some fifty circulations are tested
 NOTICEABLE = 0.1  # of the steps of the two functions
@@ -19,19 +23,25 @@ NOTICEABLE = 0.1  # of the steps of the two functions
 
 def balanced_modes(functions: Eigenfunctions, pairs: Pairs) -> tuple[Eigenfunctions, ndarray]:
     """Return the eigenpairs within the span of the ``functions``, from all the pairs in both directions."""
-    weights = equilibrium_weights(_feature_moments(functions, pairs, np.eye(len(functions.coefficients))[0]))
-    both_ways = symmetrized(_feature_moments(functions, pairs, weights))
+    fit_in_memory = 2 * len(pairs) * len(functions.coefficients) <= KEPT_VALUES
+    kept = [*_feature_chunks(functions, pairs)] if fit_in_memory else []
+    weights = equilibrium_weights(_moments(kept or _feature_chunks(functions, pairs)))
+    weighted = (
+        both * root_weights(both[:, : len(weights)], weights) for both in kept or _feature_chunks(functions, pairs)
+    )
+    both_ways = symmetrized(_moments(weighted))
     values, turned = within_span(both_ways, functions.coefficients[:, 1:].real)
     return functions.recombined(np.hstack([np.eye(len(turned), 1), turned])), np.append(1 + 0j, values)
 
 
-def _feature_moments(functions: Eigenfunctions, pairs: Pairs, weights: ndarray) -> Moments:
-    sums = np.zeros(())
-    for chunk in pairs.chunks(4096):
-        now, later = (with_constant(functions.feature_values(side)) for side in chunk)
-        both = np.hstack([now, later]) * root_weights(now, weights)
-        sums = sums + both.T @ both
-    return Moments.of_sums(sums)
+def _feature_chunks(functions: Eigenfunctions, pairs: Pairs) -> Iterator[ndarray]:
+    """Yield [1, features] at the states and at the successors, side by side."""
+    for chunk in pairs.chunks(CHUNK_PAIRS):
+        yield np.hstack([with_constant(functions.feature_values(side)) for side in chunk])
+
+
+def _moments(chunks: Iterable[ndarray]) -> Moments:
+    return Moments.of_sums(sum((both.T @ both for both in chunks), np.zeros(())))
 
 
 def circulates(functions: Eigenfunctions, pairs: Pairs) -> bool:

@@ -1,6 +1,6 @@
 """The size of a forecast's errors, from free runs on pairs that it did not fit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import takewhile
 
@@ -11,15 +11,14 @@ from koopower.data.angles import rolled, wrapped
 from koopower.data.dataset import Dataset
 from koopower.forecasting.episodes import Episodes
 from koopower.model.forecast import LEVELS, NORMAL_WIDTHS, Forecaster
-from koopower.model.predictors import Scenarios
 
 FEWEST_ERRORS = 10
 
-Forecast = Callable[[Scenarios, ndarray], ndarray]
+Check = tuple[ndarray, Episodes]  # forecasts, and the episodes that they are for
 
 
-def calibrated(forecaster: Forecaster, dataset: Dataset, checks: Sequence[tuple[Forecast, Episodes]]) -> Forecaster:
-    """Add the quantiles of the errors of the ``checks``, each a forecast and episodes that it has not seen."""
+def calibrated(forecaster: Forecaster, dataset: Dataset, checks: Sequence[Check]) -> Forecaster:
+    """Add the quantiles of the errors of the ``checks``, whose episodes their forecasts have not seen."""
     errors = np.vstack([_errors(*check, dataset, len(forecaster.horizons)) for check in checks])
     known = [one[np.isfinite(one[:, 0])] for one in errors.swapaxes(0, 1)]
     measured = [np.quantile(one, LEVELS, axis=0) for one in takewhile(lambda one: len(one) >= FEWEST_ERRORS, known)]
@@ -31,10 +30,10 @@ def calibrated(forecaster: Forecaster, dataset: Dataset, checks: Sequence[tuple[
     return replace(forecaster, widths=widths)
 
 
-def _errors(forecast: Forecast, episodes: Episodes, dataset: Dataset, horizons: int) -> ndarray:
+def _errors(forecasts: ndarray, episodes: Episodes, dataset: Dataset, horizons: int) -> ndarray:
     """Return the (n, horizons, d) sizes of the errors in the user's units, with NaN where the truth is not known."""
     periods = dataset.schema.periods
-    forecasts, truth = rolled(forecast(episodes.scenarios, episodes.steps), periods), rolled(episodes.truth, periods)
+    forecasts, truth = rolled(forecasts, periods), rolled(episodes.truth, periods)
     with np.errstate(all="ignore"):
         sizes = np.nan_to_num(np.abs(wrapped(forecasts - truth, periods)), nan=1e300, posinf=1e300)
     errors = np.full((len(truth), horizons, len(periods)), np.nan)

@@ -52,6 +52,10 @@ class Episodes:
     def up_to(self, last: int) -> "Episodes":
         return replace(self, steps=self.steps[self.steps <= last], truth=self.truth[:, self.steps <= last])
 
+    def at(self, place: int) -> "Episodes":
+        """Keep only the horizon at this place among the ``steps``."""
+        return replace(self, steps=self.steps[[place]], truth=self.truth[:, [place]])
+
     def thinned(self, most: int) -> "Episodes":
         kept = slice(None, None, -(-len(self.truth) // most))
         return Episodes(

@@ -6,6 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.dataset import Dataset
+from koopower.estimation.remembering import remembering
 from koopower.forecasting.bands import calibrated
 from koopower.forecasting.drifting import drifting_forecaster, wanders
 from koopower.forecasting.dynamics import best_dynamics
@@ -45,18 +46,24 @@ class Driven:
         steps = checks[0][1].steps
         forecaster = Forecaster((dynamics,), steps, np.ones((len(steps), 1)), trials.columns.extent)
         tested = Episodes.of(dataset.paths, dataset, steps)
-        forecaster = calibrated(forecaster, dataset, [*checks, (forecaster, tested)])
+        runs = [(model(one.scenarios, one.steps), one) for model, one in (*checks, (forecaster, tested))]
+        forecaster = calibrated(forecaster, dataset, runs)
         return cls(dynamics, forecaster, excitation_doubts(regression, dataset) + wall_notes(dynamics))
 
 
 def fit_forecaster(lifting: Lifting, modes: list[Mode], duals: Duals | None, dataset: Dataset) -> Forecaster:
     """Blend, at each horizon, the predictors of a system without inputs."""
+    with remembering(lifting.functions.network):
+        return _fit_forecaster(lifting, modes, duals, dataset)
+
+
+def _fit_forecaster(lifting: Lifting, modes: list[Mode], duals: Duals | None, dataset: Dataset) -> Forecaster:
     trials = _trials(dataset, _reach(modes, dataset.schema.step))
     eigenvalues = np.array([mode.eigenvalue for mode in modes])
     dominant = _dominant(lifting, eigenvalues, duals, trials)
     simple: list[Predictor] = [dominant, lifting.mean(), Persistence(dataset.schema), *_far(dominant, dataset, trials)]
     if len(dataset.schema.columns) > MOST_COLUMNS:
-        return trials.blend(simple)
+        return trials.blend(simple)[0]
 
     regression = StepRegression.of(Regressors(lifting.functions, dataset.schema), dataset.train, dataset.validation)
     if dataset.train.shift and (dataset.drifts or wanders(modes, dataset)):
@@ -65,10 +72,11 @@ def fit_forecaster(lifting: Lifting, modes: list[Mode], duals: Duals | None, dat
     if regression.best_ridges != regression.linear_ridges:
         best = _stepping(regression, regression.best_ridges, trials)
     steps = [best] if best.regressors.nonlinear and _may_step(best, trials, dataset) else []
-    blend = trials.blend([dominant, linear, *simple[1:], *_lifted(lifting, trials), *steps])
+    blend, validated = trials.blend([dominant, linear, *simple[1:], *_lifted(lifting, trials)], steps)
     forecaster = blend.led_by(best if best.regressors.nonlinear else linear)
     tested = Episodes.of(dataset.paths, dataset, forecaster.horizons)
-    return calibrated(forecaster, dataset, [(forecaster, trials.episodes), (forecaster, tested)])
+    checks = [(validated, trials.episodes), (forecaster(tested.scenarios, tested.steps), tested)]
+    return calibrated(forecaster, dataset, checks)
 
 
 def _trials(dataset: Dataset, reach: int) -> Trials:

@@ -1,14 +1,15 @@
 """Held-out free runs, which choose among predictors and blend them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
 import scipy.optimize
 from numpy import ndarray
 
-from koopower.data.angles import rolled
+from koopower.data.angles import rolled, unrolled
 from koopower.data.dataset import Dataset
 from koopower.forecasting.episodes import Episodes, mean_squares
 from koopower.model.forecast import Forecaster, to_linear
@@ -59,9 +60,13 @@ class Trials:
     episodes: Episodes
     columns: Columns
 
-    def misses(self, predictor: Predictor) -> ndarray:
+    def run(self, predictor: Predictor) -> ndarray:
+        """Return the (n, horizons, ·) forecasts for the episodes."""
         with np.errstate(all="ignore"):
-            return self.columns.misses(self.episodes, predictor(self.episodes.scenarios, self.episodes.steps))
+            return predictor(self.episodes.scenarios, self.episodes.steps)
+
+    def misses(self, predictor: Predictor) -> ndarray:
+        return self.columns.misses(self.episodes, self.run(predictor))
 
     def loss(self, predictor: Predictor) -> float:
         return log_error(self.misses(predictor))
@@ -98,13 +103,37 @@ class Trials:
         chosen = self.best(replace(model, limits=one) for one in options) if telling else model
         return options[0] if chosen.limits is None else chosen.limits
 
-    def blend(self, predictors: list[Predictor]) -> Forecaster:
-        """At each horizon take the best blend, or the first of the predictors that is nearly as good alone."""
-        misses = np.stack([*map(self.misses, predictors)], axis=-1)
+    def blend(self, predictors: list[Predictor], steps: Sequence[Stepping] = ()) -> tuple[Forecaster, ndarray]:
+        """At each horizon take the best blend, or the first of the predictors that is nearly as good alone.
+
+        Return it with its forecasts for the episodes. ``steps`` are further predictors, which are costly to run.
+        """
+        runs = [*map(self.run, predictors), *map(self._run_until_lost, steps)]
+        predictors = [*predictors, *steps]
+        misses = np.stack([self.columns.misses(self.episodes, run) for run in runs], axis=-1)
         by_horizon = (one.reshape(-1, len(predictors)) for one in misses.swapaxes(0, 1))
         shares = np.array([_least_blend(one[np.isfinite(one[:, 0])]) for one in by_horizon])
         used = np.flatnonzero(shares.any(axis=0))
-        return Forecaster(tuple(predictors[j] for j in used), self.episodes.steps, shares[:, used], self.columns.extent)
+        kept = tuple(predictors[j] for j in used)
+        with np.errstate(all="ignore"):  # a predictor may run away at a horizon where it has no share
+            parts = [np.where(shares[:, [j]] > 0, shares[:, [j]] * runs[j], 0) for j in used]
+            return Forecaster(kept, self.episodes.steps, shares[:, used], self.columns.extent), np.sum(parts, axis=0)
+
+    def _run_until_lost(self, model: Stepping) -> ndarray:
+        """A free run that is no better than the mean will not find its way back, so its later forecasts are NaN."""
+        episodes, forecasts = self.episodes, np.full(self.episodes.truth.shape, np.nan)
+        of_mean = mean_squares(self.columns.misses(episodes, self.columns.mean))
+        columns, planned = len(model.schema.columns), episodes.scenarios.planned
+        with np.errstate(all="ignore"):
+            states = model.start(episodes.scenarios)
+            for place, (done, step) in enumerate(pairwise([0, *episodes.steps])):
+                for index in range(done, step):
+                    states = model.advance(states, planned[:, index])
+                forecasts[:, place] = unrolled(states[:, -columns:], model.schema.periods)
+                misses = self.columns.misses(episodes.at(place), forecasts[:, [place]])
+                if mean_squares(misses)[0] > (1 - CLEAR_GAIN) * of_mean[place]:
+                    break
+        return forecasts
 
 
 def log_error(misses: ndarray) -> float:

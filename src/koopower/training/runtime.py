@@ -5,11 +5,13 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from koopower.networks.threads import torch_threads
@@ -26,7 +28,7 @@ def contained(settings: Settings) -> Iterator[None]:
     """Silence Lightning and share out the cores, and afterwards leave everything as it was found."""
     threads = settings.trainer.threads or _own_share_of_threads(settings.trainer.devices)
     # NumPy's matrices here are small, and its idle threads would spin against torch's.
-    one_for_numpy = threadpool_limits({"libscipy_openblas": 1, "libopenblas": 1})
+    one_for_numpy = _thread_pools().limit(limits={"libscipy_openblas": 1, "libopenblas": 1})
     with one_for_numpy, torch_threads(threads), _quiet_lightning(), _restored_environment():
         os.environ["OMP_NUM_THREADS"] = str(threads)  # for the processes that DDP starts
         os.environ.pop("PL_GLOBAL_SEED", None)  # or each fit would reseed the caller's generators
@@ -52,6 +54,13 @@ def share_buffers(network: torch.nn.Module, trainer: pl.Trainer) -> None:
     if trainer.world_size > 1:
         for buffer in network.buffers():
             torch.distributed.broadcast(buffer, 0)
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Finding them means reading the list of all loaded libraries, so it is done once, when SciPy's is among them."""
+    import_module("scipy.linalg")
+    return ThreadpoolController()
 
 
 def _own_share_of_threads(processes: int) -> int:
