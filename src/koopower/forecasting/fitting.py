@@ -46,8 +46,8 @@ class Driven:
         steps = checks[0][1].steps
         forecaster = Forecaster((dynamics,), steps, np.ones((len(steps), 1)), trials.columns.extent)
         tested = Episodes.of(dataset.paths, dataset, steps)
-        runs = [(model(one.scenarios, one.steps), one) for model, one in (*checks, (forecaster, tested))]
-        forecaster = calibrated(forecaster, dataset, runs)
+        runs = [(model(episodes.scenarios, episodes.steps), episodes) for model, episodes in checks]
+        forecaster = calibrated(forecaster, dataset, [*runs, (forecaster(tested.scenarios, tested.steps), tested)])
         return cls(dynamics, forecaster, excitation_doubts(regression, dataset) + wall_notes(dynamics))
 
 
