@@ -1,12 +1,13 @@
 """``koopower analyze``: train on a recording, with every setting chosen from the data."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from koopower.cli.inspection import AUTOMATIC, file_keys
 from koopower.cli.launch import launch
 from koopower.cli.overrides import quoted
-from koopower.data.recording import read_recording
+from koopower.data.recording import read_ahead
 from koopower.defaults import defaults
 from koopower.errors import InputError
 from koopower.formats.options import Options
@@ -19,19 +20,20 @@ def analyze(words: list[str]) -> int:
     keys = AUTOMATIC | file_keys([word for word in words if word not in settings])
     if not keys.get("path"):
         raise InputError("No file was named. Give the recording, as in: koopower analyze data.csv")
-    which = "share" if _is_field_or_cycle(defaults("system", "file") | keys) else "largest"
-    chosen = {"system": "file", "solver": "fast", "m": "auto", "which": which}
     given = {_key(word) for word in settings}
-    overrides = [f"{key}={value}" for key, value in chosen.items() if key not in given]
-    overrides += [quoted(f"system.{key}", value) for key, value in keys.items() if value is not None]
-    return launch([*overrides, *settings])
+    with ExitStack() as during_run:
+        by_share = "which" not in given and _is_field_or_cycle(defaults("system", "file") | keys, during_run)
+        chosen = {"system": "file", "solver": "fast", "m": "auto", "which": "share" if by_share else "largest"}
+        overrides = [f"{key}={value}" for key, value in chosen.items() if key not in given]
+        overrides += [quoted(f"system.{key}", value) for key, value in keys.items() if value is not None]
+        return launch([*overrides, *settings])
 
 
-def _is_field_or_cycle(keys: dict[str, Any]) -> bool:
-    """A field may be large, and its shape is known without reading all of it."""
+def _is_field_or_cycle(keys: dict[str, Any], during_run: ExitStack) -> bool:
+    """A field may be large, and its shape is known without reading all of it. Any other is kept for the run."""
     if keys["time_axis"] is not None and read_tables(keys["path"], Options.of(**keys))[0].state_shape:
         return True
-    recording = read_recording(keys)
+    recording = during_run.enter_context(read_ahead(keys))
     return recording.oscillates or recording.schema.layout.is_field
 
 

@@ -5,9 +5,11 @@ from typing import Any
 
 from koopower.cli.overrides import parsed, quoted, shell
 from koopower.data.dataset import Schema
-from koopower.data.recording import Recording, read_recording
+from koopower.data.recording import Recording, from_trajectories, read_recording
 from koopower.defaults import defaults
 from koopower.errors import listed, one_of
+from koopower.formats.options import Options
+from koopower.formats.readers import read_tables
 
 AUTOMATIC = {"delays": "auto", "trend": "auto"}
 
@@ -51,8 +53,7 @@ def describe(recording: Recording) -> str:
 
 def inspect(words: list[str]) -> int:
     keys = file_keys(words)
-    recording = read_recording(defaults("system", "file") | keys)
-    automatic = read_recording(defaults("system", "file") | AUTOMATIC | keys)
+    recording, automatic = _as_given_and_automatic(keys)
     print(describe(recording))
     for choice in automatic.choices:
         if choice not in recording.choices:
@@ -63,6 +64,17 @@ def inspect(words: list[str]) -> int:
     print(f"\nTo analyze: koopower analyze {shell(words)}")
     print(f"To train: koopower train {shell(['system=file', 'solver=fast', *settings])}")
     return 0
+
+
+def _as_given_and_automatic(keys: dict[str, Any]) -> tuple[Recording, Recording]:
+    """Return the recording with the defaults, and as ``analyze`` would take it, from one reading of the files."""
+    if keys.get("successors_path"):  # ready-made pairs have no window or trend to choose
+        recording = read_recording(defaults("system", "file") | keys)
+        return recording, recording
+    given, automatic = Options.of(**keys), Options.of(**AUTOMATIC | keys)
+    tables = read_tables(keys.get("path"), given)
+    recording = from_trajectories(tables, given)
+    return recording, recording if automatic == given else from_trajectories(tables, automatic)
 
 
 def _chosen_keys(schema: Schema, given: dict[str, Any]) -> dict[str, Any]:

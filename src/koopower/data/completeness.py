@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+import scipy
 from numpy import ndarray
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -103,12 +104,10 @@ def _squared_distances(state: ndarray) -> ndarray:
 
     A recording that repeats itself has few distinct states, which a bump for each would learn by heart.
     """
-    from scipy.spatial.distance import cdist  # which is slow to import, and which a forecast does without
-
     distinct = np.unique(state.round(DISTINCT_DIGITS), axis=0)
     count = np.clip(len(distinct) // SAMPLES_PER_COORDINATE, 1, MOST_BUMPS)
     centers = np.random.default_rng(0).permutation(distinct)[:count]
-    return cdist(state, centers, "sqeuclidean")
+    return scipy.spatial.distance.cdist(state, centers, "sqeuclidean")
 
 
 def _squared_spacing(squares: ndarray) -> float:

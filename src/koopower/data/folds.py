@@ -4,8 +4,8 @@ from dataclasses import replace
 from itertools import chain
 
 import numpy as np
+import scipy
 from numpy import ndarray
-from scipy.spatial import KDTree
 
 from koopower.data.angles import unrolled
 from koopower.data.dataset import Dataset, Schema
@@ -75,7 +75,7 @@ def _have_rare_states(blocks: list[Pairs], parts: ndarray, schema: Schema) -> nd
 
     held_out, far = parts[owners] != TRAIN, np.zeros(len(points), dtype=bool)
     for side in (held_out, ~held_out):
-        distances = KDTree(points[~side]).query(points[side], eps=NEARLY_NEAREST)[0]
+        distances = scipy.spatial.KDTree(points[~side]).query(points[side], eps=NEARLY_NEAREST)[0]
         far[side] = distances > FAR * np.quantile(distances, USUAL) + ROUNDING
     return np.bincount(owners[far], minlength=len(blocks)) >= max(FEWEST_RARE_STATES, RARE_SHARE * len(samples[0]))
 

@@ -1,8 +1,8 @@
 """Rows at uneven times, brought onto an even grid. A spline keeps an oscillation's amplitude, where lines would not."""
 
 import numpy as np
+import scipy  # which imports its parts on first use; this one takes half a second
 from numpy import ndarray
-from scipy.interpolate import make_interp_spline
 
 DEGREE = 3
 CLOSEST = 0.1  # of a step; a spline through noisy rows that are closer than this would swing wildly
@@ -20,7 +20,7 @@ def resampled(times: ndarray, rows: ndarray, dt: float, periods: list[float]) ->
     lowest = rows[:, angles].min(axis=0)
     for j in angles:
         rows[:, j] = np.unwrap(rows[:, j], period=periods[j])
-    even = make_interp_spline(times - times[0], rows, min(DEGREE, len(times) - 1))(grid - times[0])
+    even = scipy.interpolate.make_interp_spline(times - times[0], rows, min(DEGREE, len(times) - 1))(grid - times[0])
     even[:, angles] = lowest + (even[:, angles] - lowest) % np.array(periods)[angles]
     return grid, even
 

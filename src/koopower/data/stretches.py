@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy import ndarray
 
 from koopower.data.angles import mean_rows
 from koopower.data.pairs import CHUNK_VALUES, Pairs, Source
-from koopower.data.series import Series
 from koopower.limits import require_memory
+
+if TYPE_CHECKING:  # it imports pandas, which a simulator and a report do without
+    from koopower.data.series import Series
 
 SMALL_SOURCE_BYTES = 2**20
 MOST_JOINED_BYTES = 2**28
@@ -31,7 +34,7 @@ class Stretches:
     clock: ndarray
 
     @classmethod
-    def of(cls, series: list[Series]) -> "Stretches":
+    def of(cls, series: list["Series"]) -> "Stretches":
         start, stop = np.vstack([one.stretches for one in series]).T
         firsts = np.cumsum([0, *(one.trajectories for one in series[:-1])])
         return cls(

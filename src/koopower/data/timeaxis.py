@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 from numpy import ndarray
-from scipy.ndimage import median_filter
 
 from koopower.errors import counted
 
@@ -74,7 +74,8 @@ def _uneven_steps(steps: ndarray, joined: ndarray, name: str, notes: list[str]) 
     """Any step will do for the grid, so it is the mean one in two digits. No spline is to bridge much more."""
     forward = joined & (steps > 0)
     local = forward.copy()
-    local[forward] = steps[forward] <= UNEVEN_GAP * median_filter(steps[forward], NEIGHBOURS, mode="mirror")
+    usual = scipy.ndimage.median_filter(steps[forward], NEIGHBOURS, mode="mirror")
+    local[forward] = steps[forward] <= UNEVEN_GAP * usual
     dt = float(f"{steps[local].mean():.2g}")
     bridged = forward & ((local & (steps <= (1 + UNEVEN_GAP) * dt)) | (steps <= GAP * dt))
     shortest, longest = steps[bridged].min(), steps[bridged].max()

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
-import scipy.fft
-import scipy.special
+import scipy
 from numpy import ndarray
 from numpy.polynomial import legendre
 
