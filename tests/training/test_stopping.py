@@ -59,3 +59,21 @@ def test_patience_is_as_given_however_many_pairs_there_are():
 def test_an_unsettled_run_names_its_likely_cause(held_out, trained, change, cause):
     history = [record(k, change=change, held_out=held_out, trained=trained) for k in range(12)]
     assert cause in stopping().diagnosis(history, history[0])
+
+
+def exact(iteration, search_doubt=0.01):
+    return record(iteration, search_doubt=search_doubt, held_out=1e-8)
+
+
+def test_a_sharp_start_is_the_answer_unless_a_fit_has_more_to_do():
+    assert last_iteration(stopping(), exact) == 0
+    assert last_iteration(Stopping(stopping().settings, must_fit=True), exact) == 1
+
+
+def test_the_algorithm_as_printed_runs_every_iteration_from_a_sharp_start():
+    assert last_iteration(Stopping(configure("tanh", "paper", N=100, iterations=7)[1]), exact) == 7
+
+
+def test_exact_lesser_modes_do_not_end_the_run_while_a_dominant_target_is_being_learned():
+    doubts = [0.04, 0.3, 0.25, 0.2]
+    assert last_iteration(stopping(), lambda k: exact(k, doubts[min(k, 3)])) == 3 + 2 + 3

@@ -12,6 +12,7 @@ from koopower.training.settings import Settings
 
 LEAST_GAIN = 0.01  # so that a mode that is already sharp is not polished for long
 STANDARD_ERRORS = 2
+SHARP_TARGETS = 0.025  # a doubt, so a misfit of 5%; the firm ridge of the search leaves exact modes with about 2%
 DEFAULT_PATIENCE = 3  # by which a solver that runs every iteration is judged
 STILL = (0.01, 0.3)  # the range of turning, in one iteration, that a residual can excuse
 TURNING_EXCUSED = 3  # residuals: a subspace cannot be pinned down more finely than its residual
@@ -19,21 +20,28 @@ TURNING_EXCUSED = 3  # residuals: a subspace cannot be pinned down more finely t
 
 @dataclass(frozen=True)
 class Stopping:
-    """Stop at a negligible residual, or once nothing has improved for a while. docs/algorithm.md has the rule."""
+    """Stop at a negligible residual, or once nothing has improved for a while. docs/algorithm.md has the rule.
+
+    A sharp start is the answer, unless there is more to a fit than its modes. ``must_fit`` says so where a step under
+    inputs is to be learned, or the user's callbacks or optimiser are to run. Arguments for the Trainer count as well.
+    """
 
     settings: Settings
+    must_fit: bool = False
 
     def finished(self, history: list[Record], best: Record) -> bool:
         patience = self.settings.solver.patience
         if history[-1].iteration >= self.settings.iterations:
             return True
-        if patience is None or len(history) == 1:
+        if patience is None:
             return False
+        if len(history) == 1:
+            return self._sharp(best) and not (self.must_fit or self.settings.trainer.arguments)
         return self.settled(history, best) or self._overdue(history) >= patience
 
     def settled(self, history: list[Record], best: Record) -> bool:
         """Whether the residuals are negligible, or have stopped improving on a subspace that has stopped moving."""
-        if best.residual <= self.settings.solver.tolerance:
+        if self._sharp(best):
             return True
         still = history[-1].change <= np.clip(TURNING_EXCUSED * best.residual, *STILL)
         return bool(still and self._overdue(history) >= 0)
@@ -43,6 +51,10 @@ class Stopping:
         cause = self._likely_cause(history, best)
         return f"Not converged after {counted(history[-1].iteration, 'iteration')}. The likely cause is {cause}."
 
+    def _sharp(self, record: Record) -> bool:
+        """Exact modes need not be the dominant ones. Those show first as targets that the features cannot yet hold."""
+        return record.residual <= self.settings.solver.tolerance and record.search_doubt <= SHARP_TARGETS
+
     def _overdue(self, history: list[Record]) -> int:
         """Return by how many iterations the wait for progress has run out. A run that has come far waits longer."""
         solver, progressed = self.settings.solver, self._last_progress(history)
@@ -51,7 +63,13 @@ class Stopping:
 
     def _last_progress(self, history: list[Record]) -> int:
         """The score alone would not do: an early eigenvalue may be too large by luck, or belong to a lesser mode."""
-        return max(self._last_fall(history, attrgetter(name)) for name in ("score", "doubt", "search_doubt"))
+        falls = [self._last_fall(history, attrgetter(name)) for name in ("score", "doubt", "search_doubt")]
+        if history[0].residual <= self.settings.solver.tolerance:
+            # The targets began as these exact modes. If their doubt has risen, a more dominant one has been taken up.
+            hardest = max(history, key=attrgetter("search_doubt"))
+            if hardest.search_doubt > SHARP_TARGETS:
+                falls.append(self._last_fall(history[history.index(hardest) :], attrgetter("search_doubt")))
+        return max(falls)
 
     def _last_fall(self, history: list[Record], measure: Callable[[Record], float]) -> int:
         """Return the last iteration in which ``measure`` had fallen clearly since the one before that did."""
