@@ -68,7 +68,7 @@ class PowerIteration:
         extensions = extensions or Extensions()
         self.settings = settings
         self.scheme = build_scheme(settings, dataset.schema)
-        self.stopping = Stopping(settings)
+        self.stopping = Stopping(settings, bool(dataset.schema.inputs or extensions.callbacks or extensions.optimizer))
         if not self.scheme.fits and (extensions.optimizer or extensions.callbacks):
             raise InputError(f"solver={settings.solver.name} makes no fits. Leave out the optimizer and the callbacks.")
         self.encoder = Encoder(dataset.schema)
@@ -107,6 +107,10 @@ class PowerIteration:
                 "The features overflow on these states. Lower solver.degree or solver.gain, or remove outliers."
             )
         self.checkpoints.save(self.trainer, len(self.refit.history), self._seconds())
+
+        if len(self.refit.history) == 1:  # Lightning finalises the loggers only after a fit
+            for logger in self.trainer.loggers:
+                logger.finalize("success")
 
         status = halted or self._status()
         iterate = self.refit.best if status == Status.INTERRUPTED else self.refit.final()
