@@ -6,6 +6,7 @@ from pathlib import Path
 
 from koopower.analysis.assess import Assessment, assess
 from koopower.data.dataset import Dataset
+from koopower.estimation.remembering import remembering
 from koopower.training.extensions import Extensions
 from koopower.training.loop import Observer, Outcome, PowerIteration
 from koopower.training.runtime import contained
@@ -23,12 +24,15 @@ def learn(
     """Iterate on the training and validation pairs, estimate from all pairs, and judge the modes on the test pairs."""
     with contained(settings):
         outcome = PowerIteration(dataset, settings, checkpoint, stop_requested, extensions).run(observe)
-        return outcome, assess(
-            outcome.functions,
-            outcome.eigenvalues,
-            replace(dataset, train=dataset.typical) if dataset.typical else dataset,
-            settings.which,
-            settings.m,
-            settings.auto,
-            settings.reversible,
-        )
+        judged = replace(dataset, train=dataset.typical) if dataset.typical else dataset
+        with remembering(outcome.functions.network):
+            assessment = assess(
+                outcome.functions,
+                outcome.eigenvalues,
+                judged,
+                settings.which,
+                settings.m,
+                settings.auto,
+                settings.reversible,
+            )
+        return outcome, assessment

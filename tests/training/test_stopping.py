@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 from helpers import configure, train
 
@@ -61,13 +63,14 @@ def test_an_unsettled_run_names_its_likely_cause(held_out, trained, change, caus
     assert cause in stopping().diagnosis(history, history[0])
 
 
-def exact(iteration, search_doubt=0.01):
-    return record(iteration, search_doubt=search_doubt, held_out=1e-8)
+def exact(iteration, search_doubt=0.01, linear=True):
+    return replace(record(iteration, search_doubt=search_doubt, held_out=1e-8), linear=linear)
 
 
-def test_a_sharp_start_is_the_answer_unless_a_fit_has_more_to_do():
+def test_a_sharp_linear_start_is_the_answer_unless_a_fit_has_more_to_do():
     assert last_iteration(stopping(), exact) == 0
     assert last_iteration(Stopping(stopping().settings, must_fit=True), exact) == 1
+    assert last_iteration(stopping(), lambda k: exact(k, linear=False)) == 1
 
 
 def test_the_algorithm_as_printed_runs_every_iteration_from_a_sharp_start():

@@ -55,7 +55,7 @@ class FeatureTable:
 def remembering(network: Features) -> Iterator[None]:
     """Give a frozen float64 ``network`` a FeatureTable for the while. Within another such block, that one's serves."""
     small = sum(weights.numel() for weights in network.parameters()) < FEWEST_WEIGHTS
-    if small or isinstance(network.forward, FeatureTable):
+    if (small and not network.architecture.ahead) or isinstance(network.forward, FeatureTable):
         yield
         return
     shape = network.architecture.inputs, network.count_features(network.architecture)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
-from scipy.sparse.csgraph import breadth_first_order
 
 NEARLY_SURE = 0.9
 UNSEEN = math.log(10)  # the mean number of exits at which seeing none has a chance of a tenth
@@ -62,7 +61,7 @@ class Kinetics:
 
 def leading_to(rates: ndarray, targets: list[int]) -> ndarray:
     """Return whether some chain of jumps leads from each set to one of the ``targets``."""
-    found = np.zeros(len(rates), dtype=bool)
-    for target in targets:
-        found[breadth_first_order(rates.T > 0, target, return_predecessors=False)] = True
+    found = np.isin(np.arange(len(rates)), targets)
+    for _ in range(len(rates)):
+        found |= (rates[:, found] > 0).any(axis=1)
     return found

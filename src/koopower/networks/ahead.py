@@ -6,9 +6,8 @@ the windings of a basin's edge as finely as the flow does.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Self
 
-import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor, nn
@@ -17,15 +16,10 @@ from koopower.networks.features import Architecture, Features
 from koopower.networks.flow import NODES, SHARES, SUBSTEPS, Flow
 
 CHUNK_STATES = 2048  # whose terms stay in a core's own cache
-REMEMBERED_STATES = 2**17  # about 20 MB
 
 
 class Advance(nn.Module):
-    """Takes (n, d) encoded states so many ``steps`` along a Flow, and standardises them again.
-
-    That costs some twenty times as much as a network, and the analysis asks about the same states again and again.
-    So where nothing is to be differentiated or traced, it remembers its answers.
-    """
+    """Takes (n, d) encoded states so many ``steps`` along a Flow, and standardises them again."""
 
     inner: Tensor
     outer: Tensor
@@ -35,7 +29,6 @@ class Advance(nn.Module):
     def __init__(self, dimension: int, units: int, steps: int) -> None:
         super().__init__()
         self.steps = steps
-        self._known: dict[bytes, bytes] = {}
         self.register_buffer("inner", torch.zeros(units, dimension + 1, dtype=torch.float64))
         self.register_buffer("outer", torch.zeros(dimension, units + dimension + 1, dtype=torch.float64))
         self.register_buffer("center", torch.zeros(dimension, dtype=torch.float64))
@@ -48,30 +41,14 @@ class Advance(nn.Module):
             advance.get_buffer(name).copy_(torch.as_tensor(values))
         return advance
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_known": {}}
-
     @property
     def flow(self) -> Flow:
         return Flow(self.inner.numpy(), self.outer.numpy())
 
     def forward(self, inputs: Tensor) -> Tensor:
-        plain = inputs.is_cpu and inputs.dtype == torch.float64 and not inputs.requires_grad
-        if not plain or torch.is_grad_enabled() or torch.jit.is_tracing():
+        if torch.jit.is_tracing():  # a trace would fix the number of chunks
             return self._integrated(inputs)
-        return torch.from_numpy(self._recalled(inputs.numpy()))
-
-    def _recalled(self, states: ndarray) -> ndarray:
-        keys = _row_bytes(states)
-        if len(self._known) > REMEMBERED_STATES:
-            self._known = {}
-        known = self._known
-        new = [row for row, key in enumerate(keys) if key not in known]
-        for start in range(0, len(new), CHUNK_STATES):
-            chunk = states[new[start : start + CHUNK_STATES]]
-            ends = self._integrated(torch.from_numpy(chunk)).numpy()
-            known.update(zip(_row_bytes(chunk), _row_bytes(ends), strict=True))
-        return np.frombuffer(bytearray().join(map(known.__getitem__, keys))).reshape(states.shape)
+        return torch.cat([self._integrated(chunk) for chunk in inputs.split(CHUNK_STATES)])
 
     def _integrated(self, inputs: Tensor) -> Tensor:
         """This is ``Flow`` in torch's own operations, so that it can be differentiated and exported."""
@@ -110,6 +87,9 @@ class Ahead(Features):
         """Return the network whose weights are still to be loaded."""
         return cls(trunk, Advance(architecture.inputs, architecture.flow_units, architecture.ahead))
 
+    def count_features(self, architecture: Architecture) -> int:  # type: ignore[override]
+        return self.trunk.count_features(architecture)
+
     def hidden(self, inputs: Tensor) -> Tensor:
         return self.trunk.hidden(self.advance(inputs))
 
@@ -122,7 +102,3 @@ class Ahead(Features):
 
     def forward(self, inputs: Tensor) -> Tensor:
         return torch.cat([self.hidden(inputs), inputs], dim=1)
-
-
-def _row_bytes(rows: ndarray) -> list[bytes]:
-    return np.ascontiguousarray(rows).view(f"V{rows.itemsize * rows.shape[1]}").ravel().tolist()

@@ -65,7 +65,7 @@ def _of_modes(result: Result) -> list[str]:
         found += _oscillation(j, result.modes[j], unit)
     found += _slowest_decay(others, unit)
     if answers.estimation:
-        found += _noise(answers.estimation) + _origins(answers.estimation)
+        found += _noise(answers.estimation) + (_origins(answers.estimation) if result.iterations else [])
     return found + _stability(answers.stability)
 
 

@@ -10,6 +10,7 @@ class Record:
 
     ``score``, ``doubt``, ``search_doubt`` and ``noise`` are those of the Ritz step. ``change`` is the sine of the
     angle by which the subspace turned, and ``orthonormality`` the largest error in the iterated functions' Gram matrix.
+    The eigenfunctions may be ``linear`` in the state and sharp, so that a network has nothing to add.
     """
 
     iteration: int
@@ -23,6 +24,7 @@ class Record:
     noise: float
     change: float
     orthonormality: float
+    linear: bool = False
 
     @property
     def residual(self) -> float:

@@ -117,7 +117,7 @@ class PowerIteration:
         status = halted or self._status()
         iterate = self.refit.best if status == Status.INTERRUPTED else self.refit.final()
         found = Eigenpairs(self._functions(iterate), iterate.eigenvalues, iterate.record.residual)
-        wanted = status != Status.INTERRUPTED and self.trainer.is_global_zero
+        wanted = status != Status.INTERRUPTED and self.trainer.is_global_zero and not iterate.record.linear
         if wanted and self.scheme.polishes and self.refit.pairs.advance is None:  # a flow has its own error
             found = polish(found, self.refit.pairs.dataset)
         return Outcome(

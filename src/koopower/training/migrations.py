@@ -14,7 +14,7 @@ def from_version_1(stored: dict[str, Any]) -> dict[str, Any]:
     """
     refit = stored["callbacks"]["QRRefit"]
     history = refit["history"]
-    unknown = {"score": math.inf, "doubt": math.inf, "search_doubt": math.inf, "noise": 0.0}
+    unknown = {"score": math.inf, "doubt": math.inf, "search_doubt": math.inf, "noise": 0.0, "linear": False}
     names = [field.name for field in fields(Record)]
     best_eigenvalues = refit["best_eigenvalues"].tolist()
     state = {

@@ -35,7 +35,7 @@ def polish(trained: Eigenpairs, dataset: Dataset) -> Eigenpairs:
     """
     functions = trained.functions
     suitable = dataset.schema.inputs is None and len(functions.coefficients) <= MOST_FEATURES
-    if not suitable or functions.is_linear or not EXACT < trained.residual < NEARLY_EXACT:
+    if not suitable or not EXACT < trained.residual < NEARLY_EXACT:
         return trained
     trials = _Trials(trained, dataset.train.sample(MOST_PAIRS), dataset.validation.sample(MOST_PAIRS))
     best = unscaled = trials.polished(functions)

@@ -62,7 +62,8 @@ class QRRefit(pl.Callback):
     def start(self) -> None:
         """Make iteration 0, the Ritz step on the untrained network, or on a copy that starts better."""
         self.step = self._ritz_step(self.network, self.rows)
-        if self.step.residuals.max() < HOPEFUL_START:
+        linear = self.step.is_sharp_and_linear(self.network.linear_count)
+        if self.step.residuals.max() < HOPEFUL_START and not linear:
             self._try_smoother_starts()
         self._try_focused_start()
         if self.step.residuals.max() > ACCURATE_START:
@@ -205,6 +206,7 @@ class QRRefit(pl.Callback):
             noise=step.noise,
             change=subspace_distance(earlier_values, self.probe_values) if self.history else math.nan,
             orthonormality=float(np.abs(gram - np.eye(len(gram))).max(initial=0)),
+            linear=step.is_sharp_and_linear(self.network.linear_count),
         )
         if not self.history or self.scheme.prefers(record.score, self.best.record.score):
             self.best = Iterate(copy.deepcopy(self.network), step.eigenvalues, step.coefficients, record)

@@ -22,7 +22,7 @@ TURNING_EXCUSED = 3  # residuals: a subspace cannot be pinned down more finely t
 class Stopping:
     """Stop at a negligible residual, or once nothing has improved for a while. docs/algorithm.md has the rule.
 
-    A sharp start is the answer, unless there is more to a fit than its modes. ``must_fit`` says so where a step under
+    A sharp linear start is the answer, unless there is more to a fit than its modes. ``must_fit`` says so where a step under
     inputs is to be learned, or the user's callbacks or optimiser are to run. Arguments for the Trainer count as well.
     """
 
@@ -36,7 +36,7 @@ class Stopping:
         if patience is None:
             return False
         if len(history) == 1:
-            return self._sharp(best) and not (self.must_fit or self.settings.trainer.arguments)
+            return best.linear and self._sharp(best) and not (self.must_fit or self.settings.trainer.arguments)
         return self.settled(history, best) or self._overdue(history) >= patience
 
     def settled(self, history: list[Record], best: Record) -> bool:
@@ -53,7 +53,8 @@ class Stopping:
 
     def _sharp(self, record: Record) -> bool:
         """Exact modes need not be the dominant ones. Those show first as targets that the features cannot yet hold."""
-        return record.residual <= self.settings.solver.tolerance and record.search_doubt <= SHARP_TARGETS
+        exact = record.linear or record.residual <= self.settings.solver.tolerance
+        return exact and record.search_doubt <= SHARP_TARGETS
 
     def _overdue(self, history: list[Record]) -> int:
         """Return by how many iterations the wait for progress has run out. A run that has come far waits longer."""

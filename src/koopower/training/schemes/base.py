@@ -4,15 +4,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor
 
 from koopower.data.dataset import Schema
 from koopower.errors import InputError
-from koopower.linalg.moments import Moments, residuals
+from koopower.linalg.bases import least_squares
+from koopower.linalg.moments import Moments, quadratic, residuals
 from koopower.networks.features import Architecture, Factory, Features
 from koopower.training.settings import Settings
+
+SHARP_LINEAR = 0.003  # of a mode's change in a step, and of its size
 
 Targets = Callable[[Tensor, Tensor], Tensor]  # from encoded states and successors to the values that a fit aims at
 
@@ -40,6 +44,18 @@ class RitzStep:
     def residuals(self) -> ndarray:
         """Those of the eigenfunctions, on the validation pairs."""
         return residuals(self.validation, self.eigenvalues, self.coefficients)
+
+    def is_sharp_and_linear(self, linear_count: int) -> bool:
+        """Whether the constant and the last so many features span the eigenfunctions, and those leave nothing to learn.
+
+        Over a short step any smooth function has a small residual, so it is held against the mode's own change.
+        """
+        if not linear_count or (self.residuals[1:] > SHARP_LINEAR * np.abs(1 - self.eigenvalues[1:])).any():
+            return False
+        linear, gram = np.r_[0, -linear_count:0], self.train.xx
+        beyond = self.coefficients.copy()
+        beyond[linear] -= least_squares(gram[np.ix_(linear, linear)], gram[linear] @ self.coefficients)
+        return bool(quadratic(gram, beyond).real.max() <= SHARP_LINEAR**2)
 
 
 class Scheme(ABC):
