@@ -37,7 +37,7 @@ def bare_products(sizes: list[int], rows: int) -> Callable[[], None]:
 
 
 class Stopwatch(pl.Callback):
-    """Times each fit from its first batch to its last, with Lightning and the drawing of batches, and then the floor."""
+    """Times each fit from its first batch to its last, with all that Lightning adds, and then the floor."""
 
     def __init__(self) -> None:
         self.steps: list[float] = []
@@ -67,10 +67,9 @@ def main() -> None:
     with contained(settings):
         PowerIteration(problem.dataset(0), settings, extensions=Extensions(callbacks=[stopwatch])).run()
     ratios = np.divide(stopwatch.steps, stopwatch.floors)
-    print(
-        f"A step takes {1e3 * np.median(stopwatch.steps):.2f} ms, and its products {1e3 * np.median(stopwatch.floors):.2f} "
-        f"ms: {np.median(ratios):.2f} times the floor ({ratios.min():.2f} to {ratios.max():.2f} over {FITS} fits)."
-    )
+    step, floor = (1e3 * np.median(seconds) for seconds in (stopwatch.steps, stopwatch.floors))
+    print(f"A step takes {step:.2f} ms, and its products {floor:.2f} ms.")
+    print(f"That is {np.median(ratios):.2f} times the floor ({ratios.min():.2f} to {ratios.max():.2f} in {FITS} fits).")
 
 
 if __name__ == "__main__":
