@@ -18,21 +18,23 @@ from koopower.report.canvas import label, panels, png
 from koopower.report.tables import aligned
 
 Results = dict[str, dict[str, list[dict[str, Any]]]]
-PEERS = ["edmd", "deeptime VAMPnet", "kooplearn contrastive", "kooplearn Nyström"]
+PEERS = ["edmd", "deeptime VAMPnet", "kooplearn contrastive", "kooplearn Nyström", "Markov model"]
+LINEAR_PEERS = ["PyDMD", "BOPDMD", "subspace identification"]
 PLAN = {
     "tanh": ["reference", "fast", "adamw", *PEERS],
-    "duffing": ["reference", "fast", "adamw", *PEERS],
+    "duffing": ["reference", "fast", "adamw", *PEERS, "step map"],
     "prinz": ["fast", *PEERS],
     "noisy_logistic": ["fast", *PEERS],
     "van_der_pol": ["fast", *PEERS, "PyDMD"],
     "slow_manifold": ["fast", "edmd", "PyDMD"],
-    "wake": ["fast", "adamw", "PyDMD"],
-    "wake_settled": ["fast", "adamw", "PyDMD"],
+    "wake": ["fast", "adamw", *LINEAR_PEERS],
+    "wake_settled": ["fast", "adamw", *LINEAR_PEERS],
 }
 QUICK = {
     "tanh": ["reference", "fast", "edmd", "kooplearn Nyström"],
     "duffing": ["reference", "fast", "edmd", "deeptime VAMPnet"],
 }
+MARKERS = "osD^v<>PX*p"  # one for each method
 SEEDS = {"prinz": 5, "noisy_logistic": 20, "noisy_logistic_100k": 20}  # where sampling noise sets the error
 SCALING = {"ten times N": ("duffing", "duffing_100k"), "ten times the dimension": ("sines_100", "sines_1000")}
 
@@ -98,7 +100,7 @@ def plot(results: Results) -> bytes:
         for colour, method in enumerate(METHODS):
             if rows := results[name].get(method):
                 points = np.array([(row["seconds"], row["error"]) for row in rows]).T
-                (handles[method],) = axes.loglog(*points, "osD^v<>"[colour], color=f"C{colour}", alpha=0.75)
+                (handles[method],) = axes.loglog(*points, MARKERS[colour], color=f"C{colour}", alpha=0.75)
         label(axes, name, "seconds", PROBLEMS[name].error)
     for axes in grid.flat[len(compared) :]:
         axes.axis("off")

@@ -10,7 +10,9 @@ import scipy.linalg
 import torch
 from numpy import ndarray
 
+from benchmarks.linear_peers import bopdmd, subspace_identification
 from benchmarks.problems import Estimate, Problem
+from benchmarks.rivals import markov_model, standardized_pairs, step_map, whole_recording
 from koopower.data.dataset import Dataset
 from koopower.defaults import defaults
 from koopower.training.loop import Outcome, PowerIteration
@@ -30,7 +32,7 @@ def perceptron(inputs: int, widths: list[int], outputs: int, activation: type[to
 def reference_budget(problem: Problem) -> float:
     """Return the seconds of 40,000 plain full-batch AdamW steps on one network of the paper's size, from 400."""
     config = problem.config
-    states, successors = (torch.tensor(side).float() for side in _pairs(problem.dataset(0))[:2])
+    states, successors = (torch.tensor(side).float() for side in standardized_pairs(problem.dataset(0))[:2])
     network = perceptron(states.shape[1], config["widths"], config["m"], torch.nn.Tanh)
     targets, optimizer = network(successors).detach(), torch.optim.AdamW(network.parameters(), weight_decay=0)
     for step in range(420):
@@ -54,13 +56,6 @@ def koopower(problem: Problem, dataset: Dataset, seed: int, **keys: Any) -> Esti
     return Estimate(outcome.eigenvalues, outcome.functions.values, outcome.seconds)
 
 
-def _pairs(dataset: Dataset) -> tuple[ndarray, ndarray, Callable[[ndarray], ndarray]]:
-    """Return standardised training pairs, and the map that standardises."""
-    states, successors = dataset.train.take(np.arange(len(dataset.train)))
-    center, spread = states.mean(axis=0), states.std(axis=0)
-    return (states - center) / spread, (successors - center) / spread, lambda x: (x - center) / spread
-
-
 def _edmd(
     features: Callable[[ndarray], ndarray], states: ndarray, successors: ndarray
 ) -> tuple[ndarray, Callable[[ndarray], ndarray]]:
@@ -82,7 +77,7 @@ def _neural(
 ) -> Estimate:
     """Train features on minibatches, then take EDMD on them."""
     torch.manual_seed(seed)
-    states, successors, scale = _pairs(dataset)
+    states, successors, scale = standardized_pairs(dataset)
     started = time.perf_counter()
     network = perceptron(states.shape[1], [64, 64], problem.config["m"] + EXTRA_MODES, torch.nn.ELU)
     step, now, later = trainer(network), torch.tensor(states).float(), torch.tensor(successors).float()
@@ -128,7 +123,7 @@ def nystroem(problem: Problem, dataset: Dataset, seed: int, gamma: float, rank: 
         def _center_selection(self, num_pts: int) -> ndarray:  # it subtracts the lag twice, which here leaves none
             return super()._center_selection(num_pts + self.lag_time)
 
-    states, successors, scale = _pairs(dataset)
+    states, successors, scale = standardized_pairs(dataset)
     started = time.perf_counter()
     # It takes one trajectory: states followed by successors, at a lag of their number, are exactly these pairs.
     model = OnPairs(
@@ -147,7 +142,7 @@ def nystroem(problem: Problem, dataset: Dataset, seed: int, gamma: float, rank: 
 def dmd(problem: Problem, dataset: Dataset, seed: int) -> Estimate:
     from pydmd import DMD
 
-    states, successors, scale = _pairs(dataset)
+    states, successors, scale = standardized_pairs(dataset)
 
     def lift(x: ndarray) -> ndarray:
         return np.column_stack([np.ones(len(x)), x])
@@ -172,4 +167,8 @@ METHODS: dict[str, tuple[Callable[..., Estimate], list[dict[str, Any]]]] = {
     "kooplearn contrastive": (contrastive, _NEURAL),
     "kooplearn Nyström": (nystroem, _grid(gamma=(0.2, 2.0, 20.0), rank=(8, 40), alpha=(1e-9, 1e-5))),
     "PyDMD": (dmd, [{}]),
+    "step map": (step_map, _grid(width=(0.15, 0.3, 0.6))),
+    "Markov model": (markov_model, _grid(cells=(20, 50, 200))),
+    "BOPDMD": (whole_recording(bopdmd), _grid(rank=(5, 7, 9))),
+    "subspace identification": (whole_recording(subspace_identification), _grid(rank=(4, 6, 8))),
 }

@@ -106,13 +106,7 @@ _PRECISE = defaults("experiment", "duffing_precise")
 PROBLEMS = {
     "tanh": Problem("tanh", spectrum(0.9, 0.81), EIGENVALUE),
     "duffing": Problem("duffing", basins, BASINS),
-    "duffing_precise": Problem(
-        "duffing",
-        basins,
-        BASINS,
-        {"N": _PRECISE["N"], **_PRECISE["system"]},
-        {"epochs": _PRECISE["epochs"], **_PRECISE["solver"]},
-    ),
+    "duffing_precise": Problem("duffing", basins, BASINS, solver=_PRECISE["solver"]),
     "slow_manifold": Problem("slow_manifold", spectrum(0.9, 0.81, 0.8), EIGENVALUE),
     "van_der_pol": Problem("van_der_pol", harmonics(0.942956), FREQUENCY),
     "prinz": Problem("prinz", timescales, "relative timescale error"),

@@ -8,7 +8,8 @@ from koopower.systems.sampling import build_system
 
 
 @pytest.mark.parametrize(
-    ("name", "count", "accuracy"), [("duffing", 2, 0.985), pytest.param("three_wells", 3, 0.97, marks=pytest.mark.slow)]
+    ("name", "count", "accuracy"),
+    [("duffing", 2, 0.999), pytest.param("three_wells", 3, 0.998, marks=pytest.mark.slow)],
 )
 def test_basins_are_counted_and_labelled_without_the_simulator(name, count, accuracy):
     model, found = learned(name)
@@ -26,7 +27,7 @@ def test_basins_are_counted_and_labelled_without_the_simulator(name, count, accu
     assert_allclose(found.basins.shares, np.bincount(truth) / len(truth), atol=0.04)
 
 
-def test_duffing_is_forecast_by_all_features_at_first_and_by_its_basin_in_the_end():
+def test_duffing_is_forecast_by_its_learned_flow():
     model, answers = learned("duffing")
     system, rng = build_system(defaults("system", "duffing")), np.random.default_rng(1)
     path = [system.draw(2000, rng)]
@@ -35,7 +36,7 @@ def test_duffing_is_forecast_by_all_features_at_first_and_by_its_basin_in_the_en
     truth = np.stack(path[1:], axis=1)
     misses = model.predict_many(path[0][:, None], 20) - truth
     errors = np.sqrt((misses**2).mean(axis=0).sum(axis=1) / truth.var(axis=0).sum(axis=1))
-    assert (errors[[0, 4, 19]] <= [0.02, 0.15, 0.3]).all() and not answers.forecast.not_better_than
+    assert (errors[[0, 4, 19]] <= [0.002, 0.02, 0.1]).all() and not answers.forecast.not_better_than
 
 
 @pytest.mark.parametrize("name", ["tanh", "van_der_pol", "ornstein_uhlenbeck"])

@@ -12,13 +12,13 @@ from koopower.training.runtime import contained
 
 def test_fast_finds_the_tanh_eigenpairs():
     model, _ = learned("tanh")
-    assert_allclose(model.eigenvalues, [1, 0.9, 0.81], atol=5e-4)
-    assert max(mode.residual for mode in model.modes) < 1e-4
+    assert_allclose(model.eigenvalues, [1, 0.9, 0.81], atol=1e-5)
+    assert max(mode.residual for mode in model.modes) < 1e-5
     x = limit = np.linspace(0.1, 2, 20)
     for _ in range(200):
         limit = 0.9 * np.tanh(limit)
     ratios = model.eigenfunctions(x)[:, 1:] / (limit / 0.9**200)[:, None] ** [1, 2]
-    assert_allclose(ratios / ratios[-1], 1, atol=0.01)
+    assert_allclose(ratios / ratios[-1], 1, atol=1e-3)
 
 
 def test_adamw_finds_the_tanh_eigenvalues_with_one_fit_of_800_epochs_for_each_iteration(monkeypatch):
@@ -66,7 +66,7 @@ def test_complex_repeated_and_negative_eigenvalues(solver, matrix, m, expected):
 
 
 def test_slow_manifold_has_no_false_mode():
-    assert_allclose(learned("slow_manifold")[0].eigenvalues, [1, 0.9, 0.81, 0.8], atol=2e-3)
+    assert_allclose(learned("slow_manifold")[0].eigenvalues, [1, 0.9, 0.81, 0.8], atol=1e-8, rtol=0)
 
 
 def test_noisy_logistic_gives_its_pair_and_not_a_pseudo_mode():

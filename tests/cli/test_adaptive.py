@@ -1,0 +1,66 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import eigenvalues_of, koopower, result_of
+
+from koopower.cli import rounds
+from koopower.cli.signals import stop
+from koopower.systems.samplers import AdaptiveSampler
+from koopower.systems.system import System
+
+pytestmark = pytest.mark.usefixtures("without_figures")
+SIMULATOR = """
+import numpy as np
+
+def step(states):
+    with open("calls", "a") as file:
+        print(len(states), file=file)
+    return np.tanh(2 * states)
+"""
+BRIEF = ("N=200", "m=2", "iterations=1", "epochs=5", "widths=[8]", "logger=none")
+RUN = ("train", "system=custom", "system.map=mine.py:step", "system.box=[[-2,2]]", "system.sampling=adaptive", *BRIEF)
+
+
+def test_calls_go_to_the_edge_of_a_basin_and_beyond_the_sampled_range():
+    rng = np.random.default_rng(0)
+    system = System(["x"], lambda count, rng: rng.uniform(-1, 1, (count, 1)), lambda x, rng: 2 * x)
+    known = system.draw(600, rng)
+    sampler = AdaptiveSampler(np.array([known, 2 * known]), lambda x: np.tanh(20 * x))
+    states, successors = sampler(system, 300, rng)
+    assert np.array_equal(successors, 2 * states) and len(np.unique(states)) == 300
+    assert np.isin(states[:100], 2 * known).all() and np.abs(states[:100]).min() > 0.98
+    assert np.mean(np.abs(states[100:]) < 0.1) > 0.3  # a uniform draw gives 0.1, and the candidates allow 0.8
+
+
+def test_a_run_stopped_in_a_round_resumes_to_the_same_result_and_counts_every_call(monkeypatch, capsys):
+    Path("mine.py").write_text(SIMULATOR)
+    assert koopower(*RUN, "hydra.run.dir=whole") == 0
+    calls = int(np.loadtxt("calls").sum())
+    assert (result_of("whole")["simulator_calls"], result_of("whole")["rounds"]) == (calls, [100, 50, 50])
+
+    def extended_and_stopped(*arguments, original=rounds._extended):
+        patch.setattr(stop, "status", 143)
+        return original(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(rounds, "_extended", extended_and_stopped)
+        assert koopower(*RUN, "hydra.run.dir=stopped") == 143
+    assert (result_of("stopped")["status"], result_of("stopped")["rounds"]) == ("interrupted", [100, 50])
+    assert koopower("train", "resume=stopped") == 2 and "Name system.map again" in capsys.readouterr().err
+    assert koopower("train", "resume=stopped", "system.map=mine.py:step") == 0
+    assert np.array_equal(eigenvalues_of("stopped"), eigenvalues_of("whole"))
+    assert np.loadtxt("calls").sum() == 2 * calls == 2 * result_of("stopped")["simulator_calls"]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["system.sampling=adaptiv"], "adaptive"),
+        (["system.sampling=adaptive", "trainer.devices=2"], "Set trainer.devices=1"),
+        (["system.sampling=adaptive", "system=pendulum"], "which inputs to try"),
+        (["system.sampling=adaptive", "system=prinz", "reversible=true"], "drawn alike"),
+    ],
+)
+def test_what_cannot_be_sampled_adaptively_is_refused(words, message, capsys):
+    assert koopower("train", *words, "hydra.run.dir=run") == 2 and message in capsys.readouterr().err
