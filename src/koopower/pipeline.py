@@ -1,6 +1,7 @@
 """The one way from pairs to a model, which the command line and the estimator both take."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,15 +14,22 @@ from koopower.training.runtime import contained
 from koopower.training.settings import Settings
 
 
-def learn(
+def learn(dataset: Dataset, settings: Settings, extensions: Extensions | None = None) -> tuple[Outcome, Assessment]:
+    """Iterate on the training and validation pairs, estimate from all pairs, and judge the modes on the test pairs."""
+    with learning(dataset, settings, extensions) as learned:
+        return learned
+
+
+@contextmanager
+def learning(
     dataset: Dataset,
     settings: Settings,
     extensions: Extensions | None = None,
     checkpoint: Path | None = None,
     stop_requested: Callable[[], bool] = bool,
     observe: Observer = lambda *_: None,
-) -> tuple[Outcome, Assessment]:
-    """Iterate on the training and validation pairs, estimate from all pairs, and judge the modes on the test pairs."""
+) -> Iterator[tuple[Outcome, Assessment]]:
+    """The same, with a checkpoint. Within the block, the features of the states that were judged are at hand."""
     with contained(settings):
         outcome = PowerIteration(dataset, settings, checkpoint, stop_requested, extensions).run(observe)
         judged = replace(dataset, train=dataset.typical) if dataset.typical else dataset
@@ -35,4 +43,4 @@ def learn(
                 settings.auto,
                 settings.reversible,
             )
-        return outcome, assessment
+            yield outcome, assessment

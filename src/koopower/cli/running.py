@@ -3,8 +3,11 @@
 torch and Lightning take seconds to import, so each comes in only when the steps before it have found no fault.
 """
 
+import gc
 import math
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from koopower.cli.job import Job
 from koopower.cli.sources import load_source
@@ -44,12 +47,14 @@ def score_of(result: Result | None) -> float:
 
 
 def _run(job: Job) -> Result:
-    from koopower.training.settings import Settings
+    with _uncollected():
+        from koopower.training.settings import Settings
 
     settings = Settings.of(job.config)
     source = load_source(job, leading=True)
 
-    from koopower.cli.training import train
+    with _uncollected():
+        from koopower.cli.training import train
 
     result = train(job, source, settings)
     job.folder.write_result(result)  # last, since it is what marks a run as finished
@@ -57,3 +62,17 @@ def _run(job: Job) -> Result:
         if warning not in source.shown_notes:
             print(f"Warning: {warning}", file=sys.stderr)
     return result
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Libraries make a million objects that last. Searching those for garbage, then and at exit, takes seconds."""
+    modules, enabled = len(sys.modules), gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > modules:
+            gc.freeze()
+        if enabled:
+            gc.enable()

@@ -12,7 +12,7 @@ from koopower.cli.job import Job
 from koopower.cli.rounds import sample_in_rounds
 from koopower.cli.signals import stop
 from koopower.cli.sources import Source
-from koopower.pipeline import learn
+from koopower.pipeline import learning
 from koopower.report.monitor import Monitor
 from koopower.report.result import Result
 from koopower.status import Status
@@ -34,12 +34,12 @@ def train(job: Job, source: Source, settings: Settings) -> Result:
             store_once()
             failures.attempt("Showing progress", lambda: monitor(*progress))
 
-        outcome, assessment = learn(source.dataset, settings, extensions, checkpoint, stop, observe)
-        if source.rounds_left:
-            outcome = replace(outcome, status=Status.INTERRUPTED)
-        store_once()
-        monitor.close_bar()
-        result = conclude(job, source, outcome, assessment, failures)
+        with learning(source.dataset, settings, extensions, checkpoint, stop, observe) as (outcome, assessment):
+            if source.rounds_left:
+                outcome = replace(outcome, status=Status.INTERRUPTED)
+            store_once()
+            monitor.close_bar()
+            result = conclude(job, source, outcome, assessment, failures)
         parameters = _hyperparameters(result, settings, outcome)
         failures.attempt("Logging the result", lambda: monitor.finish(job.folder.path, result, parameters))
     return result.with_warnings(failures.messages)

@@ -31,7 +31,6 @@ COLOUR_QUANTILES = 0.002, 0.998  # a few outliers must not take the whole scale
 COLOUR_MARGIN = 1e-9  # keeps the scale of a constant from being empty
 LABEL_COLOURS: dict[str, Any] = {"cmap": "tab10", "vmin": -0.5, "vmax": 9.5}
 BAND_COLOUR = "black"
-BAND_GRID = 200  # the band can be far thinner than a cell of GRID, and needs no simulation
 
 
 @dataclass(frozen=True)
@@ -201,8 +200,8 @@ def _grid(states: ndarray, side: int) -> tuple[ndarray, ndarray, ndarray]:
 
 
 def _shade_band(axes: Axes, functions: Eigenfunctions, sets: Sets, states: ndarray) -> None:
-    xs, ys, points = _grid(states, BAND_GRID)
-    band = sets.uncertain(functions.values(points)).reshape(BAND_GRID, BAND_GRID)
+    xs, ys, points = _grid(states, GRID)
+    band = sets.uncertain(functions.values(points)).reshape(GRID, GRID)
     picture = np.where(band[..., None], to_rgba(BAND_COLOUR), 0)
     axes.imshow(picture, extent=(xs[0], xs[-1], ys[0], ys[-1]), origin="lower", aspect="auto")
 

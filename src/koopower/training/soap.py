@@ -41,7 +41,7 @@ def _adam(states: list[dict[str, Any]], gradients: list[Tensor], first: float, s
     updates = [torch.zeros_like(gradient) for gradient in gradients]
     means, squares = ([state[key] for state in states] for key in ("rotated_mean", "square"))
     count = torch.tensor(float(states[0]["steps"]), device=updates[0].device)
-    options = {"lr": 1.0, "beta1": first, "beta2": second, "eps": 1e-10, "weight_decay": 0.0}
+    options: dict[str, Any] = {"lr": 1.0, "beta1": first, "beta2": second, "eps": 1e-10, "weight_decay": 0.0}
     torch._fused_adam_(
         updates, gradients, means, squares, [], [count] * len(states), amsgrad=False, maximize=False, **options
     )
