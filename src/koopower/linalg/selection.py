@@ -39,6 +39,11 @@ class Selection:
         """Return the mean doubt of the first ``count`` functions: the part of their loss that fitting can remove."""
         return _mean(self.doubts[:count])
 
+    def rate(self, count: int) -> float:
+        """Return the mean |ln |λ|| of the first ``count`` functions."""
+        moduli = np.abs(self.modes.values).clip(min=np.exp(-MISSING_LOSS))
+        return _mean(np.repeat(np.abs(np.log(moduli)), self.modes.columns)[:count].tolist())
+
     @property
     def noise(self) -> float:
         """The mean standard error of the modes' rates, ln|λ|: scores that differ by less may differ by chance."""

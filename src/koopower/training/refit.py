@@ -23,7 +23,8 @@ from koopower.training.schemes.base import RitzStep, Scheme, Targets
 ACCURATE_START = 0.02  # a smooth start trains worse on sharp edges, so it is taken only if it fits at once
 HOPEFUL_START = 0.3  # from a larger residual it never does, and trying would only cost time
 SHRINKS = (0.25, 0.18, 0.35, 0.1)  # the likeliest first; below 0.1, single precision loses the higher powers
-CLEAR_GAIN = math.log(2)  # in the logarithm of the residuals
+POLISHABLE = 1e-3  # from a smaller residual, polishing gains more than a learned flow would
+CLEAR_GAIN = 1 / 3  # of the doubt, which goes with the root of the residual: so that must about halve
 FOCUSED_FROM = 8  # inputs
 MOSTLY_NOISE = 2.0  # a mode with a larger residual never settles, and must not hide that the others have
 
@@ -66,7 +67,7 @@ class QRRefit(pl.Callback):
         if self.step.residuals.max() < HOPEFUL_START and not linear:
             self._try_smoother_starts()
         self._try_focused_start()
-        if self.step.residuals.max() > ACCURATE_START:
+        if self.step.overshadowed or (self.step.residuals.max() > POLISHABLE and not linear):
             self._try_looking_ahead()
         self._record(math.nan)
 
@@ -130,7 +131,7 @@ class QRRefit(pl.Callback):
             if smoother is None or self.step.residuals.max() <= self.scheme.settings.solver.tolerance:
                 return
             step = self._ritz_step(smoother, self.rows)
-            if step.score < self.step.score and step.residuals.max() < ACCURATE_START:
+            if step.score < self.step.score and step.residuals.max() < ACCURATE_START and not step.overshadowed:
                 self.step = step
                 self.network.load_state_dict(smoother.state_dict())
 
@@ -148,11 +149,11 @@ class QRRefit(pl.Callback):
                 self.network.load_state_dict(focused.state_dict())
 
     def _try_looking_ahead(self) -> None:
-        """Looking ahead makes a model slower to evaluate, so it must clearly lower the residuals."""
+        """Looking ahead makes a model slower to evaluate, so it must lower the score by much of its doubt."""
         for advanced in self._advanced_pairs():
             plain, self.pairs = self.pairs, advanced
             step = self._ritz_step(self.network, self.rows)
-            if step.score < self.step.score and _unexplained(step) < _unexplained(self.step) - CLEAR_GAIN:
+            if step.score < self.step.score - CLEAR_GAIN * self.step.doubt:
                 self.step = step
             else:
                 self.pairs = plain

@@ -22,16 +22,20 @@ HOPELESS = 0.02  # a median miss that the later phases, which mend the worst mis
 
 @dataclass(frozen=True)
 class Phase:
-    """Each step is on so many ``pairs``. A miss counts fully up to ``reach`` times this ``quantile`` of them."""
+    """Each step is on so many ``pairs``. A miss counts fully up to ``reach`` times this ``quantile`` of them.
+
+    The first phase takes more steps at ``least``, since little moves until the damping has come down.
+    """
 
     pairs: int
     quantile: float
     reach: float
+    least: int = PATIENCE + 1
 
 
 # A state that turns far in a step could have turned either way. So the fit first follows the pairs that it explains
 # best, and spreads out from those.
-PHASES = (Phase(256, 0.25, 1), Phase(400, 0.5, 3), Phase(1024, 0.5, 10))
+PHASES = (Phase(256, 0.25, 1, least=14), Phase(400, 0.5, 3), Phase(1024, 0.5, 10))
 
 
 def learn_flow(train: ndarray, validation: ndarray, rng: Generator) -> tuple[Flow, float]:
@@ -54,7 +58,7 @@ def _fitted(start: Flow, states: ndarray, successors: ndarray, rng: Generator) -
     fit = _Marquardt(start)
     for phase in PHASES:
         medians: list[float] = []
-        while not _phase_is_over(medians):
+        while len(medians) < phase.least or _progresses(medians):
             chosen = rng.permutation(len(states))[: phase.pairs]
             medians.append(fit.step(states[chosen], successors[chosen], phase))
         if not medians[-1] < HOPELESS:
@@ -62,11 +66,9 @@ def _fitted(start: Flow, states: ndarray, successors: ndarray, rng: Generator) -
     return fit.flow
 
 
-def _phase_is_over(medians: list[float]) -> bool:
-    if len(medians) <= PATIENCE:
-        return False
+def _progresses(medians: list[float]) -> bool:
     recent, earlier = min(medians[-PATIENCE:]), min(medians[:-PATIENCE])
-    return len(medians) >= MOST_STEPS or not ROUNDING < recent < PROGRESS * earlier
+    return len(medians) < MOST_STEPS and ROUNDING < recent < PROGRESS * earlier
 
 
 @dataclass

@@ -28,6 +28,7 @@ class RitzStep:
     ``coefficients`` are the eigenfunctions, and ``iterated`` the functions that the next fit takes a power step on.
     ``score`` is the held-out loss of the former, and ``noise`` its standard error. ``doubt`` and ``search_doubt`` are
     the parts of their losses that fitting can remove. ``train`` and ``validation`` are the moments of [1, features].
+    The eigenfunctions are ``overshadowed`` if the iterated functions, though rougher, decay clearly more slowly.
     """
 
     train: Moments
@@ -39,6 +40,7 @@ class RitzStep:
     doubt: float
     search_doubt: float
     noise: float = 0.0
+    overshadowed: bool = False
 
     @property
     def residuals(self) -> ndarray:

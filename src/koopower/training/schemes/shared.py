@@ -12,7 +12,7 @@ from koopower.linalg.bases import leading_directions, least_squares, real_span
 from koopower.linalg.candidates import Candidates
 from koopower.linalg.moments import Moments, bilinear, explained_shares, quadratic
 from koopower.linalg.ritz import RitzEstimator, canonical_phases
-from koopower.linalg.selection import LeastLoss, doubt_as_target, eigenpairs
+from koopower.linalg.selection import LARGEST_SHIFT, LeastLoss, doubt_as_target, eigenpairs
 from koopower.linalg.shrinkage import ShrunkRitz
 from koopower.networks.convolutions import picture_shape
 from koopower.networks.custom import checked_width
@@ -69,6 +69,7 @@ class SharedTrunk(Scheme):
             doubt=reported.doubt(count),
             search_doubt=searched.doubt(count),
             noise=reported.noise,
+            overshadowed=reported.rate(count) - searched.rate(count) > LARGEST_SHIFT,
         )
 
     def aim(self, network: Features, step: RitzStep, iteration: int, fit: int, probe: Tensor) -> Targets:
