@@ -48,9 +48,11 @@ def test_a_run_stopped_in_a_round_resumes_to_the_same_result_and_counts_every_ca
         assert koopower(*RUN, "hydra.run.dir=stopped") == 143
     assert (result_of("stopped")["status"], result_of("stopped")["rounds"]) == ("interrupted", [100, 50])
     assert koopower("train", "resume=stopped") == 2 and "Name system.map again" in capsys.readouterr().err
+    assert koopower("train", "resume=stopped", "system.map=numpy:sin") == 2
+    assert "simulator has changed" in capsys.readouterr().err
     assert koopower("train", "resume=stopped", "system.map=mine.py:step") == 0
     assert np.array_equal(eigenvalues_of("stopped"), eigenvalues_of("whole"))
-    assert np.loadtxt("calls").sum() == 2 * calls == 2 * result_of("stopped")["simulator_calls"]
+    assert np.loadtxt("calls").sum() - calls == result_of("stopped")["simulator_calls"] == calls + 8
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from koopower.training.stepmap import learn_flow
 
 
 def random_flow(dimension, rng):
-    flow = Flow.at_rest(dimension, 5, rng)
+    flow = Flow.at_rest(dimension, 5, 0.4, rng)
     return Flow(flow.inner, rng.normal(0, 0.5, flow.outer.shape))
 
 

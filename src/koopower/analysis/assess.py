@@ -11,6 +11,7 @@ from koopower.analysis.doubts import balance_doubts, data_doubts, missing_modes,
 from koopower.analysis.evidence import SAMPLE, Horizon, horizons
 from koopower.analysis.failures import Failures
 from koopower.analysis.gap import MOST_MODES_BY_SHARE, find_gap
+from koopower.analysis.leaks import leak_warning, steps_to_leak
 from koopower.analysis.modes import judged_modes, unjudged_modes
 from koopower.analysis.provenance import estimation
 from koopower.analysis.records import Estimation
@@ -105,6 +106,9 @@ def assess(
     warnings += attempt("Checking detailed balance", lambda: balance_doubts(spectrum, dataset)) or []
     warnings += driven.doubts if driven else []
     parts = _model_parts(spectrum, kept, basins, dataset, driven, failures)
+    if parts.sets and not basins and (leak := steps_to_leak(parts.sets, parts.functions, dataset.test)):
+        warnings.append(leak_warning(parts.sets, leak, step))
+        parts = replace(parts, sets=None)
     explanation, origin = gap.explanation if gap else None, estimation(spectrum, kept, dataset)
     return Assessment(parts, warnings + failures.messages, explanation, measured, origin, dataset)
 

@@ -12,10 +12,12 @@ from koopower.analysis.evidence import MIN_HELD_OUT, SAMPLE, powers
 from koopower.analysis.exits import steps_without_exit
 from koopower.analysis.intervals import STANDARD_ERRORS
 from koopower.analysis.judgement import CLOSE, SHARP, Judgement, approximate, resolved
+from koopower.analysis.leaks import steps_to_leak
 from koopower.analysis.partitions import partitions
 from koopower.analysis.records import Retention
 from koopower.analysis.retention import path_steps, path_values, retention
 from koopower.data.dataset import Dataset
+from koopower.errors import counted
 from koopower.estimation.records import Error, Estimate, Finding, Spectrum
 from koopower.model.kinetics import UNSEEN
 from koopower.model.modes import Interval, Mode, partners, timescale
@@ -67,7 +69,8 @@ class ProvenBasins:
             return approximate(f"{claim}, but one of them has too few held-out states to check.")
         if self.held_out.kept < 1 - SHARP:
             return approximate(f"{claim}, but only {self.held_out.kept:.0%} of held-out states keep their label.")
-        return resolved(f"{claim}: {self.held_out.kept:.1%} of held-out states keep their label.")
+        steps = counted(self.held_out.path_steps, "step")
+        return resolved(f"{claim}: {self.held_out.kept:.1%} of held-out states keep their label for {steps}.")
 
 
 def prove_basins(spectrum: Spectrum, modes: list[Mode], dataset: Dataset) -> ProvenBasins | None:
@@ -85,7 +88,7 @@ def prove_basins(spectrum: Spectrum, modes: list[Mode], dataset: Dataset) -> Pro
             continue
         held_out = retention(sets, functions, dataset)
         steps = steps_without_exit(partition, functions, dataset) if held_out.kept >= 1 - CLOSE else 0
-        if steps:
+        if steps and not steps_to_leak(sets, functions, dataset.test):
             return ProvenBasins(
                 spectrum=_with_eigenvalue_one(spectrum, sets.modes, dataset),
                 estimates={j: complex(eigenvalues[j]) for j in sets.modes},

@@ -34,6 +34,8 @@ def sample_in_rounds(job: Job, source: Source, settings: Settings, extensions: E
             if outcome.status == Status.INTERRUPTED or stop():
                 return source, checkpoint
             source = _extended(job, source, outcome, settings.seed)
+    if source.dataset.typical:
+        print(f"Last round: training on {source.dataset.count:,} pairs.", file=sys.stderr)
     return source, job.folder.checkpoint
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from koopower.cli.job import Job
 from koopower.data.dataset import Dataset
 from koopower.errors import InputError, whole_number
-from koopower.systems.sampling import build_system, round_sizes, simulate, system_kind
+from koopower.systems.sampling import build_system, replayed, round_sizes, simulate, system_kind
 from koopower.systems.simulation import Simulation
 from koopower.systems.system import System
 
@@ -92,7 +92,8 @@ def _split_as_before(job: Job, dataset: Dataset, earlier: Dataset) -> Dataset:
 def _stored(job: Job, system: System | None) -> Source:
     if not job.folder.pairs_file.exists():
         raise InputError(f"The run in {job.folder} stopped before it had sampled its pairs. Start it anew.")
-    return simulated_source(job, Simulation.load(job.folder.pairs_file), system)
+    simulation = Simulation.load(job.folder.pairs_file)
+    return simulated_source(job, replayed(simulation, system) if system else simulation, system)
 
 
 def _simulated(job: Job, keep: bool) -> Source:
@@ -117,15 +118,10 @@ def _sampling(job: Job) -> str:
 
 
 def _require_adaptable(config: dict[str, Any]) -> None:
-    trainer = config["trainer"]
-    obstacles = {
-        "each round starts training anew, which several processes cannot do. Set trainer.devices=1": (
-            trainer["devices"] not in (1, "auto") or trainer["num_nodes"] != 1
-        ),
-        "the eigenfunctions do not tell which inputs to try. Leave out one of the two": config["system"].get(
-            "input_box"
-        ),
-        "reversible=true needs states that are drawn alike. Leave out one of the two": config.get("reversible"),
-    }
-    for obstacle in (words for words, found in obstacles.items() if found):
-        raise InputError(f"system.sampling=adaptive cannot be used: {obstacle}.")
+    trainer, refusal = config["trainer"], "system.sampling=adaptive cannot be used"
+    if trainer["devices"] not in (1, "auto") or trainer["num_nodes"] != 1:
+        raise InputError(f"{refusal} with several processes, since each round trains anew. Set trainer.devices=1.")
+    if config["system"].get("input_box"):
+        raise InputError(f"{refusal} with inputs: no mode tells which inputs to try. Leave out one of the two.")
+    if config.get("reversible"):
+        raise InputError(f"{refusal} with reversible=true, whose states must be drawn alike. Leave out one of the two.")

@@ -20,6 +20,7 @@ SAMPLE = 16384
 SAMPLE_VALUES = 2**21
 REFUTED = 3  # standard errors
 FAR_BETTER = 2  # the ratio of two errors
+NO_BLEND = 10  # the ratio of two misfits; a mixture of lines is never so much sharper than one of them
 SHARPER = 0.97  # the ratio of two held-out misfits
 SAME_LINE = 0.03  # of the change of a mode in a step
 EXCUSED = 0.9
@@ -90,8 +91,8 @@ def winners(
         if comparison.is_about_one_mode:
             losing[linear if comparison.network_wins else network] = True
             final[network] = comparison.estimate
-        elif not comparison.network.coherent:  # a blend of two close lines
-            losing[network] = True
+        elif not comparison.network.coherent and NO_BLEND * candidates.misfit[network] > candidates.misfit[linear]:
+            losing[network] = True  # a blend of two close lines
     penalties = FAILED_LOSS * losing - _excused(candidates, np.array([estimate.coherent for estimate in final]))
     return {int(j): final[j] for j in space.best(candidates, penalties, which, count)}
 

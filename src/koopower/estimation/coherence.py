@@ -20,6 +20,7 @@ FIRST_PIECE = 64  # steps, at the least
 SAFE_TURN = 0.2  # radians, that the error of a start may add up to over the first pieces
 GROWTH = 4  # of the pieces, from one fit to the next
 LEAST_EXPLAINED = 0.6  # of the power that carries over beyond the window
+LEAST_MOTION = 0.01  # of the variance; a mode with less along the trajectories is a level, as a basin's is
 LEAST_SIGNAL = 7  # standard errors; the highest peak of noise stands at about 3
 LARGEST_LOSS = 1.5  # of precision, against the quotient
 AMPLITUDES = 0.5 ** np.arange(1, 9)  # of the largest
@@ -62,6 +63,8 @@ def _whole_record(start: Estimate, segments: Segments, window: int) -> Estimate 
     So the fit is repeated on ever fainter tails, and the one with the least error, bias included, is taken.
     """
     if start.signal < VISIBLE or not start.value:
+        return None
+    if power(segments.centered(segments.values)) < LEAST_MOTION * power(segments.values - segments.values.mean()):
         return None
     found: list[Estimate] = []
     for tails in _ever_fainter(segments):

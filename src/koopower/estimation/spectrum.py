@@ -18,6 +18,7 @@ from koopower.estimation.quotients import measure_quotients, settled_estimate
 from koopower.estimation.records import Error, Estimate, Finding, Spectrum
 from koopower.estimation.recurrence import without_clocks
 from koopower.estimation.remembering import remembering
+from koopower.linalg.candidates import sines
 from koopower.linalg.moments import TINY, quadratic
 from koopower.linalg.ritz import display_order
 from koopower.linalg.selection import with_conjugates
@@ -29,6 +30,7 @@ FEWEST_PAIRS = 30  # the spread between blocks of fewer is itself a guess
 EXACT = 1e-5  # a held-out misfit that chance does not give, however few the pairs
 BOUND_IN_ERRORS = 1.645  # so that a bound is the end of a 90% interval
 ALIGNMENT = 0.5  # the cosine that is allowed for between the errors of the left and the right function
+SPIKED = 10  # the error of an eigenvalue over the misfit of its function; sampling alone gives far under 1
 CONSTANT = Finding(Estimate(1 + 0j, Error(0, 0)))
 
 
@@ -72,8 +74,16 @@ def reversible_spectrum(functions: Eigenfunctions, eigenvalues: ndarray, dataset
 
 
 def _from_quotients(space: FeatureSpace, pool: Pool, pairs: Pairs) -> list[Estimate]:
-    quotients = measure_quotients(space.combined(pool.right, pool.unbiased, pool.left), pairs)
-    return list(map(settled_estimate, quotients, pool.overlap))
+    """A left function can be a spike on a few states. The right one then weighs the pairs far more steadily."""
+
+    def weighted_by(left: ndarray) -> list[Estimate]:
+        quotients = measure_quotients(space.combined(pool.right, pool.unbiased, left), pairs)
+        return list(map(settled_estimate, quotients, pool.overlap))
+
+    estimates = weighted_by(pool.left)
+    errors = np.array([0.0 if estimate.contradicted else estimate.error.size for estimate in estimates])
+    spiked = ~pool.linear & (errors > SPIKED * sines(space.train, pool.right))
+    return weighted_by(np.where(spiked, pool.right, pool.left)) if spiked.any() else estimates
 
 
 def _estimates(space: FeatureSpace, pool: Pool, pairs: Pairs, dataset: Dataset) -> list[Estimate]:

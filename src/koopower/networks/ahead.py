@@ -14,7 +14,7 @@ from numpy import ndarray
 from torch import Tensor, nn
 
 from koopower.networks.features import Architecture, Features
-from koopower.networks.flow import NODES, SHARES, SUBSTEPS, Flow
+from koopower.networks.flow import SUBSTEPS, Flow
 
 CHUNK_STATES = 2048  # whose terms stay in a core's own cache
 
@@ -29,7 +29,7 @@ class Advance(nn.Module):
 
     def __init__(self, dimension: int, units: int, steps: int) -> None:
         super().__init__()
-        self.steps = steps
+        self.units, self.steps = units, steps
         self.register_buffer("inner", torch.zeros(units, dimension + 1, dtype=torch.float64))
         self.register_buffer("outer", torch.zeros(dimension, units + dimension + 1, dtype=torch.float64))
         self.register_buffer("center", torch.zeros(dimension, dtype=torch.float64))
@@ -57,33 +57,32 @@ class Advance(nn.Module):
 
     def _integrated(self, inputs: Tensor) -> Tensor:
         """This is ``Flow`` in torch's own operations, so that it can be differentiated and exported."""
-        field = self._field()
-        state = torch.cat([inputs, torch.ones_like(inputs[:, :1])], dim=1).T.contiguous()
-        for _ in range(self.steps * SUBSTEPS):
-            start, move = state, None
-            for node, share in zip(NODES, SHARES, strict=True):
-                move = field(start if move is None else start.add(move, alpha=node))
-                state = state.add(move, alpha=share)
-        return (state[:-1].T - self.center) / self.scale
+        outer = nn.functional.pad(self.outer / SUBSTEPS, (0, 0, 0, 1))  # the last row of the states is 1, and stays so
+        of_units, of_state = (part.contiguous() for part in outer.tensor_split([self.units], dim=1))
+        states = torch.cat([inputs, torch.ones_like(inputs[:, :1])], dim=1).T.contiguous()
+        ends = _runge_kutta(states, self.inner, of_units, of_state, self.steps * SUBSTEPS)
+        return (ends[:-1].T - self.center) / self.scale
 
-    def _field(self) -> Callable[[Tensor], Tensor]:
-        """Return the move in a substep, for (d + 1, n) states whose last row is 1 and stays so."""
-        inner, outer = self.inner, nn.functional.pad(self.outer / SUBSTEPS, (0, 0, 0, 1))
-        of_units, of_state = outer[:, : len(inner)].contiguous(), outer[:, len(inner) :].contiguous()
-        one = torch.ones_like(self.scale)
 
-        def field(states: Tensor) -> Tensor:
-            sums = inner @ states
-            return torch.addmm(of_state @ states, of_units, torch.addcmul(one, sums, sums).reciprocal_())
-
-        return field
+@torch.jit.script_if_tracing
+def _runge_kutta(states: Tensor, inner: Tensor, of_units: Tensor, of_state: Tensor, substeps: int) -> Tensor:
+    """Advance (d + 1, n) states. An export compiles this loop, which a trace would write out hundreds of times."""
+    one = torch.ones_like(inner[0, 0])
+    for _ in range(substeps):
+        start, move = states, torch.zeros_like(states)
+        for node, share in ((0.0, 1 / 6), (0.5, 1 / 3), (0.5, 1 / 3), (1.0, 1 / 6)):
+            position = start.add(move, alpha=node)
+            sums = inner @ position
+            move = torch.addmm(of_state @ position, of_units, torch.addcmul(one, sums, sums).reciprocal())
+            states = states.add(move, alpha=share)
+    return states
 
 
 class Ahead(Features):
     """The hidden features of a ``trunk`` at the advanced state, and then the state itself."""
 
     def __init__(self, trunk: Features, advance: Advance) -> None:
-        super().__init__(replace(trunk.architecture, flow_units=len(advance.inner), ahead=advance.steps))
+        super().__init__(replace(trunk.architecture, flow_units=advance.units, ahead=advance.steps))
         self.trunk, self.advance = trunk, advance
         self.linear_count = trunk.architecture.inputs
 
@@ -95,12 +94,16 @@ class Ahead(Features):
     def count_features(self, architecture: Architecture) -> int:  # type: ignore[override]
         return self.trunk.count_features(architecture)
 
+    @property
+    def flow(self) -> Flow:
+        return self.advance.flow
+
     def hidden(self, inputs: Tensor) -> Tensor:
         return self.trunk.hidden(self.advance(inputs))
 
     def frozen_hidden(self) -> Callable[[ndarray], ndarray]:
         """The far future says little about the next state, and the flow says all."""
-        return self.advance.flow
+        return self.flow
 
     def linear(self, inputs: Tensor) -> Tensor:
         return inputs

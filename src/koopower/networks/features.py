@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from koopower.data.dataset import Schema
 from koopower.networks.encoder import Encoder
+from koopower.networks.flow import Flow
 from koopower.networks.workspace import Workspace
 
 Factory = Callable[[int], nn.Module]
@@ -76,6 +77,11 @@ class Features(nn.Module):
     def linear(self, inputs: Tensor) -> Tensor:
         """Return the linear features alone."""
         return inputs[:, :0]
+
+    @property
+    def flow(self) -> Flow | None:
+        """The learned step of the encoded states, if the network looks ahead along one."""
+        return None
 
     def rescaled(self, factor: float) -> Self | None:
         """Return a copy that varies so many times as fast with the inputs, if the network has such a thing."""

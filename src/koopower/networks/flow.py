@@ -14,7 +14,7 @@ SUBSTEPS = 8  # of the classical Runge–Kutta method; enough for a step of a wh
 NODES = (0.0, 0.5, 0.5, 1.0)
 SHARES = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 STAGES = [*range(len(NODES))] * SUBSTEPS
-FIRST_SLOPE, FIRST_OFFSET = 0.4, 0.5  # so that each unit starts as one wide bump over standardised states
+OFFSETS = 1.25  # against the slopes, which puts the units' peaks all over standardised states
 CHUNK_STATES = 2048  # whose terms stay in a core's own cache
 
 
@@ -30,10 +30,10 @@ class Flow:
     outer: ndarray  # (d, units + d + 1)
 
     @classmethod
-    def at_rest(cls, dimension: int, units: int, rng: np.random.Generator) -> Self:
-        """Return random units under a field of zero, whose flow is the identity."""
-        slopes = rng.normal(0, FIRST_SLOPE / np.sqrt(dimension), (units, dimension))
-        offsets = rng.normal(0, FIRST_OFFSET, units)
+    def at_rest(cls, dimension: int, units: int, slope: float, rng: np.random.Generator) -> Self:
+        """Return random units of about this ``slope`` under a field of zero, whose flow is the identity."""
+        slopes = rng.normal(0, slope / np.sqrt(dimension), (units, dimension))
+        offsets = rng.normal(0, OFFSETS * slope, units)
         return cls(np.column_stack([slopes, offsets]), np.zeros((dimension, units + dimension + 1)))
 
     def __call__(self, states: ndarray) -> ndarray:

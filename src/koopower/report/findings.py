@@ -184,7 +184,8 @@ def _forecasts(result: Result) -> list[str]:
     scores = result.answers.forecast
     if not scores.steps:
         return []
-    start = f"On average over 1 to {scores.steps[-1]} steps ahead, forecasts"
+    last = scores.steps[-1]
+    start = f"On average over 1 to {last} steps ahead, forecasts" if last > 1 else "One step ahead, forecasts"
     if scores.not_better_than:
         return [f"{start} do not beat: {listed(map(result.method_name, scores.not_better_than))}."]
     return [f"{start} beat persistence, the mean and {result.method_name(BASELINES[-1])}."]

@@ -19,6 +19,7 @@ from koopower.systems.simulation import Simulation
 from koopower.systems.system import Advance, System
 
 ROUND_SHARES = {"uniform": [1.0], "adaptive": [0.5, 0.25, 0.25]}  # of N
+REPLAYED, SAME_SUCCESSOR = 8, 1e-4  # states, and a share of their range that an adaptive integrator stays within
 TEST_PAIRS = 20_000
 VALIDATION_PAIRS = (4000, 20_000)
 PATHS, PATH_STEPS = 1024, 20  # half of them choose among forecasts, and half test them
@@ -100,7 +101,13 @@ def with_next_round(
 ) -> Simulation:
     """Add ``count`` training pairs, placed by the ``eigenfunctions`` of those so far."""
     sampler: Sampler = AdaptiveSampler(simulation.unobserved, eigenfunctions)
-    pairs = sampler(system, count, np.random.default_rng([seed, len(simulation.rounds)]))
+    try:
+        pairs = sampler(system, count, np.random.default_rng([seed, len(simulation.rounds)]))
+    except InputError as error:
+        raise InputError(
+            "Adaptive sampling also calls the simulator at successors outside the sampled region. If it cannot take "
+            f"those, set system.sampling=uniform. {error}"
+        ) from error
     return replace(
         simulation,
         train=np.concatenate([simulation.train, _observed(system, pairs)], axis=1),
@@ -108,6 +115,21 @@ def with_next_round(
         calls=simulation.calls + count,
         rounds=np.append(simulation.rounds, count),
     )
+
+
+def replayed(simulation: Simulation, system: System) -> Simulation:
+    """Refuse to add the pairs of another system to those that are stored. With noise, that cannot be seen."""
+    if simulation.noisy:
+        return simulation
+    states, stored = simulation.unobserved[:, :REPLAYED]
+    same_width = states.shape[1] == system.draw(1, np.random.default_rng(0)).shape[1]
+    again = system.checked_advance(states, np.random.default_rng(0)) if same_width else np.nan
+    if not np.all(np.abs(again - stored) <= SAME_SUCCESSOR * np.ptp(simulation.unobserved[1], axis=0)):
+        raise InputError(
+            "The simulator has changed since this run began: it gives other successors for the stored states. "
+            "Name the one that the run used, or start a new run."
+        )
+    return replace(simulation, calls=simulation.calls + len(states))
 
 
 class _Counter:

@@ -9,7 +9,7 @@ from numpy.random import Generator
 
 from koopower.networks.flow import Flow, Linearization
 
-UNITS_PER_COORDINATE = (4, 10)  # counting two more coordinates than there are
+STARTS = ((4, 0.4), (10, 1.2))  # units for each of d + 2, and their slope: a few wide ones, or else many narrow ones
 CLOSE_ENOUGH = 1e-4
 FIRST_DAMPING, LEAST_DAMPING = 1e-3, 1e-12  # the latter keeps weights small enough for single precision
 INNER_DAMPING = 1e5  # against the outer weights, in which the field is linear
@@ -45,8 +45,8 @@ def learn_flow(train: ndarray, validation: ndarray, rng: Generator) -> tuple[Flo
     """
     dimension, found = train.shape[2], []
     with np.errstate(all="ignore"):  # a flow that overflows is refused like any other bad one
-        for units in UNITS_PER_COORDINATE:
-            flow = _fitted(Flow.at_rest(dimension, units * (dimension + 2), rng), train[0], train[1], rng)
+        for units, slope in STARTS:
+            flow = _fitted(Flow.at_rest(dimension, units * (dimension + 2), slope, rng), train[0], train[1], rng)
             error = float(np.sqrt(np.mean((flow(validation[0]) - validation[1]) ** 2)))
             found.append((flow, error if np.isfinite(error) else np.inf))
             if error < CLOSE_ENOUGH:
