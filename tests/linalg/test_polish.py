@@ -17,4 +17,5 @@ def test_rough_eigenpairs_become_exact_and_stay_apart(matrix):
     eigenvalues, functions = polished(factor, np.append(1 + 0j, values + 1e-3), start)
     assert_allclose(eigenvalues[1:], values, atol=1e-10)
     assert_allclose(later @ functions, eigenvalues * (now @ functions), atol=1e-9)
+    assert not eigenvalues[1].imag or eigenvalues[1] == eigenvalues[2].conjugate()
     assert np.linalg.cond(now @ functions) < 10

@@ -46,9 +46,14 @@ def polished(factor: Factor, eigenvalues: ndarray, functions: ndarray) -> tuple[
         values = factor.now @ functions
         spanned = np.hstack([values.real, values.imag]).T @ factor.now
         free = np.linalg.svd(spanned)[2][len(eigenvalues) :].T
-        steps = [_step(factor, eigenvalues, functions, free, j) for j in range(1, len(eigenvalues))]
-        eigenvalues = np.array([eigenvalues[0], *(value for value, _ in steps)])
-        functions = np.column_stack([functions[:, 0], *(function for _, function in steps)])
+        steps = [(eigenvalues[0], functions[:, 0])]
+        for j in range(1, len(eigenvalues)):
+            is_partner = eigenvalues[j].imag < 0  # and must stay the exact conjugate of the one before it
+            value, function = steps[-1] if is_partner else _step(factor, eigenvalues, functions, free, j)
+            conjugated = is_partner or value.imag < 0
+            steps.append((np.conj(value), function.conj()) if conjugated else (value, function))
+        eigenvalues = np.array([value for value, _ in steps], dtype=complex)
+        functions = np.column_stack([function for _, function in steps])
     return eigenvalues, functions / np.linalg.norm(factor.now @ functions, axis=0)
 
 
