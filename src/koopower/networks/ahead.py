@@ -5,7 +5,6 @@ the windings of a basin's edge as finely as the flow does.
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Self
 
@@ -49,11 +48,7 @@ class Advance(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         if torch.jit.is_tracing():  # a trace would fix the number of chunks
             return self._integrated(inputs)
-        chunks = inputs.split(CHUNK_STATES)
-        if inputs.requires_grad or len(chunks) == 1:
-            return torch.cat([*map(self._integrated, chunks)])
-        with ThreadPoolExecutor(torch.get_num_threads()) as pool:  # each operation is too small for torch to share out
-            return torch.cat([*pool.map(self._integrated, chunks)])
+        return torch.cat([self._integrated(chunk) for chunk in inputs.split(CHUNK_STATES)])
 
     def _integrated(self, inputs: Tensor) -> Tensor:
         """This is ``Flow`` in torch's own operations, so that it can be differentiated and exported."""
