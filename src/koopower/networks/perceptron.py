@@ -45,17 +45,14 @@ class Perceptron(nn.Module):
 
     @torch.no_grad()
     def initialize(self, gain: float | None, generator: torch.Generator) -> None:
-        """Draw normal weights of the given gain, or with None those of ``torch.nn.Linear``.
-
-        Units of one input differ only in where they bend, so their offsets spread as widely as its values do.
-        """
+        """Draw normal weights of the given gain, or with None those of ``torch.nn.Linear``."""
         for layer in self.parameters():
             bound = (len(layer) - 1) ** -0.5
             if gain is None:
                 layer.uniform_(-bound, bound, generator=generator)
             else:
                 layer[:-1].normal_(0, gain * bound, generator=generator)
-                layer[-1].normal_(0, gain if len(layer) == 2 else 0.5, generator=generator)
+                layer[-1].normal_(0, 0.5, generator=generator)
 
     def hidden(self, inputs: Tensor) -> Tensor:
         """Return the last hidden layer."""
