@@ -79,11 +79,7 @@ def assess(
     estimate = reversible_spectrum if reversible else partial(final_spectrum, which=which, m=most)
     final = attempt("Estimating from all pairs", lambda: estimate(functions, eigenvalues, dataset))
     spectrum = final or Spectrum(functions, [Finding(Estimate(complex(value))) for value in eigenvalues])
-    spectrum = attempt("Choosing phases", lambda: _with_canonical_phases(spectrum, dataset.train)) or spectrum
-    shares = variance_shares(spectrum.functions, dataset)
-    if which == "share":
-        order = order_by_share(spectrum.eigenvalues, shares)
-        spectrum, shares = spectrum.subset(order), shares[order]
+    spectrum, shares = _arranged(spectrum, which, dataset, failures)
 
     measured, judged = _judged(spectrum, shares, dataset, failures)
     basins = attempt("Looking for basins", partial(prove_basins, spectrum, judged, dataset)) if judged else None
@@ -98,12 +94,7 @@ def assess(
     spectrum = spectrum.subset(np.arange(len(kept)))
 
     warnings = [gap.explanation] if gap and not gap.found else []
-    warnings += (
-        attempt("Counting the modes", lambda: missing_modes(len(kept), None if auto else m, dataset.train)) or []
-    )
-    warnings += attempt("Checking for growth and aliasing", lambda: spectral_doubts(kept, step)) or []
-    warnings += data_doubts(dataset, spectrum, kept)
-    warnings += attempt("Checking detailed balance", lambda: balance_doubts(spectrum, dataset)) or []
+    warnings += _doubts(spectrum, kept, None if auto else m, dataset, failures)
     warnings += driven.doubts if driven else []
     parts = _model_parts(spectrum, kept, basins, dataset, driven, failures)
     if parts.sets and not basins and (leak := steps_to_leak(parts.sets, parts.functions, dataset.test)):
@@ -111,6 +102,27 @@ def assess(
         parts = replace(parts, sets=None)
     explanation, origin = gap.explanation if gap else None, estimation(spectrum, kept, dataset)
     return Assessment(parts, warnings + failures.messages, explanation, measured, origin, dataset)
+
+
+def _arranged(spectrum: Spectrum, which: str, dataset: Dataset, failures: Failures) -> tuple[Spectrum, ndarray]:
+    """Return the modes with canonical phases and in their final order, and their shares of the variance."""
+    phased = failures.attempt("Choosing phases", lambda: _with_canonical_phases(spectrum, dataset.train)) or spectrum
+    shares = variance_shares(phased.functions, dataset)
+    if which != "share":
+        return phased, shares
+    order = order_by_share(phased.eigenvalues, shares)
+    return phased.subset(order), shares[order]
+
+
+def _doubts(
+    spectrum: Spectrum, modes: list[Mode], asked: int | None, dataset: Dataset, failures: Failures
+) -> list[str]:
+    attempt, step = failures.attempt, dataset.schema.step
+    warnings = attempt("Counting the modes", lambda: missing_modes(len(modes), asked, dataset.train)) or []
+    warnings += attempt("Checking for growth and aliasing", lambda: spectral_doubts(modes, step)) or []
+    warnings += data_doubts(dataset, spectrum, modes)
+    warnings += attempt("Checking detailed balance", lambda: balance_doubts(spectrum, dataset)) or []
+    return warnings
 
 
 def _judged(

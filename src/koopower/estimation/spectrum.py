@@ -17,7 +17,6 @@ from koopower.estimation.pool import Pool, linear_pool, trained_pool
 from koopower.estimation.quotients import measure_quotients, settled_estimate
 from koopower.estimation.records import Error, Estimate, Finding, Spectrum
 from koopower.estimation.recurrence import without_clocks
-from koopower.estimation.remembering import remembering
 from koopower.linalg.candidates import sines
 from koopower.linalg.moments import TINY, quadratic
 from koopower.linalg.ritz import display_order
@@ -40,11 +39,6 @@ def final_spectrum(functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dat
     A simulator's pairs are exact, and a network without linear features is a baseline that is to stay as published.
     Those keep their eigenpairs, and only gain errors.
     """
-    with remembering(functions.network):
-        return _final_spectrum(functions, eigenvalues, dataset, which, m)
-
-
-def _final_spectrum(functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dataset, which: str, m: int) -> Spectrum:
     space = FeatureSpace.of(functions, dataset)
     pool = trained_pool(functions, eigenvalues, dataset.train, space.train, space.validation)
     if dataset.whole is None or not functions.network.linear_count:

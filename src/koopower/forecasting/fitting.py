@@ -6,7 +6,6 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.dataset import Dataset
-from koopower.estimation.remembering import remembering
 from koopower.forecasting.bands import calibrated
 from koopower.forecasting.drifting import drifting_forecaster, wanders
 from koopower.forecasting.dynamics import best_dynamics
@@ -53,11 +52,6 @@ class Driven:
 
 def fit_forecaster(lifting: Lifting, modes: list[Mode], duals: Duals | None, dataset: Dataset) -> Forecaster:
     """Blend, at each horizon, the predictors of a system without inputs."""
-    with remembering(lifting.functions.network):
-        return _fit_forecaster(lifting, modes, duals, dataset)
-
-
-def _fit_forecaster(lifting: Lifting, modes: list[Mode], duals: Duals | None, dataset: Dataset) -> Forecaster:
     trials = _trials(dataset, _reach(modes, dataset.schema.step))
     eigenvalues = np.array([mode.eigenvalue for mode in modes])
     dominant = _dominant(lifting, eigenvalues, duals, trials)
