@@ -69,7 +69,6 @@ def test_slow_manifold_has_no_false_mode():
     assert_allclose(learned("slow_manifold")[0].eigenvalues, [1, 0.9, 0.81, 0.8], atol=1e-8, rtol=0)
 
 
-@pytest.mark.xfail(strict=True, reason="The last Ritz step takes 0.08 ± 0.12i, a lesser pair that it is surer of.")
 def test_noisy_logistic_gives_its_pair_and_not_a_pseudo_mode():
     assert abs(learned("noisy_logistic", N=100_000)[0].eigenvalues[1] - (-0.193338 + 0.190943j)) < 0.06
 

@@ -34,6 +34,12 @@ def test_a_lesser_mode_that_fits_early_does_not_end_the_run_while_the_dominant_o
     assert last_iteration(stopping(), lambda k: record(k, search_doubt=0.5 - 0.05 * min(k, 4))) == 4 + 2 + 4
 
 
+def test_fits_that_begin_worse_than_the_start_go_on_while_they_catch_up():
+    scores = [1.0, 1.6, 1.3, 1.1, 0.9, 0.9]
+    assert last_iteration(stopping(), lambda k: record(k, score=scores[min(k, 5)])) == 4 + 2 + 4
+    assert last_iteration(stopping(), lambda k: record(k, score=scores[min(k, 2)])) == 3
+
+
 def test_a_gain_within_the_noise_is_no_progress():
     assert last_iteration(stopping(), lambda k: record(k, score=2 - 0.1 * k, noise=0.2)) == 2
 

@@ -97,11 +97,16 @@ def assess(
     warnings += _doubts(spectrum, kept, None if auto else m, dataset, failures)
     warnings += driven.doubts if driven else []
     parts = _model_parts(spectrum, kept, basins, dataset, driven, failures)
-    if parts.sets and not basins and (leak := steps_to_leak(parts.sets, parts.functions, dataset.test)):
-        warnings.append(leak_warning(parts.sets, leak, step))
+    if not basins and (leak := attempt("Following the sets", lambda: _leak(parts, dataset))):
+        warnings.append(leak)
         parts = replace(parts, sets=None)
     explanation, origin = gap.explanation if gap else None, estimation(spectrum, kept, dataset)
     return Assessment(parts, warnings + failures.messages, explanation, measured, origin, dataset)
+
+
+def _leak(parts: ModelParts, dataset: Dataset) -> str | None:
+    steps = steps_to_leak(parts.sets, parts.functions, dataset.test) if parts.sets else None
+    return leak_warning(parts.sets, steps, dataset.schema.step) if parts.sets and steps else None
 
 
 def _arranged(spectrum: Spectrum, which: str, dataset: Dataset, failures: Failures) -> tuple[Spectrum, ndarray]:

@@ -12,6 +12,7 @@ from koopower.networks.eigenfunctions import Eigenfunctions
 
 STATES = 200
 STRIDE, MOST_STEPS = 32, 512
+AT_REST = 1e-6  # of the spread, in a step; at that pace no state gets anywhere in the steps that remain
 
 
 def steps_to_leak(sets: Sets, functions: Eigenfunctions, pairs: Pairs) -> int | None:
@@ -27,12 +28,14 @@ def steps_to_leak(sets: Sets, functions: Eigenfunctions, pairs: Pairs) -> int | 
     sizes = np.bincount(first)
     for steps in range(1, MOST_STEPS + 1):
         with np.errstate(all="ignore"):
-            states = flow(states)
+            earlier, states = states, flow(states)
         if steps % STRIDE or not np.isfinite(states).all():
             continue
         left = np.bincount(first, _labels(sets, functions, states) != first)
         if ((2 * left > sizes) & (2 * sizes >= CLOSE * len(first))).any():
             return steps
+        if np.abs(states - earlier).max() < AT_REST:
+            break
     return None
 
 

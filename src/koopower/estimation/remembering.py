@@ -13,7 +13,6 @@ from koopower.networks.features import Features
 
 MOST_VALUES = 2**23  # 64 MB
 KEY_VALUES = 16  # what Python spends on a key beyond its bytes, counted in values
-FEWEST_WEIGHTS = 4096  # a smaller network computes a row as quickly as a table finds it
 
 
 class FeatureTable:
@@ -53,17 +52,16 @@ class FeatureTable:
 
 @contextmanager
 def remembering(network: Features) -> Iterator[None]:
-    """Give a frozen float64 ``network`` a FeatureTable for the while. Within another such block, that one's serves."""
-    small = sum(weights.numel() for weights in network.parameters()) < FEWEST_WEIGHTS
-    if (small and not network.architecture.ahead) or isinstance(network.forward, FeatureTable):
+    """Give the costly part of a frozen float64 ``network`` a FeatureTable for the while, unless it has one."""
+    part, width = network.costly_part() or (None, 0)
+    if part is None or isinstance(part.forward, FeatureTable):
         yield
         return
-    shape = network.architecture.inputs, network.count_features(network.architecture)
-    vars(network)["forward"] = FeatureTable(network.forward, *shape)
+    vars(part)["forward"] = FeatureTable(part.forward, network.architecture.inputs, width)
     try:
         yield
     finally:
-        del vars(network)["forward"]
+        del vars(part)["forward"]
 
 
 def _row_bytes(rows: ndarray) -> ndarray:

@@ -44,7 +44,9 @@ class Candidates:
         own_error = bilinear(own_prediction, validation.xx, own_prediction).real
         own_error -= 2 * bilinear(own_prediction, validation.xy, right).real
         least_error = np.min([_regression_errors(one.operator, validation, right) for one in estimates], axis=0)
-        squared_bias = (own_error - least_error).clip(min=0)
+        # By luck alone, each of the estimates gains about misfit² / n on n validation pairs.
+        luck = len(estimates) * misfit**2 / validation.count
+        squared_bias = (own_error - least_error - luck).clip(min=0)
         variance = misfit**2 * np.array([estimate.freedom for estimate in estimates])[source] / train.count
 
         condition = np.sqrt(np.abs(quadratic(train.xx, left)))

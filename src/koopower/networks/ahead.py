@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
+import numpy as np
 import torch
 from numpy import ndarray
 from torch import Tensor, nn
@@ -48,7 +49,17 @@ class Advance(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         if torch.jit.is_tracing():  # a trace would fix the number of chunks
             return self._integrated(inputs)
+        if inputs.is_cpu and not inputs.requires_grad and not torch._C._are_functorch_transforms_active():
+            return (torch.from_numpy(self._followed(inputs.numpy())) - self.center) / self.scale
         return torch.cat([self._integrated(chunk) for chunk in inputs.split(CHUNK_STATES)])
+
+    def _followed(self, states: ndarray) -> ndarray:
+        """Where no derivative is needed, NumPy is quicker: it works in place, and wakes no threads for so little."""
+        flow = self.flow
+        with np.errstate(all="ignore"):  # as in torch, a state that overflows just gives NaN
+            for _ in range(self.steps):
+                states = flow(states)
+        return states
 
     def _integrated(self, inputs: Tensor) -> Tensor:
         """This is ``Flow`` in torch's own operations, so that it can be differentiated and exported."""
@@ -92,6 +103,9 @@ class Ahead(Features):
     @property
     def flow(self) -> Flow:
         return self.advance.flow
+
+    def costly_part(self) -> tuple[nn.Module, int]:
+        return self.advance, self.architecture.inputs
 
     def hidden(self, inputs: Tensor) -> Tensor:
         return self.trunk.hidden(self.advance(inputs))

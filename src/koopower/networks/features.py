@@ -15,6 +15,7 @@ from koopower.networks.flow import Flow
 from koopower.networks.workspace import Workspace
 
 Factory = Callable[[int], nn.Module]
+FEWEST_COSTLY_WEIGHTS = 4096  # a smaller network computes a row as quickly as a table finds it
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,11 @@ class Features(nn.Module):
     def flow(self) -> Flow | None:
         """The learned step of the encoded states, if the network looks ahead along one."""
         return None
+
+    def costly_part(self) -> tuple[nn.Module, int] | None:
+        """Return a module of the inputs whose values are quicker to look up than to compute, and their number."""
+        small = sum(weights.numel() for weights in self.parameters()) < FEWEST_COSTLY_WEIGHTS
+        return None if small else (self, self.count_features(self.architecture))
 
     def rescaled(self, factor: float) -> Self | None:
         """Return a copy that varies so many times as fast with the inputs, if the network has such a thing."""

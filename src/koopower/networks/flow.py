@@ -15,7 +15,7 @@ NODES = (0.0, 0.5, 0.5, 1.0)
 SHARES = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 STAGES = [*range(len(NODES))] * SUBSTEPS
 OFFSETS = 1.25  # against the slopes, which puts the units' peaks all over standardised states
-CHUNK_STATES = 2048  # whose terms stay in a core's own cache
+CHUNK_STATES = 4096  # whose terms stay in a core's own cache
 
 
 @dataclass(frozen=True)

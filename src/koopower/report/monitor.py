@@ -19,6 +19,7 @@ from koopower.training import loggers
 from koopower.training.history import Record
 
 FIGURE_SHARE = 0.05  # of a run's time, that drawing may take
+FIRST_FIGURES = 15  # seconds; a shorter run logs only its final figures
 BAR_FORMAT = "{desc} {n}/{total} |{bar:20}| {elapsed}, at most {remaining} left{postfix}"
 
 
@@ -30,7 +31,7 @@ class Monitor:
         self.iterations = iterations
         self.loggers = run_loggers
         self.boards = [logger for logger in run_loggers if loggers.shows_figures(logger)]
-        self.figures_due = time.perf_counter() + 1
+        self.figures_due = time.perf_counter() + FIRST_FIGURES
         self.bar: tqdm | None = None
 
     def __call__(self, history: list[Record], best: Callable[[], tuple[Eigenfunctions, np.ndarray]]) -> None:

@@ -58,10 +58,15 @@ class Stopping:
         return exact and record.search_doubt <= SHARP_TARGETS
 
     def _overdue(self, history: list[Record]) -> int:
-        """Return by how many iterations the wait for progress has run out. A run that has come far waits longer."""
+        """Return by how many iterations the wait for progress has run out. A run that has come far waits longer.
+
+        The first fits may be worse than a linear start, so the wait also lasts while each improves on the one before.
+        """
         solver, progressed = self.settings.solver, self._last_progress(history)
         wait = (solver.patience or DEFAULT_PATIENCE) + min(progressed, solver.persistence)
-        return history[-1].iteration - progressed - wait
+        overdue = history[-1].iteration - progressed - wait
+        catching_up = not progressed and self._last_fall(history[-2:], attrgetter("score")) == len(history) - 1
+        return min(overdue, -1) if catching_up else overdue
 
     def _last_progress(self, history: list[Record]) -> int:
         """The score alone would not do: an early eigenvalue may be too large by luck, or belong to a lesser mode."""
