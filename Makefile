@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
+PYTEST := OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: help install run test lint score bench tensorboard
+.PHONY: help install run test docs site lint score bench tensorboard
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z]+:.*## / {printf "  make %-12s %s\n", $$1, $$2}' Makefile
@@ -13,7 +14,14 @@ run: install ## Train on the Duffing oscillator; pass settings as ARGS="solver=f
 	$(BIN)/python train.py system=duffing $(ARGS)
 
 test: install ## Run the tests on two cores; ARGS="-m slow" runs the slowest, which this leaves out
-	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
+	$(PYTEST) -m "not slow and not manual" $(ARGS)
+
+docs: install ## Run every command and example of the manual, then build it into site/
+	$(PYTEST) -m manual tests/manual $(ARGS)
+	$(MAKE) site
+
+site: install ## Only build the manual into site/
+	$(BIN)/mkdocs build --strict
 
 lint: install ## Run ruff, mypy and import-linter
 	$(BIN)/ruff check .

@@ -14,7 +14,9 @@ from benchmarks import trial
 from benchmarks.methods import METHODS
 from benchmarks.problems import PROBLEMS
 from koopower.cli.overrides import parsed
-from koopower.report.canvas import label, panels, png
+from koopower.report.charts.palette import series_colour
+from koopower.report.charts.records import Axis, Chart, Panel, Series, Style
+from koopower.report.charts.still import png
 from koopower.report.tables import aligned
 
 Results = dict[str, dict[str, list[dict[str, Any]]]]
@@ -34,7 +36,7 @@ QUICK = {
     "tanh": ["reference", "fast", "edmd", "kooplearn Nyström"],
     "duffing": ["reference", "fast", "edmd", "deeptime VAMPnet"],
 }
-MARKERS = "osD^v<>PX*p"  # one for each method
+MARKS = Style.DISCS, Style.DIAMONDS, Style.CROSSES  # which with eight colours tell 24 methods apart
 SEEDS = {"prinz": 5, "noisy_logistic": 20, "noisy_logistic_100k": 20}  # where sampling noise sets the error
 SCALING = {"ten times N": ("duffing", "duffing_100k"), "ten times the dimension": ("sines_100", "sines_1000")}
 
@@ -93,19 +95,16 @@ def table(results: Results) -> str:
 
 
 def plot(results: Results) -> bytes:
-    compared = [name for name, methods in results.items() if len(methods) > 3]
-    figure, grid = panels(2, len(compared) // 2 + 1, width=3.3, height=2.5)
-    handles = {}
-    for axes, name in zip(grid.flat, compared, strict=False):
-        for colour, method in enumerate(METHODS):
-            if rows := results[name].get(method):
-                points = np.array([(row["seconds"], row["error"]) for row in rows]).T
-                (handles[method],) = axes.loglog(*points, MARKERS[colour], color=f"C{colour}", alpha=0.75)
-        label(axes, name, "seconds", PROBLEMS[name].error)
-    for axes in grid.flat[len(compared) :]:
-        axes.axis("off")
-    grid.flat[-1].legend(handles.values(), handles, loc="center")
-    return png(figure)
+    """A method has the same mark in every panel."""
+    panels = []
+    for name, methods in results.items():
+        series = []
+        for number, method in enumerate(METHODS):
+            if rows := methods.get(method):
+                seconds, errors = np.array([(row["seconds"], row["error"]) for row in rows]).T
+                series.append(Series(seconds, errors, MARKS[number % len(MARKS)], series_colour(number), method))
+        panels.append(Panel(name, Axis("seconds", log=True), Axis(PROBLEMS[name].error, log=True), series=series))
+    return png(Chart([panel for panel in panels if len(panel.series) > 2] or panels, height=0.6))
 
 
 def main() -> None:

@@ -137,7 +137,7 @@ def overheads() -> None:
     from koopower.cli import conclusion
     from koopower.training.checkpoints import Checkpoints
 
-    spent = dict.fromkeys(("assess", "answers", "write_figures", "write_page", "save"), 0.0)
+    spent = dict.fromkeys(("assess", "answers", "draw_figures", "write_page", "save"), 0.0)
 
     def timed(owner: object, name: str) -> None:
         original = getattr(owner, name)

@@ -10,9 +10,10 @@ if TYPE_CHECKING:
     from koopower.estimator import NeuralPowerIteration
     from koopower.model.koopman import KoopmanModel
     from koopower.model.storage import load
+    from koopower.report.plotting import plot
 
 __version__ = "0.1.0"
-__all__ = ["Controller", "InputError", "KoopmanModel", "KoopowerWarning", "NeuralPowerIteration", "load"]
+__all__ = ["Controller", "InputError", "KoopmanModel", "KoopowerWarning", "NeuralPowerIteration", "load", "plot"]
 
 # These pull in torch, which takes seconds, so they are imported on first use.
 _HOMES = {
@@ -20,6 +21,7 @@ _HOMES = {
     "KoopmanModel": "koopower.model.koopman",
     "NeuralPowerIteration": "koopower.estimator",
     "load": "koopower.model.storage",
+    "plot": "koopower.report.plotting",
 }
 
 

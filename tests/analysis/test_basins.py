@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import left_out
+from koopower.report.portraits import basins
 from numpy.testing import assert_allclose
 
 from koopower.analysis.answers import answers
@@ -16,7 +17,6 @@ from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Architecture, Features
 from koopower.report.findings import _sets
-from koopower.report.portraits import basins
 from koopower.systems.simulation import Simulation
 
 

@@ -17,7 +17,7 @@ MODULES = {
     "inspect": "inspection",
     "forecast": "forecasting",
     "control": "controlling",
-    "report": "reporting",
+    "report": "redrawing",
     "summarize": "sweep",
 }
 
@@ -57,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
 
     _add_forecast(commands.add_parser("forecast", help="continue a recording with a trained model, as CSV"))
     _add_control(commands.add_parser("control", help="steer a run's simulator to a target with its model"))
-    commands.add_parser("report", help="write a run's report.html again").add_argument("folder", type=Path)
+    commands.add_parser("report", help="redraw a run's figures and report.html").add_argument("folder", type=Path)
     commands.add_parser("summarize", help="tabulate and plot the runs of a sweep").add_argument("folder", type=Path)
     return parser
 

@@ -1,15 +1,22 @@
 """What follows training: the model file, the answers, the figures and the page."""
 
+from functools import partial
+
 from koopower.analysis.answers import answers
 from koopower.analysis.assess import Assessment
 from koopower.analysis.failures import Failures
 from koopower.analysis.records import Answers
+from koopower.cli.advice import next_steps
+from koopower.cli.folder import RunFolder
 from koopower.cli.job import Job
 from koopower.cli.sources import Source
-from koopower.report import fields, landscape, portraits
-from koopower.report.page import Drawing, curve_drawings, write_figures, write_page
+from koopower.report.charts.records import Chart
+from koopower.report.charts.storage import write_charts
+from koopower.report.figures import Maker, discard_figures, made, makers_of_result, write_figures
+from koopower.report.makers import makers_of_run
+from koopower.report.page import write_page
+from koopower.report.pictures import fields
 from koopower.report.result import HistoryEntry, Result
-from koopower.report.runs import free_run
 from koopower.training.loop import Outcome
 
 
@@ -23,12 +30,21 @@ def conclude(job: Job, source: Source, outcome: Outcome, assessment: Assessment,
         failures.attempt("Writing modes.nc", lambda: assessment.model.save_modes(job.folder.path / "modes.nc"))
     result = _result(job, source, outcome, assessment, answers(assessment, source.dataset, failures))
 
-    drawings = _portrait_drawings(assessment, source) | curve_drawings(result)
-    write_figures(job.folder.path, drawings, failures)
-    failures.attempt(
-        "Writing report.html", lambda: write_page(job.folder.path, result.with_warnings(failures.messages))
-    )
+    charts = draw_figures(job.folder, makers_of_run(assessment, source.dataset, source.system), result, failures)
+    page = partial(write_page, job.folder.path, result.with_warnings(failures.messages), charts)
+    failures.attempt("Writing report.html", lambda: page(next_steps(result, job.folder)))
     return result.with_warnings(failures.messages)
+
+
+def draw_figures(folder: RunFolder, makers: dict[str, Maker], result: Result, failures: Failures) -> dict[str, Chart]:
+    """Return all the charts, and store those that the result alone could not give again."""
+    discard_figures(folder.path)
+    folder.charts_file.unlink(missing_ok=True)
+    charts = made(makers, failures)
+    failures.attempt("Storing the charts", partial(write_charts, folder.charts_file, charts))
+    charts = charts | made(makers_of_result(result), failures)
+    write_figures(folder.path, charts, failures)
+    return charts
 
 
 def _result(job: Job, source: Source, outcome: Outcome, assessment: Assessment, found: Answers) -> Result:
@@ -66,16 +82,3 @@ def _history(outcome: Outcome) -> list[HistoryEntry]:
         HistoryEntry(record.iteration, record.loss, record.residual, record.change, list(record.eigenvalues))
         for record in outcome.history
     ]
-
-
-def _portrait_drawings(assessment: Assessment, source: Source) -> dict[str, Drawing]:
-    parts, unforced = assessment.parts, assessment.unforced
-    return {
-        "spatial_modes": lambda: fields.spatial_modes(parts),
-        "animation": lambda: fields.animation(parts),
-        "shares": lambda: fields.shares(parts),
-        "free_energy": lambda: landscape.free_energy(parts, unforced.whole or unforced.train),
-        "free_run": lambda: free_run(parts, source.dataset),
-        "eigenfunctions": lambda: portraits.eigenfunctions(parts.functions, parts.eigenvalues, unforced),
-        "basins": lambda: portraits.basins(parts, unforced, source.system),
-    }

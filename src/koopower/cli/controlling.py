@@ -16,10 +16,11 @@ from koopower.errors import InputError, counted, listed, whole_number
 from koopower.files import write_atomically
 from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.plant import Plant
-from koopower.report.canvas import png
-from koopower.report.page import figure_path
-from koopower.report.runs import closed_loop
-from koopower.report.tables import as_csv, number
+from koopower.model.table import number
+from koopower.report.charts.still import png
+from koopower.report.figures import figure_path
+from koopower.report.pictures.runs import closed_loop
+from koopower.report.tables import as_csv
 from koopower.systems.sampling import build_system, system_kind
 from koopower.systems.system import System
 

@@ -48,6 +48,7 @@ class RunFolder:
         self.origin = origin or Path.cwd()
         self.result_file = path / "result.json"
         self.model_file = path / "model.safetensors"
+        self.charts_file = path / "charts.npz"
         self.checkpoint = path / "checkpoints" / "last.ckpt"
         self.settings_file = path / "checkpoints" / "settings.json"
         self.pairs_file = path / "checkpoints" / "pairs.npz"

@@ -10,6 +10,7 @@ from koopower.defaults import defaults
 from koopower.errors import listed, one_of
 from koopower.formats.options import Options
 from koopower.formats.readers import read_tables
+from koopower.units import duration, time_unit_for
 
 AUTOMATIC = {"delays": "auto", "trend": "auto"}
 
@@ -39,7 +40,7 @@ def describe(recording: Recording) -> str:
         "inputs": listed(schema.inputs.names if schema.inputs else []),
         "angles": listed(angles),
         "time": series[0].clock_name or ("a step that the file states" if series[0].dt else "no time column"),
-        "dt": f"{schema.dt:.8g} {schema.time_unit}",
+        "dt": _step(schema.dt, schema.time_unit),
         "gaps": (
             f"{sum(one.gaps for one in series):,} in time, "
             f"{sum(one.missing for one in series):,} rows with missing values"
@@ -86,3 +87,9 @@ def _chosen_keys(schema: Schema, given: dict[str, Any]) -> dict[str, Any]:
         "trend": "auto" if schema.trend else None,
     }
     return {key: value for key, value in chosen.items() if given.get(key, "auto") == "auto"}
+
+
+def _step(dt: float, unit: str) -> str:
+    """``system.dt`` takes the data's own unit, so that comes first."""
+    own = f"{dt:.8g} {unit}"
+    return own if time_unit_for(dt, unit).factor == 1 else f"{own} ({duration(dt, unit, digits=6)})"

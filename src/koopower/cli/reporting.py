@@ -1,4 +1,4 @@
-"""Telling the user a result: on the terminal, by the exit status, and with ``koopower report``."""
+"""Telling the user a result: on the terminal, and by the exit status."""
 
 import signal
 import sys
@@ -7,9 +7,9 @@ from pathlib import Path
 from koopower.analysis.failures import Failures
 from koopower.cli.folder import RunFolder
 from koopower.cli.signals import stop
-from koopower.errors import InputError, counted
-from koopower.report.findings import findings
-from koopower.report.result import FailedJob, Result
+from koopower.errors import counted
+from koopower.report.findings import background, doubts, findings
+from koopower.report.result import Result
 from koopower.report.tables import mode_table
 from koopower.status import Status
 
@@ -19,8 +19,10 @@ TERMINATED = 128 + signal.SIGTERM
 def print_result(result: Result, folder: RunFolder) -> None:
     failures = Failures()
     table = failures.attempt("Tabulating the modes", lambda: mode_table(result))
-    sentences = failures.attempt("Wording the findings", lambda: findings(result))
-    print(table or "", "", *(sentences or []), "", sep="\n")
+    wordings = findings, doubts, background
+    paragraphs = failures.attempt("Wording the findings", lambda: [wording(result) for wording in wordings])
+    for lines in [[table or ""], *filter(None, paragraphs or [])]:
+        print(*lines, "", sep="\n")
     print_failures(failures)
     if (folder.path / "report.html").exists():
         print(f"Report: {Path(str(folder)) / 'report.html'}")
@@ -45,18 +47,3 @@ def exit_status(result: Result) -> int:
     if result.status == Status.INTERRUPTED:  # the signal went to another process
         return TERMINATED
     return 1 if result.status == Status.FAILED else 0
-
-
-def report(folder: Path) -> int:
-    """``koopower report``: draw the missing figures that the result alone gives, and write the page again."""
-    from koopower.report.page import curve_drawings, figure_path, write_figures, write_page
-
-    result = RunFolder(folder).result()
-    if isinstance(result, FailedJob):
-        raise InputError(f"The run in {folder} failed before it had modes: {result.error}")
-    missing = {name: draw for name, draw in curve_drawings(result).items() if not figure_path(folder, name).exists()}
-    failures = Failures()
-    write_figures(folder, missing, failures)
-    print_failures(failures)
-    print(write_page(folder, result))
-    return 0

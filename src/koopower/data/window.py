@@ -9,6 +9,7 @@ from koopower.data.completeness import gain_from_the_past
 from koopower.data.dataset import Schema
 from koopower.data.excerpts import block_means
 from koopower.data.timescales import mean_square_change, memory, spectral_peaks
+from koopower.units import duration
 
 ROWS_PER_PERIOD = 24  # of the strongest oscillation, after averaging; its fourth harmonic then still has six
 FEWEST_ROWS_PER_PERIOD = 5  # of the fastest
@@ -54,9 +55,9 @@ class _Periods:
 
     def described(self, schema: Schema) -> str:
         if self.oscillates:
-            return f"the strongest period is about {self.strongest * schema.dt:.3g} {schema.time_unit}"
+            return f"the strongest period is about {duration(self.strongest * schema.dt, schema.time_unit)}"
         forgetting = self.strongest / MEMORIES_PER_PERIOD * schema.dt
-        return f"the data forget themselves in about {forgetting:.3g} {schema.time_unit}"
+        return f"the data forget themselves in about {duration(forgetting, schema.time_unit)}"
 
 
 def choose_window(parts: list[ndarray], schema: Schema, stride: int | None) -> Window:

@@ -5,6 +5,8 @@ from dataclasses import is_dataclass
 from types import UnionType
 from typing import Any, TypeVar, get_args, get_origin, get_type_hints
 
+from numpy import ndarray
+
 Record = TypeVar("Record")
 
 
@@ -37,7 +39,9 @@ def _value(kind: Any, stored: Any) -> Any:
 
 
 def _scalar(kind: Any, stored: Any) -> Any:
-    if kind is Any:
+    if kind is ndarray and not isinstance(stored, ndarray):
+        raise TypeError(f"it has {stored!r} in place of an array")
+    if kind in (Any, ndarray):
         return stored
     if kind is float and stored is None:  # strict JSON has no NaN
         return math.nan

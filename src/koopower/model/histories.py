@@ -36,7 +36,7 @@ class History:
     def of(cls, given: Any, parts: ModelParts) -> "History":
         """Earlier rows may have NaN."""
         schema = parts.schema
-        rows, length = _rows(given, schema)
+        rows, length = history_rows(given, schema)
         if not len(rows):
             raise InputError(f"The history is empty. Give at least {counted(schema.span, 'row')}.")
         if rows.ndim == 3:
@@ -55,7 +55,7 @@ def useful_rows(schema: Schema) -> int:
     return schema.span + min(HISTORY - 1, affordable) * schema.rows_per_step
 
 
-def _rows(given: Any, schema: Schema) -> tuple[ndarray, int]:
+def history_rows(given: Any, schema: Schema) -> tuple[ndarray, int]:
     """Return the rows that count, and how many were given. A frame's times and run ids count as they do in fitting."""
     if isinstance(given, pd.DataFrame | pd.Series) and not is_labelled(given, schema):
         rows = as_rows(given, schema)

@@ -23,6 +23,7 @@ from koopower.model.parts import ModelParts
 from koopower.model.plant import Plant
 from koopower.model.prediction import Prediction
 from koopower.model.states import as_rows, as_states, like_history
+from koopower.model.table import ModeTable
 from koopower.networks.encoder import Projection
 
 
@@ -255,6 +256,10 @@ class KoopmanModel:
     def __repr__(self) -> str:
         eigenvalues = np.round(self.eigenvalues, 4).tolist()
         return f"KoopmanModel(eigenvalues={eigenvalues}, step={self.step:g} {self.time_unit})"
+
+    def _repr_html_(self) -> str:
+        """The table that a notebook shows."""
+        return ModeTable.of(self.modes, self.step, self.time_unit).as_html()
 
     def _kinetics(self) -> Kinetics:
         sets = self._parts.sets

@@ -2,31 +2,54 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
 from koopower.analysis.records import BASELINES, Basins, Estimation, Retention, Stability
 from koopower.errors import listed
 from koopower.model.modes import Mode, Verdict
+from koopower.model.sets import SetKind
+from koopower.model.table import ShownMode, number, shown_modes
 from koopower.report.result import Result
-from koopower.report.tables import number, percent, with_interval
+from koopower.report.tables import percent
+from koopower.units import duration, time_unit_for
 
 MOST_OSCILLATIONS = 4  # the table has the rest
 AT_EQUILIBRIUM = 0.1  # of a share; populations that are nearer need no words
 LASTING_PERIODS = 100  # a longer timescale loses under 1% in a cycle
+NO_PATTERN = "Some modes hold approximately, but they show no sets, no oscillation and no sharp rate of decay."
 
 
 def findings(result: Result) -> list[str]:
-    """Return sentences on the inputs, verdicts, sets, oscillations, decay, noise, stability and forecasts."""
-    if not result.reference_input:
-        forecasts = _forecasts(result) if any(mode.trusted for mode in result.modes[1:]) else []
-        return _of_modes(result) + forecasts + _simulation(result)
+    """Return what was found out about the system: its sets, oscillations and decay, and how well it is forecast."""
     held = listed(f"{name} = {number(value)}" for name, value in result.reference_input.items())
+    found = [f"The modes are those of the system with its inputs held at {held}."] if held else []
+    if why := _why_nothing(result.modes):
+        return [*found, why, *(_forecasts(result) if held else [])]
+    return found + (_dynamics(result) or [NO_PATTERN]) + _forecasts(result)
+
+
+def background(result: Result) -> list[str]:
+    """Return how it was found: the verdicts, the noise, the origin of the modes, and the simulator's part."""
+    if _why_nothing(result.modes):
+        return _simulation(result)
+    answers = result.answers
+    found = [_verdicts(result.modes[1:]), *([answers.gap] if answers.gap else [])]
+    if answers.basins and answers.basins.held_out:
+        held_out = answers.basins.held_out
+        found += ([] if answers.basins.kind == SetKind.BASINS else _retention(held_out)) + _band(held_out)
+    if answers.estimation:
+        found += _noise(answers.estimation) + (_origins(answers.estimation) if result.iterations else [])
+    return found + _stability(answers.stability) + _simulation(result)
+
+
+def doubts(result: Result) -> list[str]:
+    """Return why each mode that is not resolved falls short."""
     return [
-        f"The modes are those of the system with its inputs held at {held}.",
-        *_of_modes(result),
-        *_forecasts(result),
-        *_simulation(result),
+        f"Mode {shown.number} is {shown.mode.verdict}: {shown.mode.reason}"
+        for shown in shown_modes(result.modes, result.time_unit)[1:]
+        if shown.mode.verdict != Verdict.RESOLVED
     ]
 
 
@@ -46,27 +69,22 @@ def _simulation(result: Result) -> list[str]:
     return found
 
 
-def _of_modes(result: Result) -> list[str]:
-    answers, unit = result.answers, result.time_unit
-    others = result.modes[1:]
-    if all(math.isnan(mode.residual) for mode in result.modes):
-        return ["The modes could not be checked on held-out data, so nothing is concluded from them."]
-    if not others:
-        return ["There is no mode beyond the constant, so nothing is concluded about the dynamics."]
-    if not any(mode.trusted for mode in others):
-        return [
-            "No mode beyond the constant holds up on held-out data, so nothing can be concluded about the dynamics."
-        ]
-    found = [_verdicts(others)]
-    if answers.gap:
-        found.append(answers.gap)
-    found += _sets(answers.basins, unit)
-    for j in answers.oscillations[:MOST_OSCILLATIONS]:
-        found += _oscillation(j, result.modes[j], unit)
-    found += _slowest_decay(others, unit)
-    if answers.estimation:
-        found += _noise(answers.estimation) + (_origins(answers.estimation) if result.iterations else [])
-    return found + _stability(answers.stability)
+def _why_nothing(modes: list[Mode]) -> str | None:
+    if all(math.isnan(mode.residual) for mode in modes):
+        return "The modes could not be checked on held-out data, so nothing is concluded from them."
+    if len(modes) == 1:
+        return "There is no mode beyond the constant, so nothing is concluded about the dynamics."
+    if not any(mode.trusted for mode in modes[1:]):
+        return "No mode beyond the constant holds up on held-out data, so nothing can be concluded about the dynamics."
+    return None
+
+
+def _dynamics(result: Result) -> list[str]:
+    unit = result.time_unit
+    found = _sets(result.answers.basins, unit)
+    for j in result.answers.oscillations[:MOST_OSCILLATIONS]:
+        found += _oscillation(ShownMode(j, result.modes[j], False, unit))
+    return found + _slowest_decay(shown_modes(result.modes, unit)[1:])
 
 
 def _verdicts(modes: list[Mode]) -> str:
@@ -78,64 +96,86 @@ def _verdicts(modes: list[Mode]) -> str:
 def _sets(sets: Basins | None, unit: str) -> list[str]:
     if sets is None:
         return []
-    found = [f"The states fall into {sets.count} {sets.kind}, holding {listed(map(percent, sets.shares))} of them."]
+    found = [f"The states fall into {sets.count} {sets.kind}, holding {_shares(sets.shares)} of them."]
     if sets.populations and not np.allclose(sets.populations, sets.shares, rtol=AT_EQUILIBRIUM, atol=0):
-        found.append(f"At equilibrium they would hold {listed(map(percent, sets.populations))}.")
+        found.append(f"At equilibrium they would hold {_shares(sets.populations)}.")
     if any(sets.residence_times):
-        stays = listed(number(time, 3) if time else "unknown" for time in sets.residence_times)
-        found.append(f"The mean stay in each is {stays} {unit}.")
+        found.append(f"The mean stay in each is {_times(sets.residence_times, unit)}.")
     bounds = {i: bound for i, bound in enumerate(sets.least_residence_times) if bound}
     if bounds:
         found.append(
             f"No exit was seen from set{'s' * (len(bounds) > 1)} {listed(bounds)}, so the data say only that the mean "
-            f"stay is over {listed(number(bound, 3) for bound in bounds.values())} {unit}."
+            f"stay is over {_times([*bounds.values()], unit)}."
         )
-    return found + (_retention(sets.held_out) if sets.held_out else [])
+    return found + (_retention(sets.held_out) if sets.held_out and sets.kind == SetKind.BASINS else [])
+
+
+def _times(times: Sequence[float | None], data_unit: str) -> str:
+    """List times in the one unit that suits the shortest."""
+    unit = time_unit_for(min(filter(None, times)), data_unit)
+    return f"{_joined([number(time * unit.factor, 3) if time else 'unknown' for time in times])} {unit.name}"
+
+
+def _joined(words: list[str]) -> str:
+    return f"{listed(words[:-1])} and {words[-1]}" if len(words) > 1 else words[0]
+
+
+def _shares(shares: list[float]) -> str:
+    return _joined([*map(percent, shares)])
 
 
 def _retention(held_out: Retention) -> list[str]:
     kept = f"Of the held-out states, {held_out.kept_one_step:.2%} keep their label for one step"
     if held_out.kept_along_paths is not None:
         kept += f", and {held_out.kept_along_paths:.1%} along paths of {held_out.path_steps:,} steps"
+    return [f"{kept}."]
+
+
+def _band(held_out: Retention) -> list[str]:
     if not held_out.uncertain_share:
-        return [f"{kept}.", "None of them lies in the uncertain band between the sets."]
+        return ["No held-out state lies in the uncertain band between the sets."]
     band = (
         f"The uncertain band, where no membership reaches {held_out.sure_membership:.2f}, "
-        f"holds {percent(held_out.uncertain_share)} of them."
+        f"holds {percent(held_out.uncertain_share)} of the held-out states."
     )
     if held_out.kept_when_sure is not None:
         band += f" Outside it, {held_out.kept_when_sure:.1%} keep their label."
-    return [f"{kept}.", band]
+    return [band]
 
 
-def _oscillation(j: int, mode: Mode, unit: str) -> list[str]:
-    period = mode.oscillation_period
+def _oscillation(shown: ShownMode) -> list[str]:
+    mode, period = shown.mode, shown.mode.oscillation_period
     if period is None:  # release 0.1 could list a mode without one
         return []
     if mode.verdict != Verdict.RESOLVED:
+        rate = f", or {shown.frequency.value}" if shown.frequency else ""
         return [
-            f"Mode {j} suggests a period of about {number(period, 3)} {unit}, but only approximately: "
-            "no sharp line is established."
+            f"Mode {shown.number} suggests a period of about {duration(period, shown.time_unit)}{rate}, "
+            "but no sharp line is established."
         ]
-    lasting = mode.timescale is None or mode.timescale > LASTING_PERIODS * period or _may_persist(mode)
-    decay = f"decays on a timescale of {with_interval(mode.timescale, mode.intervals['timescale'])}"
-    fate = "does not decay noticeably" if lasting else decay
-    measured = with_interval(period, mode.intervals["period"])
-    return [f"Mode {j} oscillates with a period of {measured} {unit}, and {fate}."]
+    pace = f"at {shown.frequency}" if shown.frequency else f"with a period of {shown.period}"
+    if mode.timescale is None or _may_persist(mode):
+        fate = "does not decay noticeably"
+    elif shown.damping:
+        fate = f"has a damping ratio of {shown.damping}"
+    elif mode.timescale > LASTING_PERIODS * period:
+        fate = "does not decay noticeably"
+    else:
+        fate = f"decays on a timescale of {shown.timescale}"
+    return [f"Mode {shown.number} oscillates {pace}, and {fate}."]
 
 
 def _may_persist(mode: Mode) -> bool:
     return (mode.intervals["modulus"][1] or 0) >= 1
 
 
-def _slowest_decay(modes: list[Mode], unit: str) -> list[str]:
-    resolved = [mode for mode in modes if mode.verdict == Verdict.RESOLVED]
-    decays = [mode for mode in resolved if mode.timescale and not mode.oscillates]
+def _slowest_decay(modes: list[ShownMode]) -> list[str]:
+    resolved = [shown for shown in modes if shown.mode.verdict == Verdict.RESOLVED]
+    decays = [shown for shown in resolved if shown.mode.timescale and not shown.mode.oscillates]
     if not decays:
         return []
-    slowest = max(decays, key=lambda mode: abs(mode.eigenvalue))
-    measured = with_interval(slowest.timescale, slowest.intervals["timescale"])
-    return [f"The slowest resolved decay has a timescale of {measured} {unit}."]
+    slowest = max(decays, key=lambda shown: abs(shown.mode.eigenvalue))
+    return [f"The slowest resolved decay has a timescale of {slowest.timescale}."]
 
 
 def _noise(estimation: Estimation) -> list[str]:

@@ -11,8 +11,9 @@ from tqdm import tqdm
 
 from koopower.data.dataset import Dataset
 from koopower.networks.eigenfunctions import Eigenfunctions
-from koopower.report import curves, portraits
-from koopower.report.canvas import png
+from koopower.report.charts.still import png
+from koopower.report.pictures import portraits, spectrum
+from koopower.report.pictures.scene import Scene
 from koopower.report.result import Result
 from koopower.status import Status
 from koopower.training import loggers
@@ -82,8 +83,10 @@ class Monitor:
 
     def _log_drawings(self, record: Record, functions: Eigenfunctions, eigenvalues: np.ndarray) -> None:
         figures = {
-            "eigenvalues": curves.spectrum(record.eigenvalues),
-            "eigenfunctions": portraits.eigenfunctions(functions, eigenvalues, self.dataset),
+            "eigenvalues": spectrum.unjudged_eigenvalues(record.eigenvalues),
+            "eigenfunctions": portraits.eigenfunctions(
+                portraits.Portraits(functions, eigenvalues), Scene.held_out(self.dataset)
+            ),
         }
         for name, figure in figures.items():
             if figure is not None:

@@ -1,91 +1,106 @@
-"""``report.html``: one page with its figures inside, written from ``result.json`` and ``figures/``."""
+"""``report.html``: one page, with its figures and its scripts inside."""
 
 import base64
-from collections.abc import Callable
-from functools import partial
+import hashlib
+import importlib.resources
+from dataclasses import dataclass
+from functools import cache, partial
 from pathlib import Path
 
 import jinja2
-from matplotlib.figure import Figure
 
-from koopower.analysis.failures import Failures
 from koopower.files import write_atomically
-from koopower.report.canvas import png
-from koopower.report.curves import CURVES
-from koopower.report.findings import findings
-from koopower.report.kinetics import chapman_kolmogorov, dependences, rate_diagram
+from koopower.model.table import ModeTable
+from koopower.report.charts.interactive import plotted
+from koopower.report.charts.records import Chart
+from koopower.report.figures import DIAGNOSTICS, PICTURES, figure_path
+from koopower.report.findings import background, doubts, findings
 from koopower.report.result import Result
-from koopower.report.tables import number, percent, shown_modes, with_interval
+from koopower.report.tables import percent
+from koopower.systems.sampling import system_kind
+from koopower.units import duration
 
-Drawing = Callable[[], Figure | bytes | None]  # an animation comes as a GIF
-TEMPLATE = Path(__file__).parent / "page.html"
-CAPTIONS = {
-    "spatial_modes": "The Koopman modes that carry most of the variance, in the units of the data. Grey is masked.",
-    "animation": "Each oscillation over one of its own periods, without its decay.",
-    "shares": "The part of the variance that each mode carries, against its frequency.",
-    "basins": "Basins or metastable sets, from the modes near 1. Black marks the uncertain band between them.",
-    "free_energy": "−ln of the density over the leading eigenfunctions. The numbers are those of the sets.",
-    "rates": "Each set with its population, and the rates of the main jumps between them.",
-    "chapman_kolmogorov": "The Chapman–Kolmogorov test: if the rates are right, the line lies within the 90% bars.",
-    "dependences": "How much of each mode a function of one column alone explains.",
-    "free_run": "A typical forecast from a held-out start. It is given no state after time 0. Any trend is taken out.",
-    "eigenfunctions": "Eigenfunctions on held-out states. For an exact eigenfunction, g and λ⁻¹Kg coincide.",
-    "eigenvalues": "Modes on the circle persist; those inside decay; those off the real axis oscillate.",
-    "pseudospectrum": (
-        "Small dark spots are isolated eigenvalues. A wide dark region means that many values fit as well."
-    ),
-    "timescales": "A true mode has the same timescale at every lag. Grey: faster than the lag can measure.",
-    "forecast": "Root-mean-square error, with each column in units of its own spread.",
-    "convergence": "The model is the best iterate on validation pairs, which need not be the last.",
-}
+TEMPLATES = Path(__file__).parent / "templates"
 
 
-def curve_drawings(result: Result) -> dict[str, Drawing]:
-    """Return, by name, the figures that the result alone gives."""
-    of_sets = {"rates": rate_diagram, "chapman_kolmogorov": chapman_kolmogorov, "dependences": dependences}
-    return {name: partial(draw, result) for name, draw in (CURVES | of_sets).items()}
+@dataclass(frozen=True)
+class NextStep:
+    why: str
+    command: str
 
 
-def figure_path(folder: Path, name: str) -> Path:
-    return folder / "figures" / f"{name}.{'gif' if name == 'animation' else 'png'}"
+@dataclass(frozen=True)
+class _Figure:
+    """``address`` holds the still picture, which is printed. On a screen, a ``chart`` takes its place."""
+
+    name: str
+    caption: str
+    address: str
+    chart: Chart | None
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether it takes one of the page's two columns."""
+        return self.chart is not None and len(self.chart.panels) == 1 and not self.chart.wide
 
 
-def write_figures(folder: Path, drawings: dict[str, Drawing], failures: Failures) -> None:
-    """Draw each figure into the run's folder. One that raises is left out, and noted in ``failures``."""
-    for name, draw in drawings.items():
-        failures.attempt(f"Drawing the figure {name!r}", partial(_write_figure, figure_path(folder, name), draw))
+@dataclass(frozen=True)
+class _Script:
+    """The page's policy allows only scripts with these digests, so no text of a user's can ever run."""
+
+    text: str
+    digest: str
 
 
-def write_page(folder: Path, result: Result) -> Path:
+def write_page(folder: Path, result: Result, charts: dict[str, Chart], steps: list[NextStep]) -> Path:
     """Write the page, with those figures that are in the folder."""
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
-    template = environment.from_string(TEMPLATE.read_text(encoding="utf-8"))
-    page = template.render(
+    pictures, diagnostics = (_figures(folder, captions, charts) for captions in (PICTURES, DIAGNOSTICS))
+    lead = next((pictures.pop(name) for name in _leading(result) if name in pictures), None)
+    page = _template().render(
         result=result,
         findings=findings(result),
-        rows=shown_modes(result.modes),
-        figures=_embedded_figures(folder),
-        number=number,
-        percent=percent,
-        with_interval=with_interval,
+        doubts=doubts(result) + result.warnings,
+        background=background(result) + result.choices,
+        steps=steps,
+        table=ModeTable.of(result.modes, result.step, result.time_unit),
+        lead=lead,
+        pictures=pictures.values(),
+        diagnostics=diagnostics.values(),
+        scripts=_scripts() if charts else [],
+        duration=partial(duration, data_unit=result.time_unit),
     )
     path = folder / "report.html"
     write_atomically(path, page)
     return path
 
 
-def _write_figure(path: Path, draw: Drawing) -> None:
-    path.unlink(missing_ok=True)  # that of an earlier, interrupted result must not stand in for this one
-    figure = draw()
-    if figure is not None:
-        write_atomically(path, figure if isinstance(figure, bytes) else png(figure))
+def _leading(result: Result) -> list[str]:
+    """Return the figures that could open the page, the most telling first."""
+    sets = ["basins", "free_energy"] if len(result.columns) <= 2 else ["free_energy", "basins"]
+    has_signal = system_kind(result.settings["system"]) == "file" or result.reference_input
+    return ["spatial_modes", *sets, *(["free_run"] if has_signal else []), "eigenfunctions", "eigenvalues"]
 
 
-def _embedded_figures(folder: Path) -> dict[str, str]:
-    """Return each figure's type and content, as a data address has them, by its caption."""
-    paths = {caption: figure_path(folder, name) for name, caption in CAPTIONS.items()}
-    return {
-        caption: f"image/{path.suffix[1:]};base64,{base64.b64encode(path.read_bytes()).decode()}"
-        for caption, path in paths.items()
-        if path.exists()
-    }
+def _figures(folder: Path, captions: dict[str, str], charts: dict[str, Chart]) -> dict[str, _Figure]:
+    found = {}
+    for name, caption in captions.items():
+        if (path := figure_path(folder, name)).exists():
+            address = f"data:image/{path.suffix[1:]};base64,{base64.b64encode(path.read_bytes()).decode()}"
+            found[name] = _Figure(name, caption, address, charts.get(name))
+    return found
+
+
+@cache
+def _template() -> jinja2.Template:
+    loader = jinja2.FileSystemLoader(TEMPLATES)
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.filters |= {"percent": percent, "plotted": plotted}
+    return environment.get_template("page.html")
+
+
+@cache
+def _scripts() -> list[_Script]:
+    library = importlib.resources.files("plotly") / "package_data" / "plotly.min.js"
+    texts = [source.read_text(encoding="utf-8") for source in (library, TEMPLATES / "page.js")]
+    return [_Script(text, base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()) for text in texts]

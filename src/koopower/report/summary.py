@@ -4,19 +4,26 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+import numpy as np
 
 from koopower.analysis.failures import Failures
 from koopower.files import natural, write_atomically
-from koopower.report.canvas import label, panels, png
+from koopower.model.table import number, shown_modes
+from koopower.report.charts.palette import BLUE, GREY, ORANGE, VERMILION
+from koopower.report.charts.records import Axis, Chart, Panel, Series, Style
+from koopower.report.charts.still import png
 from koopower.report.result import FailedJob, Result
-from koopower.report.tables import aligned, as_csv, number, shown_modes
+from koopower.report.tables import aligned, as_csv
 from koopower.status import Status
 
 Cell = str | int | float | None
 COLUMNS = ("status", "iterations", "seconds", "residual", "eigenvalues", "error")
-STATUS_COLOURS = {Status.CONVERGED: "C0", Status.NOT_CONVERGED: "C1", Status.INTERRUPTED: "C7", Status.FAILED: "C3"}
+STATUS_MARKS = {
+    Status.CONVERGED: (Style.DISCS, BLUE),
+    Status.NOT_CONVERGED: (Style.DIAMONDS, ORANGE),
+    Status.INTERRUPTED: (Style.DOTS, GREY),
+    Status.FAILED: (Style.CROSSES, VERMILION),
+}
 TICK_LETTERS = 16  # the last ones, in which paths differ
 
 
@@ -44,7 +51,7 @@ def summarize(folder: Path, results: dict[str, Result | FailedJob], failures: Fa
     rows: list[list[Cell]] = [["run", *keys, *COLUMNS]]
     rows += [_row(run, keys) for run in runs]
     write_atomically(folder / "summary.csv", as_csv(rows))
-    failures.attempt("Drawing the summary", lambda: write_atomically(folder / "summary.png", png(_figure(runs, keys))))
+    failures.attempt("Drawing the summary", lambda: write_atomically(folder / "summary.png", png(_chart(runs, keys))))
     return aligned([[_text(cell) for cell in row] for row in rows])
 
 
@@ -59,7 +66,7 @@ def _row(run: _Run, keys: list[str]) -> list[Cell]:
     start = [run.name, *(run.given.get(key, "") for key in keys), result.status]
     if isinstance(result, FailedJob):
         return [*start, 0, 0.0, None, "", result.error]
-    eigenvalues = "; ".join(f"({shown.eigenvalue})" for shown in shown_modes(result.modes)[1:])
+    eigenvalues = "; ".join(f"({shown.eigenvalue})" for shown in shown_modes(result.modes, result.time_unit)[1:])
     return [*start, result.iterations, round(result.seconds, 2), run.residual, eigenvalues, ""]
 
 
@@ -67,28 +74,23 @@ def _text(cell: Cell) -> str:
     return number(cell, 3) if cell is None or isinstance(cell, float) else str(cell)
 
 
-def _figure(runs: list[_Run], keys: list[str]) -> Figure:
+def _chart(runs: list[_Run], keys: list[str]) -> Chart:
     levels = {key: [run.given.get(key, "default") for run in runs] for key in keys}
     levels = levels or {"run": [run.name for run in runs]}
-    figure, (row,) = panels(columns=len(levels), width=3)
-    for axes, key in zip(row, levels, strict=True):
-        _residuals_by_level(axes, runs, levels[key])
-        label(axes, "", key, "worst held-out residual")
-    if any(run.residual for run in runs):
-        row[0].legend(fontsize=8)
-    return figure
+    return Chart([_residuals_by_level(runs, key, values) for key, values in levels.items()], height=0.6)
 
 
-def _residuals_by_level(axes: Axes, runs: list[_Run], levels: list[str]) -> None:
-    """Plot each run's residual above its level: the value that it has for one key."""
-    names = sorted(set(levels), key=natural)
-    for status, colour in STATUS_COLOURS.items():
+def _residuals_by_level(runs: list[_Run], key: str, levels: list[str]) -> Panel:
+    """Put each run's residual above its level: the value that it has for one key."""
+    names, series = sorted(set(levels), key=natural), []
+    for status, (style, colour) in STATUS_MARKS.items():
         points = [
             (names.index(level), run.residual)
             for run, level in zip(runs, levels, strict=True)
             if run.residual and run.result.status == status
         ]
         if points:
-            axes.semilogy(*zip(*points, strict=True), "o", color=colour, alpha=0.7, label=status)
-    axes.set_xticks(range(len(names)), [name[-TICK_LETTERS:] for name in names], parse_math=False, fontsize=8)
-    axes.set_xlim(-0.5, len(names) - 0.5)
+            places, residuals = np.array(points).T
+            series.append(Series(places, residuals, style, colour, status.replace("_", " ")))
+    across = Axis(key, limits=(-0.5, len(names) - 0.5), ticks=[name[-TICK_LETTERS:] for name in names])
+    return Panel("", across, Axis("worst held-out residual", log=bool(series)), series=series)

@@ -1,0 +1,98 @@
+"""What to try after a run, as commands that can be pasted."""
+
+import shlex
+from dataclasses import dataclass
+
+from koopower.cli.folder import RunFolder
+from koopower.cli.overrides import shell
+from koopower.cli.user_code import FACTORY_KEY, code_names
+from koopower.model.modes import Verdict
+from koopower.report.page import NextStep
+from koopower.report.result import Result
+from koopower.status import Status
+from koopower.systems.sampling import system_kind
+
+MOST_STEPS = 4
+MORE_PAIRS, MORE_MODES = 4, 2  # a factor, and a number that leaves room for a conjugate pair
+
+
+@dataclass(frozen=True)
+class _Run:
+    result: Result
+    folder: RunFolder
+
+    @property
+    def is_recording(self) -> bool:
+        return system_kind(self.result.settings["system"]) == "file"
+
+    @property
+    def has_doubtful_modes(self) -> bool:
+        return any(mode.verdict != Verdict.RESOLVED for mode in self.result.modes[1:])
+
+    def again(self, why: str, *settings: str) -> NextStep:
+        """Return the run's own command, with some settings replaced."""
+        replaced = {_key(setting) for setting in settings}
+        kept = [word for word in shlex.split(self.result.command) if _key(word) not in replaced]
+        return NextStep(why, shell([*kept, *settings]))
+
+
+def next_steps(result: Result, folder: RunFolder) -> list[NextStep]:
+    """Return the few that help most: first remedies for what is in doubt, then uses, then checks."""
+    run = _Run(result, folder)
+    remedies = _of_simulator(run) if not run.is_recording else _of_recording(run)
+    return [*_of_status(run), *remedies, *_uses(run), *_checks(run)][:MOST_STEPS]
+
+
+def _key(word: str) -> str:
+    return word.partition("=")[0].lstrip("+")
+
+
+def _of_status(run: _Run) -> list[NextStep]:
+    result, resume = run.result, run.folder.resume_command()
+    if result.status == Status.INTERRUPTED:
+        return [NextStep("The run was stopped early. Continue it:", resume)]
+    if result.status == Status.NOT_CONVERGED and result.iterations >= result.settings["iterations"]:
+        return [NextStep("The modes had not settled. Iterate further:", f"{resume} iterations={2 * result.iterations}")]
+    return []
+
+
+def _of_simulator(run: _Run) -> list[NextStep]:
+    if not run.has_doubtful_modes:
+        return []
+    if run.result.settings["solver"]["name"] != "fast":
+        plain = [word for word in shlex.split(run.result.command) if not _key(word).startswith("solver")]
+        return [NextStep("The fast solver is usually sharper as well as quicker:", shell([*plain, "solver=fast"]))]
+    return [run.again("More pairs make the modes sharper:", f"N={MORE_PAIRS * run.result.pairs}")]
+
+
+def _of_recording(run: _Run) -> list[NextStep]:
+    settings, answers, steps = run.result.settings, run.result.answers, []
+    system = settings["system"]
+    if system["successors_path"] is not None:  # ready-made pairs have no window or lag to change
+        return []
+    if answers.estimation and answers.estimation.looks_reversible and not run.result.reference_input:
+        why = "If the system obeys detailed balance, as a molecule does, say so for steadier timescales:"
+        steps.append(run.again(why, "reversible=true"))
+    if run.has_doubtful_modes and system["delays"] == 1 and not settings.get("reversible"):
+        why = "If the columns are not the whole state, earlier rows can stand in for the rest:"
+        steps.append(run.again(why, "system.delays=auto"))
+    if answers.basins and any(answers.basins.residence_times):
+        steps.append(run.again("The timescales should hold at twice the lag:", f"system.lag={2 * system['lag']}"))
+    return steps
+
+
+def _uses(run: _Run) -> list[NextStep]:
+    result = run.result
+    is_forecast = run.is_recording and result.settings["system"]["successors_path"] is None
+    if not is_forecast or result.reference_input or not any(mode.trusted for mode in result.modes[1:]):
+        return []
+    factory = code_names({"network": {}} | result.settings).get(FACTORY_KEY)
+    words = [str(run.folder), *([f"{FACTORY_KEY}={factory}"] if factory else [])]
+    return [NextStep("Continue the recording by 20 steps, as CSV:", f"koopower forecast {shell(words)} --steps 20")]
+
+
+def _checks(run: _Run) -> list[NextStep]:
+    result, steps = run.result, []
+    if result.settings["m"] != "auto" and not run.has_doubtful_modes:
+        steps.append(run.again("Ask for more modes, to see if one was missed:", f"m={len(result.modes) + MORE_MODES}"))
+    return [*steps, run.again("The findings should hold with another seed:", f"seed={result.settings['seed'] + 1}")]

@@ -1,0 +1,37 @@
+"""``koopower report``: the figures and the page again, from the run folder alone."""
+
+from pathlib import Path
+
+from koopower.analysis.failures import Failures
+from koopower.cli.advice import next_steps
+from koopower.cli.folder import RunFolder
+from koopower.cli.reporting import print_failures
+from koopower.errors import InputError
+from koopower.report.charts.records import Chart
+from koopower.report.charts.storage import read_charts
+from koopower.report.figures import figure_path, made, makers_of_result, write_figures
+from koopower.report.page import write_page
+from koopower.report.result import FailedJob
+
+
+def report(folder: Path) -> int:
+    run, failures = RunFolder(folder), Failures()
+    result = run.result()
+    if isinstance(result, FailedJob):
+        raise InputError(f"The run in {folder} failed before it had modes: {result.error}")
+    charts = read_charts(run.charts_file) if run.charts_file.exists() else _charts_of_model(run, failures)
+    charts |= made(makers_of_result(result), failures)
+    write_figures(folder, charts, failures)
+    print_failures(failures)
+    print(write_page(folder, result, charts, next_steps(result, run)))
+    return 0
+
+
+def _charts_of_model(run: RunFolder, failures: Failures) -> dict[str, Chart]:
+    """For a run that stored no charts. A figure that it still has shows held-out data too, so that one stays."""
+    from koopower.model.file import read_parts  # these import torch
+    from koopower.report.makers import makers_of_model
+
+    parts = failures.attempt("Reading the model for its figures", lambda: read_parts(run.model_file, None))
+    makers = makers_of_model(parts) if parts else {}
+    return made({name: make for name, make in makers.items() if not figure_path(run.path, name).exists()}, failures)

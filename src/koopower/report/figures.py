@@ -1,0 +1,92 @@
+"""The figures of a run: their names and captions, their charts, and their files."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+from koopower.analysis.failures import Failures
+from koopower.files import write_atomically
+from koopower.report.charts.animation import gif
+from koopower.report.charts.records import Chart
+from koopower.report.charts.still import png
+from koopower.report.pictures import curves, kinetics, spectrum
+from koopower.report.result import Result
+
+Maker = Callable[[], Chart | None]
+
+# What the system does, in the order of the page.
+PICTURES = {
+    "spatial_modes": "The shapes of the modes that carry most of the variance, in the units of the data.",
+    "basins": (
+        "The set that the model gives each state. Pale grey marks the uncertain band between the sets, "
+        "and where there are no data the map is blank."
+    ),
+    "free_run": (
+        "A typical forecast of data that training never saw. The model is given no state after time 0. "
+        "Any trend is taken out."
+    ),
+    "eigenfunctions": "The leading eigenfunctions. One step of the dynamics multiplies each by its eigenvalue.",
+    "animation": "Each oscillation over one of its own periods, without its decay.",
+    "amplitudes": "Where each oscillation is strong.",
+    "free_energy": "−ln of the density over the leading eigenfunctions. The numbers are those of the sets.",
+    "rates": "Each set with its population, and the rates of the main jumps between them.",
+    "shares": "The part of the variance that each mode carries, against its frequency.",
+    "eigenvalues": "Modes on the circle persist, those inside it decay, and those off the real axis oscillate.",
+    "dependences": "How much of each mode a function of one column alone explains.",
+    "over_time": "The leading eigenfunctions along a stretch of held-out data.",
+}
+# How far to trust that.
+DIAGNOSTICS = {
+    "forecast": "The root-mean-square error of forecasts, with each column in units of its own spread.",
+    "timescales": (
+        "A true mode has the same timescale at every lag, which is the model's dotted line. "
+        "Decays in the grey area are too quick for the lag to measure."
+    ),
+    "pseudospectrum": "A small dark spot is an isolated eigenvalue. In a wide dark region, many values fit as well.",
+    "equation": "Held-out pairs lie on the line if an eigenfunction is exact. Noise scatters them about it.",
+    "chapman_kolmogorov": "The Chapman–Kolmogorov test: if the rates are right, the line lies within the interval.",
+    "convergence": "The model is the best iterate on validation pairs, which need not be the last.",
+}
+
+
+def makers_of_result(result: Result) -> dict[str, Maker]:
+    """Return the figures that ``result.json`` alone gives."""
+    return {
+        "eigenvalues": partial(spectrum.eigenvalues, result.modes),
+        "pseudospectrum": partial(spectrum.pseudospectrum, result),
+        "convergence": partial(curves.convergence, result),
+        "timescales": partial(curves.timescales, result),
+        "forecast": partial(curves.forecast_errors, result),
+        "rates": partial(kinetics.rate_diagram, result),
+        "chapman_kolmogorov": partial(kinetics.chapman_kolmogorov, result),
+        "dependences": partial(kinetics.dependences, result),
+    }
+
+
+def made(makers: dict[str, Maker], failures: Failures) -> dict[str, Chart]:
+    """Return the charts that have something to show. One that raises is left out, and noted in ``failures``."""
+    charts = {name: failures.attempt(f"Making the figure {name!r}", make) for name, make in makers.items()}
+    return {name: chart for name, chart in charts.items() if chart is not None}
+
+
+def figure_path(folder: Path, name: str) -> Path:
+    return folder / "figures" / f"{name}.{'gif' if name == 'animation' else 'png'}"
+
+
+def discard_figures(folder: Path) -> None:
+    """Those of an earlier, interrupted result must not stand in for the next one's."""
+    for name in PICTURES | DIAGNOSTICS:
+        figure_path(folder, name).unlink(missing_ok=True)
+
+
+def write_figures(folder: Path, charts: dict[str, Chart], failures: Failures) -> None:
+    drawings: dict[str, Callable[[], bytes | None]] = {name: partial(png, chart) for name, chart in charts.items()}
+    if "spatial_modes" in charts:
+        drawings["animation"] = partial(gif, charts["spatial_modes"])
+    for name, draw in drawings.items():
+        failures.attempt(f"Drawing the figure {name!r}", partial(_write, figure_path(folder, name), draw))
+
+
+def _write(path: Path, draw: Callable[[], bytes | None]) -> None:
+    if (content := draw()) is not None:
+        write_atomically(path, content)

@@ -1,0 +1,47 @@
+"""The figures that take a model: by itself, or with its held-out data."""
+
+from functools import cache, partial
+
+from koopower.analysis.assess import Assessment
+from koopower.data.dataset import Dataset
+from koopower.data.pairs import Pairs
+from koopower.model.parts import ModelParts
+from koopower.report.figures import Maker
+from koopower.report.pictures import basins, fields, landscape, portraits, runs
+from koopower.report.pictures.scene import POINTS, Scene
+from koopower.systems.system import System
+
+
+def makers_of_model(parts: ModelParts) -> dict[str, Maker]:
+    """These are drawn over the training states that a model keeps."""
+    scene = Scene(parts.schema, parts.samples)
+    return {
+        "spatial_modes": partial(fields.spatial_modes, parts),
+        "amplitudes": partial(fields.amplitudes, parts),
+        "shares": partial(fields.shares, parts),
+        "basins": partial(basins.basins, parts, scene),
+        "free_energy": partial(landscape.free_energy, parts, Pairs.of(parts.samples, parts.samples)),
+        "eigenfunctions": partial(portraits.eigenfunctions, _portraits(parts), scene),
+    }
+
+
+def makers_of_run(assessment: Assessment, dataset: Dataset, system: System | None) -> dict[str, Maker]:
+    parts, unforced, shown = assessment.parts, assessment.unforced, _portraits(assessment.parts)
+    scene, every = cache(partial(Scene.held_out, unforced)), unforced.whole or unforced.train
+    return makers_of_model(parts) | {
+        "basins": lambda: basins.basins(parts, Scene.held_out(unforced, _checked_states(system)), system),
+        "free_energy": lambda: landscape.free_energy(parts, every),
+        "free_run": partial(runs.free_run, parts, dataset),
+        "eigenfunctions": lambda: portraits.eigenfunctions(shown, scene()),
+        "over_time": lambda: portraits.over_time(shown, scene()),
+        "equation": lambda: portraits.equation(shown, scene()),
+    }
+
+
+def _checked_states(system: System | None) -> int:
+    """A simulator can tell each label right or wrong, so more states are worth their time."""
+    return basins.CHECKED_STATES if basins.knows_basins(system) else POINTS
+
+
+def _portraits(parts: ModelParts) -> portraits.Portraits:
+    return portraits.Portraits(parts.functions, parts.eigenvalues)

@@ -1,0 +1,134 @@
+"""Figures of a field's Koopman modes: their shapes, their amplitudes, and their shares."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+
+from koopower.data.dataset import Schema
+from koopower.formats.legend import Variable
+from koopower.model.expansions import state_modes
+from koopower.model.modes import Mode, partners
+from koopower.model.parts import ModelParts
+from koopower.model.table import ShownMode
+from koopower.report.charts.palette import GREY, Ramp
+from koopower.report.charts.records import Axis, Chart, Panel, Scale, Series, Shading, Style
+from koopower.report.pictures.spectrum import VERDICT_MARKS
+from koopower.units import Unit, duration, hertz_for
+
+MOST_PANELS = 6
+MOST_PIXELS = 400  # along a side
+HEIGHTS = 0.35, 0.75  # the least and the most of a panel
+OUTLYING = 0.998  # the quantile at which the colours end
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """One channel of a mode: ``values`` along one or two ``axes``, which are complex if the mode oscillates."""
+
+    title: str
+    quantity: str
+    values: ndarray
+    axes: list[Variable]
+
+    @property
+    def height(self) -> float:
+        """That which keeps the cells of a grid about square."""
+        proportion = len(self.values) / self.values.shape[-1] if self.values.ndim > 1 else 0.5
+        return float(np.clip(0.8 * proportion, *HEIGHTS))
+
+    def panel(self, signed: bool) -> Panel:
+        values = self.values if signed else np.abs(self.values)
+        high = float(np.nanquantile(np.abs(values), OUTLYING)) or 1.0
+        low, across = -high * signed, self.axes[-1]
+        if values.ndim == 1:
+            upright = Axis(self.quantity, limits=(1.1 * low, 1.1 * high))
+            return Panel(self.title, Axis(across.label), upright, series=[Series(np.array(across.values), values)])
+        down, scale = self.axes[0], Scale(low, high, Ramp.SIGNED if signed else Ramp.SIZE, self.quantity)
+        shading = Shading(np.array(across.values), np.array(down.values), values, scale)
+        return Panel(self.title, Axis(across.label), Axis(down.label), shading)
+
+
+def is_field(schema: Schema) -> bool:
+    return (schema.layout.is_field or schema.basis is not None) and not any(schema.periods)
+
+
+def spatial_modes(parts: ModelParts) -> Chart | None:
+    """The real parts of the leading modes."""
+    return _chart(_shapes(parts), signed=True)
+
+
+def amplitudes(parts: ModelParts) -> Chart | None:
+    """Those of the leading modes that oscillate."""
+    return _chart([shape for shape in _shapes(parts) if np.iscomplexobj(shape.values)], signed=False)
+
+
+def shares(parts: ModelParts) -> Chart | None:
+    """A conjugate pair is one stem, with the share of both."""
+    if not is_field(parts.schema) or not (numbers := _by_share(parts)):
+        return None
+    modes, data_unit = [parts.modes[j] for j in numbers], parts.schema.time_unit
+    periods = np.array([mode.oscillation_period or np.inf for mode in modes])
+    unit = hertz_for(periods.min(), data_unit) or Unit(f"1 / {data_unit}")
+    frequencies, heights = unit.factor / periods, 100 * np.array([*map(_whole_share, modes)])
+
+    feet, gaps = np.full(len(modes), heights.min() / 2), np.full(len(modes), np.nan)
+    series = [Series(frequencies.repeat(3), np.column_stack([feet, heights, gaps]).ravel(), Style.THIN, GREY)]
+    for verdict, (style, colour) in VERDICT_MARKS.items():
+        chosen = [mode.verdict == verdict for mode in modes]
+        series += [Series(frequencies[chosen], heights[chosen], style, colour, str(verdict))] * any(chosen)
+    axes = Axis(f"frequency ({unit.name})"), Axis("share of the variance (%)", log=True)
+    return Chart([Panel("Share against frequency", *axes, series=series)])
+
+
+def _chart(shapes: list[_Shape], signed: bool) -> Chart | None:
+    return Chart([shape.panel(signed) for shape in shapes], height=shapes[0].height) if shapes else None
+
+
+def _whole_share(mode: Mode) -> float:
+    return (mode.share or 0) * (2 if mode.eigenvalue.imag else 1)
+
+
+def _by_share(parts: ModelParts) -> list[int]:
+    numbers = [j for j in np.flatnonzero(~partners(parts.eigenvalues))[1:].tolist() if parts.modes[j].share]
+    return sorted(numbers, key=lambda j: (not parts.modes[j].trusted, -_whole_share(parts.modes[j])))
+
+
+def _shapes(parts: ModelParts) -> list[_Shape]:
+    """Return each channel of the leading modes. A field of three dimensions shows its middle slice."""
+    if not is_field(parts.schema):
+        return []
+    grid, found = parts.schema.layout, []
+    for j in _by_share(parts)[:MOST_PANELS]:
+        mode = parts.modes[j]
+        channels = grid.picture(state_modes(parts, [j])[0]) * (2 if mode.eigenvalue.imag else 1)
+        channels = channels.astype(np.complex64) if mode.oscillates else channels.real.astype(np.float32)
+        for values, quantity in zip(channels, _quantities(parts.schema, len(channels)), strict=True):
+            plane, axes = _plane(values, grid.legend.axes if grid.legend else [])
+            found.append(_Shape(_title(j, mode, parts.schema), quantity, plane, axes))
+    return found[:MOST_PANELS]
+
+
+def _title(j: int, mode: Mode, schema: Schema) -> str:
+    title, period = f"Mode {j}", mode.oscillation_period
+    if period:
+        frequency = ShownMode(j, mode, False, schema.time_unit).frequency
+        title += f", {frequency.value}" if frequency else f", period {duration(period, schema.time_unit, 4)}"
+    return title + " (unresolved)" * (not mode.trusted)
+
+
+def _quantities(schema: Schema, count: int) -> list[str]:
+    legend = schema.layout.legend
+    if legend and len(legend.quantities) == count:
+        return [quantity.label for quantity in legend.quantities]
+    return [f"channel {i}" * (count > 1) for i in range(count)]
+
+
+def _plane(values: ndarray, named: list[Variable]) -> tuple[ndarray, list[Variable]]:
+    """Return the values along the last two axes that have any length, thinned, and the coordinates of those."""
+    shown = [i for i, size in enumerate(values.shape) if size > 1][-2:]
+    thinned = [slice(None, None, -(-size // MOST_PIXELS)) for size in values.shape]
+    place = tuple(thinned[i] if i in shown else size // 2 for i, size in enumerate(values.shape))
+    named = named or [Variable(f"index along axis {i}") for i in range(values.ndim)]
+    coordinates = ((named[i].values or range(values.shape[i]))[thinned[i]] for i in shown)
+    return values[place], [replace(named[i], values=[*one]) for i, one in zip(shown, coordinates, strict=True)]

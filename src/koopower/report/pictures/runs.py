@@ -1,0 +1,151 @@
+"""Figures of states against time: a forecast, a held-out free run, and a closed loop."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy import ndarray
+
+from koopower.analysis.forecasts import linear_dmd, reach
+from koopower.control.closed_loop import ClosedLoop
+from koopower.data.angles import rolled, wrapped
+from koopower.data.dataset import Dataset, Schema
+from koopower.forecasting.episodes import Episodes, horizons
+from koopower.model.parts import ModelParts
+from koopower.report.charts.palette import BLUE, GREEN, GREY, INK, ORANGE, VERMILION
+from koopower.report.charts.records import Axis, Band, Chart, Panel, Series, Style
+from koopower.units import time_unit_for
+
+MOST_PANELS = 3  # for the columns, and again for the inputs
+HEIGHTS = 0.6, 0.45, 0.35  # of each of one, two, or more panels
+STARTS = 33
+LEVEL = 0.9
+MARGIN = 0.06  # of the range of a column
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """The (p, d) ``past``, in rows a time ``spacing`` apart, and the (n, d) ``forecast``, in rows a step apart.
+
+    The others are (n, d) too: the half ``widths`` of its band, the ``truth``, and the ``linear`` model's forecast.
+    ``inputs`` (n, ·) are those of each step.
+    """
+
+    past: ndarray
+    spacing: float
+    forecast: ndarray
+    widths: ndarray | None = None
+    truth: ndarray | None = None
+    linear: ndarray | None = None
+    inputs: ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class _Timeline:
+    """The times of the past, up to 0, and of the steps ahead, in the unit of the axis."""
+
+    past: ndarray
+    ahead: ndarray
+    axis: Axis
+
+    @classmethod
+    def of(cls, past: ndarray, ahead: ndarray, schema: Schema) -> "_Timeline":
+        unit = time_unit_for((ahead[-1] - past[0]) / 2, schema.time_unit)
+        past, ahead = unit.factor * past, unit.factor * ahead
+        return cls(past, ahead, Axis(f"time ({unit.name})", limits=(past[0], ahead[-1])))
+
+
+def forecast(outlook: Outlook, schema: Schema, columns: list[int]) -> Chart:
+    """The first few of ``columns`` against time, and below them any inputs."""
+    past = np.arange(1 - len(outlook.past), 1) * outlook.spacing
+    times = _Timeline.of(past, (1 + np.arange(len(outlook.forecast))) * schema.step, schema)
+    first, *others = (_column(outlook, j, times, schema) for j in columns[:MOST_PANELS])
+    panels = [first, *map(_without_legend, others)]
+    return _stacked(panels + ([] if outlook.inputs is None else _inputs(outlook.inputs, times, schema)))
+
+
+def free_run(parts: ModelParts, dataset: Dataset) -> Chart | None:
+    """The forecast of median error among some from test pairs, with its band and the linear model's."""
+    schema, last = parts.schema, horizons(dataset.paths, reach(parts))[-1]
+    if last == 1:
+        return None
+    episodes = Episodes.of(dataset.paths.ahead(last).shifted(dataset.paths.shift), dataset, 1 + np.arange(last), STARTS)
+    request = episodes.scenarios, episodes.steps
+    with np.errstate(all="ignore"):
+        own, linear = parts.forecaster(*request), linear_dmd(parts, dataset)(*request)
+        errors = np.nanmean(((own - episodes.truth) / np.nanstd(episodes.truth, axis=(0, 1))) ** 2, axis=(1, 2))
+    shown = np.argsort(errors)[len(errors) // 2]
+    outlook = Outlook(
+        past=episodes.scenarios.states[shown, -(1 + last // 2) :, -len(schema.columns) :],
+        spacing=schema.step,
+        forecast=rolled(own[shown], schema.periods),
+        widths=None if parts.forecaster.widths is None else parts.forecaster.half_widths(episodes.steps, LEVEL),
+        truth=rolled(episodes.truth[shown], schema.periods),
+        linear=rolled(linear[shown], schema.periods),
+        inputs=episodes.scenarios.planned[shown, :, -1] if schema.inputs else None,
+    )
+    return forecast(outlook, schema, schema.kept)
+
+
+def closed_loop(loop: ClosedLoop, target: ndarray, costs: ndarray, schema: Schema) -> Chart:
+    times = _Timeline.of(np.zeros(1), schema.step * np.arange(1, len(loop.states)), schema)
+    every, errors, panels = np.append(0, times.ahead), loop.errors(target), []
+    for j, name in enumerate(schema.columns[: 2 * MOST_PANELS]):
+        values = _continuous(errors[::-1, j], schema.periods[j])[::-1] + target[j]
+        aim = Series(every[[0, -1]], target[[j, j]], Style.DOTTED, GREY, "" if j else "target")
+        title = "" if j else "The closed loop"
+        panels.append(Panel(title, times.axis, Axis(name), series=[aim, Series(every, values)]))
+    cost = Panel("", times.axis, Axis("cost of a step"), series=[Series(times.ahead, costs, colour=VERMILION)])
+    return _stacked([*panels, *_inputs(loop.inputs, times, schema), cost])
+
+
+def _column(outlook: Outlook, j: int, times: _Timeline, schema: Schema) -> Panel:
+    period, known = schema.periods[j], len(outlook.past)
+    later = outlook.forecast if outlook.truth is None else outlook.truth
+    path = _continuous(np.append(outlook.past[:, j], later[:, j]), period)
+    own = _near(outlook.forecast[:, j], path[known:], period)
+    data = path[:known] if outlook.truth is None else path
+    series = [Series(np.append(times.past, times.ahead)[: len(data)], data, Style.THIN, INK, "data")]
+    if outlook.linear is not None:
+        linear = _near(outlook.linear[:, j], path[known:], period)
+        series.append(Series(times.ahead, linear, Style.DASHED, ORANGE, "DMDc" if schema.inputs else "linear DMD"))
+    series.append(Series(times.ahead, own, Style.LINE, BLUE, "forecast"))
+
+    width = 0 if outlook.widths is None else outlook.widths[:, j]
+    bands = [] if outlook.widths is None else [Band(times.ahead, own - width, own + width, BLUE, "90% band")]
+    limits = _limits(np.concatenate([data, own - width, own + width]))  # the linear model may run away
+    return Panel("", times.axis, Axis(schema.columns[j], limits=limits), bands=bands, series=series)
+
+
+def _inputs(inputs: ndarray, times: _Timeline, schema: Schema) -> list[Panel]:
+    assert schema.inputs is not None
+    edges, held = np.append(0, times.ahead), np.vstack([inputs, inputs[-1:]])
+    return [
+        Panel("", times.axis, Axis(f"{name} (input)"), series=[Series(edges, held[:, j], Style.STAIRS, GREEN)])
+        for j, name in enumerate(schema.inputs.names[:MOST_PANELS])
+    ]
+
+
+def _stacked(panels: list[Panel]) -> Chart:
+    return Chart(panels, wide=True, height=HEIGHTS[min(len(panels), len(HEIGHTS)) - 1])
+
+
+def _without_legend(panel: Panel) -> Panel:
+    bands = [replace(band, name="") for band in panel.bands]
+    return replace(panel, bands=bands, series=[replace(series, name="") for series in panel.series])
+
+
+def _limits(values: ndarray) -> tuple[float, float] | None:
+    finite = values[np.isfinite(values)]
+    room = MARGIN * np.ptp(finite) if len(finite) else 0
+    return (finite.min() - room, finite.max() + room) if room else None
+
+
+def _continuous(values: ndarray, period: float) -> ndarray:
+    known, unwrapped = np.isfinite(values), values.copy()
+    unwrapped[known] = np.unwrap(values[known], period=period) if period else values[known]
+    return unwrapped
+
+
+def _near(values: ndarray, others: ndarray, period: float) -> ndarray:
+    """Return angles within half a turn of the others. Other values stay as they are."""
+    return others + wrapped((values - others)[:, None], [period])[:, 0] if period else values

@@ -1,0 +1,212 @@
+"""``koopower.plot``: the report's pictures of a model, as matplotlib figures."""
+
+from typing import Any
+
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+from koopower.errors import InputError, listed, suggestion, whole_number
+from koopower.model.histories import history_rows
+from koopower.model.koopman import KoopmanModel, parts_of
+from koopower.model.parts import ModelParts
+from koopower.model.prediction import Prediction
+from koopower.report.charts.records import Chart
+from koopower.report.charts.still import drawn
+from koopower.report.makers import makers_of_model
+from koopower.report.pictures import runs, spectrum
+
+OVERVIEW_PANELS = 4
+LEADING = ("spatial_modes", "basins", "eigenfunctions")  # the most telling first
+PAST_HORIZONS = 2  # the history that is shown, in lengths of the forecast
+
+
+class Plot:
+    """The type of ``koopower.plot``, which draws a model. Call it for an overview, or call one of its parts.
+
+    Each returns a new matplotlib figure, which pyplot knows: ``plt.show()`` shows it, and ``savefig`` stores it.
+    Functions of the state are drawn over the training states that the model keeps.
+
+    Examples
+    --------
+    >>> time = 0.1 * np.arange(500)
+    >>> signal = np.column_stack([np.cos(time), np.sin(time)])
+    >>> model = koopower.NeuralPowerIteration(3, dt=0.1).fit(signal).model_
+    >>> koopower.plot(model).savefig("model.png")
+    """
+
+    def __call__(self, model: KoopmanModel) -> Figure:
+        """Draw the eigenvalues beside what the model found: spatial modes, basins or sets, and eigenfunctions.
+
+        Parameters
+        ----------
+        model : KoopmanModel
+            From ``koopower.load``, or an estimator's ``model_``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Up to four panels.
+
+        Examples
+        --------
+        >>> koopower.plot(oscillator).savefig("overview.png")
+        """
+        parts = _parts(model)
+        makers, panels = makers_of_model(parts), spectrum.eigenvalues(parts.modes).panels
+        for name in LEADING:
+            chart = makers[name]() if len(panels) < OVERVIEW_PANELS else None
+            panels += chart.panels if chart else []
+        return _figure(Chart(panels[:OVERVIEW_PANELS]))
+
+    def eigenvalues(self, model: KoopmanModel) -> Figure:
+        """Draw the eigenvalues in the complex plane, marked by verdict, with the unit circle.
+
+        Parameters
+        ----------
+        model : KoopmanModel
+            Any model.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One panel.
+
+        Examples
+        --------
+        >>> koopower.plot.eigenvalues(oscillator).axes[0].get_xlabel()
+        'Re λ'
+        """
+        return _figure(spectrum.eigenvalues(_parts(model).modes))
+
+    def eigenfunctions(self, model: KoopmanModel) -> Figure:
+        """Draw the real parts of up to four leading eigenfunctions, without the constant and the conjugates.
+
+        A state of one variable gives curves, and one of two gives maps. Larger states are shown by their first two
+        principal components.
+
+        Parameters
+        ----------
+        model : KoopmanModel
+            A model with a mode beyond the constant.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One panel for each eigenfunction.
+
+        Examples
+        --------
+        >>> koopower.plot.eigenfunctions(oscillator).savefig("eigenfunctions.png")
+        """
+        return _named(model, "eigenfunctions", "The model has no mode beyond the constant. Train with a larger m.")
+
+    def basins(self, model: KoopmanModel) -> Figure:
+        """Draw the basins or metastable sets, and the uncertain band between them.
+
+        Parameters
+        ----------
+        model : KoopmanModel
+            A model whose ``n_basins`` is 2 or more.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One panel.
+
+        Examples
+        --------
+        >>> koopower.plot.basins(wells).axes[0].get_title(loc="left")
+        'Metastable sets'
+        """
+        return _named(model, "basins", "The model found no basins or metastable sets. Try a larger m or a longer lag.")
+
+    def spatial_modes(self, model: KoopmanModel) -> Figure:
+        """Draw the real parts of the Koopman modes of a field, those with the largest share first.
+
+        Parameters
+        ----------
+        model : KoopmanModel
+            A model of a field: one that was fitted with ``time_axis``, or on so many columns that they were compressed.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            Up to six panels, one for each mode and channel.
+
+        Examples
+        --------
+        >>> wave = np.sin(np.linspace(0, 6, 240).reshape(12, 20) - 0.3 * np.arange(200)[:, None, None])
+        >>> model = koopower.NeuralPowerIteration(3, time_axis=0).fit(wave).model_
+        >>> koopower.plot.spatial_modes(model).savefig("modes.png")
+        """
+        return _named(model, "spatial_modes", "The model has no modes of a field. Fit an array with time_axis=0.")
+
+    def forecast(
+        self, model: KoopmanModel, history: Any, n_steps: int, inputs: Any = None, columns: Any = None
+    ) -> Figure:
+        """Draw the end of a history and its forecast, with the 90% band if the model has one.
+
+        Parameters
+        ----------
+        model : KoopmanModel
+            Any model.
+        history : array_like or DataFrame of shape (T, d)
+            The rows so far, as for ``KoopmanModel.predict``.
+        n_steps : int
+            How many steps to forecast.
+        inputs : array_like of shape (T − 1 + n_steps × lag × stride, p), optional
+            The inputs, for a model that has any.
+        columns : list of str, optional
+            Up to three of ``model.columns``. By default they are the first three.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            One panel for each column. Time 0 is the history's last row.
+
+        Examples
+        --------
+        >>> koopower.plot.forecast(oscillator, ringing, n_steps=50).savefig("forecast.png")
+        """
+        parts = _parts(model)
+        schema, shown = parts.schema, _numbers_of(columns, model.columns)
+        prediction = Prediction.of(parts, [history], whole_number("n_steps", n_steps), [inputs])
+        widths = None if parts.forecaster.widths is None else prediction.half_widths(runs.LEVEL)
+        rows, _ = history_rows(history, schema.given)
+        past = rows[-1] if rows.ndim == 3 else rows[-PAST_HORIZONS * n_steps * schema.rows_per_step :]
+        outlook = runs.Outlook(past, schema.dt, prediction.rows()[0], widths)
+        return _figure(runs.forecast(outlook, schema.given, shown))
+
+
+plot = Plot()
+
+
+def _parts(model: object) -> ModelParts:
+    if not isinstance(model, KoopmanModel):
+        raise InputError(
+            f"A {type(model).__name__} cannot be drawn. Give a fitted estimator's model_, or koopower.load(path)."
+        )
+    return parts_of(model)
+
+
+def _named(model: KoopmanModel, name: str, why_not: str) -> Figure:
+    chart = makers_of_model(_parts(model))[name]()
+    if chart is None:
+        raise InputError(why_not)
+    return _figure(chart)
+
+
+def _figure(chart: Chart) -> Figure:
+    return drawn(chart, pyplot.figure)
+
+
+def _numbers_of(columns: Any, names: list[str]) -> list[int]:
+    if columns is None:
+        return list(range(min(len(names), runs.MOST_PANELS)))
+    wanted = [columns] if isinstance(columns, str) else list(columns)
+    if not 1 <= len(wanted) <= runs.MOST_PANELS:
+        raise InputError(f"columns has {len(wanted)} names. Give from 1 to {runs.MOST_PANELS}.")
+    for name in wanted:
+        if name not in names:
+            raise InputError(f"The model has no column {name!r}.{suggestion(name, names)} Choose from {listed(names)}.")
+    return [names.index(name) for name in wanted]

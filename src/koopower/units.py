@@ -1,0 +1,59 @@
+"""Times and frequencies in the unit that a reader would choose: 24 hours and 50 Hz, not 1 days and 0.02 s."""
+
+from dataclasses import dataclass
+
+MINUTE, HOUR, DAY, YEAR = 60, 3600, 86_400, 365.25 * 86_400
+PREFIXES = {"f": 1e-15, "p": 1e-12, "n": 1e-9, "µ": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
+# Data that count in weeks, months or years keep that unit, so those are left out.
+SECONDS = {
+    **{f"{prefix}s": size for prefix, size in PREFIXES.items() if size <= 1},
+    **dict.fromkeys(("us", "μs"), 1e-6),
+    **dict.fromkeys(("sec", "second", "seconds"), 1),
+    **dict.fromkeys(("min", "minute", "minutes"), MINUTE),
+    **dict.fromkeys(("h", "hr", "hour", "hours"), HOUR),
+    **dict.fromkeys(("d", "day", "days"), DAY),
+}
+# Each unit's name, its seconds, and the least time that it is used for. No limit lies at a common period,
+# so that the estimates of one day or one year do not change their unit from run to run.
+LADDER = [
+    *((f"{prefix}s", size, 0.95 * size) for prefix, size in PREFIXES.items() if size <= 1),
+    ("minutes", MINUTE, 2.5 * MINUTE),
+    ("hours", HOUR, 0.95 * HOUR),
+    ("days", DAY, 2.5 * DAY),
+    ("years", YEAR, 2.5 * YEAR),
+]
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A unit to show values in. Multiplying a value of the data by ``factor`` converts it."""
+
+    name: str
+    factor: float = 1.0
+
+
+def time_unit_for(time: float, data_unit: str) -> Unit:
+    """Return the unit in which a time reads best. One that is not known as a time, such as steps, is kept."""
+    size = SECONDS.get(data_unit)
+    if size is None or not time > 0:
+        return Unit(data_unit)
+    name, seconds, _ = next((rung for rung in reversed(LADDER) if time * size >= rung[2]), LADDER[0])
+    return Unit(name, size / seconds)
+
+
+def hertz_for(period: float, data_unit: str) -> Unit | None:
+    """Return Hz or a multiple, for 1 / period. Slow cycles have none, unless the data count in seconds."""
+    size = SECONDS.get(data_unit)
+    if size is None or (size > 1 and period * size > MINUTE):
+        return None
+    hertz = 1 / (period * size)
+    prefix = next((name for name, scale in reversed(PREFIXES.items()) if hertz >= scale >= 1), "")
+    return Unit(f"{prefix}Hz", 1 / (size * PREFIXES[prefix]))
+
+
+def duration(time: float, data_unit: str, digits: int = 3) -> str:
+    """Return a time with its unit, as in "24 hours" for 1 day."""
+    unit = time_unit_for(time, data_unit)
+    value = f"{float(f'{time * unit.factor:.{digits}g}'):g}"
+    converted_plural = unit.name.endswith("s") and SECONDS.get(unit.name, 0) > 1
+    return f"{value} {unit.name[:-1] if value == '1' and converted_plural else unit.name}"
