@@ -13,7 +13,10 @@ from koopower.status import Status
 
 def test_python_names():
     assert set(koopower.__all__) == {
-        *("InputError", "KoopmanModel", "KoopowerWarning", "NeuralPowerIteration", "load", "Controller"),
+        *("InputError", "KoopmanModel", "KoopowerWarning", "NeuralPowerIteration", "load", "Controller", "plot"),
+    }
+    assert {name for name in dir(koopower.plot) if name[0] != "_"} == {
+        *("eigenvalues", "eigenfunctions", "basins", "spatial_modes", "forecast"),
     }
     assert list(inspect.signature(koopower.Controller).parameters) == [
         *("model", "target", "horizon", "state_cost", "input_cost", "bounds", "state_bounds"),

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import torch
 from helpers import left_out
-from koopower.report.portraits import basins
 from numpy.testing import assert_allclose
 
 from koopower.analysis.answers import answers
@@ -17,6 +16,8 @@ from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Architecture, Features
 from koopower.report.findings import _sets
+from koopower.report.pictures.basins import basins
+from koopower.report.pictures.scene import Scene
 from koopower.systems.simulation import Simulation
 
 
@@ -118,8 +119,11 @@ def test_the_band_widens_to_hold_the_states_that_lose_their_label_and_is_drawn()
     found = assessed(dataset, edge(0.04, 0.04))
     assert found.parts.sets.sure_membership == pytest.approx(0.88, abs=0.03)
     assert found.model.uncertain([-0.02, 0.01, 0.07, 0.1]).tolist() == [False, True, True, False]
-    _, band = basins(found.parts, dataset, None).axes[0].collections
-    assert_allclose(np.sort(band.get_offsets()[:, 0])[[0, -1]], [0, 0.08], atol=0.01)
+    (panel,) = basins(found.parts, Scene.held_out(dataset)).panels
+    band = panel.shading.x[panel.shading.values == panel.shading.scale.labels.index("uncertain")]
+    assert_allclose([band.min(), band.max()], [0, 0.08], atol=0.01)
+    (changing,) = panel.series  # from 0.02 to 0.04 a state lies below the learned edge, and its successor above
+    assert_allclose([changing.x.min(), changing.x.max()], [0.02, 0.04], atol=0.005)
 
 
 def test_a_repeated_1_that_error_split_into_a_pair_gives_two_real_modes():

@@ -113,9 +113,9 @@ def test_inspect_suggests_a_command_that_runs_and_forecast_continues_the_file(ca
     assert_allclose(np.array(rows)[:, 1:].astype(float), frame[400:], atol=1e-5)
     assert koopower("forecast", "run", "-o", name) == 2
 
-    page = Path("run/report.html").read_text()
+    page = re.sub("(?s)<script>.*?</script>", "", Path("run/report.html").read_text())
     assert "&lt;img src=x&gt;" in page and "<img src=x>" not in page and not re.search('(src|href)="(?!data:|#)', page)
-    assert "oscillates with a period of 956.2" in page  # 10π months
+    assert "oscillates with a period of 2.61799 years" in page  # 10π months
 
 
 def test_report_is_written_again_from_a_result_of_format_1():

@@ -19,7 +19,7 @@ RUN = ("train", "system=linear", "solver=edmd", "solver.degree=1", "N=200", "hyd
 FAULTS = {
     "judging": ["analysis.assess.judged_modes"],
     "answers": ["analysis.assess.find_sets", "analysis.answers.forecast_scores", "analysis.answers.pseudospectrum"],
-    "drawing": ["report.page.png", "report.monitor.Monitor.__call__", "report.monitor.Monitor.finish"],
+    "drawing": ["report.figures.png", "report.monitor.Monitor.__call__", "report.monitor.Monitor.finish"],
     "wording": ["report.page.findings", "cli.reporting.findings"],
 }
 

@@ -1,6 +1,7 @@
 """Whatever eigenvalues training hands over, analysis and the report get through them."""
 
 import cmath
+import json
 import tempfile
 from dataclasses import replace
 from functools import cache
@@ -19,9 +20,12 @@ from koopower.data.folds import split
 from koopower.data.pairs import Pairs
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
-from koopower.report import portraits
+from koopower.report.charts.interactive import plotted
+from koopower.report.charts.still import drawn
+from koopower.report.figures import made, makers_of_result
 from koopower.report.findings import findings
-from koopower.report.page import curve_drawings, write_page
+from koopower.report.makers import makers_of_model
+from koopower.report.page import write_page
 from koopower.report.result import read_result, write_result
 from koopower.report.tables import mode_table
 
@@ -74,7 +78,7 @@ def test_any_spectrum_gives_a_result_in_which_each_oscillation_has_its_period(sp
         path = Path(name) / "result.json"
         write_result(path, result)
         assert read_result(path).modes == result.modes
-        page = write_page(path.parent, result).read_text(encoding="utf-8")
+        page = write_page(path.parent, result, {}, []).read_text(encoding="utf-8")
 
     for mode in result.modes:
         assert not mode.oscillates or mode.period == 2 * np.pi / abs(np.angle(mode.eigenvalue))
@@ -86,7 +90,11 @@ def test_any_spectrum_gives_a_result_in_which_each_oscillation_has_its_period(sp
 @settings(max_examples=8)
 @given(spectra)
 def test_any_spectrum_can_be_drawn(spectrum):
-    result, parts, dataset = analysed(spectrum, error=0.003, noisy=False, auto=False)
-    figures = {name: draw() for name, draw in curve_drawings(result).items()}
-    portraits.eigenfunctions(parts.functions, parts.eigenvalues, dataset)
-    assert sum(len(points.get_offsets()) for points in figures["eigenvalues"].axes[0].collections) == 1 + len(spectrum)
+    result, parts, _ = analysed(spectrum, error=0.003, noisy=False, auto=False)
+    failures = Failures()
+    charts = made(makers_of_result(result) | makers_of_model(parts), failures)
+    assert not failures.messages
+    json.dumps([plotted(panel) for chart in charts.values() for panel in chart.panels], allow_nan=False)
+    figures = {name: drawn(chart) for name, chart in charts.items()}
+    _, *marks = figures["eigenvalues"].axes[0].lines
+    assert sum(len(points.get_xdata()) for points in marks) == 1 + len(spectrum)

@@ -18,7 +18,7 @@ Maker = Callable[[], Chart | None]
 PICTURES = {
     "spatial_modes": "The shapes of the modes that carry most of the variance, in the units of the data.",
     "basins": (
-        "The set that the model gives each state. Pale grey marks the uncertain band between the sets, "
+        "The set that the model gives each state. Grey marks the uncertain band between the sets, "
         "and where there are no data the map is blank."
     ),
     "free_run": (

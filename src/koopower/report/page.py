@@ -4,13 +4,14 @@ import base64
 import hashlib
 import importlib.resources
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
+from operator import attrgetter
 from pathlib import Path
 
 import jinja2
 
 from koopower.files import write_atomically
-from koopower.model.table import ModeTable
+from koopower.model.table import ModeTable, number
 from koopower.report.charts.interactive import plotted
 from koopower.report.charts.records import Chart
 from koopower.report.figures import DIAGNOSTICS, PICTURES, figure_path
@@ -18,7 +19,7 @@ from koopower.report.findings import background, doubts, findings
 from koopower.report.result import Result
 from koopower.report.tables import percent
 from koopower.systems.sampling import system_kind
-from koopower.units import duration
+from koopower.units import Unit, time_unit_for
 
 TEMPLATES = Path(__file__).parent / "templates"
 
@@ -64,10 +65,10 @@ def write_page(folder: Path, result: Result, charts: dict[str, Chart], steps: li
         steps=steps,
         table=ModeTable.of(result.modes, result.step, result.time_unit),
         lead=lead,
-        pictures=pictures.values(),
-        diagnostics=diagnostics.values(),
+        pictures=_without_holes(pictures),
+        diagnostics=_without_holes(diagnostics),
         scripts=_scripts() if charts else [],
-        duration=partial(duration, data_unit=result.time_unit),
+        stay_unit=_stay_unit(result),
     )
     path = folder / "report.html"
     write_atomically(path, page)
@@ -90,12 +91,22 @@ def _figures(folder: Path, captions: dict[str, str], charts: dict[str, Chart]) -
     return found
 
 
+def _without_holes(figures: dict[str, _Figure]) -> list[_Figure]:
+    """Narrow figures come last, so that they share rows."""
+    return sorted(figures.values(), key=attrgetter("is_narrow"))
+
+
+def _stay_unit(result: Result) -> Unit:
+    stays = result.answers.basins.residence_times if result.answers.basins else []
+    return time_unit_for(min(filter(None, stays), default=result.step), result.time_unit)
+
+
 @cache
 def _template() -> jinja2.Template:
     loader = jinja2.FileSystemLoader(TEMPLATES)
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
-    environment.filters |= {"percent": percent, "plotted": plotted}
+    environment.filters |= {"number": number, "percent": percent, "plotted": plotted}
     return environment.get_template("page.html")
 
 

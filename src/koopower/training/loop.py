@@ -49,6 +49,7 @@ class Outcome:
     history: list[Record]
     seconds: float
     warnings: list[str]
+    exhausted: bool = False  # it ended for want of progress, and not at a limit or on request
 
 
 class PowerIteration:
@@ -128,6 +129,7 @@ class PowerIteration:
             history=self.refit.history,
             seconds=self._seconds(),
             warnings=self._warnings(status),
+            exhausted=not self.trainer.should_stop and len(self.refit.history) <= self.settings.iterations,
         )
 
     def _new_network(self, dataset: Dataset, factory: Factory | str | None) -> Features:

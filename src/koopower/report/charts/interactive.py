@@ -14,12 +14,12 @@ from koopower.report.charts.palette import GREY, INK, WHITE
 from koopower.report.charts.records import Arrow, Axis, Band, Note, Panel, Scale, Series, Shading, Style
 
 Json = dict[str, Any]
-RAMP_STOPS = 11
+RAMP_STOPS, MOST_TICKS = 11, 7
 SMOOTH_SIDE = 100  # a grid with fewer points along a side shows its cells
 POINT = "%{x:.5~g}, %{y:.5~g}"
 RIM = {"color": WHITE, "width": 1}
 STYLES: dict[Style, Json] = {
-    Style.LINE: {"mode": "lines", "line": {"width": 2.2}},
+    Style.LINE: {"mode": "lines", "line": {"width": 2.8}},
     Style.THIN: {"mode": "lines", "line": {"width": 1.2}},
     Style.DASHED: {"mode": "lines", "line": {"width": 1.6, "dash": "dash"}},
     Style.DOTTED: {"mode": "lines", "line": {"width": 1.6, "dash": "dot"}},
@@ -40,8 +40,8 @@ def plotted(panel: Panel) -> Json:
     data = [_shading(panel.shading)] if panel.shading else []
     data += [*map(_band, panel.bands), *map(_series, panel.series)]
     layout = {
-        "xaxis": _axis(panel.x),
-        "yaxis": _axis(panel.y) | ({"scaleanchor": "x"} if panel.square else {}),
+        "xaxis": _axis(panel.x, [series.x for series in panel.series]),
+        "yaxis": _axis(panel.y, [series.y for series in panel.series]) | ({"scaleanchor": "x"} if panel.square else {}),
         "annotations": [*map(_arrow, panel.arrows), *(_note(note, panel) for note in panel.notes)],
         "showlegend": bool(panel.legend),
         "legend": {"orientation": "h", "x": 0, "y": 1.01, "yanchor": "bottom", "traceorder": "normal"},
@@ -52,16 +52,25 @@ def plotted(panel: Panel) -> Json:
     return {"data": data, "layout": layout}
 
 
-def _axis(axis: Axis) -> Json:
+def _axis(axis: Axis, values: list[ndarray]) -> Json:
     found: Json = {"title": {"text": _text(axis.name), "standoff": 8}, "type": "log" if axis.log else "linear"}
     found |= {"visible": not axis.hidden, "showgrid": False, "zeroline": False, "automargin": True}
-    found |= {"showline": True, "linecolor": GREY, "ticks": "outside", "tickcolor": GREY, "nticks": 7}
+    found |= {"showline": True, "linecolor": GREY, "ticks": "outside", "tickcolor": GREY, "nticks": MOST_TICKS}
     found |= {"exponentformat": "e", "minorloglabels": "complete", "constrain": "domain"}
+    if axis.log:
+        found["dtick"] = _log_ticks(np.concatenate([[], *values]))
     if axis.limits:
         found["range"] = [_place(end, axis) for end in axis.limits]
     if axis.ticks:
         found |= _named_ticks(axis.ticks)
     return found
+
+
+def _log_ticks(values: ndarray) -> str | int:
+    """Return a tick at every digit, at 1, 2 and 5, or every so many decades. Left to itself, it crowds them."""
+    logarithms = np.log10(values[np.isfinite(values) & (values > 0)])
+    decades = np.ptp(logarithms) if len(logarithms) else 1
+    return "D1" if decades < 0.6 else "D2" if decades < 2.2 else math.ceil(decades / MOST_TICKS)
 
 
 def _place(value: float, axis: Axis) -> float:

@@ -4,7 +4,7 @@ from enum import StrEnum
 
 BLUE, ORANGE, GREEN, VERMILION = "#0072b2", "#e69f00", "#009e73", "#d55e00"
 PURPLE, SKY, YELLOW = "#cc79a7", "#56b4e9", "#f0e442"
-INK, GREY, PALE, WHITE = "#1d2329", "#7d8791", "#e3e7eb", "#ffffff"
+INK, GREY, PALE, WHITE = "#1d2329", "#7d8791", "#c4cad1", "#ffffff"
 SERIES = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, YELLOW, GREY)
 
 

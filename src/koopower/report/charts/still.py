@@ -38,7 +38,7 @@ LOOK: dict[Any, Any] = {
 IMAGE: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation_stage": "rgba"}
 MARK = {"linestyle": "", "markeredgecolor": WHITE, "markeredgewidth": 0.7}
 STYLES: dict[Style, dict[str, Any]] = {
-    Style.LINE: {"linewidth": 1.7},
+    Style.LINE: {"linewidth": 2},
     Style.THIN: {"linewidth": 0.9},
     Style.DASHED: {"linestyle": "--", "linewidth": 1.3},
     Style.DOTTED: {"linestyle": ":", "linewidth": 1.3},

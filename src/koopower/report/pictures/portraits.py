@@ -57,7 +57,8 @@ def eigenfunctions(portraits: Portraits, scene: Scene) -> Chart | None:
 
 
 def over_time(portraits: Portraits, scene: Scene) -> Chart | None:
-    if scene.path is None or not portraits.numbers:
+    """For states that are too large for ``eigenfunctions`` to show whole."""
+    if scene.path is None or scene.states.shape[1] <= 2 or not portraits.numbers:
         return None
     times = np.arange(len(scene.path)) * scene.schema.dt * scene.schema.stride
     unit = time_unit_for(times[-1], scene.schema.time_unit)

@@ -104,11 +104,13 @@ def _column(outlook: Outlook, j: int, times: _Timeline, schema: Schema) -> Panel
     path = _continuous(np.append(outlook.past[:, j], later[:, j]), period)
     own = _near(outlook.forecast[:, j], path[known:], period)
     data = path[:known] if outlook.truth is None else path
-    series = [Series(np.append(times.past, times.ahead)[: len(data)], data, Style.THIN, INK, "data")]
+    series = [
+        Series(times.ahead, own, Style.LINE, BLUE, "forecast"),
+        Series(np.append(times.past, times.ahead)[: len(data)], data, Style.THIN, INK, "data"),
+    ]
     if outlook.linear is not None:
         linear = _near(outlook.linear[:, j], path[known:], period)
         series.append(Series(times.ahead, linear, Style.DASHED, ORANGE, "DMDc" if schema.inputs else "linear DMD"))
-    series.append(Series(times.ahead, own, Style.LINE, BLUE, "forecast"))
 
     width = 0 if outlook.widths is None else outlook.widths[:, j]
     bands = [] if outlook.widths is None else [Band(times.ahead, own - width, own + width, BLUE, "90% band")]

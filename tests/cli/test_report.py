@@ -1,0 +1,69 @@
+"""What a user meets after a run: its page, the commands that it suggests, and ``koopower report``."""
+
+import html
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import FIXTURES, koopower, left_out, result_of
+
+from koopower.cli.advice import next_steps
+from koopower.cli.folder import RunFolder
+
+
+def figures():
+    return {path.name: path.read_bytes() for path in Path("run/figures").iterdir()}
+
+
+def test_a_vibration_is_told_in_hertz_and_is_redrawn_from_the_folder_alone(capsys):
+    time = np.arange(800) / 200
+    ringing = np.exp(-0.02 * 2 * np.pi * 5 * time) * np.sin(2 * np.pi * 5 * np.sqrt(1 - 0.02**2) * time)
+    pd.DataFrame({"time (s)": time, "accel": ringing}).to_csv("my beam.csv", index=False)
+    assert (
+        koopower("analyze", "my beam.csv", "delays=4", "m=3", "solver=edmd", "solver.degree=1", "hydra.run.dir=run")
+        == 0
+    )
+    assert re.search(r"oscillates at 4\.999 Hz.*damping ratio of 2%", capsys.readouterr().out)
+    page, drawn = Path("run/report.html").read_text(encoding="utf-8"), figures()
+    assert re.search('<figure id="(\\w+)"', page)[1] == "free_run" and not left_out(result_of("run")["warnings"])
+
+    forecast, *_ = (shlex.split(html.unescape(command)) for command in re.findall("<pre>(koopower.*)</pre>", page))
+    assert forecast[1] == "forecast" and koopower(*forecast[1:]) == 0
+
+    shutil.rmtree("run/figures")
+    for name in ("my beam.csv", "run/model.safetensors", "run/report.html"):
+        Path(name).unlink()
+    assert koopower("report", "run") == 0
+    assert figures() == drawn and Path("run/report.html").read_text(encoding="utf-8") == page
+
+
+def test_a_run_without_charts_gets_its_eigenfunctions_from_the_model_and_keeps_a_figure_that_it_had():
+    shutil.copytree(FIXTURES / "run_v1", "run")
+    assert koopower("report", "run") == 0 and "eigenfunctions.png" in figures()
+    Path("run/figures/eigenfunctions.png").write_bytes(b"earlier")
+    assert koopower("report", "run") == 0 and figures()["eigenfunctions.png"] == b"earlier"
+
+
+@pytest.mark.usefixtures("without_figures")
+def test_each_suggested_command_runs_and_changes_what_it_says():
+    assert koopower("train", "system=tanh", "N=200", "m=3", "iterations=1", "epochs=2", "hydra.run.dir=run") == 0
+    folder = RunFolder(Path("run"))
+    resume, *others = (shlex.split(step.command)[1:] for step in next_steps(folder.result(), folder))
+    assert koopower(*resume) == 0 and result_of("run")["settings"]["iterations"] == 2
+    for number, words in enumerate(others):
+        assert koopower(*words, f"hydra.run.dir=next{number}") == 0
+    assert result_of(f"next{len(others) - 1}")["settings"]["seed"] == 1
+
+
+@pytest.mark.usefixtures("without_figures")
+def test_spare_modes_that_never_settle_do_not_make_a_run_unconverged(monkeypatch):
+    time, noise = np.arange(1500), np.random.default_rng(0).standard_normal(1500)
+    np.savetxt("tone.csv", np.sin(0.3 * time) + 0.05 * noise)
+    monkeypatch.setattr("koopower.training.stopping.Stopping.settled", lambda *arguments: False)
+    for m, status in {"auto": "converged", "3": "not_converged"}.items():
+        assert koopower("analyze", "tone.csv", "delays=8", "epochs=3", f"m={m}", f"hydra.run.dir=m{m}") == 0
+        assert (result_of(f"m{m}")["status"], len(result_of(f"m{m}")["modes"])) == (status, 3)

@@ -1,0 +1,57 @@
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import FIXTURES
+
+from koopower import InputError
+from koopower.report.charts import storage
+from koopower.report.charts.records import Arrow, Axis, Band, Chart, Note, Panel, Scale, Series, Shading, Style
+from koopower.report.charts.still import drawn
+from koopower.report.charts.storage import read_charts, write_charts
+from koopower.report.pictures.spectrum import eigenvalues
+from koopower.report.result import read_result
+
+X = np.arange(3.0)
+EVERY_MARK = Chart(
+    [
+        Panel(
+            "title",
+            Axis("x", limits=(np.float32(0), 2.0), ticks=["a", "b", "c"]),
+            Axis("y", log=True),
+            Shading(
+                X, X[:2], np.array([[1j, np.nan, 2], [3, 4, 5]], np.complex64), Scale.of_labels({"one": "#000000"})
+            ),
+            bands=[Band(X, X, X + 1, name="band")],
+            series=[Series(X, X**2, Style.STARS, name="series")],
+            arrows=[Arrow((0.0, 1.0), (2.0, 3.0), 1.5, "#ffffff")],
+            notes=[Note(1.0, 2.0, "note")],
+        )
+    ],
+    wide=True,
+)
+
+
+@pytest.mark.parametrize("path", [Path("charts.npz"), FIXTURES / "charts_v1" / "charts.npz"])
+def test_charts_open_whole_as_written_now_and_in_version_1(path):
+    write_charts(Path("charts.npz"), {"all": EVERY_MARK})
+    np.testing.assert_equal(asdict(read_charts(path)["all"]), asdict(EVERY_MARK))
+
+
+def test_a_newer_a_cut_and_a_pickled_file_are_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "FORMAT_VERSION", 2)
+        write_charts(Path("newer.npz"), {})
+    Path("cut.npz").write_bytes(Path("newer.npz").read_bytes()[:100])
+    np.savez("pickled.npz", outline=np.array([{}], dtype=object))
+    for name, message in {"newer": "Upgrade", "cut": "damaged", "pickled": "damaged"}.items():
+        with pytest.raises(InputError, match=message):
+            read_charts(Path(f"{name}.npz"))
+
+
+def test_the_legend_of_the_eigenvalues_lies_outside_the_axes():
+    figure = drawn(eigenvalues(read_result(FIXTURES / "run_v1" / "result.json").modes))
+    figure.draw_without_rendering()
+    (axes,) = figure.axes
+    assert not axes.get_legend().get_window_extent().overlaps(axes.get_window_extent())

@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+from helpers import FIXTURES
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+
+from koopower import InputError, NeuralPowerIteration, load, plot
+
+pytestmark = pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
+
+
+@pytest.fixture(autouse=True)
+def _without_a_screen():
+    pyplot.switch_backend("agg")
+    yield
+    pyplot.close("all")
+
+
+def titles(figure):
+    return [axes.get_title(loc="left") for axes in figure.axes]
+
+
+@pytest.mark.parametrize(
+    ("name", "second"), [("run_v1", "Mode 1, |λ|"), ("sets_v2", "Metastable sets"), ("field_v2", "Mode 1, period")]
+)
+def test_the_overview_has_the_eigenvalues_and_then_what_was_found(name, second):
+    figure = plot(load(FIXTURES / name))
+    assert titles(figure)[0].startswith("Eigenvalues") and titles(figure)[1].startswith(second)
+    assert pyplot.gcf() is figure
+
+
+def test_a_map_has_the_values_of_the_eigenfunction_at_its_own_coordinates():
+    model = load(FIXTURES / "run_v1")
+    (image,) = plot.eigenfunctions(model).axes[0].images
+    left, right, bottom, top = image.get_extent()
+    row, column = 150, 100
+    point = left + (right - left) * (column + 0.5) / 257, bottom + (top - bottom) * (row + 0.5) / 257
+    assert image.get_array()[row, column] == pytest.approx(model.eigenfunctions([point])[0, 1].real, abs=1e-5)
+
+
+def test_a_forecast_continues_its_history_in_the_chosen_column():
+    model = load(FIXTURES / "run_v1")
+    history = np.array([[2.0, 1], [1, 0]])
+    (axes,) = plot.forecast(model, history, 2, columns=model.columns[1]).axes
+    forecast, data = axes.lines
+    assert_allclose(forecast.get_ydata(), [0.5, 0.6], atol=1e-6)
+    assert_allclose(data.get_xydata(), [[-model.step, 1], [0, 0]])
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda model: plot(NeuralPowerIteration()), "model_"),
+        (plot.basins, "no basins"),
+        (plot.spatial_modes, "time_axis"),
+        (lambda model: plot.forecast(model, [[1.0, 0]], 0), "too small"),
+        (lambda model: plot.forecast(model, [[1.0, 0]], 3, columns=["speed"]), "no column 'speed'"),
+    ],
+)
+def test_what_cannot_be_drawn_is_refused_with_the_remedy(call, message):
+    with pytest.raises(InputError, match=message):
+        call(load(FIXTURES / "run_v1"))
