@@ -23,6 +23,13 @@ def test_orthonormalizing_map_gives_the_q_of_a_qr_factorisation(seed, size):
     )
 
 
+def test_explained_shares_of_constants_stay_within_0_and_1_despite_rounding():
+    rng = np.random.default_rng(0)
+    rows = with_constant(np.ones((7, 1)) * rng.standard_normal(50))
+    shares = explained_shares(Moments.of(rows, rows), rng.standard_normal((51, 51)), np.eye(51))
+    assert ((shares >= 0) & (shares <= 1)).all()
+
+
 def test_explained_shares_are_the_r_squared_of_each_prediction():
     now, noise = np.random.default_rng(0).standard_normal((2, 500))
     later = now + noise + 3

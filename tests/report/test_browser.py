@@ -62,9 +62,8 @@ def check_hover_and_zoom(page):
     until(page, "/: (set [01]|uncertain)/.test(document.querySelector('#basins .hovertext')?.textContent)")
     low, high = plot.evaluate(limits)
     plot.locator("[data-title='Zoom in']").click()
-    until(
-        page, f"(([low, high]) => high - low < {0.6 * (high - low)})(basins.querySelector('.plot').layout.xaxis.range)"
-    )
+    nearer_low, nearer_high = plot.evaluate(limits)
+    assert nearer_high - nearer_low == pytest.approx((high - low) / 2)
 
 
 @pytest.mark.parametrize("width", [1280, 375])

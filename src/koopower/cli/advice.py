@@ -62,6 +62,9 @@ def _of_simulator(run: _Run) -> list[NextStep]:
     if run.result.settings["solver"]["name"] != "fast":
         plain = [word for word in shlex.split(run.result.command) if not _key(word).startswith("solver")]
         return [NextStep("The fast solver is usually sharper as well as quicker:", shell([*plain, "solver=fast"]))]
+    if run.result.steps_ahead:  # more pairs would not be used
+        further = 2 * run.result.settings["solver"]["lookahead"]
+        return [run.again("Looking further ahead can settle slow states:", f"solver.lookahead={further}")]
     return [run.again("More pairs make the modes sharper:", f"N={MORE_PAIRS * run.result.pairs}")]
 
 

@@ -31,9 +31,10 @@ def describe(recording: Recording) -> str:
     angles = [
         f"{name} (period {period:.6g})" for name, period in zip(schema.columns, schema.periods, strict=True) if period
     ]
+    missing = sum(one.missing for one in series)
     lines = {
         "file": recording.name,
-        "shape": f"{rows:,} rows x {len(schema.columns):,} state columns"
+        "shape": f"{rows:,} rows x {len(schema.columns):,} state column{'s' * (len(schema.columns) > 1)}"
         + f", of a field of {field}" * bool(field)
         + f", in {trajectories:,} trajectories" * (trajectories > 1),
         "columns": listed(schema.columns),
@@ -42,8 +43,7 @@ def describe(recording: Recording) -> str:
         "time": series[0].clock_name or ("a step that the file states" if series[0].dt else "no time column"),
         "dt": _step(schema.dt, schema.time_unit),
         "gaps": (
-            f"{sum(one.gaps for one in series):,} in time, "
-            f"{sum(one.missing for one in series):,} rows with missing values"
+            f"{sum(one.gaps for one in series):,} in time, {missing:,} row{'s' * (missing != 1)} with missing values"
         ),
         "pairs": f"{len(recording.pairs):,} usable, with lag {schema.lag} and delays {schema.delays}"
         + f", of means of {schema.stride} rows" * (schema.stride > 1),

@@ -169,7 +169,7 @@ class Schema:
 
 @dataclass(frozen=True)
 class Dataset:
-    """``train`` is fitted, ``validation`` picks the ridge and the iterate, and ``test`` is only reported on.
+    """``train`` is fitted, ``validation`` picks the ridge and the iterate, and ``test`` judges the modes afterwards.
 
     ``paths`` are test pairs that can be followed for several steps, and ``validation_paths`` are others that can.
     A noisy simulator gives ``repeats``, a second successor for each test state. ``noisy`` is None for a recording,

@@ -65,8 +65,8 @@ def explained_shares(moments: Moments, predictors: ndarray, vectors: ndarray) ->
     """Return R², within [0, 1], of each f(x) @ p as a prediction of f(x⁺) @ v, for real columns p and v."""
     squares = quadratic(moments.yy, vectors)
     errors = squares - 2 * bilinear(predictors, moments.xy, vectors) + quadratic(moments.xx, predictors)
-    spreads = squares - (moments.xy[0] @ vectors) ** 2
-    return 1 - errors.clip(0, spreads) / spreads.clip(min=TINY)
+    spreads = (squares - (moments.xy[0] @ vectors) ** 2).clip(min=TINY)  # rounding can make that of a constant negative
+    return 1 - errors.clip(0, spreads) / spreads
 
 
 def misfits(moments: Moments, eigenvalues: ndarray, vectors: ndarray) -> ndarray:

@@ -58,7 +58,7 @@ def weighted_ritz(centered: Moments, basis: ndarray, weights: ndarray) -> RitzPa
     """Return the eigenpairs of the regression on ``basis``, with each coefficient multiplied by its weight.
 
     A ridge shrinks the eigenvalues. So each is taken as the two-sided quotient ⟨ψ, g∘F⟩ / ⟨ψ, g⟩ of its left and
-    right functions, which has no such bias to first order.
+    right functions, which has no such bias to first order. The weights stay in its numerator.
     """
     regression = (basis * weights).T @ centered.xy
     values, coordinates = np.linalg.eig(regression @ basis)
