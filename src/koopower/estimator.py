@@ -30,18 +30,98 @@ from koopower.status import Status
 class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Learn the dominant Koopman eigenpairs of trajectories or of snapshot pairs.
 
-    ``n_components`` is the command line's ``m``: it counts the constant, and may be "auto". ``random_state`` is its
-    ``seed``. ``lag``, ``delays``, ``stride``, ``trend``, ``dt``, ``periodic``, ``angle_unit``, ``time_axis``,
-    ``missing``, ``rank`` and ``reference_input`` are the keys of ``system=file``. ``reversible`` assumes detailed
-    balance, as in molecular dynamics. ``pad`` makes ``transform`` keep every row.
+    An eigenpair is a number λ and a function g of the state with
 
-    Where a parameter is None, the command line's default holds; for ``dt`` that is the step of a
-    DataFrame's time column or index, or else 1. ``network`` is "conv", or a function of the number of inputs that
-    returns your own torch module, to be trained in place of the perceptron.
+        E[g(x⁺) | x] = λ g(x),
 
-    After fitting, ``model_`` is the KoopmanModel, ``eigenvalues_`` its eigenvalues, ``n_iter_`` the number of power
-    iterations, and ``converged_`` whether they settled. ``delays_`` and ``stride_`` are the window that was used, and
-    ``choices_`` has a sentence on each choice that "auto" made.
+    where the successor x⁺ comes one step of ``lag`` × ``stride`` × ``dt`` after x. Each power iteration fits a network
+    to the values that the present functions take at the successors. Some pairs are held out, to judge the result.
+
+    This is a scikit-learn transformer, with the usual ``fit_transform``, ``get_params`` and ``set_params``. It runs the
+    same loop as the command line, but prints nothing and writes no file.
+
+    Parameters
+    ----------
+    n_components : int or "auto", default 3
+        The number of modes, the constant included; the command line calls it ``m``. One more is kept if it would
+        split a conjugate pair. "auto" looks for a gap in the spectrum.
+    lag : int, default 1
+        The number of rows from a state to its successor, after averaging by ``stride``.
+    delays : int or "auto", default 1
+        The number of consecutive rows that are stacked into one state. Use more than 1 if only some of the system's
+        variables were recorded.
+    dt : float, optional
+        The time between rows. By default it is the step of a DataFrame's time column or index, or else 1.
+    periodic : list of str or int, optional
+        The names or positions of the columns that are angles.
+    angle_unit : str, optional
+        "degrees" or "radians", for angles whose names and ranges do not tell.
+    solver : str, default "fast"
+        "fast" fits in minibatches, and "adamw" on all pairs at once. "paper" is the algorithm as Berger and Jungers
+        print it, and "edmd" is extended DMD on the monomials up to degree 3.
+    widths : list of int, optional
+        The widths of the hidden layers. By default "fast" has four layers of 64, or (32, 32) with ``reversible``, or
+        (16, 56) for a state of one variable. The other networks have (32, 32).
+    which : str, optional
+        Which modes to prefer. "largest", the default, takes those that decay most slowly, "slowest" those with λ
+        nearest to 1, and "share" those that carry most of the variance. Each also weighs how well a mode fits.
+    iterations : int, optional
+        The most power iterations; 50 by default.
+    epochs : int, optional
+        The optimiser's steps in each iteration; by default 150 for "fast", and 800 for "adamw" and "paper".
+    random_state : int, RandomState or None, default 0
+        Seeds the first weights and the batches; the command line calls it ``seed``. None gives a new seed to each fit.
+    network : callable or "conv", optional
+        What to train in place of the perceptron. "conv" is a convolutional network, for fields. A function is given
+        the number of inputs, and returns a torch module from (n, inputs) to (n, features).
+    stride : int, optional
+        The number of rows that are averaged into one before pairing. It is 1, unless ``delays="auto"`` chooses it.
+    trend : str, default "none"
+        "auto" looks for a polynomial trend in each column, and takes it out.
+    time_axis : int, optional
+        The axis of an array along which time runs. All other axes are then one state, such as the grid of a field.
+    missing : float, str or list of those, optional
+        Values that mean "no reading", as NaN always does.
+    pad : bool, default False
+        Whether ``transform`` keeps the first rows, which end no whole state of several delays.
+    reference_input : array_like of shape (p,), optional
+        The inputs at which the eigenpairs hold. By default that is zero if the data cover it, and else their mean.
+    rank : int, "auto" or "none", default "auto"
+        The number of principal components to compress each row to. "auto" compresses a row of over 128 values, unless
+        the network is your own.
+    reversible : bool, default False
+        Whether to assume detailed balance, as in molecular dynamics, which makes the eigenvalues real. It allows
+        neither delays nor inputs.
+
+    Attributes
+    ----------
+    model_ : KoopmanModel
+        The fitted model, which evaluates, forecasts and saves.
+    eigenvalues_ : ndarray of shape (m,)
+        The model's complex eigenvalues, per step.
+    n_iter_ : int
+        The number of power iterations that were run. It is 0 if the first estimate needed none.
+    converged_ : bool
+        Whether the iterations settled. The verdicts in ``model_.modes`` say whether the result can be trusted.
+    delays_ : int
+        The number of delays that was used.
+    stride_ : int
+        The stride that was used.
+    choices_ : list of str
+        A sentence on each choice that "auto" made about the data.
+    n_features_in_ : int
+        The number of columns of the data.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if the data were a DataFrame that had any.
+
+    Examples
+    --------
+    One column of an oscillation is not a whole state, but a few delays of it are.
+
+    >>> delayed = koopower.NeuralPowerIteration(n_components=3, delays=4, dt=0.1).fit(ringing[:, 0])
+    >>> mode = delayed.model_.modes[1]
+    >>> print(f"period {mode.period:.2f}, timescale {mode.timescale:.1f}, {mode.verdict}")
+    period 2.00, timescale 20.0, resolved
     """
 
     def __init__(
@@ -92,9 +172,40 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.reversible = reversible
 
     def fit(self, X: Any, y: Any = None, inputs: Any = None) -> Self:
-        """Fit to a trajectory, (T,) or (T, d), or to several: a list of them, or (trajectories, T, d).
+        """Fit to one trajectory or to several.
 
-        ``inputs`` has a row for each of ``X``, which acts from there to the next, or it names columns of ``X``.
+        Parameters
+        ----------
+        X : array_like, Series or DataFrame of shape (T,) or (T, d), or several of those
+            A trajectory has one row for each time. Give several as a list of arrays or frames, or as an array of
+            shape (trajectories, T, d). Tensors and complex values are accepted. NaN is a missing value, and a column
+            of nothing else is left out. A DataFrame's times and run ids say which rows follow each other.
+        y : None
+            Ignored. It is there for scikit-learn's pipelines.
+        inputs : array_like of shape (T,) or (T, p), or list of str, optional
+            What was applied to the system: row k acts between rows k and k + 1 of ``X``. Give a list for several
+            trajectories, or the names of the columns of ``X`` that are inputs.
+
+        Returns
+        -------
+        NeuralPowerIteration
+            This estimator, with ``model_`` and the other fitted attributes set.
+
+        Raises
+        ------
+        InputError
+            If the data or a parameter cannot be used.
+
+        Warns
+        -----
+        KoopowerWarning
+            For each note on the data and each doubt about the result.
+
+        Examples
+        --------
+        >>> halves = [ringing[:200], ringing[200:]]
+        >>> koopower.NeuralPowerIteration(3).fit(halves).eigenvalues_.round(3)
+        array([1.   +0.j   , 0.946+0.307j, 0.946-0.307j])
         """
         options = self._options()
         parts = trajectories(X, options.time_axis)
@@ -104,7 +215,41 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         return self._fit(parts[0], from_trajectories(given, replace(options, inputs=keys), has_names(parts[0])))
 
     def fit_pairs(self, states: Any, successors: Any, inputs: Any = None) -> Self:
-        """Fit to (n, d) states and their successors, a time ``lag`` × ``dt`` later, under (n, p) ``inputs``."""
+        """Fit to ready-made pairs of states and their successors, a time ``lag`` × ``dt`` later.
+
+        Prefer ``fit`` if you have trajectories: pairs cannot be checked over longer times, so with noise their modes
+        are "approximate" at best.
+
+        Parameters
+        ----------
+        states : array_like or DataFrame of shape (n,) or (n, d)
+            The states, in any order.
+        successors : array_like or DataFrame of the same shape
+            Row i is where row i of ``states`` went.
+        inputs : array_like of shape (n,) or (n, p), optional
+            What was applied to the system during each step.
+
+        Returns
+        -------
+        NeuralPowerIteration
+            This estimator, with ``model_`` and the other fitted attributes set.
+
+        Raises
+        ------
+        InputError
+            If the data or a parameter cannot be used.
+
+        Warns
+        -----
+        KoopowerWarning
+            For each note on the data and each doubt about the result.
+
+        Examples
+        --------
+        >>> states = np.linspace(-1, 1, 200)
+        >>> koopower.NeuralPowerIteration(2).fit_pairs(states, 0.8 * states).eigenvalues_.real.round(2)
+        array([1. , 0.8])
+        """
         options, axis = self._options(), self._options().time_axis
         now, later = trajectories(states, axis), trajectories(successors, axis)
         given, keys = with_inputs(tables(now, "states", axis), inputs, axis, is_several(states, axis), last_acts=True)
@@ -116,17 +261,61 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     def transform(self, X: Any) -> Any:
         """Return the eigenfunctions as real columns: a conjugate pair gives its real and its imaginary part.
 
-        The first ``delays_`` × ``stride_`` − 1 rows have no state and are left out. A row with NaN gives NaN, and so
-        does one whose state would span a gap or two runs. With ``pad``, the first rows of each stretch are kept, and
-        repeat the values of its first state.
-        Several trajectories give a list. For complex values, use ``model_.eigenfunctions``.
+        For complex values, use ``model_.eigenfunctions``.
+
+        Parameters
+        ----------
+        X : array_like, Series or DataFrame of shape (T,) or (T, d), or several of those
+            Trajectories, as for ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (T − delays × stride + 1, m), or a list of those for several trajectories
+            The constant is the first column. The first rows of ``X`` end no whole state, and are left out. A row with
+            NaN gives NaN, and so does one whose state would span a gap or two runs. With ``pad`` there are T rows,
+            and the first rows of each stretch repeat the values of its first state.
+
+        Examples
+        --------
+        >>> columns = estimator.transform(ringing)
+        >>> columns.shape
+        (400, 3)
+        >>> np.allclose(columns[:, 1] + 1j * columns[:, 2], oscillator.eigenfunctions(ringing)[:, 1])
+        True
         """
         found = map(self._values, self._parts_of(X))
         real = [np.where(partners(self.eigenvalues_), -values.imag, values.real) for values in found]
         return real if is_several(X, self.time_axis) else real[0]
 
     def score(self, X: Any, y: Any = None) -> float:
-        """Return the mean R² with which each non-constant mode predicts its own next value along ``X``; 1 at best."""
+        """Return the mean R² with which each mode but the constant predicts its own next value.
+
+            R² = 1 − mean |g(x⁺) − λ g(x)|² / var g(x⁺)
+
+        A shorter ``lag`` is easier to predict, so compare scores only at the same one.
+
+        Parameters
+        ----------
+        X : array_like, Series or DataFrame of shape (T,) or (T, d), or several of those
+            Trajectories, as for ``fit``.
+        y : None
+            Ignored. It is there for scikit-learn's pipelines.
+
+        Returns
+        -------
+        float
+            At best 1. It is 0 for a model that has only the constant.
+
+        Raises
+        ------
+        InputError
+            If ``X`` has fewer than two complete pairs, or the model has inputs.
+
+        Examples
+        --------
+        >>> round(estimator.score(ringing), 3)
+        1.0
+        """
         parts = self._parts_of(X)
         if self.model_.inputs:
             raise InputError("With inputs, the modes alone do not predict a step. Score model_.predict instead.")

@@ -25,16 +25,46 @@ STATE_MARGIN = 0.1  # of a column's range in training
 class Controller:
     """Model predictive control on a model that was trained with inputs.
 
-    Each ``act`` plans ``horizon`` steps of the model to minimise Σ (x − target)ᵀ Q (x − target) + (u − r)ᵀ R (u − r),
-    where r is the model's ``reference_input``, and returns the first input. ``state_cost`` and ``input_cost`` give Q
-    and R as a number, a diagonal or a matrix; by default each variable counts by its range in training. ``target``
-    is (d,), or (horizon, d) for the coming steps, which each ``act`` must then renew. Angles count the short way round.
+    Each ``act`` plans ``horizon`` steps of the model to minimise
 
-    ``bounds`` is (low, high) on the inputs, and always holds; by default it is their range in training.
-    ``state_bounds`` is (low, high) on the state, with None for no bound, and a breach has a steep cost.
+        Σ (x − target)ᵀ Q (x − target) + (u − r)ᵀ R (u − r),
 
-    >>> controller = koopower.Controller(model, target=[0, 0], state_cost=[1, 0.1], bounds=(-2, 2))
-    >>> torque = controller.act(state)
+    where r is the model's ``reference_input``, and returns the first input u of that plan. Angles count the short way
+    round. A controller remembers its last plan and its inputs, so make a new one for each episode.
+
+    Parameters
+    ----------
+    model : KoopmanModel
+        A model with d columns and p inputs.
+    target : array_like of shape (d,) or (horizon, d)
+        The state to reach. A target that moves has a row for each coming step, and each ``act`` must renew it.
+    horizon : int, default 40
+        The number of steps to plan; at most 1,000 / p.
+    state_cost : float, or array_like of shape (d,) or (d, d), optional
+        Q, as a number, a diagonal or a matrix. By default each column counts in units of half its range in training.
+    input_cost : float, or array_like of shape (p,) or (p, p), optional
+        R, likewise. By default it is small against Q, and each input counts by its range in training.
+    bounds : (low, high), optional
+        Finite limits on the inputs, each a number or of shape (p,), which always hold. By default they are the range
+        of the inputs in training.
+    state_bounds : (low, high), optional
+        Limits on the state, each a number or of shape (d,), with None for no limit. A breach has a steep cost.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, or the model has no inputs or cannot be linearised.
+
+    Examples
+    --------
+    Bring the tank's level to 1. Its equation stands in for the real plant.
+
+    >>> controller = koopower.Controller(tank, target=[1], horizon=10, bounds=(-0.5, 0.5))
+    >>> level = np.zeros(1)
+    >>> for _ in range(20):
+    ...     level = 0.9 * level + 0.5 * controller.act(level)
+    >>> level.round(1)
+    array([1.])
     """
 
     def __init__(
@@ -64,11 +94,36 @@ class Controller:
         self._rng = np.random.default_rng(0)
 
     def act(self, history: Any, past_inputs: Any = None, target: Any = None) -> ndarray:
-        """Return the (p,) input to hold for the next ``step``, given the (T, d) rows so far, or the (d,) newest.
+        """Plan from the newest state, and return the input to hold for the next ``step`` of the model.
 
-        ``past_inputs`` is (T − 1, p), what was applied between those rows. By default it is what this controller
-        returned, and before that the reference. A ``target`` replaces the controller's own from now on.
-        If no plan can be found, this warns, and goes on with the last one and then the reference.
+        Parameters
+        ----------
+        history : array_like or DataFrame of shape (T, d) or (d,)
+            The rows so far. A model without delays also takes the newest row alone, but cannot then filter noise.
+        past_inputs : array_like of shape (T − 1, p), optional
+            What was applied between those rows. By default it is what this controller returned, and before that the
+            reference input.
+        target : array_like of shape (d,) or (horizon, d), optional
+            Replaces the controller's own target from now on.
+
+        Returns
+        -------
+        ndarray of shape (p,)
+            The input, within ``bounds``.
+
+        Warns
+        -----
+        KoopowerWarning
+            If the plan leaves the training data, or if none can be found. In that case the controller goes on with
+            its last plan, and then with the reference input.
+
+        Examples
+        --------
+        Far below its target, the pump runs at its bound.
+
+        >>> controller = koopower.Controller(tank, target=[1], horizon=10, bounds=(-0.5, 0.5))
+        >>> controller.act([0.0]).round(2)
+        array([0.5])
         """
         schema = self._parts.schema
         if target is not None:

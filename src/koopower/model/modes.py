@@ -23,7 +23,22 @@ SPLIT_ANGLE = 0.01
 
 
 class Verdict(StrEnum):
-    """How far held-out pairs bear a mode out. Each member equals its lower-case name as a string."""
+    """How far held-out pairs bear a mode out. Each member equals its lower-case name as a string.
+
+    Attributes
+    ----------
+    RESOLVED : str
+        Held-out data obey the eigenvalue equation, in the decay as well as in the frequency.
+    APPROXIMATE : str
+        They roughly obey it, or are too few to be sure.
+    UNRESOLVED : str
+        They contradict it, or cannot tell it from chance. Do not use such a mode.
+
+    Examples
+    --------
+    >>> oscillator.modes[1].verdict == "resolved"
+    True
+    """
 
     RESOLVED = "resolved"
     APPROXIMATE = "approximate"
@@ -32,11 +47,43 @@ class Verdict(StrEnum):
 
 @dataclass(frozen=True)
 class Mode:
-    """One eigenvalue, per step of lag × stride × dt, and how far to trust it. Times are in the data's unit.
+    """One eigenvalue λ, and how far to trust it. A model's ``modes`` has one for each eigenfunction g.
 
-    ``intervals`` has 90% intervals for ``real``, ``imag``, ``modulus``, ``period`` and ``timescale``;
-    an end that is None is unbounded. The residuals are NaN if the mode could not be checked. ``share`` is the part of
-    the data's variance that the mode carries; a model that an earlier release stored has None.
+    Times are in the model's ``time_unit``. Below, x⁺ is the successor of x, and ‖·‖ is a root mean square over pairs.
+
+    Attributes
+    ----------
+    eigenvalue : complex
+        λ, per ``step`` of the model.
+    period : float or None
+        The time of one turn, 2π step / |arg λ|, or None if the mode does not turn.
+    timescale : float or None
+        The time in which the mode decays by the factor e, −step / ln |λ|, or None if it does not decay.
+    residual : float
+        ‖g(x⁺) / λ − g(x)‖ / std(g) on the test pairs. It includes any noise, so a true mode can have a large one. All
+        three residuals are NaN if the mode could not be checked.
+    train_residual : float
+        The same on the training pairs.
+    rms_residual : float
+        The paper's residual, ‖g(x⁺) − λ g(x)‖ / ‖λ g(x)‖, on the test pairs.
+    verdict : Verdict
+        "resolved", "approximate" or "unresolved".
+    reason : str
+        Why it has that verdict, in words.
+    intervals : dict of str to (low, high)
+        90% intervals for "real", "imag", "modulus", "period" and "timescale". An end that is None is unbounded.
+    share : float or None
+        The part of the data's variance that the mode carries; each mode of a conjugate pair has half of the pair's.
+        A model file of format version 1 has None.
+
+    Examples
+    --------
+    >>> mode = oscillator.modes[1]
+    >>> print(f"{mode.eigenvalue:.3f}: period {mode.period:.2f}, timescale {mode.timescale:.1f}, {mode.verdict}")
+    0.946+0.307j: period 2.00, timescale 20.0, resolved
+    >>> low, high = wells.modes[1].intervals["timescale"]
+    >>> 10 < low < high < 25
+    True
     """
 
     eigenvalue: complex
@@ -52,16 +99,35 @@ class Mode:
 
     @property
     def trusted(self) -> bool:
+        """Whether the verdict is "resolved" or "approximate".
+
+        Examples
+        --------
+        >>> [mode.trusted for mode in wells.modes]
+        [True, True]
+        """
         return self.verdict != Verdict.UNRESOLVED
 
     @property
     def oscillates(self) -> bool:
-        """Whether the mode has a period that neither its residual nor sampling error explains."""
+        """Whether the mode has a period that neither its residual nor sampling error explains.
+
+        Examples
+        --------
+        >>> [mode.oscillates for mode in oscillator.modes]
+        [False, True, True]
+        """
         return self.oscillation_period is not None
 
     @property
     def oscillation_period(self) -> float | None:
-        """The period of a mode that oscillates, and None for any other."""
+        """The period of a mode that ``oscillates``, and None for any other.
+
+        Examples
+        --------
+        >>> round(oscillator.modes[1].oscillation_period, 3), wells.modes[1].oscillation_period
+        (2.0, None)
+        """
         error = min(self.residual, 1)
         # Under noise r² / 2 is the decay in a step, and a mode that decays faster than it turns shows no cycle.
         overdamped = error**2 / 2

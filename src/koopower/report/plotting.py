@@ -28,10 +28,10 @@ class Plot:
 
     Examples
     --------
-    >>> time = 0.1 * np.arange(500)
-    >>> signal = np.column_stack([np.cos(time), np.sin(time)])
-    >>> model = koopower.NeuralPowerIteration(3, dt=0.1).fit(signal).model_
-    >>> koopower.plot(model).savefig("model.png")
+    >>> figure = koopower.plot(oscillator)
+    >>> figure.savefig("oscillator.png")
+    >>> type(figure).__name__
+    'Figure'
     """
 
     def __call__(self, model: KoopmanModel) -> Figure:
@@ -49,7 +49,8 @@ class Plot:
 
         Examples
         --------
-        >>> koopower.plot(oscillator).savefig("overview.png")
+        >>> [axes.get_title(loc="left") for axes in koopower.plot(wells).axes[:2]]
+        ['Eigenvalues and the unit circle', 'Metastable sets']
         """
         parts = _parts(model)
         makers, panels = makers_of_model(parts), spectrum.eigenvalues(parts.modes).panels
@@ -94,9 +95,15 @@ class Plot:
         matplotlib.figure.Figure
             One panel for each eigenfunction.
 
+        Raises
+        ------
+        InputError
+            If the model has only the constant.
+
         Examples
         --------
-        >>> koopower.plot.eigenfunctions(oscillator).savefig("eigenfunctions.png")
+        >>> koopower.plot.eigenfunctions(wells).axes[0].get_xlabel()
+        'x0'
         """
         return _named(model, "eigenfunctions", "The model has no mode beyond the constant. Train with a larger m.")
 
@@ -112,6 +119,11 @@ class Plot:
         -------
         matplotlib.figure.Figure
             One panel.
+
+        Raises
+        ------
+        InputError
+            If the model found no basins or sets.
 
         Examples
         --------
@@ -133,11 +145,17 @@ class Plot:
         matplotlib.figure.Figure
             Up to six panels, one for each mode and channel.
 
+        Raises
+        ------
+        InputError
+            If the model is not of a field.
+
         Examples
         --------
         >>> wave = np.sin(np.linspace(0, 6, 240).reshape(12, 20) - 0.3 * np.arange(200)[:, None, None])
         >>> model = koopower.NeuralPowerIteration(3, time_axis=0).fit(wave).model_
-        >>> koopower.plot.spatial_modes(model).savefig("modes.png")
+        >>> koopower.plot.spatial_modes(model).axes[0].get_title(loc="left")
+        'Mode 1, period 20.94 steps'
         """
         return _named(model, "spatial_modes", "The model has no modes of a field. Fit an array with time_axis=0.")
 
@@ -166,7 +184,9 @@ class Plot:
 
         Examples
         --------
-        >>> koopower.plot.forecast(oscillator, ringing, n_steps=50).savefig("forecast.png")
+        >>> figure = koopower.plot.forecast(oscillator, ringing[:200], n_steps=50)
+        >>> [axes.get_ylabel() for axes in figure.axes]
+        ['x0', 'x1']
         """
         parts = _parts(model)
         schema, shown = parts.schema, _numbers_of(columns, model.columns)
