@@ -2,6 +2,7 @@
 
 import gymnasium
 import numpy as np
+from matplotlib import pyplot as plt
 
 import koopower
 
@@ -32,5 +33,14 @@ states, torques = zip(*recorded, strict=True)
 
 model = koopower.NeuralPowerIteration(2, dt=0.05, periodic=[0], iterations=3).fit(states, inputs=torques).model_
 controller = koopower.Controller(model, target=[0, 0], state_cost=[1, 0.1], bounds=(-2, 2))
-angles = episode(environment, controller.act, seed=EPISODES)[0][:, 0]
+path, applied = episode(environment, controller.act, seed=EPISODES)
+angles, time = path[:, 0], model.step * np.arange(STEPS)
 print(f"From {abs(angles[0]):.1f} rad, the pendulum ends within {np.abs(angles[-20:]).max():.3f} rad of upright.")
+
+figure, (above, below) = plt.subplots(2, sharex=True, figsize=(9, 4.2), layout="constrained")
+above.plot(time, angles, ".", color="#0072b2")
+above.axhline(0, linestyle=":", color="#1d2329")
+above.set(ylabel="angle from upright (rad)")
+below.step(time, applied, where="post", color="#d55e00")
+below.set(xlabel="time (s)", ylabel="torque (N m)")
+figure.savefig("swing_up.png")
