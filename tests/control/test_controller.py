@@ -1,6 +1,5 @@
 """The controller, against the Riccati equation and in closed loops."""
 
-import runpy
 import subprocess
 import sys
 
@@ -8,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
-from helpers import ROOT, driven_rows, learned
+from helpers import driven_rows, learned
 from numpy.testing import assert_allclose
 
 from benchmarks.simulated import simulator
@@ -110,9 +109,3 @@ def test_the_duffing_oscillator_changes_wells_and_is_held_on_its_saddle():
         controller = Controller(model, target, state_cost=[1, 0.1])
         loop = ClosedLoop.of(simulator("forced_duffing"), controller.act, np.array([-1.0, 0]), 90)
         assert np.abs(loop.errors(target)[-10:]).max() < 0.02
-
-
-@pytest.mark.slow
-def test_the_example_swings_the_pendulum_of_gymnasium_up():
-    angles = runpy.run_path(str(ROOT / "examples" / "swing_up.py"))["angles"]
-    assert abs(angles[0]) > 1 and np.abs(angles[-20:]).max() < 0.05

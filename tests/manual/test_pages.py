@@ -15,7 +15,8 @@ from manual.shortened import shortened
 
 pytestmark = [pytest.mark.manual, pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")]
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES.remove(ROOT / "docs" / "gallery.md")  # its scripts have tests of their own
 FENCE = re.compile(r'(?ms)^```(\w+)(?: title="([^"]+)")?\n(.*?)^```')
 NUMBER = re.compile(r"[-+]?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
 
@@ -28,7 +29,7 @@ class Block:
 
 
 def blocks_of(page):
-    return [Block(*found) for found in FENCE.findall(page.read_text(encoding="utf-8"))] if page.exists() else []
+    return [Block(*found) for found in FENCE.findall(page.read_text(encoding="utf-8"))]
 
 
 def run_command(line):

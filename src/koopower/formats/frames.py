@@ -61,6 +61,7 @@ def _frame_table(frame: pd.DataFrame, name: str) -> Table:
     if len(levels) > len(clocks):
         table.groups = frame.index.droplevel(clocks).factorize()[0]
     table.index_clock = _index_clock(levels[clocks[0]], table.groups) if len(clocks) == 1 else None
+    table.index_columns = list(range(len(shown)))
     table.labels = [position for position, i in enumerate(shown) if [i] != clocks or table.index_clock]
     return table
 

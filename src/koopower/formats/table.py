@@ -55,6 +55,7 @@ class Table:
     # What it says of time.
     dt: float | None = None
     time_unit: str | None = None
+    index_columns: list[int] = field(default_factory=list)  # those that came from the index of a frame
     clock: Clock | None = None
     index_clock: Clock | None = None  # which counts only if no column is time
     guessed_from: ndarray | None = None  # the array, if its axis of time is a guess

@@ -84,6 +84,8 @@ class Prediction:
             )
         if self.n_steps > (reach := forecaster.horizons[len(forecaster.widths) - 1]):
             _warn(f"Held-out forecasts reach step {reach} only. Beyond it, the interval is an extrapolation.")
+        if self.parts.schema.trend:
+            _warn("The band leaves out the error of continuing the trend, so far ahead it is too narrow.")
         widths, basis = forecaster.half_widths(1 + np.arange(self.n_steps), float(level)), self.parts.schema.basis
         return basis.half_widths(widths, ndtri(0.5 + level / 2)) if basis else widths
 

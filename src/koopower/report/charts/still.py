@@ -179,7 +179,8 @@ def _mark(target: MatplotlibAxis, axis: Axis) -> None:
         target.set_major_formatter("{x:g}")
         target.set_minor_locator(NullLocator())
     else:
-        target.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=axis.whole, min_n_ticks=2 - axis.whole))
+        fewest = 1 if axis.whole else 3
+        target.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=axis.whole, min_n_ticks=fewest))
 
 
 def _short(text: str) -> str:

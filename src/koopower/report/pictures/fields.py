@@ -129,6 +129,6 @@ def _plane(values: ndarray, named: list[Variable]) -> tuple[ndarray, list[Variab
     shown = [i for i, size in enumerate(values.shape) if size > 1][-2:]
     thinned = [slice(None, None, -(-size // MOST_PIXELS)) for size in values.shape]
     place = tuple(thinned[i] if i in shown else size // 2 for i, size in enumerate(values.shape))
-    named = named or [Variable(f"index along axis {i}") for i in range(values.ndim)]
+    named = named or [Variable(f"point along side {i + 1}") for i in range(values.ndim)]
     coordinates = ((named[i].values or range(values.shape[i]))[thinned[i]] for i in shown)
     return values[place], [replace(named[i], values=[*one]) for i, one in zip(shown, coordinates, strict=True)]

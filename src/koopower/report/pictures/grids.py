@@ -12,6 +12,7 @@ COARSEST = 65  # points along a side
 TOLERANCE = 0.01  # of a function's range: the error of interpolation that the eye cannot see
 # A point is near the data within a share of the sides, or within so many typical gaps between states.
 LEAST_REACH, GAPS = 0.03, 4.5
+CLOSING = 2  # reaches
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,4 +74,7 @@ def _near(side: int, places: ndarray) -> ndarray:
     empty = np.ones((side, side), bool)
     columns, rows = np.rint(places * (side - 1)).astype(int).T
     empty[rows, columns] = False
-    return ndimage.distance_transform_edt(empty) <= side * max(LEAST_REACH, GAPS * np.median(gaps))
+    reach = side * max(LEAST_REACH, GAPS * np.median(gaps))
+    # Going out further and then back in closes the holes between the discs around single states.
+    far = ndimage.distance_transform_edt(empty) > (1 + CLOSING) * reach
+    return ndimage.distance_transform_edt(~far) > CLOSING * reach if far.any() else ~far

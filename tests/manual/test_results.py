@@ -1,4 +1,4 @@
-"""The examples in the docs run as they are written."""
+"""The examples in the manual that have known answers give them."""
 
 import os
 import re
@@ -17,6 +17,7 @@ from statsmodels.datasets import sunspots
 from koopower import load
 
 pytestmark = [
+    pytest.mark.manual,
     pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning"),
     pytest.mark.usefixtures("without_figures"),
 ]
@@ -49,14 +50,14 @@ def test_the_custom_simulator_has_the_modes_of_its_linearisation():
 
 
 def test_the_estimator_example(capsys):
-    exec(*blocks("python.md", "python"), {})
+    exec(blocks("python.md", "python")[0], {})
     assert capsys.readouterr().out == "3.1416 resolved\n"
 
 
 def run_example(title, file=None):
     """Save the example under this heading of extending.md as ``file``, run its command, and return the result."""
     section = (ROOT / "docs" / "extending.md").read_text(encoding="utf-8").split(f"## {title}\n")[1].split("\n## ")[0]
-    *sources, command = re.findall(r"(?s)```\w+\n(.*?)```", section)
+    *sources, command = re.findall(r'(?s)```\w+(?: title="[^"]+")?\n(.*?)```', section)
     assert len("".join([*sources, command]).splitlines()) < 20
     if file:
         assert f"`{file}`" in section
