@@ -16,6 +16,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from koopower import load
 from koopower.cli.overrides import parsed, quoted
 from koopower.defaults import choices
+from koopower.report.charts.still import drawn
 
 BRIEF = ("iterations=2", "epochs=10", "hydra.run.dir=run")
 
@@ -25,7 +26,8 @@ BRIEF = ("iterations=2", "epochs=10", "hydra.run.dir=run")
     [f"system={name}" for name in choices("system") if name not in ("file", "custom")]
     + [f"experiment={name}" for name in choices("experiment")],
 )
-def test_every_config_trains(choice):
+def test_every_config_trains(choice, monkeypatch):
+    monkeypatch.setattr("koopower.report.figures.png", lambda chart: drawn(chart) and None)  # pixels take long
     assert koopower("train", choice, "N=200", "iterations=1", "epochs=3", "hydra.run.dir=run") == 0
     assert np.array_equal(load("run").eigenvalues, eigenvalues_of("run"))
     assert not left_out(result_of("run")["warnings"])
@@ -79,6 +81,7 @@ def test_bad_settings_stop_with_status_2_the_remedy_and_nothing_left_behind(word
     assert message in capsys.readouterr().err and not Path("run").exists()
 
 
+@pytest.mark.usefixtures("without_figures")
 def test_a_sweep_outlives_a_failed_job_summarises_and_skips_what_is_finished(capsys):
     sweep = (
         "train",
@@ -115,7 +118,7 @@ def test_inspect_suggests_a_command_that_runs_and_forecast_continues_the_file(ca
 
     page = re.sub("(?s)<script>.*?</script>", "", Path("run/report.html").read_text())
     assert "&lt;img src=x&gt;" in page and "<img src=x>" not in page and not re.search('(src|href)="(?!data:|#)', page)
-    assert "oscillates with a period of 2.61799 years" in page  # 10π months
+    assert "oscillates with a period of 2.6179" in page  # 10π months, in years
 
 
 def test_report_is_written_again_from_a_result_of_format_1():

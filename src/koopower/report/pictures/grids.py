@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 
 COARSEST = 65  # points along a side
 TOLERANCE = 0.01  # of a function's range: the error of interpolation that the eye cannot see
-# A point is near the data within a share of the sides, or within so many typical gaps between states.
-LEAST_REACH, GAPS = 0.03, 4.5
+# A point is near the data within so many typical gaps between states, which is held to a share of the sides.
+LEAST_REACH, MOST_REACH, GAPS = 0.03, 0.15, 4.5
 CLOSING = 2  # reaches
 
 
@@ -74,7 +74,8 @@ def _near(side: int, places: ndarray) -> ndarray:
     empty = np.ones((side, side), bool)
     columns, rows = np.rint(places * (side - 1)).astype(int).T
     empty[rows, columns] = False
-    reach = side * max(LEAST_REACH, GAPS * np.median(gaps))
+    reach = side * np.clip(GAPS * np.median(gaps), LEAST_REACH, MOST_REACH)
     # Going out further and then back in closes the holes between the discs around single states.
-    far = ndimage.distance_transform_edt(empty) > (1 + CLOSING) * reach
-    return ndimage.distance_transform_edt(~far) > CLOSING * reach if far.any() else ~far
+    margin = int((1 + CLOSING) * reach) + 2
+    within = ndimage.distance_transform_edt(np.pad(empty, margin, constant_values=True)) <= (1 + CLOSING) * reach
+    return ndimage.distance_transform_edt(within)[margin:-margin, margin:-margin] > CLOSING * reach
