@@ -35,7 +35,7 @@ def test_a_frequency_is_in_hertz_whatever_the_clock_counts(period, unit, expecte
 
 
 def test_slow_cycles_and_unknown_units_have_no_hertz():
-    assert hertz_for(1, "days") is None and hertz_for(0.1, "time units") is None
+    assert hertz_for(1, "days") is None and hertz_for(86_400, "s") is None and hertz_for(0.1, "time units") is None
 
 
 @given(st.floats(1e-12, 1e7), st.sampled_from(sorted(SECONDS)))

@@ -13,14 +13,24 @@ SECONDS = {
     **dict.fromkeys(("h", "hr", "hour", "hours"), HOUR),
     **dict.fromkeys(("d", "day", "days"), DAY),
 }
-# Each unit's name, its seconds, and the least time that it is used for. No limit lies at a common period,
-# so that the estimates of one day or one year do not change their unit from run to run.
-LADDER = [
-    *((f"{prefix}s", size, 0.95 * size) for prefix, size in PREFIXES.items() if size <= 1),
-    ("minutes", MINUTE, 2.5 * MINUTE),
-    ("hours", HOUR, 0.95 * HOUR),
-    ("days", DAY, 2.5 * DAY),
-    ("years", YEAR, 2.5 * YEAR),
+
+
+@dataclass(frozen=True)
+class _Choice:
+    """A unit of so many ``seconds``, which is used for times of ``least`` seconds or more."""
+
+    name: str
+    seconds: float
+    least: float
+
+
+# No limit lies at a common period, so that estimates of one day or one year keep their unit from run to run.
+CHOICES = [
+    *(_Choice(f"{prefix}s", size, 0.95 * size) for prefix, size in PREFIXES.items() if size <= 1),
+    _Choice("minutes", MINUTE, 2.5 * MINUTE),
+    _Choice("hours", HOUR, 0.95 * HOUR),
+    _Choice("days", DAY, 2.5 * DAY),
+    _Choice("years", YEAR, 2.5 * YEAR),
 ]
 
 
@@ -31,20 +41,23 @@ class Unit:
     name: str
     factor: float = 1.0
 
+    def label(self, quantity: str) -> str:
+        return quantity if self.name == "time units" else f"{quantity} ({self.name})"
+
 
 def time_unit_for(time: float, data_unit: str) -> Unit:
     """Return the unit in which a time reads best. One that is not known as a time, such as steps, is kept."""
     size = SECONDS.get(data_unit)
     if size is None or not time > 0:
         return Unit(data_unit)
-    name, seconds, _ = next((rung for rung in reversed(LADDER) if time * size >= rung[2]), LADDER[0])
-    return Unit(name, size / seconds)
+    choice = next((one for one in reversed(CHOICES) if time * size >= one.least), CHOICES[0])
+    return Unit(choice.name, size / choice.seconds)
 
 
 def hertz_for(period: float, data_unit: str) -> Unit | None:
-    """Return Hz or a multiple, for 1 / period. Slow cycles have none, unless the data count in seconds."""
+    """Return Hz or a multiple, for 1 / period. A cycle of an hour has none, nor one of minutes on a slower clock."""
     size = SECONDS.get(data_unit)
-    if size is None or (size > 1 and period * size > MINUTE):
+    if size is None or period * size > (MINUTE if size > 1 else 0.95 * HOUR):
         return None
     hertz = 1 / (period * size)
     prefix = next((name for name, scale in reversed(PREFIXES.items()) if hertz >= scale >= 1), "")

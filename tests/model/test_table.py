@@ -35,6 +35,11 @@ def test_a_vibration_in_seconds_has_its_damped_frequency_and_its_damping_ratio()
     assert shown["damping"] == "60% (59.62 to 60.39)"
 
 
+def test_a_mode_that_may_not_decay_shows_only_bounds():
+    shown = cells(vibration(50, 0.001), "s")
+    assert (shown["timescale"], shown["damping"]) == ("over 3.15 s", "under 0.101%")
+
+
 def test_other_units_have_no_hertz_and_stay_text():
     assert "frequency" not in cells(vibration(50, 0.6), "steps")
     assert "<b>" not in ModeTable.of(vibration(50, 0.6), STEP, "<b>").as_html()

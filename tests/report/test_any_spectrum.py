@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+import pytest
 from helpers import FIXTURES, inputs_as_features, left_out
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
@@ -85,6 +86,12 @@ def test_any_spectrum_gives_a_result_in_which_each_oscillation_has_its_period(sp
         assert f"{mode.eigenvalue.real:.6g}" in mode_table(result) and f"{mode.eigenvalue.real:.6g}" in page
     assert all(result.modes[j].oscillates for j in result.answers.oscillations)
     assert sum("period of" in sentence for sentence in findings(result)) == min(len(result.answers.oscillations), 4)
+
+
+@pytest.mark.parametrize("spectrum", [[2**0.1], [cmath.rect(2**0.1, 1), cmath.rect(2**0.1, -1)]])
+def test_growth_is_a_finding(spectrum):
+    result, _, _ = analysed(spectrum, error=1e-9, noisy=False, auto=False)
+    assert "grows, doubling in 10 steps." in findings(replace(result, step=1, time_unit="steps"))[0]
 
 
 @settings(max_examples=8)

@@ -52,7 +52,8 @@ def test_a_forecast_continues_its_history_in_the_chosen_column():
     [
         (lambda model: plot(NeuralPowerIteration()), "model_"),
         (plot.basins, "no basins"),
-        (plot.spatial_modes, "time_axis"),
+        (plot.spatial_modes, "share of its variance"),
+        (lambda model: plot.forecast(model, [[1.0, 0]], 3, columns=0), "no column 0"),
         (lambda model: plot.forecast(model, [[1.0, 0]], 0), "too small"),
         (lambda model: plot.forecast(model, [[1.0, 0]], 3, columns=["speed"]), "no column 'speed'"),
     ],

@@ -31,10 +31,11 @@ def test_both_forms_of_the_flow_solve_its_equation(dimension):
     exact = [solve_ivp(field, (0, 2), state, rtol=1e-10, atol=1e-10).y[:, -1] for state in states]
     assert_allclose(flow(flow(states)), exact, rtol=1e-4, atol=1e-4)
     advance = Advance.of(flow, 2, np.ones(dimension), 0.5)
-    for differentiable in (False, True):
-        advanced = advance(torch.tensor(states, requires_grad=differentiable)).detach()
+    for differentiable in (True, False):
+        with torch.set_grad_enabled(differentiable):
+            advanced = advance(torch.from_numpy(states))
+            by_states = torch.func.vmap(lambda state: advance(state[None])[0])(torch.from_numpy(states))
         assert_allclose(advanced, 2 * (flow(flow(states)) - 1), atol=1e-12)
-    by_states = torch.func.vmap(lambda state: advance(state[None])[0])(torch.from_numpy(states))
     assert_allclose(by_states, advanced, atol=1e-12)
 
 

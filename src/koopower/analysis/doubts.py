@@ -9,9 +9,8 @@ from koopower.data.pairs import Pairs
 from koopower.estimation.balance import circulates
 from koopower.estimation.records import Spectrum
 from koopower.estimation.spectrum import FEWEST_PAIRS
-from koopower.model.modes import Mode, Verdict, partners
+from koopower.model.modes import Mode, Verdict, grows, partners
 
-LEAST_GROWTH = 1e-6  # in a step; single precision cannot tell less from none
 SHORTEST_PERIOD = 2.5  # steps: 80% of the Nyquist frequency
 
 
@@ -63,12 +62,6 @@ def spectral_doubts(modes: list[Mode], step: float) -> list[str]:
         if not repeated[j]:
             found += _growth(j, modes[j]) + _aliasing(j, modes[j], step)
     return found
-
-
-def grows(mode: Mode) -> bool:
-    """One undamped mode in twenty lies above 1 beyond its interval, so twice that margin is asked for."""
-    least_modulus, _ = mode.intervals["modulus"]
-    return least_modulus is not None and 2 * least_modulus - abs(mode.eigenvalue) > 1 + LEAST_GROWTH
 
 
 def _growth(j: int, mode: Mode) -> list[str]:

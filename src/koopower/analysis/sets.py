@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from koopower.analysis.basins import BASIN_DISTANCES, ProvenBasins
-from koopower.analysis.doubts import grows
 from koopower.analysis.kinetics import kinetics
 from koopower.analysis.partitions import Partition, partitions
 from koopower.analysis.retention import with_calibrated_band
 from koopower.data.dataset import Dataset
 from koopower.model.kinetics import Kinetics
-from koopower.model.modes import Mode
+from koopower.model.modes import Mode, grows
 from koopower.model.sets import SetKind, Sets
 from koopower.networks.eigenfunctions import Eigenfunctions
 

@@ -4,7 +4,7 @@ import shlex
 from dataclasses import dataclass
 
 from koopower.cli.folder import RunFolder
-from koopower.cli.overrides import shell
+from koopower.cli.overrides import key_of, shell
 from koopower.cli.user_code import FACTORY_KEY, code_names
 from koopower.model.modes import Verdict
 from koopower.report.page import NextStep
@@ -13,6 +13,7 @@ from koopower.status import Status
 from koopower.systems.sampling import system_kind
 
 MOST_STEPS = 4
+FAR_AHEAD = 32  # steps
 MORE_PAIRS, MORE_MODES = 4, 2  # a factor, and a number that leaves room for a conjugate pair
 
 
@@ -31,8 +32,8 @@ class _Run:
 
     def again(self, why: str, *settings: str) -> NextStep:
         """Return the run's own command, with some settings replaced."""
-        replaced = {_key(setting) for setting in settings}
-        kept = [word for word in shlex.split(self.result.command) if _key(word) not in replaced]
+        replaced = {key_of(setting) for setting in settings}
+        kept = [word for word in shlex.split(self.result.command) if key_of(word) not in replaced]
         return NextStep(why, shell([*kept, *settings]))
 
 
@@ -43,16 +44,14 @@ def next_steps(result: Result, folder: RunFolder) -> list[NextStep]:
     return [*_of_status(run), *remedies, *_uses(run), *_checks(run)][:MOST_STEPS]
 
 
-def _key(word: str) -> str:
-    return word.partition("=")[0].lstrip("+")
-
-
 def _of_status(run: _Run) -> list[NextStep]:
     result, resume = run.result, run.folder.resume_command()
     if result.status == Status.INTERRUPTED:
         return [NextStep("The run was stopped early. Continue it:", resume)]
     if result.status == Status.NOT_CONVERGED and result.iterations >= result.settings["iterations"]:
         return [NextStep("The modes had not settled. Iterate further:", f"{resume} iterations={2 * result.iterations}")]
+    if result.status == Status.NOT_CONVERGED and result.settings["which"] != "slowest":
+        return [run.again("The modes did not settle. Those nearest to 1 may stand out better:", "which=slowest")]
     return []
 
 
@@ -60,11 +59,11 @@ def _of_simulator(run: _Run) -> list[NextStep]:
     if not run.has_doubtful_modes:
         return []
     if run.result.settings["solver"]["name"] != "fast":
-        plain = [word for word in shlex.split(run.result.command) if not _key(word).startswith("solver")]
+        plain = [word for word in shlex.split(run.result.command) if not key_of(word).startswith("solver")]
         return [NextStep("The fast solver is usually sharper as well as quicker:", shell([*plain, "solver=fast"]))]
-    if run.result.steps_ahead:  # more pairs would not be used
-        further = 2 * run.result.settings["solver"]["lookahead"]
-        return [run.again("Looking further ahead can settle slow states:", f"solver.lookahead={further}")]
+    if ahead := run.result.steps_ahead:  # more pairs would not be used
+        further = run.again("Looking further ahead can settle slow states:", f"solver.lookahead={FAR_AHEAD}")
+        return [further] if ahead < FAR_AHEAD else []
     return [run.again("More pairs make the modes sharper:", f"N={MORE_PAIRS * run.result.pairs}")]
 
 
@@ -79,6 +78,8 @@ def _of_recording(run: _Run) -> list[NextStep]:
     if run.has_doubtful_modes and system["delays"] == 1 and not settings.get("reversible"):
         why = "If the columns are not the whole state, earlier rows can stand in for the rest:"
         steps.append(run.again(why, "system.delays=auto"))
+    if not any(mode.trusted for mode in run.result.modes[1:]) and system["lag"] > 1:
+        steps.append(run.again("The data may forget themselves within a step. Shorten it:", "system.lag=1"))
     if answers.basins and any(answers.basins.residence_times):
         steps.append(run.again("The timescales should hold at twice the lag:", f"system.lag={2 * system['lag']}"))
     return steps
@@ -98,4 +99,4 @@ def _checks(run: _Run) -> list[NextStep]:
     result, steps = run.result, []
     if result.settings["m"] != "auto" and not run.has_doubtful_modes:
         steps.append(run.again("Ask for more modes, to see if one was missed:", f"m={len(result.modes) + MORE_MODES}"))
-    return [*steps, run.again("The findings should hold with another seed:", f"seed={result.settings['seed'] + 1}")]
+    return [*steps, run.again("Another seed shows what is due to chance:", f"seed={result.settings['seed'] + 1}")]

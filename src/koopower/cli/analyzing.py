@@ -6,7 +6,7 @@ from typing import Any
 
 from koopower.cli.inspection import AUTOMATIC, file_keys
 from koopower.cli.launch import launch
-from koopower.cli.overrides import quoted
+from koopower.cli.overrides import key_of, quoted
 from koopower.data.recording import read_ahead
 from koopower.defaults import defaults
 from koopower.errors import InputError
@@ -20,7 +20,7 @@ def analyze(words: list[str]) -> int:
     keys = AUTOMATIC | file_keys([word for word in words if word not in settings])
     if not keys.get("path"):
         raise InputError("No file was named. Give the recording, as in: koopower analyze data.csv")
-    given = {_key(word) for word in settings}
+    given = {key_of(word) for word in settings}
     with ExitStack() as during_run:
         by_share = "which" not in given and _is_field_or_cycle(defaults("system", "file") | keys, during_run)
         chosen = {"system": "file", "solver": "fast", "m": "auto", "which": "share" if by_share else "largest"}
@@ -37,10 +37,6 @@ def _is_field_or_cycle(keys: dict[str, Any], during_run: ExitStack) -> bool:
     return recording.oscillates or recording.schema.layout.is_field
 
 
-def _key(word: str) -> str:
-    return word.partition("=")[0].lstrip("+")
-
-
 def _is_run_setting(word: str) -> bool:
     top = {*defaults(), "solver", "network", "logger", "callbacks", "optimizer"} - {"resume"}
-    return "=" in word and not Path(word).exists() and _key(word).partition(".")[0] in top
+    return "=" in word and not Path(word).exists() and key_of(word).partition(".")[0] in top

@@ -26,6 +26,11 @@ def quoted(key: str, value: object) -> str:
     return f"{key}={_literal(value)}"
 
 
+def key_of(word: str) -> str:
+    """Return the key of ``key=value`` or ``+key=value``."""
+    return word.partition("=")[0].lstrip("+")
+
+
 def _literal(value: object) -> str:
     if isinstance(value, list):
         return f"[{','.join(map(_literal, value))}]"

@@ -1,5 +1,6 @@
 """``koopower report``: the figures and the page again, from the run folder alone."""
 
+from functools import partial
 from pathlib import Path
 
 from koopower.analysis.failures import Failures
@@ -19,7 +20,9 @@ def report(folder: Path) -> int:
     result = run.result()
     if isinstance(result, FailedJob):
         raise InputError(f"The run in {folder} failed before it had modes: {result.error}")
-    charts = read_charts(run.charts_file) if run.charts_file.exists() else _charts_of_model(run, failures)
+    read = partial(read_charts, run.charts_file)
+    stored = failures.attempt("Reading the charts", read) if run.charts_file.exists() else None
+    charts = _charts_of_model(run, failures) if stored is None else stored
     charts |= made(makers_of_result(result), failures)
     write_figures(folder, charts, failures)
     print_failures(failures)
@@ -28,7 +31,7 @@ def report(folder: Path) -> int:
 
 
 def _charts_of_model(run: RunFolder, failures: Failures) -> dict[str, Chart]:
-    """For a run that stored no charts. A figure that it still has shows held-out data too, so that one stays."""
+    """For a run without readable charts. A figure that it still has shows held-out data too, so that one stays."""
     from koopower.model.file import read_parts  # these import torch
     from koopower.report.makers import makers_of_model
 

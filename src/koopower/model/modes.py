@@ -20,6 +20,7 @@ STRAY_ANGLE = 0.1
 # Error can split a repeated real eigenvalue into a pair, whose angle stays under a share of the residual and a cap.
 SPLIT_SHARE = 0.2
 SPLIT_ANGLE = 0.01
+LEAST_GROWTH = 1e-6  # in a step; single precision cannot tell less from none
 
 
 class Verdict(StrEnum):
@@ -166,6 +167,22 @@ def periods(eigenvalues: ndarray, residuals: ndarray, step: float) -> list[float
     turns = paired | (np.abs(angles) > np.fmin(residuals, STRAY_ANGLE))
     turns[0] = False
     return [period(float(angle), step) if turning else None for angle, turning in zip(angles, turns, strict=True)]
+
+
+def grows(mode: Mode) -> bool:
+    """One undamped mode in twenty lies above 1 beyond its interval, so twice that margin is asked for."""
+    least_modulus, _ = mode.intervals["modulus"]
+    return least_modulus is not None and 2 * least_modulus - abs(mode.eigenvalue) > 1 + LEAST_GROWTH
+
+
+def may_persist(mode: Mode) -> bool:
+    """Whether the interval of |λ| reaches 1."""
+    return (mode.intervals["modulus"][1] or 0) >= 1
+
+
+def whole_share(mode: Mode) -> float:
+    """Return the share of a real mode, or that of a complex one together with its conjugate."""
+    return (mode.share or 0) * (2 if mode.eigenvalue.imag else 1)
 
 
 def partners(eigenvalues: Sequence[complex] | ndarray) -> ndarray:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from koopower.model.modes import Interval, Mode, partners
+from koopower.model.modes import Interval, Mode, may_persist, partners
 from koopower.units import SECONDS, Unit, duration, hertz_for, time_unit_for
 
 ABSENT = "-"
@@ -63,6 +63,9 @@ class ShownMode:
 
     @property
     def timescale(self) -> Quantity:
+        if least := self._least_timescale:
+            unit = time_unit_for(least, self.time_unit)
+            return Quantity(f"over {number(least * unit.factor, FEWEST_DIGITS)}", unit.name)
         return self._time(self.mode.timescale, self.mode.intervals["timescale"])
 
     @property
@@ -81,6 +84,8 @@ class ShownMode:
         period, timescale = self.mode.period, self.mode.timescale
         if self.frequency is None or period is None or timescale is None:
             return None
+        if self._least_timescale:
+            return Quantity(f"under {number(100 * damping_ratio(period, self._least_timescale), FEWEST_DIGITS)}", "%")
         shortest, longest = self.mode.intervals["timescale"]
         least, most = (None if end is None else damping_ratio(period, end) for end in (longest, shortest))
         return Quantity.of(damping_ratio(period, timescale), (least, most), Unit("%", 100))
@@ -104,6 +109,11 @@ class ShownMode:
             "residual": Quantity(ABSENT if math.isnan(residual) else f"{residual:.1e}"),
             "verdict": Quantity(str(self.mode.verdict)),
         }
+
+    @property
+    def _least_timescale(self) -> float | None:
+        """Of a mode that may not decay at all, only a bound is known."""
+        return self.mode.intervals["timescale"][0] if self.mode.timescale and may_persist(self.mode) else None
 
     def _time(self, time: float | None, interval: Interval) -> Quantity:
         return Quantity() if time is None else Quantity.of(time, interval, time_unit_for(time, self.time_unit))

@@ -5,6 +5,7 @@ the windings of a basin's edge as finely as the flow does.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Self
 
@@ -49,8 +50,9 @@ class Advance(nn.Module):
     def forward(self, inputs: Tensor) -> Tensor:
         if torch.jit.is_tracing():  # a trace would fix the number of chunks
             return self._integrated(inputs)
-        if inputs.is_cpu and not inputs.requires_grad and not torch._C._are_functorch_transforms_active():
-            return (torch.from_numpy(self._followed(inputs.numpy())) - self.center) / self.scale
+        if not torch.is_grad_enabled():
+            with suppress(RuntimeError, TypeError):  # a tensor under vmap, or on another device, has no array
+                return (torch.from_numpy(self._followed(inputs.detach().numpy())) - self.center) / self.scale
         return torch.cat([self._integrated(chunk) for chunk in inputs.split(CHUNK_STATES)])
 
     def _followed(self, states: ndarray) -> ndarray:

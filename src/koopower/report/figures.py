@@ -22,18 +22,20 @@ PICTURES = {
         "and where there are no data the map is blank."
     ),
     "free_run": (
-        "A typical forecast of data that training never saw. The model is given no state after time 0. "
-        "Any trend is taken out."
+        "A typical forecast from a held-out start. The model is given no state after time 0. Any trend is taken out."
     ),
     "eigenfunctions": "The leading eigenfunctions. One step of the dynamics multiplies each by its eigenvalue.",
     "animation": "Each oscillation over one of its own periods, without its decay.",
     "amplitudes": "Where each oscillation is strong.",
-    "free_energy": "−ln of the density over the leading eigenfunctions. The numbers are those of the sets.",
+    "free_energy": (
+        "−ln of the density, over the leading eigenfunctions unless the state has only one variable. "
+        "The numbers are those of the sets."
+    ),
     "rates": "Each set with its population, and the rates of the main jumps between them.",
     "shares": "The part of the variance that each mode carries, against its frequency.",
     "eigenvalues": "Modes on the circle persist, those inside it decay, and those off the real axis oscillate.",
     "dependences": "How much of each mode a function of one column alone explains.",
-    "over_time": "The leading eigenfunctions along a stretch of held-out data.",
+    "over_time": "The leading eigenfunctions along a stretch of the data.",
 }
 # How far to trust that.
 DIAGNOSTICS = {

@@ -8,7 +8,7 @@ import numpy as np
 
 from koopower.analysis.records import BASELINES, Basins, Estimation, Retention, Stability
 from koopower.errors import listed
-from koopower.model.modes import Mode, Verdict
+from koopower.model.modes import Mode, Verdict, grows, may_persist
 from koopower.model.sets import SetKind
 from koopower.model.table import ShownMode, number, shown_modes
 from koopower.report.result import Result
@@ -18,13 +18,14 @@ from koopower.units import duration, time_unit_for
 MOST_OSCILLATIONS = 4  # the table has the rest
 AT_EQUILIBRIUM = 0.1  # of a share; populations that are nearer need no words
 LASTING_PERIODS = 100  # a longer timescale loses under 1% in a cycle
-NO_PATTERN = "Some modes hold approximately, but they show no sets, no oscillation and no sharp rate of decay."
+NO_PATTERN = "The trusted modes show no sets, no oscillation and no sharp rate of decay."
 
 
 def findings(result: Result) -> list[str]:
     """Return what was found out about the system: its sets, oscillations and decay, and how well it is forecast."""
     held = listed(f"{name} = {number(value)}" for name, value in result.reference_input.items())
     found = [f"The modes are those of the system with its inputs held at {held}."] if held else []
+    found += ["A trend was taken out first, and the modes are those of the rest."] * result.detrended
     if why := _why_nothing(result.modes):
         return [*found, why, *(_forecasts(result) if held else [])]
     return found + (_dynamics(result) or [NO_PATTERN]) + _forecasts(result)
@@ -80,11 +81,19 @@ def _why_nothing(modes: list[Mode]) -> str | None:
 
 
 def _dynamics(result: Result) -> list[str]:
+    """What is resolved comes before what is only suggested."""
     unit = result.time_unit
-    found = _sets(result.answers.basins, unit)
-    for j in result.answers.oscillations[:MOST_OSCILLATIONS]:
-        found += _oscillation(ShownMode(j, result.modes[j], False, unit))
-    return found + _slowest_decay(shown_modes(result.modes, unit)[1:])
+    cycles = [ShownMode(j, result.modes[j], False, unit) for j in result.answers.oscillations[:MOST_OSCILLATIONS]]
+    cycles = [shown for shown in cycles if shown.mode.oscillates]  # release 0.1 could list a mode without a period
+    resolved = [shown for shown in shown_modes(result.modes, unit)[1:] if shown.mode.verdict == Verdict.RESOLVED]
+    steady = [shown for shown in resolved if not shown.mode.oscillates]
+    return [
+        *_sets(result.answers.basins, unit),
+        *(_oscillation(shown, result.step) for shown in cycles if shown.mode.verdict == Verdict.RESOLVED),
+        *(f"Mode {shown.number} {_growth(shown, result.step)}." for shown in steady if grows(shown.mode)),
+        *_slowest_decay(steady),
+        *(_suggested_oscillation(shown) for shown in cycles if shown.mode.verdict != Verdict.RESOLVED),
+    ]
 
 
 def _verdicts(modes: list[Mode]) -> str:
@@ -143,35 +152,36 @@ def _band(held_out: Retention) -> list[str]:
     return [band]
 
 
-def _oscillation(shown: ShownMode) -> list[str]:
-    mode, period = shown.mode, shown.mode.oscillation_period
-    if period is None:  # release 0.1 could list a mode without one
-        return []
-    if mode.verdict != Verdict.RESOLVED:
-        rate = f", or {shown.frequency.value}" if shown.frequency else ""
-        return [
-            f"Mode {shown.number} suggests a period of about {duration(period, shown.time_unit)}{rate}, "
-            "but no sharp line is established."
-        ]
+def _suggested_oscillation(shown: ShownMode) -> str:
+    period = duration(shown.mode.period or 0, shown.time_unit)
+    rate = f", or {shown.frequency.value}" if shown.frequency else ""
+    return f"Mode {shown.number} suggests a period of about {period}{rate}, but no sharp line is established."
+
+
+def _oscillation(shown: ShownMode, step: float) -> str:
     pace = f"at {shown.frequency}" if shown.frequency else f"with a period of {shown.period}"
-    if mode.timescale is None or _may_persist(mode):
-        fate = "does not decay noticeably"
-    elif shown.damping:
-        fate = f"has a damping ratio of {shown.damping}"
-    elif mode.timescale > LASTING_PERIODS * period:
-        fate = "does not decay noticeably"
-    else:
-        fate = f"decays on a timescale of {shown.timescale}"
-    return [f"Mode {shown.number} oscillates {pace}, and {fate}."]
+    return f"Mode {shown.number} oscillates {pace}, and {_fate(shown, step)}."
 
 
-def _may_persist(mode: Mode) -> bool:
-    return (mode.intervals["modulus"][1] or 0) >= 1
+def _fate(shown: ShownMode, step: float) -> str:
+    mode = shown.mode
+    if grows(mode):
+        return _growth(shown, step)
+    decays = mode.timescale is not None and not may_persist(mode)
+    if decays and shown.damping:
+        return f"has a damping ratio of {shown.damping}"
+    if decays and (mode.timescale or 0) <= LASTING_PERIODS * (mode.period or 0):
+        return f"decays on a timescale of {shown.timescale}"
+    return "does not decay noticeably"
+
+
+def _growth(shown: ShownMode, step: float) -> str:
+    doubling = step / math.log2(abs(shown.mode.eigenvalue))
+    return f"grows, doubling in {duration(doubling, shown.time_unit)}"
 
 
 def _slowest_decay(modes: list[ShownMode]) -> list[str]:
-    resolved = [shown for shown in modes if shown.mode.verdict == Verdict.RESOLVED]
-    decays = [shown for shown in resolved if shown.mode.timescale and not shown.mode.oscillates]
+    decays = [shown for shown in modes if shown.mode.timescale]
     if not decays:
         return []
     slowest = max(decays, key=lambda shown: abs(shown.mode.eigenvalue))

@@ -15,10 +15,8 @@ from koopower.systems.system import System
 def makers_of_model(parts: ModelParts) -> dict[str, Maker]:
     """These are drawn over the training states that a model keeps."""
     scene = Scene(parts.schema, parts.samples)
-    return {
-        "spatial_modes": partial(fields.spatial_modes, parts),
-        "amplitudes": partial(fields.amplitudes, parts),
-        "shares": partial(fields.shares, parts),
+    of_field = {"spatial_modes": fields.spatial_modes, "amplitudes": fields.amplitudes, "shares": fields.shares}
+    return {name: partial(make, parts) for name, make in of_field.items() if fields.is_field(parts.schema)} | {
         "basins": partial(basins.basins, parts, scene),
         "free_energy": partial(landscape.free_energy, parts, Pairs.of(parts.samples, parts.samples)),
         "eigenfunctions": partial(portraits.eigenfunctions, _portraits(parts), scene),

@@ -1,10 +1,12 @@
 """``koopower.plot``: the report's pictures of a model, as matplotlib figures."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
+from koopower.data.dataset import Schema
 from koopower.errors import InputError, listed, suggestion, whole_number
 from koopower.model.histories import history_rows
 from koopower.model.koopman import KoopmanModel, parts_of
@@ -13,7 +15,7 @@ from koopower.model.prediction import Prediction
 from koopower.report.charts.records import Chart
 from koopower.report.charts.still import drawn
 from koopower.report.makers import makers_of_model
-from koopower.report.pictures import runs, spectrum
+from koopower.report.pictures import fields, runs, spectrum
 
 OVERVIEW_PANELS = 4
 LEADING = ("spatial_modes", "basins", "eigenfunctions")  # the most telling first
@@ -55,7 +57,7 @@ class Plot:
         parts = _parts(model)
         makers, panels = makers_of_model(parts), spectrum.eigenvalues(parts.modes).panels
         for name in LEADING:
-            chart = makers[name]() if len(panels) < OVERVIEW_PANELS else None
+            chart = makers[name]() if name in makers and len(panels) < OVERVIEW_PANELS else None
             panels += chart.panels if chart else []
         return _figure(Chart(panels[:OVERVIEW_PANELS]))
 
@@ -138,7 +140,7 @@ class Plot:
         Parameters
         ----------
         model : KoopmanModel
-            A model of a field: one that was fitted with ``time_axis``, or on so many columns that they were compressed.
+            A model of a field, or of any state of several columns, which are then taken for points on a line.
 
         Returns
         -------
@@ -157,7 +159,13 @@ class Plot:
         >>> koopower.plot.spatial_modes(model).axes[0].get_title(loc="left")
         'Mode 1, period 20.94 steps'
         """
-        return _named(model, "spatial_modes", "The model has no modes of a field. Fit an array with time_axis=0.")
+        chart = fields.spatial_modes(_parts(model))
+        if chart is None:
+            raise InputError(
+                "Spatial modes need a state of several columns without angles, and a mode with a share of its "
+                "variance. Draw plot.eigenfunctions instead."
+            )
+        return _figure(chart)
 
     def forecast(
         self, model: KoopmanModel, history: Any, n_steps: int, inputs: Any = None, columns: Any = None
@@ -175,7 +183,7 @@ class Plot:
         inputs : array_like of shape (T − 1 + n_steps × lag × stride, p), optional
             The inputs, for a model that has any.
         columns : list of str, optional
-            Up to three of ``model.columns``. By default they are the first three.
+            Up to three of ``model.columns``. By default they are the first three that are neither constant nor copies.
 
         Returns
         -------
@@ -189,7 +197,7 @@ class Plot:
         ['x0', 'x1']
         """
         parts = _parts(model)
-        schema, shown = parts.schema, _numbers_of(columns, model.columns)
+        schema, shown = parts.schema, _numbers_of(columns, parts.schema)
         prediction = Prediction.of(parts, [history], whole_number("n_steps", n_steps), [inputs])
         widths = None if parts.forecaster.widths is None else prediction.half_widths(runs.LEVEL)
         rows, _ = history_rows(history, schema.given)
@@ -220,10 +228,11 @@ def _figure(chart: Chart) -> Figure:
     return drawn(chart, pyplot.figure)
 
 
-def _numbers_of(columns: Any, names: list[str]) -> list[int]:
+def _numbers_of(columns: Any, schema: Schema) -> list[int]:
+    names = schema.given.columns
     if columns is None:
-        return list(range(min(len(names), runs.MOST_PANELS)))
-    wanted = [columns] if isinstance(columns, str) else list(columns)
+        return schema.given.kept or list(range(len(names)))
+    wanted = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
     if not 1 <= len(wanted) <= runs.MOST_PANELS:
         raise InputError(f"columns has {len(wanted)} names. Give from 1 to {runs.MOST_PANELS}.")
     for name in wanted:

@@ -47,6 +47,7 @@ class Result:
     reference_input: dict[str, float] = field(default_factory=dict)
     delays: int | None = None
     stride: int = 1
+    detrended: bool = False
     choices: list[str] = field(default_factory=list)
     history: list[HistoryEntry]
     name: str

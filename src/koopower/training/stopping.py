@@ -16,6 +16,7 @@ SHARP_TARGETS = 0.025  # a doubt, so a misfit of 5%; the firm ridge of the searc
 DEFAULT_PATIENCE = 3  # by which a solver that runs every iteration is judged
 STILL = (0.01, 0.3)  # the range of turning, in one iteration, that a residual can excuse
 TURNING_EXCUSED = 3  # residuals: a subspace cannot be pinned down more finely than its residual
+SCORE = attrgetter("score")
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Stopping:
         solver, progressed = self.settings.solver, self._last_progress(history)
         wait = (solver.patience or DEFAULT_PATIENCE) + min(progressed, solver.persistence)
         overdue = history[-1].iteration - progressed - wait
-        catching_up = not progressed and self._last_fall(history[-2:], attrgetter("score")) == len(history) - 1
+        catching_up = not progressed and len(history) > 1 and self._fell(history[-2], history[-1], SCORE)
         return min(overdue, -1) if catching_up else overdue
 
     def _last_progress(self, history: list[Record]) -> int:
@@ -82,10 +83,13 @@ class Stopping:
         """Return the last iteration in which ``measure`` had fallen clearly since the one before that did."""
         mark = history[0]
         for record in history[1:]:
-            needed = max(self.settings.solver.progress * record.doubt, LEAST_GAIN) + STANDARD_ERRORS * record.noise
-            if measure(mark) - measure(record) > needed:
+            if self._fell(mark, record, measure):
                 mark = record
         return mark.iteration
+
+    def _fell(self, earlier: Record, later: Record, measure: Callable[[Record], float]) -> bool:
+        needed = max(self.settings.solver.progress * later.doubt, LEAST_GAIN) + STANDARD_ERRORS * later.noise
+        return measure(earlier) - measure(later) > needed
 
     def _likely_cause(self, history: list[Record], best: Record) -> str:
         trained, change = max(best.train_residuals[1:], default=0.0), history[-1].change

@@ -6,6 +6,7 @@ BLUE, ORANGE, GREEN, VERMILION = "#0072b2", "#e69f00", "#009e73", "#d55e00"
 PURPLE, SKY, YELLOW = "#cc79a7", "#56b4e9", "#f0e442"
 INK, GREY, PALE, WHITE = "#1d2329", "#7d8791", "#c4cad1", "#ffffff"
 SERIES = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, YELLOW, GREY)
+OUTLYING = 0.998  # the quantile of the values at which a ramp ends
 
 
 class Ramp(StrEnum):

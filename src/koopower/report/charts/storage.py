@@ -40,8 +40,8 @@ def read_charts(path: Path) -> dict[str, Chart]:
         with np.load(path, allow_pickle=False) as arrays:
             text = arrays[OUTLINE].tobytes()
             outline = json.loads(text, object_hook=lambda one: arrays[one["array"]] if "array" in one else one)
-    except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile, zlib.error) as error:
-        raise damaged(path, error) from None
+    except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile, zlib.error):
+        raise damaged(path, "its arrays cannot be read") from None
     check_version(path, outline, FORMAT_VERSION)
     try:
         return {name: decoded(Chart, chart) for name, chart in dict(outline["charts"]).items()}

@@ -34,7 +34,7 @@ def timescales(result: Result) -> Chart | None:
             series.append(Series(lags, measured, Style.JOINED, colour, f"mode {shown.number}"))
             series.append(Series(lags, own, Style.DOTTED, colour))
     floor = np.full(len(lags), min(lags[0], np.nanmin(implied)) / 2)
-    axes = Axis(f"lag ({unit.name})", log=True), Axis(f"timescale ({unit.name})", log=True)
+    axes = Axis(unit.label("lag"), log=True), Axis(unit.label("timescale"), log=True)
     return Chart([Panel("Implied timescales", *axes, bands=[Band(lags, floor, lags, GREY)], series=series)])
 
 
@@ -49,8 +49,8 @@ def forecast_errors(result: Result) -> Chart | None:
         style = Style.JOINED if method == OWN_FORECAST or len(times) == 1 else Style.DASHED
         shown = np.clip(errors, SMALLEST, LARGEST_ERROR)
         series.append(Series(times, shown, style, series_colour(i), result.method_name(method)))
-    axes = Axis(f"horizon ({unit.name})"), Axis("error / spread", log=True)
-    return Chart([Panel("Forecast error on held-out data", *axes, series=series)])
+    axes = Axis(unit.label("horizon")), Axis("error / spread", log=True)
+    return Chart([Panel("Forecast error from held-out starts", *axes, series=series)])
 
 
 def _errors_by_iteration(history: list[HistoryEntry]) -> Panel:

@@ -8,10 +8,10 @@ from numpy import ndarray
 from koopower.data.dataset import Schema
 from koopower.formats.legend import Variable
 from koopower.model.expansions import state_modes
-from koopower.model.modes import Mode, partners
+from koopower.model.modes import Mode, partners, whole_share
 from koopower.model.parts import ModelParts
 from koopower.model.table import ShownMode
-from koopower.report.charts.palette import GREY, Ramp
+from koopower.report.charts.palette import GREY, OUTLYING, Ramp
 from koopower.report.charts.records import Axis, Chart, Panel, Scale, Series, Shading, Style
 from koopower.report.pictures.spectrum import VERDICT_MARKS
 from koopower.units import Unit, duration, hertz_for
@@ -19,7 +19,6 @@ from koopower.units import Unit, duration, hertz_for
 MOST_PANELS = 6
 MOST_PIXELS = 400  # along a side
 HEIGHTS = 0.35, 0.75  # the least and the most of a panel
-OUTLYING = 0.998  # the quantile at which the colours end
 
 
 @dataclass(frozen=True)
@@ -65,12 +64,12 @@ def amplitudes(parts: ModelParts) -> Chart | None:
 
 def shares(parts: ModelParts) -> Chart | None:
     """A conjugate pair is one stem, with the share of both."""
-    if not is_field(parts.schema) or not (numbers := _by_share(parts)):
+    if not (numbers := _by_share(parts)):
         return None
     modes, data_unit = [parts.modes[j] for j in numbers], parts.schema.time_unit
     periods = np.array([mode.oscillation_period or np.inf for mode in modes])
     unit = hertz_for(periods.min(), data_unit) or Unit(f"1 / {data_unit}")
-    frequencies, heights = unit.factor / periods, 100 * np.array([*map(_whole_share, modes)])
+    frequencies, heights = unit.factor / periods, 100 * np.array([*map(whole_share, modes)])
 
     feet, gaps = np.full(len(modes), heights.min() / 2), np.full(len(modes), np.nan)
     series = [Series(frequencies.repeat(3), np.column_stack([feet, heights, gaps]).ravel(), Style.THIN, GREY)]
@@ -85,18 +84,14 @@ def _chart(shapes: list[_Shape], signed: bool) -> Chart | None:
     return Chart([shape.panel(signed) for shape in shapes], height=shapes[0].height) if shapes else None
 
 
-def _whole_share(mode: Mode) -> float:
-    return (mode.share or 0) * (2 if mode.eigenvalue.imag else 1)
-
-
 def _by_share(parts: ModelParts) -> list[int]:
     numbers = [j for j in np.flatnonzero(~partners(parts.eigenvalues))[1:].tolist() if parts.modes[j].share]
-    return sorted(numbers, key=lambda j: (not parts.modes[j].trusted, -_whole_share(parts.modes[j])))
+    return sorted(numbers, key=lambda j: (not parts.modes[j].trusted, -whole_share(parts.modes[j])))
 
 
 def _shapes(parts: ModelParts) -> list[_Shape]:
     """Return each channel of the leading modes. A field of three dimensions shows its middle slice."""
-    if not is_field(parts.schema):
+    if len(parts.schema.given.columns) == 1 or any(parts.schema.periods):
         return []
     grid, found = parts.schema.layout, []
     for j in _by_share(parts)[:MOST_PANELS]:

@@ -51,7 +51,7 @@ def chapman_kolmogorov(result: Result) -> Chart | None:
             Series(times, predicted, Style.LINE, BLUE, "from the rates"),
             Series(times, measured, Style.DOTS, INK, "held-out data"),
         ]
-        axes = Axis(f"time ({unit.name})"), Axis("still in the set")
+        axes = Axis(unit.label("time")), Axis("still in the set")
         panels.append(Panel(f"Set {i}", *axes, bands=[band], series=series))
     return Chart(panels, height=0.5)
 

@@ -7,7 +7,7 @@ from numpy import ndarray
 
 from koopower.model.modes import partners
 from koopower.networks.eigenfunctions import Eigenfunctions
-from koopower.report.charts.palette import BLUE, INK
+from koopower.report.charts.palette import BLUE, INK, OUTLYING
 from koopower.report.charts.records import Axis, Chart, Panel, Scale, Series, Shading, Style
 from koopower.report.pictures.grids import surface
 from koopower.report.pictures.scene import Scene
@@ -18,7 +18,6 @@ LINE_POINTS = 500
 HALVINGS = 2  # of the grid, to 257 points along a side
 CHECKED_STATES = 1000
 LEAST_MODULUS = 1e-9  # λ⁻¹Kg needs an eigenvalue to divide by
-OUTLYING = 0.998  # the quantile at which the colours end
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +62,7 @@ def over_time(portraits: Portraits, scene: Scene) -> Chart | None:
     times = np.arange(len(scene.path)) * scene.schema.dt * scene.schema.stride
     unit = time_unit_for(times[-1], scene.schema.time_unit)
     panels = [
-        Panel(title, Axis(f"time ({unit.name})"), Axis(name), series=[Series(unit.factor * times, values, Style.THIN)])
+        Panel(title, Axis(unit.label("time")), Axis(name), series=[Series(unit.factor * times, values, Style.THIN)])
         for title, name, values in zip(portraits.titles, portraits.names, portraits.values(scene.path).T, strict=True)
     ]
     return Chart(panels, height=0.45)

@@ -20,6 +20,7 @@ HEIGHTS = 0.6, 0.45, 0.35  # of each of one, two, or more panels
 STARTS = 33
 LEVEL = 0.9
 MARGIN = 0.06  # of the range of a column
+LEAST_ROOM = 1e-5  # of its values, so that rounding does not fill the panel of a constant
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class _Timeline:
     def of(cls, past: ndarray, ahead: ndarray, schema: Schema) -> "_Timeline":
         unit = time_unit_for((ahead[-1] - past[0]) / 2, schema.time_unit)
         past, ahead = unit.factor * past, unit.factor * ahead
-        return cls(past, ahead, Axis(f"time ({unit.name})", limits=(past[0], ahead[-1])))
+        return cls(past, ahead, Axis(unit.label("time"), limits=(past[0], ahead[-1])))
 
 
 def forecast(outlook: Outlook, schema: Schema, columns: list[int]) -> Chart:
@@ -138,7 +139,7 @@ def _without_legend(panel: Panel) -> Panel:
 
 def _limits(values: ndarray) -> tuple[float, float] | None:
     finite = values[np.isfinite(values)]
-    room = MARGIN * np.ptp(finite) if len(finite) else 0
+    room = max(MARGIN * np.ptp(finite), LEAST_ROOM * np.abs(finite).max()) if len(finite) else 0
     return (finite.min() - room, finite.max() + room) if room else None
 
 
