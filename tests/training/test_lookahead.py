@@ -11,6 +11,7 @@ import koopower
 from koopower.networks.ahead import Advance
 from koopower.networks.encoder import Encoder
 from koopower.networks.flow import Flow
+from koopower.networks.threads import torch_threads
 from koopower.training.lookahead import advanced_pairs
 from koopower.training.stepmap import learn_flow
 
@@ -37,6 +38,13 @@ def test_both_forms_of_the_flow_solve_its_equation(dimension):
             by_states = torch.func.vmap(lambda state: advance(state[None])[0])(torch.from_numpy(states))
         assert_allclose(advanced, 2 * (flow(flow(states)) - 1), atol=1e-12)
     assert_allclose(by_states, advanced, atol=1e-12)
+
+
+def test_states_that_two_threads_share_come_back_in_their_order():
+    rng = np.random.default_rng(0)
+    flow, states = random_flow(2, rng), rng.standard_normal((4001, 2))
+    with torch_threads(2), torch.no_grad():
+        assert_allclose(Advance.of(flow, 1, np.zeros(2), 1.0)(torch.from_numpy(states)), flow(states), atol=1e-12)
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])

@@ -8,7 +8,7 @@ from numpy import ndarray
 from koopower.analysis.evidence import MIN_HELD_OUT, SAMPLE, THINNING
 from koopower.analysis.records import Retention
 from koopower.data.dataset import Dataset
-from koopower.data.pairs import Pairs
+from koopower.data.pairs import CHUNK_VALUES, Pairs
 from koopower.model.sets import CORE, SetKind, Sets
 from koopower.networks.eigenfunctions import Eigenfunctions
 
@@ -73,7 +73,12 @@ def path_values(functions: Eigenfunctions, paths: Pairs, steps: int, stops: int 
     reaching = paths.ahead(steps)
     run, rows = reaching.locate(reaching.spread(PATHS))
     offsets = paths.shift * np.unique(np.arange(stops + 1) * steps // stops)
-    return [functions.values(paths.states_at(reaching.runs[run, 0], rows + offset)) for offset in offsets]
+    together = max(1, CHUNK_VALUES // (len(rows) * paths.dimension))  # a network is quicker on many states at once
+    values = []
+    for group in np.split(offsets, range(together, len(offsets), together)):
+        states = np.vstack([paths.states_at(reaching.runs[run, 0], rows + offset) for offset in group])
+        values += np.split(functions.values(states), len(group))
+    return values
 
 
 def _one_step(sets: Sets, functions: Eigenfunctions, pairs: Pairs) -> tuple[ndarray, ndarray]:

@@ -5,6 +5,7 @@ the windings of a basin's edge as finely as the flow does.
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from typing import Self
@@ -18,6 +19,7 @@ from koopower.networks.features import Architecture, Features
 from koopower.networks.flow import SUBSTEPS, Flow
 
 CHUNK_STATES = 2048  # whose terms stay in a core's own cache
+STATES_PER_THREAD = 2000  # with fewer, threads mostly wait for each other in Python
 
 
 class Advance(nn.Module):
@@ -52,11 +54,19 @@ class Advance(nn.Module):
             return self._integrated(inputs)
         if not torch.is_grad_enabled():
             with suppress(RuntimeError, TypeError):  # a tensor under vmap, or on another device, has no array
-                return (torch.from_numpy(self._followed(inputs.detach().numpy())) - self.center) / self.scale
+                return (torch.from_numpy(self._shared_out(inputs.detach().numpy())) - self.center) / self.scale
         return torch.cat([self._integrated(chunk) for chunk in inputs.split(CHUNK_STATES)])
 
+    def _shared_out(self, states: ndarray) -> ndarray:
+        """Give each of torch's threads its own states. One operation is too small to share."""
+        threads = min(torch.get_num_threads(), len(states) // STATES_PER_THREAD)
+        if threads < 2:
+            return self._followed(states)
+        with ThreadPoolExecutor(threads) as pool:
+            return np.concatenate([*pool.map(self._followed, np.array_split(states, threads))])
+
     def _followed(self, states: ndarray) -> ndarray:
-        """Where no derivative is needed, NumPy is quicker: it works in place, and wakes no threads for so little."""
+        """Where no derivative is needed, NumPy is quicker, since it works in place."""
         flow = self.flow
         with np.errstate(all="ignore"):  # as in torch, a state that overflows just gives NaN
             for _ in range(self.steps):

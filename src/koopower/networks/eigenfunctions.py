@@ -8,6 +8,9 @@ from torch import Tensor, nn
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Features
 
+CHUNK = 4096  # states at a time
+NARROW, NARROW_CHUNK = 16, 8192  # states of few coordinates leave room for more, which threads can share
+
 
 class Eigenfunctions(nn.Module):
     """g(x) = [1, network(encoder(x))] @ coefficients, in double precision."""
@@ -50,7 +53,8 @@ class Eigenfunctions(nn.Module):
     @torch.no_grad()
     def values(self, states: ndarray) -> ndarray:
         """``forward`` for arrays, in chunks."""
-        rows, evaluate = 4096, self._linear_forward if self.network.linear_count and self.is_linear else self
+        rows = NARROW_CHUNK if states.shape[-1] <= NARROW else CHUNK
+        evaluate = self._linear_forward if self.network.linear_count and self.is_linear else self
         parts = [
             evaluate(torch.from_numpy(np.array(states[i : i + rows], dtype=float))).numpy()
             for i in range(0, len(states), rows)

@@ -25,20 +25,17 @@ def makers_of_model(parts: ModelParts) -> dict[str, Maker]:
 
 def makers_of_run(assessment: Assessment, dataset: Dataset, system: System | None) -> dict[str, Maker]:
     parts, unforced, shown = assessment.parts, assessment.unforced, _portraits(assessment.parts)
-    scene, every = cache(partial(Scene.held_out, unforced)), unforced.whole or unforced.train
+    # A simulator can tell each label right or wrong, so more states are worth their time.
+    count = basins.CHECKED_STATES if basins.knows_basins(system) else POINTS
+    scene, every = cache(partial(Scene.held_out, unforced, count)), unforced.whole or unforced.train
     return makers_of_model(parts) | {
-        "basins": lambda: basins.basins(parts, Scene.held_out(unforced, _checked_states(system)), system),
+        "basins": lambda: basins.basins(parts, scene(), system),
         "free_energy": lambda: landscape.free_energy(parts, every),
         "free_run": partial(runs.free_run, parts, dataset),
         "eigenfunctions": lambda: portraits.eigenfunctions(shown, scene()),
         "over_time": lambda: portraits.over_time(shown, scene()),
         "equation": lambda: portraits.equation(shown, scene()),
     }
-
-
-def _checked_states(system: System | None) -> int:
-    """A simulator can tell each label right or wrong, so more states are worth their time."""
-    return basins.CHECKED_STATES if basins.knows_basins(system) else POINTS
 
 
 def _portraits(parts: ModelParts) -> portraits.Portraits:

@@ -42,7 +42,7 @@ def surface(functions: Callable[[ndarray], ndarray], states: ndarray, halvings: 
     values = np.empty((COARSEST, COARSEST, functions(states[:1]).shape[1]), np.float32)
     evaluate(values, np.ones(values.shape[:2], bool))
     for _ in range(halvings):
-        wanted = _halved(_is_rough(values).astype(np.float32)) > 0
+        wanted = _halved(_is_rough(values).astype(np.float32)) >= 0.5  # half their known neighbours are rough
         wanted[::2, ::2] = False  # these are known
         values = _halved(values)
         evaluate(values, wanted)
