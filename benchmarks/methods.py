@@ -167,7 +167,7 @@ METHODS: dict[str, tuple[Callable[..., Estimate], list[dict[str, Any]]]] = {
     "kooplearn contrastive": (contrastive, _NEURAL),
     "kooplearn Nyström": (nystroem, _grid(gamma=(0.2, 2.0, 20.0), rank=(8, 40), alpha=(1e-9, 1e-5))),
     "PyDMD": (dmd, [{}]),
-    "step map": (step_map, _grid(width=(0.15, 0.3, 0.6))),
+    "step map": (step_map, _grid(width=(0.3, 0.4, 0.5))),
     "Markov model": (markov_model, _grid(cells=(20, 50, 200))),
     "BOPDMD": (whole_recording(bopdmd), _grid(rank=(5, 7, 9))),
     "subspace identification": (whole_recording(subspace_identification), _grid(rank=(4, 6, 8))),
