@@ -34,7 +34,7 @@ def test_every_config_trains(choice, monkeypatch):
 
 
 def test_a_run_leaves_its_folder_and_prints_only_results_to_standard_output(capsys):
-    assert koopower("train", "system=tanh", "solver.lookahead=0", *BRIEF) == 0
+    assert koopower("train", "system=tanh", *BRIEF) == 0
     out, err = capsys.readouterr()
     assert out.startswith("mode  eigenvalue") and out.endswith("Run folder: run\n") and "GPU" not in err
     for name in (

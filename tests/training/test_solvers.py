@@ -29,7 +29,8 @@ def test_adamw_finds_the_tanh_eigenvalues_with_one_fit_of_800_epochs_for_each_it
         epochs.append(trainer.current_epoch)
 
     monkeypatch.setattr(pl.Trainer, "fit", counted)
-    outcome, *_ = train("tanh", "adamw", solver_keys={"lookahead": 0}, iterations=8)
+    outcome, *_ = train("tanh", "adamw", iterations=8)
+    assert not outcome.functions.network.architecture.ahead  # where all states draw together, that would mislead
     assert epochs == list(range(800, 6401, 800))
     assert_allclose(outcome.eigenvalues, [1, 0.9, 0.81], atol=0.01)
     assert max(record.orthonormality for record in outcome.history) < 1e-6

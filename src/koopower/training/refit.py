@@ -149,11 +149,17 @@ class QRRefit(pl.Callback):
                 self.network.load_state_dict(focused.state_dict())
 
     def _try_looking_ahead(self) -> None:
-        """Looking ahead makes a model slower to evaluate, so it must lower the score by much of its doubt."""
+        """Looking ahead makes a model slower to evaluate, so it must lower the score by much of its doubt.
+
+        Where all states draw together, it gives any eigenvalue a small residual. So some mode must outlast it, unless
+        the modes so far are known to be lesser ones.
+        """
+        lesser, least_modulus = self.step.overshadowed, math.exp(-1 / max(self.scheme.settings.solver.lookahead, 1))
         for advanced in self._advanced_pairs():
             plain, self.pairs = self.pairs, advanced
             step = self._ritz_step(self.network, self.rows)
-            if step.score < self.step.score - CLEAR_GAIN * self.step.doubt:
+            lasts = (np.abs(step.eigenvalues[1:]) > least_modulus).any()
+            if (lasts or lesser) and step.score < self.step.score - CLEAR_GAIN * self.step.doubt:
                 self.step = step
             else:
                 self.pairs = plain
