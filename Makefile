@@ -16,7 +16,7 @@ run: install ## Train on the Duffing oscillator; pass settings as ARGS="solver=f
 test: install ## Run the tests on two cores; ARGS="-m slow" runs the slowest, which this leaves out
 	$(PYTEST) -m "not slow and not manual" $(ARGS)
 
-docs: install ## Run every command and example of the manual, then build it into site/
+docs: .venv/peers ## Run every command and example of the manual, then build it into site/
 	$(PYTEST) -m manual tests/manual $(ARGS)
 	$(MAKE) site
 

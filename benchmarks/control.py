@@ -19,6 +19,7 @@ from koopower.systems.system import System
 
 HORIZON, STEPS, HELD_STEPS = 40, 120, 20
 STATE_COST, INPUT_COST = np.array([1, 0.1]), np.array([0.01])
+TASKS = ["pendulum", "forced_duffing"]
 DIFFERENCE = 1e-6
 TRUE_ITERATIONS = 3  # in each step, where the Controller makes one
 
@@ -87,14 +88,18 @@ def row(name: str, model: object, target: ndarray, starts: ndarray, within: floa
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.control", description=__doc__)
+    parser.add_argument("--tasks", nargs="+", choices=TASKS, default=TASKS)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--starts", type=int, default=20, help="of the pendulum")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     near_bottom = np.random.default_rng(options.seed).uniform(-0.3, 0.3, (options.starts, 2)) + np.array([np.pi, 0])
-    pendulum, duffing = (learned_model(name, options.seed) for name in ("pendulum", "forced_duffing"))
-    rows = [row("pendulum", pendulum, np.zeros(2), near_bottom, 0.1)]
-    rows += [row("forced_duffing", duffing, np.array([x, 0.0]), np.array([[-1.0, 0]]), 0.02) for x in (1, 0)]
+    rows = []
+    if "pendulum" in options.tasks:
+        rows.append(row("pendulum", learned_model("pendulum", options.seed), np.zeros(2), near_bottom, 0.1))
+    if "forced_duffing" in options.tasks:
+        duffing, in_a_well = learned_model("forced_duffing", options.seed), np.array([[-1.0, 0]])
+        rows += [row("forced_duffing", duffing, np.array([x, 0.0]), in_a_well, 0.02) for x in (1, 0)]
     print(aligned([["task", "held", "worst error", "cost over the true model's", "median ms", "99% ms"], *rows]))
 
 

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -66,8 +67,8 @@ def own(molecule: Molecule, runs: ndarray, seed: int) -> Functions:
     return molecule.estimator(seed).fit(runs).transform
 
 
-def markov_model(molecule: Molecule, runs: ndarray, seed: int) -> Functions:
-    """A reversible model on k-means cells of the leading time-lagged independent components."""
+def fitted_markov_model(molecule: Molecule, runs: ndarray, seed: int) -> tuple[Any, Callable[[ndarray], ndarray]]:
+    """A reversible model on k-means cells of the leading time-lagged independent components, and each frame's cell."""
     from deeptime.clustering import KMeans
     from deeptime.decomposition import TICA
     from deeptime.markov.msm import MaximumLikelihoodMSM
@@ -76,9 +77,20 @@ def markov_model(molecule: Molecule, runs: ndarray, seed: int) -> Functions:
     tica = TICA(molecule.lag, dim=molecule.m).fit_fetch(features)
     cells = KMeans(CELLS, fixed_seed=seed + 1, n_jobs=1).fit_fetch(tica.transform(np.vstack(features)[::10]))
     model = MaximumLikelihoodMSM(lagtime=molecule.lag).fit_fetch([cells.transform(tica.transform(x)) for x in features])
+    return model, lambda frames: cells.transform(tica.transform(molecule.features(frames).astype(float)))
+
+
+def markov_model(molecule: Molecule, runs: ndarray, seed: int) -> Functions:
+    model, cell_of = fitted_markov_model(molecule, runs, seed)
     values = np.zeros((CELLS, molecule.m))
     values[model.count_model.state_symbols] = model.eigenvectors_right(molecule.m)
-    return lambda frames: values[cells.transform(tica.transform(molecule.features(frames).astype(float))), 1:]
+    return lambda frames: values[cell_of(frames), 1:]
+
+
+def markov_row(molecule: Molecule, seed: int) -> list[str]:
+    model, _ = fitted_markov_model(molecule, molecule.runs, seed)
+    times = " ".join(f"{time:.3g}" for time in molecule.dt * model.timescales(molecule.m - 1))
+    return [str(seed), "Markov model", times, "", ""]
 
 
 def vampnet(molecule: Molecule, runs: ndarray, seed: int) -> Functions:
@@ -152,6 +164,7 @@ def main() -> None:
         if "timescales" in options.parts:
             rows = [timescale_row(molecule, seed, reversible=True) for seed in seeds]
             rows += [timescale_row(molecule, seed, reversible=False) for seed in seeds[: options.plain]]
+            rows.append(markov_row(molecule, options.seed))
             print(aligned([[name, "reversible", "timescales", "interval of the first", "sets"], *rows]), flush=True)
         if "scores" in options.parts:
             show([name, "VAMP-2", "seconds"], [held_out_scores(molecule, seed) for seed in seeds], digits=5)

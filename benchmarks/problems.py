@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.dataset import Dataset
-from koopower.data.recording import read_recording
+from koopower.data.reading import read_recording
 from koopower.defaults import defaults
 from koopower.systems.sampling import build_system, simulate
 

@@ -1,12 +1,12 @@
-"""``python -m benchmarks.scale [TRIAL ...]``: kills, ranks, large files and overheads, through the real commands."""
+"""``python -m benchmarks.scale``: kills, ranks, large files and overheads, through the real commands."""
 
+import argparse
 import json
-import os
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import chdir, suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +14,9 @@ import pandas as pd
 import psutil
 import scipy.signal
 
-from koopower.data.recording import read_recording
+from koopower.data.reading import read_recording
 
+KILLS = 5  # of each solver
 TRAIN = [sys.executable, str(Path(__file__).parents[1] / "train.py")]
 
 
@@ -56,7 +57,7 @@ def kills() -> None:
             "trainer.threads=1",
         )
         whole, gaps, checkpointed = run(solver, *words), [], 0
-        for trial in range(10):
+        for trial in range(KILLS):
             process = start(*words, f"hydra.run.dir={(folder := f'{solver}{trial}')}")
             while not Path(folder, "checkpoints", "settings.json").exists():
                 time.sleep(0.02)
@@ -65,7 +66,7 @@ def kills() -> None:
             process.wait()
             checkpointed += Path(folder, "checkpoints", "last.ckpt").exists()
             gaps.append(np.abs(finish(start(f"resume={folder}"), folder)["values"] - whole["values"]).max())
-        print(f"{solver}: 10 kills, {checkpointed} after a checkpoint; eigenvalues differ by at most {max(gaps):.1e}")
+        print(f"{solver}: {KILLS} kills, {checkpointed} after a checkpoint; eigenvalues differ by {max(gaps):.1e}")
 
 
 def agreement() -> None:
@@ -92,7 +93,7 @@ def speedup() -> None:
     """Alternate one rank and two, since the speed of a shared machine drifts."""
     words = ("system=tanh", "N=1000000", "widths=[64,64]", "iterations=1", "epochs=40", "trainer.threads=1")
     one, two = np.array(
-        [[run(f"speed{i}_{n}", *words, f"trainer.devices={n}")["seconds"] for n in (1, 2)] for i in range(5)]
+        [[run(f"speed{i}_{n}", *words, f"trainer.devices={n}")["seconds"] for n in (1, 2)] for i in range(3)]
     ).T
     print(f"a million pairs: one rank {np.median(one):.1f} s, two ranks {np.median(two):.1f} s;", end=" ")
     print(f"median ratio {np.median(one / two):.2f} of {(one / two).round(2)}")
@@ -163,9 +164,17 @@ def overheads() -> None:
     )
 
 
+TRIALS = {trial.__name__: trial for trial in (kills, agreement, speedup, large, reading, overheads)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.scale", description=__doc__)
+    parser.add_argument("--trials", nargs="+", choices=TRIALS, default=list(TRIALS))
+    chosen = parser.parse_args().trials
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
+        for name in chosen:
+            TRIALS[name]()
+
+
 if __name__ == "__main__":
-    trials = {trial.__name__: trial for trial in (kills, agreement, speedup, large, reading, overheads)}
-    with tempfile.TemporaryDirectory() as scratch:
-        os.chdir(scratch)
-        for chosen in sys.argv[1:] or trials:
-            trials[chosen]()
+    main()

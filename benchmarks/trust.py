@@ -1,6 +1,8 @@
 """``python -m benchmarks.trust``: do verdicts, intervals and basins hold against known answers?"""
 
+import argparse
 import warnings
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +13,7 @@ from benchmarks.methods import koopower_outcome
 from benchmarks.problems import PROBLEMS, Problem
 from koopower import KoopmanModel, NeuralPowerIteration
 from koopower.analysis.assess import assess
+from koopower.model.modes import Mode
 from koopower.systems.sampling import build_system
 
 
@@ -21,52 +24,46 @@ def learn(system: str, seed: int = 0, **keys: Any) -> tuple[KoopmanModel, Proble
     return assess(outcome.functions, outcome.eigenvalues, dataset, "largest", problem.config["m"]).model, problem
 
 
-def noise(series: np.ndarray) -> None:
+def noise(runs: int) -> None:
+    activity = sunspots.load().data.SUNACTIVITY.to_numpy()
     cases = {
-        "white noise": lambda rng: rng.standard_normal((2000, 3)),
-        "shuffled sunspots": lambda rng: rng.permutation(series),
-        "12 rows of 10 columns": lambda rng: rng.standard_normal((12, 10)),
+        "white noise": (lambda rng: rng.standard_normal((2000, 3)), 1),
+        "shuffled sunspots": (lambda rng: rng.permutation(activity), 12),
+        "12 rows of 10 columns": (lambda rng: rng.standard_normal((12, 10)), 1),
     }
-    for name, draw in cases.items():
-        delays = 12 if "sunspots" in name else 1
-        fits = [
-            NeuralPowerIteration(5, delays=delays, random_state=seed).fit(draw(np.random.default_rng(seed)))
-            for seed in range(20)
-        ]
-        verdicts = [mode.verdict for fit in fits for mode in fit.model_.modes[1:]]
-        print(
-            f"{name}, 20 seeds:",
-            {verdict: verdicts.count(verdict) for verdict in ("resolved", "approximate", "unresolved")},
-        )
+    for name, (draw, delays) in cases.items():
+        verdicts: Counter[str] = Counter()
+        for seed in range(runs):
+            estimator = NeuralPowerIteration(5, delays=delays, random_state=seed).fit(draw(np.random.default_rng(seed)))
+            verdicts.update(str(mode.verdict) for mode in estimator.model_.modes[1:])
+        print(f"{name}, {runs} runs: {dict(verdicts)}")
 
 
-def coverage() -> None:
-    truth = np.exp(-0.5 * np.array([1, 2]))
+def coverage(runs: int) -> None:
     for count in (10_000, 40_000):
-        models = [learn("ornstein_uhlenbeck", seed, N=count)[0] for seed in range(40)]
-        low, high = np.array([[mode.intervals["real"] for mode in model.modes[1:3]] for model in models]).transpose(
-            2, 0, 1
-        )
-        resolved = np.sum([[mode.verdict == "resolved" for mode in model.modes[1:3]] for model in models], axis=0)
-        print(
-            f"Ornstein-Uhlenbeck, N={count}, 40 seeds: covered {((low <= truth) & (truth <= high)).sum(axis=0)},",
-            end=" ",
-        )
-        print(f"median widths {np.median(high - low, axis=0).round(4)}, resolved {resolved}")
+        models = [learn("ornstein_uhlenbeck", seed, N=count)[0] for seed in range(runs)]
+        for j in (1, 2):
+            modes = [model.modes[j] for model in models]
+            print(f"ornstein_uhlenbeck, N={count}, mode {j}: {covered(modes, 'real', np.exp(-0.5 * j))}")
 
 
-def non_normal_coverage() -> None:
-    truth = {"real": -0.193338, "imag": 0.190943}
-    modes = [learn("noisy_logistic", seed, N=100_000)[0].modes[1] for seed in range(40)]
-    for part, value in truth.items():
-        low, high = np.array([mode.intervals[part] for mode in modes]).T
-        print(
-            f"noisy_logistic, N=100000, 40 seeds, {part}: covered {np.sum((low <= value) & (value <= high))},", end=" "
-        )
-        print(f"median width {np.median(high - low):.3f}")
+def ill_conditioned(runs: int) -> None:
+    modes = [learn("noisy_logistic", seed, N=100_000)[0].modes[1] for seed in range(runs)]
+    for part, truth in {"real": -0.193338, "imag": 0.190943}.items():
+        print(f"noisy_logistic, N=100000, {part}: {covered(modes, part, truth)}")
 
 
-def basins() -> None:
+def covered(modes: list[Mode], part: str, truth: float) -> str:
+    """A mode without an interval is a miss."""
+    low, high = np.array([mode.intervals[part] for mode in modes], dtype=float).T
+    inside = np.sum((low <= truth) & (truth <= high))
+    resolved = sum(mode.verdict == "resolved" for mode in modes)
+    width = np.nanmedian(high - low)
+    return f"of {len(modes)} runs, {inside} covered and {resolved} resolved; median width {width:.4f}"
+
+
+def basins(runs: int) -> None:
+    """One run of each system is enough, since it labels many states."""
     for name in ("duffing", "three_wells"):
         model, problem = learn(name)
         system = build_system(problem.config)
@@ -75,10 +72,18 @@ def basins() -> None:
         print(f"{name}: {model.n_basins} basins, {right:.2%} of labels right")
 
 
-if __name__ == "__main__":
+PARTS = {part.__name__: part for part in (noise, coverage, ill_conditioned, basins)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.trust", description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--runs", type=int, default=20, help="of each problem")
+    options = parser.parse_args()
     warnings.simplefilter("ignore")
-    activity = sunspots.load().data.SUNACTIVITY.to_numpy()
-    noise(activity)
-    coverage()
-    non_normal_coverage()
-    basins()
+    for name in options.parts:
+        PARTS[name](options.runs)
+
+
+if __name__ == "__main__":
+    main()

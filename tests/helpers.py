@@ -17,7 +17,7 @@ from koopower.analysis.answers import answers
 from koopower.analysis.failures import Failures
 from koopower.cli import main
 from koopower.cli.signals import stop
-from koopower.data.recording import read_recording
+from koopower.data.reading import read_recording
 from koopower.defaults import defaults
 from koopower.networks.features import Architecture
 from koopower.networks.kinds import build_network

@@ -19,6 +19,8 @@ from koopower.units import SECONDS, duration, hertz_for, time_unit_for
         (0.5, "years", "0.5 years"),
         (1234, "steps", "1230 steps"),
         (0, "s", "0 s"),
+        (1, "steps", "1 step"),
+        (1, "ms", "1 ms"),
     ],
 )
 def test_a_time_is_given_in_the_unit_that_suits_it(time, unit, expected):

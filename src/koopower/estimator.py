@@ -26,6 +26,8 @@ from koopower.model.tracing import values_along
 from koopower.networks.features import Factory
 from koopower.status import Status
 
+LEAST_VARIANCE = 1e-24  # that of rounding, in a function of unit norm
+
 
 class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Learn the dominant Koopman eigenpairs of trajectories or of snapshot pairs.
@@ -250,7 +252,8 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         >>> koopower.NeuralPowerIteration(2).fit_pairs(states, 0.8 * states).eigenvalues_.real.round(2)
         array([1. , 0.8])
         """
-        options, axis = self._options(), self._options().time_axis
+        options = self._options()
+        axis = options.time_axis
         now, later = trajectories(states, axis), trajectories(successors, axis)
         given, keys = with_inputs(tables(now, "states", axis), inputs, axis, is_several(states, axis), last_acts=True)
         recording = from_pairs(
@@ -323,10 +326,11 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         whole = np.isfinite(now + later).all(axis=1)
         if whole.sum() < 2:
             raise InputError(f"X has {whole.sum()} complete pairs, but a score needs at least 2. Give more rows.")
+        if len(self.eigenvalues_) == 1:
+            return 0.0
         errors = np.mean(np.abs(later - self.eigenvalues_ * now)[whole] ** 2, axis=0)
-        return (
-            float(np.mean(1 - errors[1:] / np.maximum(later[whole].var(axis=0)[1:], 1e-24))) if len(errors) > 1 else 0.0
-        )
+        variances = later[whole].var(axis=0).clip(min=LEAST_VARIANCE)
+        return float(np.mean(1 - errors[1:] / variances[1:]))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -424,5 +428,6 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         model = parts_of(self.model_).in_own_columns()
         stretches, step = self._stretches(part), model.schema.rows_per_step
         values = values_along(model, self._rows(part), stretches, pad=False)
-        rows = np.hstack([np.empty((2, 0), dtype=int), *(np.array([one[:-step], one[step:]]) for one in stretches)])
-        return values[rows[0]], values[rows[1]]
+        paired = [np.array([stretch[:-step], stretch[step:]]) for stretch in stretches]
+        now, later = np.hstack([np.empty((2, 0), dtype=int), *paired])
+        return values[now], values[later]

@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import re
 import uuid
 from pathlib import Path
 from typing import Any
@@ -83,8 +82,3 @@ def damaged(path: Path, cause: object) -> InputError:
     return InputError(
         f"{path} is damaged, or is not a koopower file ({reason}). Restore it from a copy, or train again."
     )
-
-
-def natural(text: str) -> str:
-    """A sort key under which 8 comes before 16."""
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), text)

@@ -8,12 +8,12 @@ from pathlib import Path
 from koopower.analysis.assess import Assessment, assess
 from koopower.data.dataset import Dataset
 from koopower.estimation.remembering import remembering
-from koopower.model.modes import Verdict
 from koopower.status import Status
 from koopower.training.extensions import Extensions
 from koopower.training.loop import Observer, Outcome, PowerIteration
 from koopower.training.runtime import contained
 from koopower.training.settings import Settings
+from koopower.training.stopping import only_spare_modes_unsettled
 
 
 def learn(dataset: Dataset, settings: Settings, extensions: Extensions | None = None) -> tuple[Outcome, Assessment]:
@@ -45,14 +45,7 @@ def learning(
                 settings.auto,
                 settings.reversible,
             )
-            yield _without_spare_modes(outcome, assessment, settings), assessment
-
-
-def _without_spare_modes(outcome: Outcome, assessment: Assessment, settings: Settings) -> Outcome:
-    """``m=auto`` trains more modes than it keeps. That those which it drops never settle says nothing of the others."""
-    kept = assessment.parts.modes
-    gave_up = outcome.status == Status.NOT_CONVERGED and outcome.exhausted
-    sound = len(kept) > 1 and all(mode.verdict == Verdict.RESOLVED for mode in kept)
-    if settings.auto and gave_up and sound and len(kept) < len(outcome.eigenvalues):
-        return replace(outcome, status=Status.CONVERGED, warnings=[])
-    return outcome
+            kept = assessment.parts.modes
+            if outcome.stalled and only_spare_modes_unsettled(settings, len(outcome.eigenvalues), kept):
+                outcome = replace(outcome, status=Status.CONVERGED, warnings=[])
+            yield outcome, assessment

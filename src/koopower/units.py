@@ -1,9 +1,13 @@
-"""Times and frequencies in the unit that a reader would choose: 24 hours and 50 Hz, not 1 days and 0.02 s."""
+"""Quantities as a reader would write them: 24 hours and 50 Hz, not 1 days and 0.02 s."""
 
+import math
 from dataclasses import dataclass
+
+ABSENT = "-"
 
 MINUTE, HOUR, DAY, YEAR = 60, 3600, 86_400, 365.25 * 86_400
 PREFIXES = {"f": 1e-15, "p": 1e-12, "n": 1e-9, "µ": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
+LONGEST_SYMBOL = 3  # letters
 # Data that count in weeks, months or years keep that unit, so those are left out.
 SECONDS = {
     **{f"{prefix}s": size for prefix, size in PREFIXES.items() if size <= 1},
@@ -67,6 +71,28 @@ def hertz_for(period: float, data_unit: str) -> Unit | None:
 def duration(time: float, data_unit: str, digits: int = 3) -> str:
     """Return a time with its unit, as in "24 hours" for 1 day."""
     unit = time_unit_for(time, data_unit)
-    value = f"{float(f'{time * unit.factor:.{digits}g}'):g}"
-    converted_plural = unit.name.endswith("s") and SECONDS.get(unit.name, 0) > 1
-    return f"{value} {unit.name[:-1] if value == '1' and converted_plural else unit.name}"
+    return with_unit(number(time * unit.factor, digits), unit.name)
+
+
+def with_unit(value: str, unit: str) -> str:
+    return f"{value} {singular(unit) if value == '1' else unit}"
+
+
+def singular(unit: str) -> str:
+    """Return "day" for "days". A symbol such as "ms" stays as it is."""
+    return unit.removesuffix("s") if len(unit) > LONGEST_SYMBOL else unit
+
+
+def damping_ratio(period: float, timescale: float) -> float:
+    """Return ζ = σ / √(σ² + ω²), for the rate of decay σ = 1 / timescale and ω = 2π / period."""
+    return 1 / math.hypot(1, 2 * math.pi * timescale / period)
+
+
+def number(value: float | None, digits: int = 5) -> str:
+    """Return so many significant digits, with an exponent only for values below 10⁻⁴ or from 10⁶."""
+    return ABSENT if value is None or math.isnan(value) else f"{float(f'{value:.{digits}g}'):g}"
+
+
+def percent(share: float) -> str:
+    """Return two digits, as in 0.41% or 94%."""
+    return f"{float(f'{100 * share:.2g}'):g}%"

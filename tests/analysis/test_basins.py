@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from koopower.analysis.answers import answers
 from koopower.analysis.assess import assess
 from koopower.analysis.failures import Failures
-from koopower.data.dataset import Schema
 from koopower.data.folds import split
 from koopower.data.pairs import Pairs, Source
+from koopower.data.schema import Schema
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Architecture, Features

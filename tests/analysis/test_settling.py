@@ -5,7 +5,7 @@ import pytest
 from helpers import fit
 
 from koopower import KoopowerWarning, NeuralPowerIteration
-from koopower.systems.system import runge_kutta
+from koopower.systems.integrators import runge_kutta
 
 
 def duffing(states):

@@ -10,8 +10,9 @@ from koopower import KoopowerWarning
 from koopower.analysis.assess import assess
 from koopower.analysis.judgement import Judgement
 from koopower.analysis.tempering import tempered
-from koopower.data.dataset import Dataset, Schema
+from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
+from koopower.data.schema import Schema
 from koopower.estimation.records import Error, Estimate, Finding
 from koopower.model.modes import Verdict
 from koopower.networks.eigenfunctions import Eigenfunctions

@@ -60,6 +60,18 @@ def test_each_suggested_command_runs_and_changes_what_it_says():
 
 
 @pytest.mark.usefixtures("without_figures")
+def test_a_run_with_inputs_suggests_a_control_command_that_reaches_its_target():
+    Path("tank.py").write_text("def step(x, u):\n    return 0.9 * x + 0.5 * u\n")
+    plant = "system=custom", "system.map=tank.py:step", "system.box=[[-1,3]]", "system.input_box=[[-1,1]]"
+    assert koopower("train", *plant, "solver=fast", "N=300", "m=2", "iterations=1", "hydra.run.dir=run") == 0
+    folder = RunFolder(Path("run"))
+    (command,) = (step.command for step in next_steps(folder.result(), folder) if " control " in step.command)
+    assert koopower(*shlex.split(command)[1:], "--steps", "10") == 0
+    levels = np.genfromtxt("run/control.csv", delimiter=",", skip_header=1)[:, 1]
+    assert levels[[0, -1]] == pytest.approx([2, 1], abs=0.02)
+
+
+@pytest.mark.usefixtures("without_figures")
 def test_spare_modes_that_never_settle_do_not_make_a_run_unconverged(monkeypatch):
     time, noise = np.arange(1500), np.random.default_rng(0).standard_normal(1500)
     np.savetxt("tone.csv", np.sin(0.3 * time) + 0.05 * noise)

@@ -12,7 +12,17 @@ REPLACEMENTS = {
     r"make (install|test|lint|docs|site|tensorboard)\b(.*)": rf"{MAKE} \1\2",  # CI runs the first five themselves
     r"make score.*": "python -m benchmarks.scoreboard --families torus --problems 1 --workers 1",
     r"make bench.*": "python -m benchmarks --problems slow_manifold --methods edmd --seeds 1",
-    r"python -m benchmarks\.(\w+).*": r"python -c 'import benchmarks.\1'",  # these measure for minutes or hours
+    # A benchmark measures for many minutes, so it runs on its smallest case.
+    r"(python -m benchmarks\.trust).*": r"\1 --parts noise --runs 1",
+    r"(python -m benchmarks\.forecasts).*": r"\1 --families torus --duffing --problems 1 --workers 1",
+    r"(python -m benchmarks\.recordings).*": r"\1 --cases tones --problems 1",
+    r"(python -m benchmarks\.inputs).*": r"\1 --cases van_der_pol --problems 1",
+    r"(python -m benchmarks\.control).*": r"\1 --tasks pendulum --starts 1",
+    r"(python -m benchmarks\.fields).*": r"\1 --networks --sides 30",
+    r"(python -m benchmarks\.molecules).*": r"\1 --parts committor --problems 1",
+    r"(python -m benchmarks\.scale).*": r"\1 --trials reading",
+    r"(python -m benchmarks\.release).*": r"\1 --cases slow_manifold --seeds 0",
+    r"(python -m benchmarks\.fuzz).*": r"\1 --inputs 200",
     r"(.*experiment=paper_\w+.*)": rf"\1 {BRIEFLY}",
 }
 

@@ -16,9 +16,9 @@ from hypothesis import strategies as st
 from koopower.analysis.answers import answers
 from koopower.analysis.assess import assess
 from koopower.analysis.failures import Failures
-from koopower.data.dataset import Schema
 from koopower.data.folds import split
 from koopower.data.pairs import Pairs
+from koopower.data.schema import Schema
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.report.charts.interactive import plotted

@@ -69,6 +69,12 @@ def test_an_unsettled_run_names_its_likely_cause(held_out, trained, change, caus
     assert cause in stopping().diagnosis(history, history[0])
 
 
+def test_more_pairs_are_not_advised_for_a_run_that_left_some_unused():
+    history = [record(k, change=0.5, held_out=0.3, trained=0.01) for k in range(12)]
+    assert "Raise N" in stopping().diagnosis(history, history[0], used_all_pairs=True)
+    assert "Raise N" not in stopping().diagnosis(history, history[0], used_all_pairs=False)
+
+
 def exact(iteration, search_doubt=0.01, linear=True):
     return replace(record(iteration, search_doubt=search_doubt, held_out=1e-8), linear=linear)
 

@@ -10,7 +10,7 @@ from koopower.analysis.basins import ProvenBasins, prove_basins
 from koopower.analysis.doubts import balance_doubts, data_doubts, missing_modes, spectral_doubts
 from koopower.analysis.evidence import SAMPLE, Horizon, horizons
 from koopower.analysis.failures import Failures
-from koopower.analysis.gap import MOST_MODES_BY_SHARE, find_gap
+from koopower.analysis.gap import MOST_MODES_BY_SHARE, Gap, find_gap
 from koopower.analysis.leaks import leak_warning, steps_to_leak
 from koopower.analysis.modes import judged_modes, unjudged_modes
 from koopower.analysis.provenance import estimation
@@ -28,8 +28,8 @@ from koopower.linalg.ritz import canonical_phases
 from koopower.model.forecast import Forecaster
 from koopower.model.koopman import KoopmanModel
 from koopower.model.modes import Mode
-from koopower.model.parts import ModelParts, encoded
-from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.model.parts import ModelParts
+from koopower.networks.eigenfunctions import Eigenfunctions, encoded
 
 # A model keeps training states to expand observables on: about 2 MB of them, but enough to regress on m modes.
 KEPT_STATES = 2000
@@ -74,34 +74,65 @@ def assess(
     driven = Driven.of(functions, dataset) if dataset.schema.inputs else None
     dataset = unforced_dataset(dataset, driven.dynamics) if driven else dataset
     failures = Failures()
-    attempt, step = failures.attempt, dataset.schema.step
     most = MOST_MODES_BY_SHARE if auto and which == "share" else m
     estimate = reversible_spectrum if reversible else partial(final_spectrum, which=which, m=most)
-    final = attempt("Estimating from all pairs", lambda: estimate(functions, eigenvalues, dataset))
-    spectrum = final or Spectrum(functions, [Finding(Estimate(complex(value))) for value in eigenvalues])
-    spectrum, shares = _arranged(spectrum, which, dataset, failures)
+    final = failures.attempt("Estimating from all pairs", lambda: estimate(functions, eigenvalues, dataset))
+    judged = _judged_spectrum(final or _as_trained(functions, eigenvalues), which, dataset, failures)
 
-    measured, judged = _judged(spectrum, shares, dataset, failures)
-    basins = attempt("Looking for basins", partial(prove_basins, spectrum, judged, dataset)) if judged else None
-    if basins:
-        spectrum = basins.spectrum
-        measured, judged = _judged(spectrum, variance_shares(spectrum.functions, dataset), dataset, failures)
-        judged = judged and basins.declared(judged, step)
-    modes = judged or unjudged_modes(spectrum.eigenvalues, step)
-    coherent = [finding.estimate.coherent for finding in spectrum.findings]
-    gap = attempt("Looking for a gap", lambda: find_gap(modes, which, coherent)) if judged and auto else None
+    gap = _gap(judged, which, failures) if auto else None
+    modes = judged.modes or unjudged_modes(judged.spectrum.eigenvalues, dataset.schema.step)
     kept = modes[: gap.count] if gap else modes
-    spectrum = spectrum.subset(np.arange(len(kept)))
+    spectrum = judged.spectrum.subset(np.arange(len(kept)))
 
     warnings = [gap.explanation] if gap and not gap.found else []
     warnings += _doubts(spectrum, kept, None if auto else m, dataset, failures)
     warnings += driven.doubts if driven else []
-    parts = _model_parts(spectrum, kept, basins, dataset, driven, failures)
-    if not basins and (leak := attempt("Following the sets", lambda: _leak(parts, dataset))):
+    parts = _model_parts(spectrum, kept, judged.basins, dataset, driven, failures)
+    if not judged.basins and (leak := failures.attempt("Following the sets", lambda: _leak(parts, dataset))):
         warnings.append(leak)
         parts = replace(parts, sets=None)
-    explanation, origin = gap.explanation if gap else None, estimation(spectrum, kept, dataset)
-    return Assessment(parts, warnings + failures.messages, explanation, measured, origin, dataset)
+    return Assessment(
+        parts=parts,
+        warnings=warnings + failures.messages,
+        gap=gap.explanation if gap else None,
+        horizons=judged.horizons,
+        estimation=estimation(spectrum, kept, dataset),
+        unforced=dataset,
+    )
+
+
+@dataclass(frozen=True)
+class _Judged:
+    """A spectrum with its ``modes``, unless judging them failed, and the held-out evidence behind those."""
+
+    spectrum: Spectrum
+    modes: list[Mode] | None
+    horizons: list[Horizon]
+    basins: ProvenBasins | None = None
+
+
+def _as_trained(functions: Eigenfunctions, eigenvalues: ndarray) -> Spectrum:
+    return Spectrum(functions, [Finding(Estimate(complex(value))) for value in eigenvalues])
+
+
+def _judged_spectrum(spectrum: Spectrum, which: str, dataset: Dataset, failures: Failures) -> _Judged:
+    """Judge the modes, and judge them again if some then prove to mark basins, and so have the eigenvalue 1."""
+    first = _judged(*_arranged(spectrum, which, dataset, failures), dataset, failures)
+    if not first.modes:
+        return first
+    basins = failures.attempt("Looking for basins", partial(prove_basins, first.spectrum, first.modes, dataset))
+    if not basins:
+        return first
+    again = _judged(basins.spectrum, variance_shares(basins.spectrum.functions, dataset), dataset, failures)
+    declared = again.modes and basins.declared(again.modes, dataset.schema.step)
+    return replace(again, modes=declared, basins=basins)
+
+
+def _gap(judged: _Judged, which: str, failures: Failures) -> Gap | None:
+    if not judged.modes:
+        return None
+    coherent = [finding.estimate.coherent for finding in judged.spectrum.findings]
+    return failures.attempt("Looking for a gap", partial(find_gap, judged.modes, which, coherent))
 
 
 def _leak(parts: ModelParts, dataset: Dataset) -> str | None:
@@ -130,13 +161,12 @@ def _doubts(
     return warnings
 
 
-def _judged(
-    spectrum: Spectrum, shares: ndarray, dataset: Dataset, failures: Failures
-) -> tuple[list[Horizon], list[Mode] | None]:
+def _judged(spectrum: Spectrum, shares: ndarray, dataset: Dataset, failures: Failures) -> _Judged:
     """Follow the modes along held-out paths, and judge them."""
     follow = partial(horizons, spectrum.functions, spectrum.eigenvalues, dataset.paths)
     measured = failures.attempt("Following modes over time", follow) or []
-    return measured, failures.attempt("Judging the modes", lambda: judged_modes(spectrum, shares, dataset, measured))
+    modes = failures.attempt("Judging the modes", lambda: judged_modes(spectrum, shares, dataset, measured))
+    return _Judged(spectrum, modes, measured)
 
 
 def _with_canonical_phases(spectrum: Spectrum, pairs: Pairs) -> Spectrum:

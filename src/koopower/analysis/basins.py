@@ -10,7 +10,6 @@ import numpy as np
 
 from koopower.analysis.evidence import MIN_HELD_OUT, SAMPLE, powers
 from koopower.analysis.exits import steps_without_exit
-from koopower.analysis.intervals import STANDARD_ERRORS
 from koopower.analysis.judgement import CLOSE, SHARP, Judgement, approximate, resolved
 from koopower.analysis.leaks import steps_to_leak
 from koopower.analysis.partitions import partitions
@@ -18,7 +17,7 @@ from koopower.analysis.records import Retention
 from koopower.analysis.retention import path_steps, path_values, retention
 from koopower.data.dataset import Dataset
 from koopower.errors import counted
-from koopower.estimation.records import Error, Estimate, Finding, Spectrum
+from koopower.estimation.records import STANDARD_ERRORS, Error, Estimate, Finding, Spectrum
 from koopower.model.kinetics import UNSEEN
 from koopower.model.modes import Interval, Mode, partners, timescale
 from koopower.model.sets import Sets

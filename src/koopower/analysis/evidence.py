@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.pairs import Pairs
+from koopower.data.pairs import THINNING, Pairs
+from koopower.linalg.bases import with_constant
 from koopower.linalg.moments import Moments, mean_and_error
-from koopower.model.sets import with_constant
 from koopower.networks.eigenfunctions import Eigenfunctions
 
 SAMPLE = 20_000  # pairs; a mean over them is good to under 1% of the spread
@@ -23,7 +23,6 @@ DOUBLINGS = 15
 LEAST_RATE = 1e-4  # of the slowest mode that DOUBLINGS can follow
 TELLING_TURN = 10  # radians; two frequencies a tenth apart pass for one mode over less
 WINDOWS = 8  # even fast modes are followed for this many windows of delays
-THINNING = 5  # a horizon that under a fifth of the pairs reach would speak for a few trajectories only
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from koopower.analysis.partitions import Partition
 from koopower.analysis.retention import path_steps, path_values
 from koopower.data.dataset import Dataset
 from koopower.data.excerpts import compressed
-from koopower.estimation.held_out import NEARLY_NEAREST, NEIGHBOUR_COORDINATES
-from koopower.model.parts import encoded
-from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.data.folds import NEARLY_NEAREST
+from koopower.estimation.held_out import NEIGHBOUR_COORDINATES
+from koopower.networks.eigenfunctions import Eigenfunctions, encoded
 
 CHANCE = 0.05  # that a steady rate puts all its exits as early as those that were seen
 NEIGHBOURS = 8  # with fewer, a chain of pairs falls into short cycles and misses a rare exit
@@ -45,7 +45,9 @@ def _left_only_at_first(partition: Partition) -> bool:
     started, left = (np.bincount(labels[chosen], minlength=sets) for chosen in (firsts, leaving))
     ages = np.arange(len(labels)) - np.repeat(firsts, counts)
     early = np.mean(ages <= ages[leaving].max())
-    return bool((left <= CLOSE * started).all() and early <= 0.5 and early ** len(leaving) <= CHANCE)
+    few_leave = (left <= CLOSE * started).all()
+    not_by_chance = early ** len(leaving) <= CHANCE
+    return bool(few_leave and early <= 0.5 and not_by_chance)
 
 
 def _changes_die_out(partition: Partition, functions: Eigenfunctions) -> bool:

@@ -19,7 +19,8 @@ TIE = 0.99  # an error within 1% of a baseline's does not beat it
 
 def forecast_scores(parts: ModelParts, dataset: Dataset) -> ForecastScores:
     """Return the root-mean-square error of each method at each horizon, with each column in units of its spread."""
-    episodes, columns = Episodes.of(dataset.paths, dataset, horizons(dataset.paths, reach(parts))), Columns.of(dataset)
+    episodes = Episodes.of(dataset.paths, dataset, horizons(dataset.paths, reach(parts)))
+    columns = Columns.of(dataset)
     request = episodes.scenarios, episodes.steps
     with np.errstate(all="ignore"):
         baselines = Persistence(parts.schema)(*request), columns.mean, linear_dmd(parts, dataset)(*request)

@@ -3,10 +3,8 @@
 import cmath
 import math
 
-from koopower.estimation.records import Error
+from koopower.estimation.records import STANDARD_ERRORS, Error
 from koopower.model.modes import INTERVAL_NAMES, Interval, period, timescale
-
-STANDARD_ERRORS = 1.645  # on each side of a 90% interval
 
 
 def intervals(

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopower.analysis.evidence import Horizon, powers
+from koopower.estimation.records import EXACT
 from koopower.model.modes import Verdict
 
 # Errors, as shares of a mode's spread or of its eigenvalue.
-EXACT = 1e-5  # what single precision leaves of an exact mode
 SHARP = 0.05
 CLOSE = 0.1
 LOOSE = 0.25  # the shape is still about right

@@ -5,18 +5,18 @@ import scipy.linalg
 from numpy import ndarray
 
 from koopower.analysis.evidence import MIN_HELD_OUT, PATH_SAMPLE
-from koopower.analysis.intervals import STANDARD_ERRORS
 from koopower.analysis.records import StayingCheck
-from koopower.data.pairs import Pairs
+from koopower.data.pairs import THINNING, Pairs
+from koopower.estimation.records import STANDARD_ERRORS
 from koopower.estimation.tracks import Track
+from koopower.linalg.bases import with_constant
 from koopower.linalg.moments import mean_and_error
 from koopower.model.kinetics import Kinetics, leading_to
 from koopower.model.parts import ModelParts
-from koopower.model.sets import CORE, Sets, barycentric, coordinates, with_constant
+from koopower.model.sets import CORE, Sets, barycentric, coordinates
 
 MULTIPLES = (1, 2, 3, 5, 8, 12, 20, 32, 50, 80, 128)  # of the step
 RELAXATIONS = 2  # of the slowest set, that the check goes on for
-THINNING = 5
 
 
 def kinetics(track: Track, sets: Sets, eigenvalues: ndarray, step: float, spacing: float) -> Kinetics:

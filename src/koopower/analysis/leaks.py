@@ -6,9 +6,9 @@ from numpy import ndarray
 
 from koopower.analysis.judgement import CLOSE
 from koopower.data.pairs import Pairs
-from koopower.model.parts import encoded
-from koopower.model.sets import Sets, with_constant
-from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.linalg.bases import with_constant
+from koopower.model.sets import Sets
+from koopower.networks.eigenfunctions import Eigenfunctions, encoded
 
 STATES = 200
 STRIDE, MOST_STEPS = 32, 512

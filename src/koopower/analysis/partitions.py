@@ -136,8 +136,9 @@ def _crisp_clusters(white: ndarray, centers: ndarray, seldom: bool) -> ndarray |
         centers = np.array([white[labels == i].mean(axis=0) for i in range(count)])
     within = white - centers[labels]
     widest_variance = np.linalg.eigvalsh(within.T @ within / len(within))[-1]
-    crisp = widest_variance <= VERY_CRISP if seldom else widest_variance <= CRISP or _have_valleys(white, centers)
-    return labels if crisp else None
+    if seldom:
+        return labels if widest_variance <= VERY_CRISP else None
+    return labels if widest_variance <= CRISP or _have_valleys(white, centers) else None
 
 
 def _have_valleys(points: ndarray, centers: ndarray) -> bool:

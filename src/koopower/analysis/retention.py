@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from koopower.analysis.evidence import MIN_HELD_OUT, SAMPLE, THINNING
+from koopower.analysis.evidence import MIN_HELD_OUT, SAMPLE
 from koopower.analysis.records import Retention
 from koopower.data.dataset import Dataset
-from koopower.data.pairs import CHUNK_VALUES, Pairs
+from koopower.data.pairs import CHUNK_VALUES, THINNING, Pairs
 from koopower.model.sets import CORE, SetKind, Sets
 from koopower.networks.eigenfunctions import Eigenfunctions
 

@@ -7,8 +7,7 @@ from koopower.analysis.evidence import SAMPLE
 from koopower.data.dataset import Dataset
 from koopower.linalg.bases import least_squares
 from koopower.model.modes import partners
-from koopower.model.parts import newest_rows
-from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.networks.eigenfunctions import Eigenfunctions, newest_rows
 
 
 def variance_shares(functions: Eigenfunctions, dataset: Dataset) -> ndarray:
@@ -27,9 +26,14 @@ def variance_shares(functions: Eigenfunctions, dataset: Dataset) -> ndarray:
     weights = least_squares(values.conj().T @ values, covariances)
     signed = (covariances.conj() * weights).real.sum(axis=1) / (rows**2).sum()
     signed *= dataset.schema.basis.share if dataset.schema.basis else 1
-    # Modes that nearly cancel have large shares of both signs.
-    shares = signed.clip(min=0)
-    return np.append(0, shares * min(1, max(signed.sum(), 0) / max(shares.sum(), np.finfo(float).tiny)))
+    return np.append(0, _without_negatives(signed))
+
+
+def _without_negatives(signed: ndarray) -> ndarray:
+    """Modes that nearly cancel have large shares of both signs. The positive ones are scaled to the same total."""
+    positive = signed.clip(min=0)
+    scale = max(signed.sum(), 0) / max(positive.sum(), np.finfo(float).tiny)
+    return positive * min(1, scale)
 
 
 def order_by_share(eigenvalues: ndarray, shares: ndarray) -> ndarray:

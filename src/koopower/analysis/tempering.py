@@ -3,9 +3,8 @@
 import cmath
 import math
 
-from koopower.analysis.intervals import STANDARD_ERRORS
-from koopower.analysis.judgement import CLOSE, EXACT, LOOSE, WRONG, Judgement, approximate, is_sharp, unresolved
-from koopower.estimation.records import Finding
+from koopower.analysis.judgement import CLOSE, LOOSE, WRONG, Judgement, approximate, is_sharp, unresolved
+from koopower.estimation.records import EXACT, STANDARD_ERRORS, Finding
 from koopower.model.modes import Verdict
 
 DECAY_MARGIN = 0.33  # of the rate of decay, on each side of its interval

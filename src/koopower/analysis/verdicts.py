@@ -7,7 +7,6 @@ from koopower.analysis.evidence import LEAST_VARIANCE, MIN_HELD_OUT, Horizon, he
 from koopower.analysis.judgement import (
     CERTAIN,
     CHANCE,
-    EXACT,
     LEAST_RATE,
     LOOSE,
     PLAUSIBLE,
@@ -24,7 +23,7 @@ from koopower.analysis.judgement import (
 )
 from koopower.analysis.lags import of_recording
 from koopower.data.dataset import Dataset
-from koopower.estimation.records import Finding, Spectrum
+from koopower.estimation.records import EXACT, Finding, Spectrum
 from koopower.linalg.moments import mean_and_error
 from koopower.networks.eigenfunctions import Eigenfunctions
 

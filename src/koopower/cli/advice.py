@@ -3,9 +3,11 @@
 import shlex
 from dataclasses import dataclass
 
+import numpy as np
+
 from koopower.cli.folder import RunFolder
-from koopower.cli.overrides import key_of, shell
-from koopower.cli.user_code import FACTORY_KEY, code_names
+from koopower.cli.overrides import key_of, quoted, shell
+from koopower.cli.user_code import FACTORY_KEY, FUNCTION_KEYS, code_names
 from koopower.model.modes import Verdict
 from koopower.report.page import NextStep
 from koopower.report.result import Result
@@ -30,6 +32,12 @@ class _Run:
     def has_doubtful_modes(self) -> bool:
         return any(mode.verdict != Verdict.RESOLVED for mode in self.result.modes[1:])
 
+    @property
+    def model_words(self) -> list[str]:
+        """Those with which a command loads the run's model."""
+        factory = code_names({"network": {}} | self.result.settings).get(FACTORY_KEY)
+        return [str(self.folder), *([f"{FACTORY_KEY}={factory}"] if factory else [])]
+
     def again(self, why: str, *settings: str) -> NextStep:
         """Return the run's own command, with some settings replaced."""
         replaced = {key_of(setting) for setting in settings}
@@ -41,7 +49,7 @@ def next_steps(result: Result, folder: RunFolder) -> list[NextStep]:
     """Return the few that help most: first remedies for what is in doubt, then uses, then checks."""
     run = _Run(result, folder)
     remedies = _of_simulator(run) if not run.is_recording else _of_recording(run)
-    return [*_of_status(run), *remedies, *_uses(run), *_checks(run)][:MOST_STEPS]
+    return [*_of_status(run), *remedies, *_forecast(run), *_control(run), *_checks(run)][:MOST_STEPS]
 
 
 def _of_status(run: _Run) -> list[NextStep]:
@@ -85,14 +93,26 @@ def _of_recording(run: _Run) -> list[NextStep]:
     return steps
 
 
-def _uses(run: _Run) -> list[NextStep]:
+def _forecast(run: _Run) -> list[NextStep]:
     result = run.result
     is_forecast = run.is_recording and result.settings["system"]["successors_path"] is None
     if not is_forecast or result.reference_input or not any(mode.trusted for mode in result.modes[1:]):
         return []
-    factory = code_names({"network": {}} | result.settings).get(FACTORY_KEY)
-    words = [str(run.folder), *([f"{FACTORY_KEY}={factory}"] if factory else [])]
-    return [NextStep("Continue the recording by 20 steps, as CSV:", f"koopower forecast {shell(words)} --steps 20")]
+    command = f"koopower forecast {shell(run.model_words)} --steps 20"
+    return [NextStep("Continue the recording by 20 steps, as CSV:", command)]
+
+
+def _control(run: _Run) -> list[NextStep]:
+    """Start halfway from the middle of a simulator's box to its corner, where the model has seen all around it."""
+    system = run.result.settings["system"]
+    if not system.get("input_box") or not system.get("box"):
+        return []
+    low, high = np.array(system["box"], dtype=float).T
+    middle = (low + high) / 2
+    start, target = (",".join(f"{value:.3g}" for value in state) for state in ((middle + high) / 2, middle))
+    code = [quoted(f"system.{key}", system[key]) for key in FUNCTION_KEYS if isinstance(system.get(key), str)]
+    command = f"koopower control {shell([*run.model_words, *code])} --start {start} --target {target}"
+    return [NextStep("Steer the simulator to the middle of its sampled states:", command)]
 
 
 def _checks(run: _Run) -> list[NextStep]:

@@ -7,7 +7,7 @@ from typing import Any
 from koopower.cli.inspection import AUTOMATIC, file_keys
 from koopower.cli.launch import launch
 from koopower.cli.overrides import key_of, quoted
-from koopower.data.recording import read_ahead
+from koopower.data.reading import read_ahead
 from koopower.defaults import defaults
 from koopower.errors import InputError
 from koopower.formats.options import Options

@@ -9,9 +9,10 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
+from koopower.cli.explaining import GROUPS
 from koopower.cli.folder import Recipe, RunFolder
 from koopower.cli.job import Job
-from koopower.cli.overrides import GROUPS, absolute_paths
+from koopower.cli.overrides import absolute_paths
 from koopower.cli.processes import with_ranks
 from koopower.cli.user_code import FUNCTION_KEYS, code_names, with_value
 from koopower.defaults import choices, defaults, with_optional_groups

@@ -48,15 +48,16 @@ def draw_figures(folder: RunFolder, makers: dict[str, Maker], result: Result, fa
 
 
 def _result(job: Job, source: Source, outcome: Outcome, assessment: Assessment, found: Answers) -> Result:
-    dataset, history, inputs = source.dataset, _history(outcome), source.dataset.schema.inputs
-    simulation = source.simulation
+    dataset, simulation = source.dataset, source.simulation
+    history, inputs = _history(outcome), dataset.schema.inputs
+    calls = int(simulation.calls) if simulation else 0  # the stored pairs of release 0.1 have no count
     return Result(
         status=outcome.status,
         score=float(outcome.score),
         iterations=history[-1].iteration,
         seconds=outcome.seconds + (float(simulation.seconds) if simulation else 0),
         pairs=dataset.count,
-        simulator_calls=int(simulation.calls) or None if simulation else None,
+        simulator_calls=calls or None,
         rounds=simulation.rounds.tolist() if simulation else [],
         steps_ahead=outcome.functions.network.architecture.ahead,
         warnings=[*dataset.notes, *outcome.warnings, *assessment.warnings],

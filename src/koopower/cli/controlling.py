@@ -9,6 +9,7 @@ from numpy import ndarray
 from koopower.cli.folder import RunFolder
 from koopower.cli.models import load_named, printed_warnings
 from koopower.cli.overrides import parsed, quoted, shell
+from koopower.cli.user_code import FUNCTION_KEYS
 from koopower.control.closed_loop import ClosedLoop
 from koopower.control.controller import Controller
 from koopower.control.costs import default_costs
@@ -16,15 +17,14 @@ from koopower.errors import InputError, counted, listed, whole_number
 from koopower.files import write_atomically
 from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.plant import Plant
-from koopower.model.table import number
 from koopower.report.charts.still import png
 from koopower.report.figures import figure_path
 from koopower.report.pictures.runs import closed_loop
 from koopower.report.tables import as_csv
 from koopower.systems.sampling import build_system, system_kind
 from koopower.systems.system import System
+from koopower.units import number
 
-CODE_KEYS = ("map", "vector_field", "drift", "diffusion", "sampler")
 MOST_STEPS = 10**6
 
 
@@ -69,7 +69,7 @@ def _simulator(folder: RunFolder, given: dict[str, Any]) -> System:
             f"{folder} is not the folder of a run on a simulator with inputs. Train one, as with system=pendulum, "
             "or control your own plant from Python with koopower.Controller."
         )
-    code = {f"system.{key}": keys[key] for key in CODE_KEYS if isinstance(keys.get(key), str)}
+    code = {f"system.{key}": keys[key] for key in FUNCTION_KEYS if isinstance(keys.get(key), str)}
     if others := [key for key in given if key not in code]:
         raise InputError(f"The simulator is that of the run, and {listed(others)} cannot be set. Leave it out.")
     if set(given) != set(code):

@@ -14,7 +14,7 @@ from koopower.cli.history import RecordedHistory
 from koopower.cli.inspection import file_keys
 from koopower.cli.models import load_named, printed_warnings
 from koopower.cli.planned import PlannedInputs
-from koopower.data.dataset import Schema
+from koopower.data.schema import Schema
 from koopower.data.series import Series
 from koopower.errors import InputError, listed, whole_number
 from koopower.files import write_atomically
@@ -37,30 +37,35 @@ def forecast(
     """Write the ``steps`` rows that follow the history in ``words``, or else the run's own recording."""
     model, others = load_named(run, words)
     schema, keys = parts_of(model).schema.given, _reading_keys(run, file_keys(others))
-    read = [*find_files(keys["path"]), *filter(None, [inputs])]
+    _require_harmless(output, read=[*find_files(keys["path"]), *filter(None, [inputs])])
+    history = RecordedHistory.of(keys, schema)
+    tables = _tables(model, _request(history, inputs, keys, steps, schema), interval)
+    if history.series.trajectories > 1:
+        print("Warning: The history has several trajectories; the last was continued.", file=sys.stderr)
+    if output is None:
+        sys.stdout.write(_as_text(tables, history, schema))
+        return 0
+    if output.suffix == ".nc":
+        write_forecast(tables, schema, output, history.last_time)
+    else:
+        write_atomically(output, _as_text(tables, history, schema))
+    print(output)
+    return 0
+
+
+def _require_harmless(output: Path | None, read: list[Path]) -> None:
     if output and output.exists() and any(map(output.samefile, read)):
         raise InputError(
             f"{output} is the history itself or its inputs, and would be overwritten. Choose another --output."
         )
 
-    history = RecordedHistory.of(keys, schema)
-    request = _request(history, inputs, keys, steps, schema)
-    tables = _tables(model, request, interval)
-    if history.series.trajectories > 1:
-        print("Warning: The history has several trajectories; the last was continued.", file=sys.stderr)
-    if output and output.suffix == ".nc":
-        write_forecast(tables, schema, output, history.last_time)
-        print(output)
-        return 0
-    names, rows = [name + suffix for suffix in tables for name in model.columns], np.hstack([*tables.values()])
-    body = [[time, *row] for time, row in zip(_times(history.series, len(rows), schema), rows.tolist(), strict=True)]
-    text = as_csv([[history.time_name, *names], *body])
-    if output is None:
-        sys.stdout.write(text)
-    else:
-        write_atomically(output, text)
-        print(output)
-    return 0
+
+def _as_text(tables: dict[str, ndarray], history: RecordedHistory, schema: Schema) -> str:
+    names = [name + suffix for suffix in tables for name in schema.columns]
+    rows = np.hstack([*tables.values()]).tolist()
+    times = _times(history.series, len(rows), schema)
+    body = [[time, *row] for time, row in zip(times, rows, strict=True)]
+    return as_csv([[history.time_name, *names], *body])
 
 
 def _reading_keys(run: Path, given: dict[str, Any]) -> dict[str, Any]:

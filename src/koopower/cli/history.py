@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.dataset import Schema
 from koopower.data.kinds import is_named_time
 from koopower.data.meaning import require_same_grid
 from koopower.data.recording import with_marks
 from koopower.data.roles import assign_roles
+from koopower.data.schema import Schema
 from koopower.data.series import Series, to_series
 from koopower.data.timeaxis import STEP_TOLERANCE
 from koopower.errors import InputError

@@ -4,13 +4,15 @@ from pathlib import Path
 from typing import Any
 
 from koopower.cli.overrides import parsed, quoted, shell
-from koopower.data.dataset import Schema
-from koopower.data.recording import Recording, from_trajectories, read_recording
+from koopower.data.reading import read_recording
+from koopower.data.recording import Recording, from_trajectories
+from koopower.data.schema import Schema
+from koopower.data.series import Series
 from koopower.defaults import defaults
-from koopower.errors import listed, one_of
+from koopower.errors import listed, one_of, plural
 from koopower.formats.options import Options
 from koopower.formats.readers import read_tables
-from koopower.units import duration, time_unit_for
+from koopower.units import duration, time_unit_for, with_unit
 
 AUTOMATIC = {"delays": "auto", "trend": "auto"}
 
@@ -25,31 +27,41 @@ def file_keys(words: list[str]) -> dict[str, Any]:
 
 
 def describe(recording: Recording) -> str:
-    schema, series = recording.schema.given, recording.series
-    rows, trajectories = sum(len(one.values) for one in series), sum(one.trajectories for one in series)
-    field = " x ".join(map(str, schema.grid.shape)) if schema.grid and len(schema.grid.shape) > 1 else None
-    angles = [
-        f"{name} (period {period:.6g})" for name, period in zip(schema.columns, schema.periods, strict=True) if period
-    ]
-    missing = sum(one.missing for one in series)
+    schema, first = recording.schema.given, recording.series[0]
+    angles = [f"{name} (period {turn:.6g})" for name, turn in zip(schema.columns, schema.periods, strict=True) if turn]
     lines = {
         "file": recording.name,
-        "shape": f"{rows:,} rows x {len(schema.columns):,} state column{'s' * (len(schema.columns) > 1)}"
-        + f", of a field of {field}" * bool(field)
-        + f", in {trajectories:,} trajectories" * (trajectories > 1),
+        "shape": _shape(schema, recording.series),
         "columns": listed(schema.columns),
         "inputs": listed(schema.inputs.names if schema.inputs else []),
         "angles": listed(angles),
-        "time": series[0].clock_name or ("a step that the file states" if series[0].dt else "no time column"),
+        "time": first.clock_name or ("a step that the file states" if first.dt else "no time column"),
         "dt": _step(schema.dt, schema.time_unit),
-        "gaps": (
-            f"{sum(one.gaps for one in series):,} in time, {missing:,} row{'s' * (missing != 1)} with missing values"
-        ),
-        "pairs": f"{len(recording.pairs):,} usable, with lag {schema.lag} and delays {schema.delays}"
-        + f", of means of {schema.stride} rows" * (schema.stride > 1),
+        "gaps": _gaps(recording.series),
+        "pairs": _pairs(len(recording.pairs), schema),
     }
-    remarks = [*(("choice", choice) for choice in recording.choices), *(("note", note) for note in recording.notes)]
+    remarks = [("choice", choice) for choice in recording.choices] + [("note", note) for note in recording.notes]
     return "\n".join(f"{key:8} {text}" for key, text in [*lines.items(), *remarks] if text)
+
+
+def _shape(schema: Schema, series: list[Series]) -> str:
+    rows, columns = sum(len(one.values) for one in series), len(schema.columns)
+    words = f"{rows:,} rows x {columns:,} state {plural('column', columns)}"
+    if schema.grid and len(schema.grid.shape) > 1:
+        words += f", of a field of {' x '.join(map(str, schema.grid.shape))}"
+    if (trajectories := sum(one.trajectories for one in series)) > 1:
+        words += f", in {trajectories:,} trajectories"
+    return words
+
+
+def _gaps(series: list[Series]) -> str:
+    gaps, missing = sum(one.gaps for one in series), sum(one.missing for one in series)
+    return f"{gaps:,} in time, {missing:,} {plural('row', missing)} with missing values"
+
+
+def _pairs(count: int, schema: Schema) -> str:
+    words = f"{count:,} usable, with lag {schema.lag} and delays {schema.delays}"
+    return words if schema.stride == 1 else f"{words}, of means of {schema.stride} rows"
 
 
 def inspect(words: list[str]) -> int:
@@ -91,5 +103,5 @@ def _chosen_keys(schema: Schema, given: dict[str, Any]) -> dict[str, Any]:
 
 def _step(dt: float, unit: str) -> str:
     """``system.dt`` takes the data's own unit, so that comes first."""
-    own = f"{dt:.8g} {unit}"
+    own = with_unit(f"{dt:.8g}", unit)
     return own if time_unit_for(dt, unit).factor == 1 else f"{own} ({duration(dt, unit, digits=6)})"

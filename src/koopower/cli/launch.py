@@ -16,7 +16,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from koopower.cli.arguments import Arguments
 from koopower.cli.composition import composed_job, hydra_files, job_folder
-from koopower.cli.overrides import explained, parsed, quoted
+from koopower.cli.explaining import explained
+from koopower.cli.overrides import parsed, quoted
 from koopower.cli.processes import is_assistant
 from koopower.cli.reporting import exit_status, print_result
 from koopower.cli.resume import resumed

@@ -9,10 +9,10 @@ import pandas as pd
 from numpy import ndarray
 
 from koopower.cli.history import RecordedHistory, has_columns
-from koopower.data.dataset import Inputs, Schema
 from koopower.data.kinds import is_named_time
 from koopower.data.recording import with_marks
 from koopower.data.roles import Roles, assign_roles
+from koopower.data.schema import Inputs, Schema
 from koopower.data.series import to_series
 from koopower.errors import InputError, counted, listed
 from koopower.formats.options import Options
@@ -34,24 +34,15 @@ class PlannedInputs:
     def of(
         cls, path: Path, keys: dict[str, Any], history: RecordedHistory, steps: int | None, schema: Schema
     ) -> "PlannedInputs":
-        assert schema.inputs is not None
-        options = Options.of(**{key: keys.get(key) for key in ("decimal", "encoding", "missing", "date_format")})
-        table = with_marks(read_tables(str(path), options, "--inputs"), options)[-1]
-        roles = _roles(table, schema.inputs, options)
-        series = to_series(table, roles, options, resample=False)
-        values = np.array(series.values if series.columns is None else series.values[:, series.columns], dtype=float)
-        values[~_covered(series.stretches, len(values))] = np.nan
-
-        recorded, last_time = history.own_inputs(schema), history.last_time
-        if series.times is not None and last_time is not None:
-            places = _by_time(series.times, last_time, history.series.dt or schema.dt, table.name)
+        name, values, times = _read(path, keys, schema)
+        if times is not None and history.last_time is not None:
+            places = _by_time(times, history.last_time, history.series.dt or schema.dt, name)
         else:
             places = np.arange(len(values)) - _rows_of_the_past(values, history, steps, schema)
-        rows = np.vstack([recorded, np.full((len(values), values.shape[1]), np.nan)])
-        inside = (places > -len(recorded)) & (places <= len(values)) & np.isfinite(values).all(axis=1)
-        rows[len(recorded) - 1 + places[inside]] = values[inside]
-        future = rows[len(recorded) - 1 :]
-        return cls(rows[: len(recorded) - 1], future[: np.isfinite(future).all(axis=1).cumprod().sum()], table.name)
+        recorded = history.own_inputs(schema)
+        before, future = np.split(_laid_over(recorded, values, places), [len(recorded) - 1])
+        unbroken = np.isfinite(future).all(axis=1).cumprod().sum()
+        return cls(before, future[:unbroken], name)
 
     def for_steps(self, steps: int, schema: Schema) -> ndarray:
         """Return the inputs from the first row of the history on, as ``predict`` takes them."""
@@ -66,6 +57,25 @@ class PlannedInputs:
                 f"The model also needs the inputs along the last {schema.span} rows of the history. Add them to it."
             )
         return np.vstack([self.before, self.known[:needed]])
+
+
+def _read(path: Path, keys: dict[str, Any], schema: Schema) -> tuple[str, ndarray, pd.Series | None]:
+    """Return the name of a file, its (n, p) inputs with NaN where one is missing, and their times if it has any."""
+    assert schema.inputs is not None
+    options = Options.of(**{key: keys.get(key) for key in ("decimal", "encoding", "missing", "date_format")})
+    table = with_marks(read_tables(str(path), options, "--inputs"), options)[-1]
+    series = to_series(table, _roles(table, schema.inputs, options), options, resample=False)
+    values = np.array(series.values if series.columns is None else series.values[:, series.columns], dtype=float)
+    values[~_covered(series.stretches, len(values))] = np.nan
+    return table.name, values, series.times
+
+
+def _laid_over(recorded: ndarray, planned: ndarray, places: ndarray) -> ndarray:
+    """Continue the ``recorded`` inputs with the ``planned`` ones, which lie so many ``places`` after the last."""
+    rows = np.vstack([recorded, np.full(planned.shape, np.nan)])
+    inside = (places > -len(recorded)) & (places <= len(planned)) & np.isfinite(planned).all(axis=1)
+    rows[len(recorded) - 1 + places[inside]] = planned[inside]
+    return rows
 
 
 def _roles(table: Table, inputs: Inputs, options: Options) -> Roles:

@@ -8,7 +8,8 @@ from koopower.analysis.failures import Failures
 from koopower.cli.folder import RunFolder
 from koopower.cli.signals import stop
 from koopower.errors import counted
-from koopower.report.findings import background, doubts, findings
+from koopower.report.background import background
+from koopower.report.findings import doubts, findings
 from koopower.report.result import Result
 from koopower.report.tables import mode_table
 from koopower.status import Status

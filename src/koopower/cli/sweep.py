@@ -11,16 +11,18 @@ from omegaconf.errors import OmegaConfBaseException
 
 from koopower.analysis.failures import Failures
 from koopower.cli.composition import composed_job, hydra_files, job_folder, job_overrides
+from koopower.cli.explaining import explained
 from koopower.cli.folder import RunFolder
 from koopower.cli.job import Job
-from koopower.cli.overrides import explained, quoted, shell
+from koopower.cli.overrides import quoted, shell
 from koopower.cli.reporting import TERMINATED, print_failures, print_how_to_continue
 from koopower.cli.running import run_job, score_of
 from koopower.cli.signals import stop
 from koopower.defaults import defaults
 from koopower.errors import InputError
-from koopower.files import natural, read_json, write_json
+from koopower.files import read_json, write_json
 from koopower.report.result import FailedJob, Result
+from koopower.sorting import natural
 from koopower.status import Status
 from koopower.systems.sampling import system_kind
 

@@ -33,8 +33,9 @@ def with_value(config: Any, key: str, value: object) -> Any:
 
 
 def _targets(key: str, node: object) -> Iterator[tuple[str, str]]:
-    children = node.items() if isinstance(node, dict) else enumerate(node) if isinstance(node, list) else ()
-    for name, child in children:
+    if not isinstance(node, dict | list):
+        return
+    for name, child in node.items() if isinstance(node, dict) else enumerate(node):
         if name == TARGET:
             yield f"{key}.{name}", str(child)
         else:

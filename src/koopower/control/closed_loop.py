@@ -21,11 +21,9 @@ class ClosedLoop:
     @classmethod
     def of(cls, system: System, act: Callable[[ndarray], ndarray], start: ndarray, steps: int) -> "ClosedLoop":
         """``act`` is given all the states so far."""
-        states, inputs, rng = (
-            np.tile(start, (steps + 1, 1)),
-            np.empty((steps, len(system.inputs))),
-            np.random.default_rng(0),
-        )
+        states = np.tile(start, (steps + 1, 1))
+        inputs = np.empty((steps, len(system.inputs)))
+        rng = np.random.default_rng(0)
         for step in range(steps):
             inputs[step] = act(states[: step + 1])
             states[step + 1] = system.checked_advance(np.append(states[step], inputs[step])[None], rng)[0, : len(start)]

@@ -10,7 +10,8 @@ from numpy import ndarray
 from koopower.control.costs import checked_target, objective_of
 from koopower.control.planning import Plan, Planner
 from koopower.errors import InputError, KoopowerWarning, counted, listed, whole_number
-from koopower.model.histories import History, as_inputs
+from koopower.model.histories import History
+from koopower.model.inputs import as_inputs
 from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.plant import Plant
 from koopower.model.prediction import INPUT_MARGIN, outside

@@ -18,18 +18,19 @@ def default_costs(plant: Plant, state_cost: Any, input_cost: Any) -> tuple[Any, 
     inputs, halves = plant.schema.inputs, plant.ranges / 2
     assert inputs is not None
     state_cost = halves**-2 if state_cost is None else state_cost
-    largest = ((halves[:, None] * _root("state_cost", state_cost, plant.schema.columns)) ** 2).sum(axis=1).max()
-    return state_cost, INPUT_COST * (largest or 1) / inputs.scale**2 if input_cost is None else input_cost
+    root = _root("state_cost", state_cost, plant.schema.columns)
+    if input_cost is None:
+        largest = ((halves[:, None] * root) ** 2).sum(axis=1).max()
+        input_cost = INPUT_COST * (largest or 1) / inputs.scale**2
+    return state_cost, input_cost
 
 
 def objective_of(plant: Plant, state_cost: Any, input_cost: Any, bounds: Any, state_bounds: Any) -> Objective:
     schema, inputs = plant.schema, plant.schema.inputs
     assert inputs is not None
     state_cost, input_cost = default_costs(plant, state_cost, input_cost)
-    state_root, input_root = (
-        _root("state_cost", state_cost, schema.columns),
-        _root("input_cost", input_cost, inputs.names),
-    )
+    state_root = _root("state_cost", state_cost, schema.columns)
+    input_root = _root("input_cost", input_cost, inputs.names)
     hard = np.array([inputs.low, inputs.high]) if bounds is None else _bounds("bounds", bounds, inputs.names)
     if not np.isfinite(hard).all():
         raise InputError(f"bounds={bounds} must be finite. Leave them out to have the range of the training data.")
@@ -44,7 +45,9 @@ def objective_of(plant: Plant, state_cost: Any, input_cost: Any, bounds: Any, st
 def checked_target(target: Any, columns: list[str], horizon: int) -> ndarray:
     """Return (horizon, d)."""
     values, count = _numbers("target", _in_order(target, columns)), len(columns)
-    shapes = [(count,), (horizon, count)] + [(), (horizon,)] * (count == 1)
+    shapes: list[tuple[int, ...]] = [(count,), (horizon, count)]
+    if count == 1:
+        shapes += [(), (horizon,)]
     if values.shape not in shapes or not np.isfinite(values).all():
         raise InputError(
             f"target has shape {values.shape} and must be finite, with shape ({count},) or ({horizon}, {count}): "

@@ -63,9 +63,10 @@ def _checked(values: ndarray, table: Table, count: int, last_acts: bool) -> ndar
     if not last_acts and len(values) > 1:
         values[-1] = np.where(np.isfinite(values[-1]), values[-1], values[-2])
     rows = np.flatnonzero(~np.isfinite(values).all(axis=1))
-    for row in rows[~pd.DataFrame(table.cells).iloc[rows].isna().any(axis=1).to_numpy()][:1]:
+    has_state = ~pd.DataFrame(table.cells).iloc[rows].isna().any(axis=1).to_numpy()
+    if has_state.any():
         raise InputError(
-            f"Row {row + 1} of the inputs of {table.name} has NaN or inf. Give a number there, "
+            f"Row {rows[has_state][0] + 1} of the inputs of {table.name} has NaN or inf. Give a number there, "
             "or set that row of the states to NaN too, which leaves it out."
         )
     return values

@@ -44,9 +44,7 @@ def calendar_columns(table: Table) -> dict[str, int]:
     """Return the column of each part of the date, if it has several. A decimal year that repeats them is one too."""
     parts = _date_and_clock(table)
     if "clock" not in parts:
-        parts = (
-            max(_named_parts(table, {}), _named_parts(table, parts), key=len) if table.named else _unnamed_parts(table)
-        )
+        parts = _most_named_parts(table, parts) if table.named else _unnamed_parts(table)
     if len(parts) < 2:
         return {}
     if "year" in parts and (decimal := _decimal_year(table, parts)) is not None:
@@ -112,6 +110,11 @@ def _first_words(table: Table, column: int) -> list[str]:
     if cells is None or cells.dtype.kind in "biufm":
         return []
     return [re.sub(r" 00:00:00(\+00:00)?$", "", str(cell).strip()) for cell in cells]
+
+
+def _most_named_parts(table: Table, date: dict[str, int]) -> dict[str, int]:
+    """Named parts may make a whole date by themselves, or add a time of day to a column of dates."""
+    return max(_named_parts(table, {}), _named_parts(table, date), key=len)
 
 
 def _named_parts(table: Table, found: dict[str, int]) -> dict[str, int]:

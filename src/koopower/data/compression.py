@@ -7,8 +7,8 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.basis import Basis
-from koopower.data.dataset import Grid
 from koopower.data.pairs import Pairs, Source
+from koopower.data.schema import Grid
 from koopower.data.stretches import Stretches
 from koopower.errors import InputError, counted
 from koopower.formats.mapped import release

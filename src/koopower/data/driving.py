@@ -6,10 +6,10 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.angles import unrolled, wrapped
-from koopower.data.completeness import BUMP_RIDGE, BUMP_WIDTHS, LONG_BLOCKS, MOST_SAMPLES, held_out_error, with_bumps
-from koopower.data.dataset import Inputs, Schema
 from koopower.data.excerpts import MOST_COORDINATES, compressed, standardized
 from koopower.data.pairs import Pairs
+from koopower.data.regression import BUMP_RIDGE, BUMP_WIDTHS, LONG_BLOCKS, MOST_SAMPLES, held_out_error, with_bumps
+from koopower.data.schema import Inputs, Schema
 from koopower.data.stretches import Stretches
 from koopower.data.window import MOST_STATE_VALUES, WINDOWS_PER_SHORT_STRETCH
 from koopower.errors import InputError, listed

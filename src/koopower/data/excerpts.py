@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.angles import unrolled
-from koopower.data.dataset import Schema
+from koopower.data.schema import Schema
 from koopower.data.stretches import Stretches
 from koopower.linalg.bases import leading_directions
 

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from koopower.data.dataset import Schema
 from koopower.data.recording import with_marks
 from koopower.data.roles import Roles, assign_roles
+from koopower.data.schema import Schema
 from koopower.data.series import to_series
 from koopower.data.timeaxis import STEP_TOLERANCE
 from koopower.data.timeline import find_timeline

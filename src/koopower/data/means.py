@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.angles import rolled, unrolled, wrapped
-from koopower.data.dataset import Schema
+from koopower.data.schema import Schema
 from koopower.data.stretches import Stretches
 
 SPLINE_DEGREE = 7

@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
+THINNING = 5  # a horizon that under a fifth of the pairs reach would speak for a few trajectories only
+
 CHUNK_VALUES = 2**21
 
 
@@ -110,9 +112,10 @@ class Pairs:
     def inputs_at(self, owners: ndarray, rows: ndarray) -> ndarray:
         """Return the (n, input_rows, p) inputs that act on the states that end at ``rows``."""
         windows = rows[:, None] + 1 - self.delays + np.arange(self.input_rows)
-        count = 0 if self.sources[0].inputs is None else len(self.sources[0].inputs)
-        taken = np.empty((*windows.shape, count))
-        for source, mine in self._by_source(owners) if count else ():
+        if self.sources[0].inputs is None:
+            return np.empty((*windows.shape, 0))
+        taken = np.empty((*windows.shape, len(self.sources[0].inputs)))
+        for source, mine in self._by_source(owners):
             taken[mine] = source.states[windows[mine][..., None], source.inputs]
         return taken
 

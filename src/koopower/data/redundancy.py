@@ -1,5 +1,8 @@
 """Columns that add nothing to a state: constant ones, and copies of others in any unit."""
 
+from dataclasses import dataclass
+from itertools import chain
+
 import numpy as np
 from numpy import ndarray
 
@@ -7,47 +10,82 @@ from koopower.data.pairs import Pairs
 from koopower.errors import InputError, listed
 
 SAMPLE = 2000
+SAME = 1e-7  # of the spread; single precision rounds a copy by about that
+
+
+@dataclass(frozen=True)
+class _Suspect:
+    """A column that seems to follow the column ``original`` linearly, within a ``tolerance``. A constant is its own."""
+
+    original: int
+    slope: float
+    tolerance: float
 
 
 def informative_columns(pairs: Pairs, names: list[str]) -> tuple[list[int], list[str]]:
     """Return the columns to keep, and notes on the others."""
     rows = np.vstack(pairs.sample(SAMPLE)).reshape(-1, pairs.columns)
-    low, high = rows.min(axis=0), rows.max(axis=0)
-    center, size = rows.mean(axis=0), np.maximum(np.abs(low), np.abs(high))
-    for j in np.flatnonzero((size > 1e100) | ((size > 0) & (size < 1e-100)))[:1]:
+    _require_moderate_sizes(rows, names)
+    center, suspects = _suspects(rows)
+    redundant = _borne_out(suspects, center, pairs)
+    kept = [j for j in range(pairs.columns) if j not in redundant]
+    if not kept:
+        raise InputError(f"The data do not vary: every column ({listed(names)}) is constant. Choose other columns.")
+    return kept, _notes(redundant, names)
+
+
+def _require_moderate_sizes(rows: ndarray, names: list[str]) -> None:
+    size = np.abs(rows).max(axis=0)
+    extreme = (size > 1e100) | ((size > 0) & (size < 1e-100))
+    if extreme.any():
+        j = extreme.argmax()
         raise InputError(
             f"Column {names[j]!r} is of size {size[j]:.0e}, outside the limits of 1e-100 to 1e100. Rescale it."
         )
-    # Each suspect j is thought to be center[j] + slope * (column i − center[i]), to within a tolerance.
-    flat = high - low <= 4 * np.finfo(float).eps * size
-    center[flat] = low[flat]
-    suspects = {int(j): (int(j), 0.0, 8 * np.finfo(float).eps * size[j]) for j in np.flatnonzero(flat)}
+
+
+def _suspects(rows: ndarray) -> tuple[ndarray, dict[int, _Suspect]]:
+    """Return the centre of each column of a sample, and those columns that are constant or copies within it."""
+    rounding = 4 * np.finfo(float).eps * np.abs(rows).max(axis=0)
+    flat = np.ptp(rows, axis=0) <= rounding
+    center = np.where(flat, rows.min(axis=0), rows.mean(axis=0))
+    suspects = {int(j): _Suspect(int(j), 0.0, 2 * rounding[j]) for j in np.flatnonzero(flat)}
     varying = np.flatnonzero(~flat)
     spread = rows[:, varying].std(axis=0)
     for copy, original, sign in _copies((rows[:, varying] - center[varying]) / spread):
         slope = sign * spread[copy] / spread[original]
-        suspects[int(varying[copy])] = (int(varying[original]), slope, 1e-7 * spread[copy])
-    # The sample may have missed a rare event, so suspects are checked on every row.
-    for chunk in pairs.chunks() if suspects else ():
-        for rows in (side.reshape(-1, pairs.columns) for side in chunk):
-            for j, (i, slope, tolerance) in list(suspects.items()):
-                if np.abs(rows[:, j] - center[j] - slope * (rows[:, i] - center[i])).max() > tolerance:
-                    del suspects[j]
+        suspects[int(varying[copy])] = _Suspect(int(varying[original]), slope, SAME * spread[copy])
+    return center, suspects
 
-    kept = [j for j in range(pairs.columns) if j not in suspects]
-    if not kept:
-        raise InputError(f"The data do not vary: every column ({listed(names)}) is constant. Choose other columns.")
-    constant = [names[j] for j, (i, _, _) in sorted(suspects.items()) if i == j]
-    copies = [f"{names[j]} (of {names[i]})" for j, (i, _, _) in sorted(suspects.items()) if i != j]
-    found = (("constant", constant), ("duplicate", copies))
-    return kept, [f"Dropped {kind} columns: {listed(columns)}." for kind, columns in found if columns]
+
+def _borne_out(suspects: dict[int, _Suspect], center: ndarray, pairs: Pairs) -> dict[int, _Suspect]:
+    """The sample may have missed a rare event, so suspects are checked on every row."""
+    for side in chain.from_iterable(pairs.chunks()):
+        if not suspects:
+            break
+        deviations = side.reshape(-1, pairs.columns) - center
+        suspects = {
+            j: suspect
+            for j, suspect in suspects.items()
+            if np.abs(deviations[:, j] - suspect.slope * deviations[:, suspect.original]).max() <= suspect.tolerance
+        }
+    return suspects
+
+
+def _notes(redundant: dict[int, _Suspect], names: list[str]) -> list[str]:
+    originals = {j: redundant[j].original for j in sorted(redundant)}
+    dropped = {
+        "constant": [names[j] for j, original in originals.items() if original == j],
+        "duplicate": [f"{names[j]} (of {names[original]})" for j, original in originals.items() if original != j],
+    }
+    return [f"Dropped {kind} columns: {listed(columns)}." for kind, columns in dropped.items() if columns]
 
 
 def _copies(standardized: ndarray) -> list[tuple[int, int, float]]:
     """Return (copy, original, sign) for equal or opposite columns, found by sorting a random projection."""
     keys = np.random.default_rng(0).standard_normal(len(standardized)) @ standardized / np.sqrt(len(standardized))
     order = np.argsort(np.abs(keys))
-    groups = np.split(order, np.flatnonzero(np.diff(np.abs(keys[order])) > 1e-7) + 1)
+    groups = np.split(order, np.flatnonzero(np.diff(np.abs(keys[order])) > SAME) + 1)
     return [
         (int(j), int(group.min()), float(np.sign(keys[j] * keys[group.min()])))
         for group in groups

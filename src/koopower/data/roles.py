@@ -43,9 +43,8 @@ def assign_roles(table: Table, options: Options, guess: bool = True) -> Roles:
     trajectory = _given(table, options.trajectory_column, "trajectory_column")
     inputs = _given_inputs(table, options)
     chosen = _given_state(table, options, inputs)
+    calendar = _guessed_calendar(table, inputs) if guess else {}
     kinds = {j: kind for j, kind in _kinds(table, options).items() if j not in inputs}
-    calendar = calendar_columns(table) if guess else {}
-    calendar = {} if set(calendar.values()) & set(inputs) else calendar
     kinds |= dict.fromkeys(calendar.values(), Kind.TIME)
     free = {j: kind for j, kind in kinds.items() if guess and j not in (time, trajectory, *(chosen or []))}
 
@@ -101,6 +100,12 @@ def _kinds(table: Table, options: Options) -> dict[int, Kind]:
     declared = [table.find(key, "system.periodic") for key in options.periodic or []]
     declared += [j for j, name in enumerate(table.names) if name in table.periods]
     return kinds | dict.fromkeys(declared, Kind.STATE)
+
+
+def _guessed_calendar(table: Table, inputs: list[int]) -> dict[str, int]:
+    """If a part of it is an input, such as the hour, it is no date."""
+    calendar = calendar_columns(table)
+    return {} if set(calendar.values()) & set(inputs) else calendar
 
 
 def _guessed_trajectory(table: Table, free: dict[int, Kind], notes: list[str]) -> int | None:

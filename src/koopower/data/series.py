@@ -18,6 +18,8 @@ from koopower.formats.mapped import release
 from koopower.formats.options import Options
 from koopower.formats.table import Table
 
+MOST_NAMED = 32  # columns, in a note
+
 
 @dataclass(frozen=True)
 class Series:
@@ -73,12 +75,9 @@ def to_series(table: Table, roles: Roles, options: Options, resample: bool = Tru
         missing=int((line.wanted & ~present)[within].sum()),
         notes=[*_error_cells(table, roles), *notes, *line.notes],
     )
-    uneven = resample and line.steps.uneven and len(starts)
-    return (
-        _on_even_grid(series, line, _angle_periods(table, roles, options, series), len(roles.inputs))
-        if uneven
-        else series
-    )
+    if resample and line.steps.uneven and len(starts):
+        return _on_even_grid(series, line, _angle_periods(table, roles, options, series), len(roles.inputs))
+    return series
 
 
 def _state(table: Table, roles: Roles) -> tuple[ndarray, ndarray | None]:
@@ -104,18 +103,24 @@ def _present(table: Table, roles: Roles, values: ndarray, columns: ndarray | Non
 
     places = list(range(len(roles.values))) if columns is None else columns.tolist()
     marks = obvious_marks(values, places, np.array([low, high]))
-    before = present.sum()
+    if not marks:
+        return present, []
+    unmarked = present.copy()
     for j, found in marks.items():
-        present &= ~np.isin(np.asarray(values[:, j], dtype=float), found)
+        unmarked &= ~np.isin(np.asarray(values[:, j], dtype=float), found)
+    names = [table.names[roles.values[places.index(j)]] for j in list(marks)[:MOST_NAMED]]
+    return unmarked, [_note_on_marks(marks, names, int(present.sum() - unmarked.sum()))]
+
+
+def _note_on_marks(marks: dict[int, list[float]], names: list[str], rows: int) -> str:
     numbers = listed(dict.fromkeys(f"{mark:.7g}" for found in marks.values() for mark in found))
-    names = listed(table.names[roles.values[places.index(j)]] for j in list(marks)[:32])
-    rows = counted(before - present.sum(), "row")
-    note = f"{numbers} lies far from all other values of {names}, and was taken for missing in {rows}."
-    return present, [note] if marks else []
+    where = f"all other values of {listed(names)}"
+    return f"{numbers} lies far from {where}, and was taken for missing in {counted(rows, 'row')}."
 
 
 def _refuse_infinity(table: Table, roles: Roles, chunk: ndarray, start: int) -> None:
-    for row, j in np.argwhere(np.isinf(chunk))[:1]:
+    if np.isinf(chunk).any():
+        row, j = np.argwhere(np.isinf(chunk))[0]
         raise InputError(
             f"{table.where(start + row, roles.values[j])}: the value is infinite (inf). "
             "Correct it, or set system.missing=[inf,-inf] to count it as missing."
@@ -156,11 +161,13 @@ def _angle_periods(table: Table, roles: Roles, options: Options, series: Series)
 def _on_even_grid(series: Series, line: Timeline, periods: list[float], inputs: int) -> Series:
     assert line.times is not None and series.dt is not None and series.times is not None
     state = series.values if series.columns is None else series.values[:, series.columns]
-    parts = [
-        resampled(line.times[start:stop], state[start:stop], series.dt, periods) for start, stop in series.stretches
-    ]
-    for (grid, rows), (start, stop) in zip(parts, series.stretches, strict=True) if inputs else ():
-        rows[:, -inputs:] = held_means(line.times[start:stop], state[start:stop, -inputs:], grid, series.dt)
+    parts = []
+    for start, stop in series.stretches:
+        times, recorded = line.times[start:stop], state[start:stop]
+        grid, rows = resampled(times, recorded, series.dt, periods)
+        if inputs:
+            rows[:, -inputs:] = held_means(times, recorded[:, -inputs:], grid, series.dt)
+        parts.append((grid, rows))
     lengths = np.array([len(grid) for grid, _ in parts])
     stops = lengths.cumsum()
     # Each grid ends at its stretch's last row, and only that time is ever asked for.

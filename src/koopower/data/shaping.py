@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-from koopower.data.dataset import Schema
 from koopower.data.driving import choose_delays
 from koopower.data.excerpts import excerpts
+from koopower.data.schema import Schema
 from koopower.data.stretches import Stretches
 from koopower.data.timescales import Peak, memory, spectral_peaks
 from koopower.data.trend import described, find_trend, without_trend

@@ -15,6 +15,7 @@ FEW_ODD_STEPS, ODD_SHARE = 3, 0.02  # up to so many are cut out, and more call f
 GAPS_IN_A_ROW = 8  # are a change of the sampling rate
 UNEVEN_GAP = 3  # of the steps around it, where all are uneven
 NEIGHBOURS = 7
+MEDIAN_SAMPLE = 9973
 
 
 @dataclass(frozen=True)
@@ -40,22 +41,25 @@ def find_steps(times: ndarray, joined: ndarray, name: str) -> Steps:
         return Steps(None, joined)
     if joined.all() and is_even(times, joined):
         return Steps(_shortest((times[-1] - times[0]) / len(steps), np.ptp(steps) / len(steps)), ~joined)
-    back = joined & ~forward
-    notes = [f"In {name}, time stands still or goes back at {counted(int(back.sum()), 'row')}, where it was cut."]
-    notes *= bool(back.any())
-
-    inside = steps[forward]
-    usual = float(np.quantile(inside[:: 1 + len(inside) // 9973], 0.5, method="lower"))
+    notes = _cut_at(joined & ~forward, "stands still or goes back", name)
+    usual = _usual_step(steps[forward])
     regular = forward & (steps <= (GAP + 1e-6) * usual)
     odd = _odd_steps(times, regular, usual)
     if odd.sum() > max(FEW_ODD_STEPS, ODD_SHARE * regular.sum()) or _rate_changes(forward & ~regular):
         return _uneven_steps(steps, joined, name, notes)
-    notes += [f"In {name}, time takes an odd step at {counted(int(odd.sum()), 'row')}, where it was cut."] * bool(
-        odd.any()
-    )
     regular &= ~odd
     dt = float(steps[regular].mean())
-    return Steps(_shortest(dt, np.abs(steps[regular] - dt).max() / regular.sum()), joined & ~regular, notes=notes)
+    doubt = np.abs(steps[regular] - dt).max() / regular.sum()
+    return Steps(_shortest(dt, doubt), joined & ~regular, notes=notes + _cut_at(odd, "takes an odd step", name))
+
+
+def _cut_at(cuts: ndarray, fault: str, name: str) -> list[str]:
+    return [f"In {name}, time {fault} at {counted(int(cuts.sum()), 'row')}, where it was cut."] if cuts.any() else []
+
+
+def _usual_step(steps: ndarray) -> float:
+    """Return the median of a sample."""
+    return float(np.quantile(steps[:: 1 + len(steps) // MEDIAN_SAMPLE], 0.5, method="lower"))
 
 
 def _odd_steps(times: ndarray, regular: ndarray, usual: float) -> ndarray:
@@ -101,7 +105,18 @@ def _shortest(dt: float, doubt: float) -> float:
 
 def _is_rounding(times: ndarray, regular: ndarray, dt: float) -> bool:
     """Whether each unbroken stretch stays on an even grid, to within the digits with which times were written."""
-    known = times[np.isfinite(times)]
+    resolution = _resolution(times[np.isfinite(times)], dt)
+    for stretch in np.split(times, np.flatnonzero(~regular) + 1):
+        if len(stretch) > 1:
+            grid = np.linspace(stretch[0], stretch[-1], len(stretch))
+            slip = abs(grid[1] - grid[0] - dt) - JITTER * dt
+            if max(np.abs(stretch - grid).max(), slip * (len(stretch) - 1)) > 1.01 * min(resolution, dt / 2):
+                return False
+    return True
+
+
+def _resolution(known: ndarray, dt: float) -> float:
+    """Return how coarsely times were written: to a decimal or a second, in single precision, or in six digits."""
     largest = np.abs(known).max()
     resolution = 0.1 * dt  # a logger's clock may wobble about the grid, as long as it does not drift
     for unit in (*10.0 ** np.arange(6, -10, -1), 1 / 86400, 1 / 86400e3):
@@ -113,10 +128,4 @@ def _is_rounding(times: ndarray, regular: ndarray, dt: float) -> bool:
     late = known[np.abs(known) >= sixth_digit * 1e5] / sixth_digit
     if np.allclose(late, np.round(late), rtol=0, atol=1e-4):  # written by %g
         resolution = max(resolution, sixth_digit)
-    for stretch in np.split(times, np.flatnonzero(~regular) + 1):
-        if len(stretch) > 1:
-            grid = np.linspace(stretch[0], stretch[-1], len(stretch))
-            slip = abs(grid[1] - grid[0] - dt) - JITTER * dt
-            if max(np.abs(stretch - grid).max(), slip * (len(stretch) - 1)) > 1.01 * min(resolution, dt / 2):
-                return False
-    return True
+    return resolution

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 from numpy.polynomial import legendre
 
-from koopower.data.dataset import Schema, Trend
+from koopower.data.schema import Schema, Trend
 from koopower.data.stretches import Stretches
 from koopower.data.timescales import Peak
 from koopower.errors import listed
@@ -67,17 +67,16 @@ def find_trend(stretches: Stretches, schema: Schema, peaks: list[Peak]) -> Trend
     components = np.array([sample.slow_basis().T @ sample.rows for sample in samples])
     energies = (components**2).sum(axis=0)  # (degrees, d)
     background = energies[MOST_DEGREE:].mean(axis=0)
-    variations = sum(len(sample.rows) * sample.rows.var(axis=0) for sample in samples)
-
+    variations = np.sum([len(sample.rows) * sample.rows.var(axis=0) for sample in samples], axis=0)
     plain = [j for j in schema.kept if not schema.periods[j]]
     drifting = [j for j in plain if energies[:MOST_DEGREE, j].mean() > DOMINANCE * background[j]]
-    shares = energies[:MOST_DEGREE, drifting].sum(axis=0) / np.asarray(variations)[drifting]
+    shares = energies[:MOST_DEGREE, drifting].sum(axis=0) / variations[drifting]
     if shares.sum() < LEAST_SHARE * len(schema.kept) or _relaxes(samples, components, drifting):
         return None
     needed = (energies[:MOST_DEGREE, drifting] > TERM_DOMINANCE * background[drifting]).any(axis=1)
     degree = 1 + int(np.flatnonzero(needed)[-1])
     levels = np.mean([sample.coefficients(degree)[0] for sample in samples], axis=0)
-    copies = [j for j in range(len(schema.columns)) if j not in schema.kept and variations[j] > 0]  # type: ignore[index]
+    copies = [j for j in range(len(schema.columns)) if j not in schema.kept and variations[j] > 0]
     columns = sorted(drifting + copies)
     return Trend(columns, degree, levels[columns].tolist(), int(trajectories[0].lengths.sum()))
 

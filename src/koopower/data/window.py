@@ -6,8 +6,8 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.completeness import gain_from_the_past
-from koopower.data.dataset import Schema
 from koopower.data.excerpts import block_means
+from koopower.data.schema import Schema
 from koopower.data.timescales import mean_square_change, memory, spectral_peaks
 from koopower.units import duration
 

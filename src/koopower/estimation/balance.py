@@ -7,11 +7,10 @@ from numpy import ndarray
 
 from koopower.data.excerpts import compressed, standardized
 from koopower.data.pairs import Pairs
+from koopower.linalg.bases import with_constant
 from koopower.linalg.moments import Moments, mean_and_error
 from koopower.linalg.reversible import equilibrium_weights, root_weights, symmetrized, within_span
-from koopower.model.parts import encoded
-from koopower.model.sets import with_constant
-from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.networks.eigenfunctions import Eigenfunctions, encoded
 
 SAMPLE = 20_000
 CHUNK_PAIRS = 4096

@@ -6,10 +6,8 @@ from scipy.spatial import KDTree
 
 from koopower.data.excerpts import compressed
 from koopower.data.pairs import Pairs
-from koopower.linalg.bases import least_squares
-from koopower.model.parts import newest_rows
-from koopower.model.sets import with_constant
-from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.linalg.bases import least_squares, with_constant
+from koopower.networks.eigenfunctions import Eigenfunctions, newest_rows
 
 HORIZONS = (1, 2, 4, 8, 16)  # steps
 SAMPLE = 8000

@@ -7,11 +7,10 @@ from numpy import ndarray
 from scipy.spatial import KDTree
 
 from koopower.data.excerpts import compressed
-from koopower.data.pairs import Pairs
-from koopower.estimation.quotients import THINNING
+from koopower.data.folds import NEARLY_NEAREST
+from koopower.data.pairs import THINNING, Pairs
 from koopower.linalg.moments import TINY, mean_and_error
-from koopower.model.parts import encoded
-from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.networks.eigenfunctions import Eigenfunctions, encoded
 
 SAMPLE = 10_000
 NEIGHBOUR_SAMPLE = 3000
@@ -21,7 +20,6 @@ EARLY = 0.5  # of a mode, that is left
 MOSTLY = 0.8  # sensor noise, half of whose variance the state determines, gives up to 0.71
 GOOD_PART = 0.6
 OUTGROWN = 2
-NEARLY_NEAREST = 0.5  # a neighbour may be further than the nearest by this share, which is much quicker to find
 NORMAL_MEDIAN = 0.6745  # of the size of a standard normal value
 SIGNIFICANT = 2.5  # standard errors
 

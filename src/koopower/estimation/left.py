@@ -4,9 +4,8 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.pairs import Pairs
-from koopower.linalg.bases import leading_directions, least_squares
+from koopower.linalg.bases import leading_directions, least_squares, with_constant
 from koopower.linalg.moments import Moments
-from koopower.model.sets import with_constant
 from koopower.networks.eigenfunctions import Eigenfunctions
 
 SAMPLE = 20_000

@@ -6,8 +6,7 @@ import scipy.signal
 from numpy import ndarray
 
 from koopower.data.pairs import Pairs
-from koopower.model.parts import newest_rows
-from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.networks.eigenfunctions import Eigenfunctions, newest_rows
 
 MOST_ROWS = 2**15
 FEWEST_ROWS = 64

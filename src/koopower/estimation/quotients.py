@@ -9,14 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.pairs import Pairs
+from koopower.data.pairs import THINNING, Pairs
 from koopower.estimation.records import VISIBLE, Error, Estimate
 from koopower.estimation.tracks import Track, tracks
 from koopower.linalg.moments import TINY, student_widening
 from koopower.networks.eigenfunctions import Eigenfunctions
 
 GAPS = 8
-THINNING = 5  # a gap that under a fifth of the pairs reach would speak for a few trajectories only
 INDEPENDENT_BLOCKS = 200  # of pairs that share no rows; this many vary like single pairs
 FEWEST_BLOCKS, MOST_BLOCKS = 10, 40  # of a trajectory, where longer blocks keep more of its correlation
 BLOCK_SPANS = 4  # a block is at least this many times the rows that one pair spans

@@ -8,6 +8,10 @@ from numpy import ndarray
 
 from koopower.networks.eigenfunctions import Eigenfunctions
 
+EXACT = 1e-5  # a misfit that single precision leaves of an exact mode, and that chance never gives
+
+STANDARD_ERRORS = 1.645  # on each side of a 90% interval
+
 VISIBLE = 4  # standard errors, that a correlation needs before it is divided by
 
 

@@ -10,8 +10,7 @@ from koopower.data.excerpts import compressed
 from koopower.data.pairs import CHUNK_VALUES, Pairs
 from koopower.estimation.records import Error, Estimate
 from koopower.linalg.moments import TINY
-from koopower.model.parts import newest_rows
-from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.networks.eigenfunctions import Eigenfunctions, newest_rows
 
 MOST_TRAJECTORIES = 3  # more, from other starts, pin the function down between them
 SAMPLE = 4000
@@ -41,7 +40,7 @@ def without_clocks(
 def _monotone_share(values: ndarray, ends: ndarray) -> float:
     """Return the share of the variance of (n, k) values that monotone curves explain, one for each run and column."""
     explained = 0.0
-    for run in np.split(values, ends):
-        for column in run.T if len(run) else ():
+    for run in filter(len, np.split(values, ends)):
+        for column in run.T:
             explained += len(run) * max(isotonic_regression(column, increasing=up).x.var() for up in (True, False))
     return float(explained / (len(values) * values.var(axis=0).sum() + TINY))

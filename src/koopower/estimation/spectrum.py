@@ -15,7 +15,7 @@ from koopower.estimation.held_out import Growth, Misses, signals
 from koopower.estimation.noise import sensor_noise
 from koopower.estimation.pool import Pool, linear_pool, trained_pool
 from koopower.estimation.quotients import measure_quotients, settled_estimate
-from koopower.estimation.records import Error, Estimate, Finding, Spectrum
+from koopower.estimation.records import EXACT, STANDARD_ERRORS, Error, Estimate, Finding, Spectrum
 from koopower.estimation.recurrence import without_clocks
 from koopower.linalg.candidates import sines
 from koopower.linalg.moments import TINY, quadratic
@@ -26,8 +26,6 @@ from koopower.networks.eigenfunctions import Eigenfunctions
 
 SPARE_MODES = 4  # of the linear model, beyond those asked for
 FEWEST_PAIRS = 30  # the spread between blocks of fewer is itself a guess
-EXACT = 1e-5  # a held-out misfit that chance does not give, however few the pairs
-BOUND_IN_ERRORS = 1.645  # so that a bound is the end of a 90% interval
 ALIGNMENT = 0.5  # the cosine that is allowed for between the errors of the left and the right function
 SPIKED = 10  # the error of an eigenvalue over the misfit of its function; sampling alone gives far under 1
 CONSTANT = Finding(Estimate(1 + 0j, Error(0, 0)))
@@ -135,12 +133,14 @@ def _spectrum(space: FeatureSpace, pool: Pool, estimates: list[Estimate], datase
     pool, estimates = pool.subset(order), [estimates[j] for j in order]
     _, coefficients = with_conjugates(space.candidates(pool, np.zeros(len(pool))), space.train)
     findings = [CONSTANT]
-    for finding in _findings(space, pool, estimates, dataset) if len(pool) else []:
+    for finding in _findings(space, pool, estimates, dataset):
         findings += [finding, finding.conjugate()] if finding.estimate.value.imag else [finding]
     return Spectrum(space.combined(coefficients), findings)
 
 
 def _findings(space: FeatureSpace, pool: Pool, estimates: list[Estimate], dataset: Dataset) -> list[Finding]:
+    if not len(pool):
+        return []
     growth = Growth.of(space.combined(pool.right), pool.values, dataset.test, dataset.train)
     misses, conditions = growth.first, space.conditions(pool)
     systematic = misses.total if dataset.noisy is False else misses.systematic
@@ -176,7 +176,8 @@ def _with_whole_error(finding: Finding, pairs: int) -> Finding:
     if estimate.gap or estimate.coherent:
         return finding
     leverage = finding.condition if 2 * finding.function_error > finding.misfit else ALIGNMENT
-    move = leverage * finding.function_error**2 / max(finding.misfit, TINY) / BOUND_IN_ERRORS
+    bound = leverage * finding.function_error**2 / max(finding.misfit, TINY)
+    move = bound / STANDARD_ERRORS  # so that the bound is the end of a 90% interval
     error = estimate.error + Error(move, move if estimate.value.imag else 0)
     return replace(finding, estimate=replace(estimate, error=error))
 

@@ -10,6 +10,7 @@ from koopower.forecasting.trials import Trials
 from koopower.model.forecast import Forecaster
 from koopower.model.modes import Mode
 from koopower.model.predictors import Persistence
+from koopower.model.stepping import Stepping
 
 UNIT_ROOT = 21  # timescales in a recording; a random walk seems to have more once in a hundred (Dickey and Fuller)
 EARLY = 0.7  # of the pairs
@@ -30,14 +31,13 @@ def drifting_forecaster(regression: StepRegression, dataset: Dataset, trials: Tr
     known = dataset.train.joined(dataset.validation)
     cut = round(EARLY * len(known))
     forward = replace(trials, episodes=Episodes.of(known.between(cut, len(known)), dataset, trials.episodes.steps))
-    early, final = (
-        regression.stepping(replace(regression, train=moments).weights(PLAIN_RIDGES))
-        for moments in (
-            StepMoments.of(regression.regressors, known.between(0, cut)),
-            regression.train.joined(regression.validation),
-        )
-    )
+    early = _linear_model(regression, StepMoments.of(regression.regressors, known.between(0, cut)))
     early = forward.with_best_gain(early)
+    final = _linear_model(regression, regression.train.joined(regression.validation))
     blend, forecasts = forward.blend([Persistence(dataset.schema), early])
     checked = calibrated(blend.led_by(early), dataset, [(forecasts, forward.episodes)])
     return replace(checked, predictors=(replace(final, gain=early.gain), *checked.predictors[1:]))
+
+
+def _linear_model(regression: StepRegression, moments: StepMoments) -> Stepping:
+    return regression.stepping(replace(regression, train=moments).weights(PLAIN_RIDGES))

@@ -10,8 +10,9 @@ from numpy import ndarray
 from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
 from koopower.forecasting.episodes import Episodes
-from koopower.forecasting.refinement import Emphasis, Prior, refined, stretches
+from koopower.forecasting.refinement import Emphasis, Prior, refined
 from koopower.forecasting.steps import PLAIN_RIDGES, StepMoments, StepRegression, with_ridge
+from koopower.forecasting.stretches import stretches
 from koopower.forecasting.trials import CLEAR_GAIN, Trials, log_error
 from koopower.forecasting.walls import find_walls
 from koopower.model.regressors import LINEAR, QUADRATIC, Group

@@ -3,8 +3,9 @@
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.dataset import Dataset, Inputs
+from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
+from koopower.data.schema import Inputs
 from koopower.errors import listed
 from koopower.forecasting.steps import StepRegression
 from koopower.linalg.bases import least_squares
@@ -36,15 +37,16 @@ def excitation_doubts(regression: StepRegression, dataset: Dataset) -> list[str]
 
 def _reference_doubts(inputs: Inputs) -> list[str]:
     beyond = np.abs(np.clip(inputs.reference, inputs.low, inputs.high) - inputs.reference) > STEADY * inputs.scale
+    if not beyond.any():
+        return []
     names = listed(np.array(inputs.names)[beyond])
-    return [f"reference_input lies outside the data for {names}, so the modes are extrapolated."] * bool(beyond.any())
+    return [f"reference_input lies outside the data for {names}, so the modes are extrapolated."]
 
 
 def _free_shares(regressors: Regressors, dataset: Dataset) -> ndarray:
     """Return the share of each input's variance that the features and the other inputs do not predict."""
-    (known, applied), (held_known, held_applied) = (
-        _sample(regressors, part) for part in (dataset.train, dataset.validation)
-    )
+    known, applied = _sample(regressors, dataset.train)
+    held_known, held_applied = _sample(regressors, dataset.validation)
     mean, spread = applied.mean(axis=0), applied.std(axis=0).clip(min=1e-200)
     applied, held_applied = (applied - mean) / spread, (held_applied - mean) / spread
     shares = []

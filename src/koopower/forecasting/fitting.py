@@ -88,7 +88,9 @@ def _dominant(lifting: Lifting, eigenvalues: ndarray, duals: Duals | None, trial
     """Growth stays only if free runs bear it out."""
     regressed = lifting.regressed(eigenvalues)
     readouts = [eigenvalues[:, None] * duals.state_modes] if duals else []
-    spectra = [without_growth(eigenvalues), eigenvalues][: 1 + (np.abs(eigenvalues).max() > 1)]
+    spectra = [without_growth(eigenvalues)]
+    if np.abs(eigenvalues).max() > 1:
+        spectra.append(eigenvalues)
     forms = (
         replace(regressed, eigenvalues=one, readout=readout)
         for readout in [*readouts, regressed.readout]
@@ -111,7 +113,7 @@ def _lifted(lifting: Lifting, trials: Trials) -> list[Modal]:
     parts = trials.episodes.up_to(START_STEPS), trials.episodes.latest()
     near, far = (replace(trials, episodes=part).best(models) for part in parts)
     filtered = trials.with_best_gain(near)
-    return [filtered] + [replace(far, gain=filtered.gain)] * (far is not near)
+    return [filtered] if far is near else [filtered, replace(far, gain=filtered.gain)]
 
 
 def _stepping(regression: StepRegression, ridges: tuple[float, ...], trials: Trials) -> Stepping:

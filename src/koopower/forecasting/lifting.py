@@ -9,16 +9,15 @@ from koopower.data.dataset import Dataset
 from koopower.estimation.left import left_functions
 from koopower.forecasting.episodes import Episodes
 from koopower.forecasting.steps import CHUNK_PAIRS, MOST_PAIRS, MOST_VALUES
-from koopower.linalg.bases import least_squares
+from koopower.linalg.bases import least_squares, with_constant
 from koopower.linalg.ritz import ridge_basis
 from koopower.model.forecast import to_linear
 from koopower.model.parts import Duals
 from koopower.model.predictors import Modal
-from koopower.model.sets import with_constant
 from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.networks.trunk import LINEAR_SHARE
 
 DECAYED = 1e-3  # a mode that has fallen so far cannot be regressed on
-LINEAR_SHARE = 0.01  # of the ridge, on the features that are the state itself
 
 
 @dataclass(frozen=True)

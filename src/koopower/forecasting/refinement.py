@@ -12,17 +12,10 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.pairs import Pairs
-from koopower.forecasting.episodes import Places
 from koopower.linalg.bases import whitening_map
 from koopower.model.predictors import Scenarios
 from koopower.model.stepping import Stepping
 
-STRETCH_STEPS = 128
-SPACING = STRETCH_STEPS // 2
-FEWEST_STEPS = 4
-MOST_STEPS = 20_000
-MOST_WORK = 4e9  # multiplications in one iteration
 LEAST_FREEDOM = 0.01  # the share of a direction that the ridge leaves; the others stay as they are
 ITERATIONS = 8
 DAMPINGS = (1e-5, 1e-3, 1e-1, 10.0)
@@ -51,34 +44,13 @@ class Prior:
         directions[used] = whitening @ turning[:, freedoms > LEAST_FREEDOM]
         return cls(np.where(np.isfinite(penalties), penalties, 0), noise, directions)
 
+    @property
+    def unknowns(self) -> int:
+        """A move along each direction, for each target."""
+        return self.directions.shape[1] * len(self.noise)
+
     def cost(self, weights: ndarray) -> float:
         return float((self.penalty @ weights**2 / self.noise).sum())
-
-
-def stretches(whole: Pairs, fitted: Pairs, prior: Prior) -> Scenarios | None:
-    """Cut a recording into as many overlapping histories as can be afforded. None means too few, or too short.
-
-    A history goes on through pairs that are not to be ``fitted``, with NaN for their states.
-    """
-    unknowns = prior.directions.shape[1] * len(prior.noise)
-    work = len(prior.noise) * unknowns * (unknowns + whole.dimension) + whole.dimension * len(prior.penalty) ** 2
-    affordable, shift = min(MOST_STEPS, int(MOST_WORK / work)), whole.shift
-    pieces = [
-        (source, start, min(start + STRETCH_STEPS * shift, first + count - 1 + shift))
-        for source, first, count, _ in whole.runs[whole.runs[:, 2] >= FEWEST_STEPS * shift][:MOST_STEPS].tolist()
-        for start in range(first, first + max(1, count - SPACING * shift), SPACING * max(shift, 1))[:MOST_STEPS]
-    ]
-    if not shift or not pieces or affordable * len(prior.noise) < unknowns:
-        return None
-    owners, first, last = np.random.default_rng(0).permutation(pieces).T
-    useful = np.any([fitted.holds(owners, row) for row in np.linspace(first, last - shift, 3).astype(int)], axis=0)
-    kept = useful & ((useful * (last - first) // shift).cumsum() <= max(affordable, STRETCH_STEPS))
-    scenarios = Places(whole, owners[kept], last[kept], first[kept], last[kept]).scenarios(STRETCH_STEPS + 1, 0)
-
-    rows = last[kept, None] - shift * np.arange(scenarios.states.shape[1])[::-1]
-    seen = fitted.holds(owners[kept, None], rows) | fitted.holds(owners[kept, None], rows - shift)
-    scenarios.states[~seen] = np.nan
-    return scenarios
 
 
 @dataclass(frozen=True)
@@ -141,7 +113,9 @@ class _Fit:
 def refined(model: Stepping, scenarios: Scenarios, prior: Prior, emphasis: Emphasis) -> Stepping:
     """Return the model whose predictions along the histories cost least."""
     current = _Fit.of(model, scenarios, prior, emphasis)
-    for _ in range(ITERATIONS if np.isfinite(current.cost) else 0):
+    if not np.isfinite(current.cost):
+        return current.whole.model
+    for _ in range(ITERATIONS):
         tried = (_Fit.of(moved, scenarios, prior, emphasis) for moved in _moves(current, prior, emphasis))
         last, current = current, next((fit for fit in tried if fit.cost < current.cost), current)
         if last.cost - current.cost < LEAST_GAIN * emphasis.weight:
@@ -169,7 +143,9 @@ def _moves(current: _Fit, prior: Prior, emphasis: Emphasis) -> Iterator[Stepping
             curvature += weight * (derivatives.T @ derivatives)
             descent += weight * (derivatives.T @ misses)
 
-    for damping in DAMPINGS if np.isfinite(curvature).all() else ():
+    if not np.isfinite(curvature).all():
+        return
+    for damping in DAMPINGS:
         move = np.linalg.lstsq(curvature + damping * np.diag(np.diag(curvature)), descent)[0]
         yield replace(model, weights=model.weights + prior.directions @ (move.reshape(-1, targets) * prior.noise**0.5))
 

@@ -142,16 +142,26 @@ def log_error(misses: ndarray) -> float:
 
 
 def _least_blend(misses: ndarray) -> ndarray:
-    """Minimise ‖misses @ w‖ for w ≥ 0 with a sum of 1. Least squares with one more row gives a multiple of that w."""
+    """Return the shares of k predictors with these (n, k) misses: the best blend, or the first as good alone."""
     errors = (misses**2).sum(axis=0) + ROUNDING * max(len(misses), 1)
-    triangle = np.linalg.qr(misses / np.sqrt(errors.min()), mode="r")
-    system = np.vstack([triangle, np.ones(len(errors))])
+    shares = _least_squares_shares(misses / np.sqrt(errors.min()))
+    blended = (misses @ shares)[:, None] ** 2
+    least = min(blended.sum() + ROUNDING * len(misses), errors.min())
+    allowance = np.minimum(CLEAR_GAIN * least + _error_of_sums(misses**2 - blended), MOST_CHANCE * least)
+    alone = np.flatnonzero(errors <= least + allowance)
+    return np.eye(len(errors))[alone[0]] if len(alone) else shares
+
+
+def _least_squares_shares(misses: ndarray) -> ndarray:
+    """Minimise ‖misses @ w‖ for w ≥ 0 with a sum of 1. Least squares with one more row gives a multiple of that w."""
+    system = np.vstack([np.linalg.qr(misses, mode="r"), np.ones(misses.shape[1])])
     shares = scipy.optimize.nnls(system, np.eye(len(system))[-1])[0]
     shares = np.where(shares >= LEAST_SHARE * shares.sum(), shares, 0)
-    shares /= shares.sum()
-    blended = (misses @ shares)[:, None] ** 2
-    batches = np.array_split(misses**2 - blended, min(BATCHES, len(misses)))
-    chance = np.std([batch.mean(axis=0) for batch in batches], axis=0) * len(misses) / np.sqrt(max(len(batches) - 1, 1))
-    least = min(blended.sum() + ROUNDING * len(misses), errors.min())
-    alone = np.flatnonzero(errors <= least + np.minimum(CLEAR_GAIN * least + chance, MOST_CHANCE * least))
-    return np.eye(len(errors))[alone[0]] if len(alone) else shares
+    return shares / shares.sum()
+
+
+def _error_of_sums(terms: ndarray) -> ndarray:
+    """Return the standard error of the sum of each column of (n, k) terms, from batches of them."""
+    batches = np.array_split(terms, min(BATCHES, len(terms)))
+    spread = np.std([batch.mean(axis=0) for batch in batches], axis=0)
+    return spread * len(terms) / np.sqrt(max(len(batches) - 1, 1))

@@ -27,8 +27,16 @@ def unforced_dataset(dataset: Dataset, dynamics: Stepping) -> Dataset:
     if repeats is not None:
         indices = _chosen(dataset.test, dynamics)
         repeats = dynamics.unforced(parts[2][0], repeats[indices], dataset.test.inputs(indices))
-    held_out = {"paths": test, "validation_paths": validation, "whole": whole, "repeats": repeats}
-    return replace(dataset, train=train, validation=validation, test=test, **held_out)  # type: ignore[arg-type]
+    return replace(
+        dataset,
+        train=train,
+        validation=validation,
+        test=test,
+        paths=test,
+        validation_paths=validation,
+        whole=whole,
+        repeats=repeats,
+    )
 
 
 def _history(dynamics: Stepping) -> int:

@@ -59,7 +59,8 @@ def _is_cut(rows: list[Row]) -> bool:
     if is_value(earlier[-1][-1]) and not is_value(last[-1]):
         return bool(re.fullmatch(r"[-+\d.,eE]+", last[-1]))
     digits = {_digits_after_mark(row[-1]) for row in earlier}
-    return len(earlier) == COMPARED_LINES - 1 and len(digits) == 1 and _digits_after_mark(last[-1]) < min(digits) > 3
+    fixed_width = len(earlier) == COMPARED_LINES - 1 and len(digits) == 1 and min(digits) > 3
+    return fixed_width and _digits_after_mark(last[-1]) < min(digits)
 
 
 def _digits_after_mark(cell: str) -> int:

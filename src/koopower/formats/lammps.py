@@ -53,10 +53,9 @@ def read(file: DataFile) -> list[Table]:
         raise InputError(
             f"{file.name} is a LAMMPS log without a table of thermo output. Use thermo_style one or custom."
         )
-    key, lengths = file.options.key, [len(run.rows) for run in runs]
-    if key is not None:
-        keys = key if isinstance(key, list) else [key]
+    if keys := file.options.keys:
         return [_table(file, runs[whole_number("system.key", number, most=len(runs)) - 1]) for number in keys]
+    lengths = [len(run.rows) for run in runs]
     longest = len(runs) - 1 - int(np.argmax(lengths[::-1]))
     table = _table(file, runs[longest])
     if len(runs) > 1:

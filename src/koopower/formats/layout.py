@@ -114,7 +114,9 @@ def _comma_or_decimal(name: str, lines: list[str], body: list[str], decimal: str
 def _decimal(name: str, rows: list[list[str]], numbers: list[int], separator: str) -> str | None:
     marks = decimal_marks(cell for row in rows for cell in row[:50])
     if marks or separator != ";":
-        return marks.pop() if len(marks) == 1 else "." if separator == "," and marks else None
+        if len(marks) == 1:
+            return marks.pop()
+        return "." if marks and separator == "," else None
     # Semicolons are the habit of places that write decimal commas, and that group thousands with points.
     for column in zip(*rows, strict=False):
         dotted = [i for i, cell in enumerate(column) if re.fullmatch(r"-?\d{1,3}\.\d{3}", cell)]

@@ -1,7 +1,6 @@
 """Molecular trajectories, DCD and XTC, as backbone torsions or as distances. MDTraj reads the coordinates."""
 
 import ctypes
-import math
 import os
 import struct
 import warnings
@@ -13,21 +12,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy import ndarray
 
 from koopower.errors import InputError, listed
 from koopower.formats.base import DataFile
+from koopower.formats.frame_times import dcd_header, set_dcd_step, set_xtc_clock
 from koopower.formats.geometry import Distances, Torsions, find_distances, find_torsions, import_mdtraj
-from koopower.formats.table import Clock, Table
+from koopower.formats.table import Table
 from koopower.limits import require_memory
 
 XTC_MAGIC = struct.pack(">i", 1995)
 TOPOLOGY_ENDINGS = (".pdb", ".pdb.gz", ".gro", ".psf", ".prmtop", ".parm7")  # plain text, none of which is evaluated
 CHUNK_VALUES = 2**22  # coordinates or features in memory at once
 
-AKMA_FEMTOSECONDS = 48.88821  # CHARMM's unit of time, in which a DCD header gives the integrator's step
-LONGEST_INTEGRATOR_STEP = 50.0  # fs; coarse-grained models take up to 40
 
 SMALLEST_BOX = 0.5  # nm; programs write 0 or 1 Å for a system without a box
 
@@ -63,9 +60,9 @@ def read(file: DataFile) -> list[Table]:
     table.periods = dict.fromkeys(table.names, features.period) if features.period else {}
     table.notes.append(f"The state is {features.description} (system.features).")
     if _is_dcd(file):
-        _set_dcd_step(table, file)
+        set_dcd_step(table, file)
     else:
-        _set_xtc_clock(table, file, np.concatenate(chunks_times), np.concatenate(chunks_steps))
+        set_xtc_clock(table, file, np.concatenate(chunks_times), np.concatenate(chunks_steps))
     return [table]
 
 
@@ -163,7 +160,7 @@ def _measured(file: DataFile, features: Torsions | Distances, all_atoms: int) ->
     size = max(1, CHUNK_VALUES // max(3 * all_atoms, width))
     with _opened(file) as reader:
         count = len(reader)
-        if _is_dcd(file) and count < (stated := _dcd_header(file)[0]):
+        if _is_dcd(file) and count < (stated := dcd_header(file)[0]):
             raise _cut_short(file, f"its header states {stated:,} frames, but it holds {count:,}")
         remedy = "Save fewer frames, or take the torsions."
         require_memory(4 * count * width, f"Reading {width:,} features of {count:,} frames", remedy)
@@ -184,56 +181,3 @@ def _cut_short(file: DataFile, cause: str) -> InputError:
     return InputError(
         f"{file.name} is cut short or damaged ({cause}). Copy it again, or save its whole frames, as with {tool}."
     )
-
-
-# Time
-
-
-def _dcd_header(file: DataFile) -> tuple[int, int, float]:
-    """Return the number of frames, the integrator's steps between two, and its step in fs. MDTraj ignores them."""
-    order = ">" if file.start[0] == 0 else "<"
-    numbers = struct.unpack_from(f"{order}20i", file.start, 8)
-    frames, interval, charmm_version = numbers[0], numbers[2], numbers[19]
-    (step,) = struct.unpack_from(order + ("f" if charmm_version else "d"), file.start, 44)  # X-PLOR's is a double
-    return frames, interval, step * AKMA_FEMTOSECONDS
-
-
-def _stated_dcd_step(file: DataFile) -> float | None:
-    """Return the ps between frames, if the header has what a simulation would: a round and small number of fs.
-
-    Converters write a placeholder such as 1, and LAMMPS uses other units. Neither comes out round.
-    """
-    _, interval, step = _dcd_header(file)
-    rounded = float(f"{step:.3g}")
-    believable = interval > 0 and 0 < step <= LONGEST_INTEGRATOR_STEP and math.isclose(step, rounded, rel_tol=1e-5)
-    return float(f"{interval * rounded / 1000:.12g}") if believable else None
-
-
-def _set_dcd_step(table: Table, file: DataFile) -> None:
-    stated, given = _stated_dcd_step(file), file.options.dt
-    if stated is None or file.options.ignores_time:
-        _leave_untimed(table, file)
-    elif given is None or math.isclose(given, stated):
-        table.dt, table.time_unit = stated, "ps"
-    else:  # a tool that drops frames may leave the header as it was
-        table.time_unit = "ps"
-        table.notes.append(f"dt={given:g} was taken in place of the {stated:g} ps that {file.name} states.")
-
-
-def _set_xtc_clock(table: Table, file: DataFile, times: ndarray, steps: ndarray) -> None:
-    """A converter that knows no times writes zeros, or counts the frames as if the integrator stepped by 1 ps."""
-    counts_frames = (np.diff(times) == 1).all() and (np.diff(steps) <= 1).all()
-    if counts_frames or np.ptp(times) == 0 or file.options.ignores_time:
-        _leave_untimed(table, file)
-    else:
-        table.clock = Clock("time", pd.Series(times.astype(float)), "ps")
-
-
-def _leave_untimed(table: Table, file: DataFile) -> None:
-    if file.options.dt is not None:
-        table.time_unit = "ps"
-    elif not file.options.ignores_time:
-        table.notes.append(
-            f"{file.name} states no believable time step, so time is counted in frames. "
-            "Set system.dt to the ps between two frames."
-        )

@@ -10,13 +10,14 @@ from koopower.errors import InputError, listed, suggestion
 from koopower.formats import hdf5
 from koopower.formats.arrays import array_table
 from koopower.formats.base import STREAM, DataFile
+from koopower.formats.dates import DAYS_PER_MONTH
 from koopower.formats.frames import as_table
 from koopower.formats.legend import Legend, Variable
 from koopower.formats.table import TIME_NAME, Clock, Table
 from koopower.limits import require_memory
 
 CLASSIC = (b"CDF\x01", b"CDF\x02")
-DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "month": 365.2425 / 12, "year": 365.2425}
+DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "month": DAYS_PER_MONTH, "year": 365.2425}
 DEFAULT_FILL = 9.9e36  # an unwritten float is 9.969e36 where no fill value is declared
 
 
@@ -68,8 +69,7 @@ def _chosen(file: DataFile, dataset: Any, time: str | None) -> list[Any]:
         if variable.dtype.kind in "biufc" and variable.size > 1 and (time is None or time in variable.dims)
         if name not in bounds and not _is_dated(variable) and not TIME_NAME.fullmatch(name.lower())
     }
-    key = file.options.key
-    names = [str(name) for name in (key if isinstance(key, list) else [key]) if name is not None]
+    names = [str(name) for name in file.options.keys]
     if not names and (len(usable) == 1 or all(one.squeeze().ndim == 1 for one in usable.values())):
         names = list(usable)
     if names and set(names) <= set(usable):

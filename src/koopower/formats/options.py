@@ -57,12 +57,20 @@ class Options:
         return cls(**{field.name: values[field.name] for field in fields(cls)})
 
     @property
+    def keys(self) -> list[Any]:
+        """The variables or runs that ``key`` names."""
+        named = self.key if isinstance(self.key, list) else [self.key]
+        return [one for one in named if one is not None]
+
+    @property
     def ignores_time(self) -> bool:
         return isinstance(self.time_column, str) and self.time_column.lower() == "none"
 
 
 def _as_list(value: Any) -> list[Any] | None:
-    return None if value is None else [value] if isinstance(value, str | int | float) else list(value)
+    if value is None:
+        return None
+    return [value] if isinstance(value, str | int | float) else list(value)
 
 
 def _mark(name: str, value: Any, marks: dict[str, str]) -> str:

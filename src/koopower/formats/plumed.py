@@ -11,11 +11,10 @@ from koopower.errors import InputError, listed
 from koopower.formats.base import DataFile
 from koopower.formats.delimited import read_delimited
 from koopower.formats.table import Table
-from koopower.formats.text import Text
+from koopower.formats.text import NUMERIC_LINE, Text
 
 _FIELDS = re.compile(rb"(?m)^#!\s*FIELDS\s+(.*)")
 _ANGLE = re.compile(rb"(?m)^#!\s*SET\s+max_(\S+)\s+\+?2?\*?pi\s*$")
-_DATA = re.compile(rb"(?m)^[ \t]*[-+\d.]")
 _BIAS = re.compile(r"(.*(metad|opes|abmd|ves|mtd|bias).*)\.(bias|rbias|rct|work|zed|neff|nker)|bias")
 
 
@@ -26,9 +25,9 @@ def recognizes(file: DataFile) -> bool:
 def read(file: DataFile) -> list[Table]:
     text = file.text
     starts = [found.start() for found in _FIELDS.finditer(text.content)]
-    parts = [(start, end) for start, end in zip(starts, [*starts[1:], None], strict=True)]
-    runs = [_run(file, text, start, end) for start, end in parts if _DATA.search(text.content[start:end])]
-    table = _joined(runs) if len(runs) > 1 else runs[0] if runs else read_delimited(text, file.options)
+    parts = zip(starts, [*starts[1:], None], strict=True)
+    runs = [_run(file, text, start, end) for start, end in parts if NUMERIC_LINE.search(text.content[start:end])]
+    table = _joined(runs) if runs else read_delimited(text, file.options)
     table.periods = {name.decode(): 2 * math.pi for name in _ANGLE.findall(text.content)}
     table.labels = [j for j, name in enumerate(table.names) if _BIAS.fullmatch(name)]
     if table.labels:
@@ -55,6 +54,8 @@ def _run(file: DataFile, text: Text, start: int, end: int | None) -> Table:
 
 def _joined(runs: list[Table]) -> Table:
     """Keep the columns that every run has. Their time tells whether a run continues the one before."""
+    if len(runs) == 1:
+        return runs[0]
     names = [name for name in runs[0].names if all(name in run.names for run in runs)]
     others = dict.fromkeys(name for run in runs for name in run.names if name not in names)
     notes = list(dict.fromkeys(note for run in runs for note in run.notes))

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from koopower.errors import InputError
-from koopower.files import natural
 from koopower.formats import (
     bracketed,
     delimited,
@@ -29,6 +28,7 @@ from koopower.formats import (
 from koopower.formats.base import DataFile, Format
 from koopower.formats.options import Options
 from koopower.formats.table import Table
+from koopower.sorting import natural
 
 # The first that recognises a file reads it. A new format is one more name here.
 BINARY_FORMATS: list[Format] = [molecular, npy, npz, matlab, netcdf, hdf5, parquet, excel, wav, foreign]

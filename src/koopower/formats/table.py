@@ -78,16 +78,7 @@ class Table:
                 f"{most:,}. Rows must be times: set time_axis, or reduce the columns first, as by POD."
             )
         self.named = any(self.names)
-        if not self.named:
-            self.names = [f"x{position}" for position in range(columns)]
-            return
-        given, self.names, seen = self.names + [""] * (columns - len(self.names)), [], set()
-        for position, name in enumerate(given[:columns]):
-            unique = " ".join("".join(c if c.isprintable() else " " for c in name).split()) or f"x{position}"
-            while unique in seen:
-                unique += f".{position}"
-            seen.add(unique)
-            self.names.append(unique)
+        self.names = _distinct(self.names, columns) if self.named else [f"x{position}" for position in range(columns)]
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -144,6 +135,18 @@ class Table:
                 f"Set {setting} to a position, or to one of: {listed(self.names)}."
             )
         return matches[0]
+
+
+def _distinct(given: list[str], columns: int) -> list[str]:
+    """Return a printable name for each column. A repeated one gains its position."""
+    names: dict[str, None] = {}
+    for position, name in enumerate((given + [""] * columns)[:columns]):
+        printable = "".join(letter if letter.isprintable() else " " for letter in name)
+        unique = " ".join(printable.split()) or f"x{position}"
+        while unique in names:
+            unique += f".{position}"
+        names[unique] = None
+    return list(names)
 
 
 def bare_name(name: str) -> str:

@@ -72,8 +72,7 @@ def _last_name(name: str) -> str:
 
 
 def _given_names(file: DataFile, usable: Variables) -> list[str]:
-    key = file.options.key
-    names = [str(name).lstrip("/") for name in (key if isinstance(key, list) else [key]) if name is not None]
+    names = [str(name).lstrip("/") for name in file.options.keys]
     for name in names:
         if name not in usable:
             raise _choice_needed(file, usable, f"has no array {name!r}.{suggestion(name, usable)}")

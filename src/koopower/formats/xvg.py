@@ -10,10 +10,10 @@ from koopower.errors import InputError
 from koopower.formats.base import DataFile
 from koopower.formats.delimited import read_delimited
 from koopower.formats.table import Table
+from koopower.formats.text import NUMERIC_LINE
 
 _COMMAND = re.compile(r"(?m)^@\s*([xy]axis|s\d+|title|TYPE|with)\b")
 _SET_END = re.compile(rb"(?m)^&.*\n?")
-_DATA = re.compile(rb"(?m)^[ \t]*[-+\d.]")
 _RAMA_ROW = re.compile(r"\s*(-?[\d.]+(e-\d+)?\s+){2}[A-Z]\w{2,3}-\d+\s*")
 DEGREES = 360.0
 
@@ -31,7 +31,7 @@ def read(file: DataFile) -> list[Table]:
     text = file.text
     labels = dict(re.findall(r'(?m)^@\s*([xy])axis\s+label\s+"(.*)"', text.preamble))
     legends = re.findall(r'(?m)^@\s*s\d+\s+legend\s+"(.*)"', text.preamble)
-    parts = [part for part in _SET_END.split(text.content) if _DATA.search(part)]
+    parts = [part for part in _SET_END.split(text.content) if NUMERIC_LINE.search(part)]
     sets = [read_delimited(one, file.options) for one in (map(text.changed, parts) if len(parts) > 1 else [text])]
     if (labels.get("x", "").lower() == "phi" or _is_bare_rama(file)) and len(sets[0].names) == 3:
         return [_ramachandran(sets[0])]

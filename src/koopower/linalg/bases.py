@@ -53,3 +53,8 @@ def leading_directions(values: ndarray, count: int) -> ndarray:
         sketch = np.linalg.qr(values.T @ (values @ sketch))[0]
     projected = values @ sketch
     return sketch @ np.linalg.eigh(projected.T @ projected)[1][:, ::-1][:, :count]
+
+
+def with_constant(columns: ndarray) -> ndarray:
+    """Return (n, 1 + k): a column of ones, and then the (n, k) ``columns``."""
+    return np.column_stack([np.ones(len(columns)), columns])

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 from numpy.polynomial import legendre
 
-from koopower.data.dataset import Schema, Trend
+from koopower.data.schema import Schema, Trend
 from koopower.errors import InputError
 from koopower.model.modes import Mode, oscillations
 

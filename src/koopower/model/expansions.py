@@ -8,9 +8,9 @@ from numpy import ndarray
 
 from koopower.data.pairs import CHUNK_VALUES
 from koopower.errors import InputError
+from koopower.linalg.bases import with_constant
 from koopower.model.forecast import to_linear
 from koopower.model.parts import ModelParts
-from koopower.model.sets import with_constant
 
 Observable = Callable[[ndarray], Any]
 EXPANSION_TOLERANCE = 1e-7  # of the largest singular value of the features; smaller ones only amplify the misfit

@@ -10,7 +10,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor, nn
 
-from koopower.data.dataset import Schema
+from koopower.data.schema import Schema
 from koopower.errors import InputError, KoopowerWarning
 from koopower.files import write_atomically
 from koopower.model.modes import partners

@@ -9,7 +9,7 @@ from numpy import ndarray
 from scipy.special import ndtri
 
 from koopower.data.angles import unrolled
-from koopower.data.dataset import Schema
+from koopower.data.schema import Schema
 from koopower.model.predictors import Modal, Observable, Persistence, Predictor, Scenarios
 from koopower.model.stepping import Stepping
 from koopower.networks.eigenfunctions import Eigenfunctions

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from koopower.data.dataset import Inputs, Schema
 from koopower.data.given import latest_rows
-from koopower.errors import InputError, counted, listed
-from koopower.formats.arrays import as_array
-from koopower.formats.frames import as_table
+from koopower.data.schema import Schema
+from koopower.errors import InputError, counted
 from koopower.model.drift import Drift
+from koopower.model.inputs import as_inputs
 from koopower.model.parts import ModelParts
 from koopower.model.predictors import HISTORY, Scenarios
 from koopower.model.states import as_rows, drift_in, is_labelled, require_numbers, windows
@@ -70,46 +69,14 @@ def history_rows(given: Any, schema: Schema) -> tuple[ndarray, int]:
     return rows, len(rows)
 
 
-def as_inputs(given: Any, inputs: Inputs, name: str = "inputs", spared: int = 0) -> ndarray:
-    """Return (T, p) numbers, finite but for the first ``spared`` rows. Labels are matched, where there are any."""
-    if given is None:
-        raise InputError(f"The model was trained with inputs ({listed(inputs.names)}). Give them, as in {name}=U.")
-    values = _input_values(given, inputs, name)
-    count = len(inputs.names)
-    if values.ndim < 2 and (count == 1 or values.size in (0, count)):
-        values = values.reshape(-1, count)
-    if values.shape[1:] != (count,):
-        raise InputError(
-            f"{name} has shape {values.shape}, but the model has {counted(count, 'input')} ({listed(inputs.names)}). "
-            f"Give an array of shape (rows, {count})."
-        )
-    for row, column in np.argwhere(~np.isfinite(values) & (np.arange(len(values)) >= spared)[:, None])[:1]:
-        raise InputError(
-            f"Row {row + 1} of {name} has {values[row, column]} for {inputs.names[column]!r}. Give a number there."
-        )
-    return values
-
-
-def _input_values(given: Any, inputs: Inputs, name: str) -> ndarray:
-    if isinstance(given, pd.Series) and given.index.inferred_type == "string" and set(inputs.names) <= set(given.index):
-        given = given.to_frame().T.reset_index(drop=True)
-    if isinstance(given, pd.DataFrame) and len(given) and (table := as_table(given, name)).named:
-        known = {column.casefold() for column in table.names}
-        if inputs.named or any(column.casefold() in known for column in inputs.names):
-            return np.column_stack([table.numbers(table.find(one, "its columns")) for one in inputs.names])
-    try:
-        return as_array(given, name).astype(float, casting="same_kind")
-    except (TypeError, ValueError):
-        raise InputError(f"{name} is not all real numbers. Give a numeric array.") from None
-
-
 def planned_inputs(given: Any, history: History, n_steps: int, schema: Schema) -> ndarray | None:
     """Return the inputs of a forecast, checked, or None for a model without any."""
     if schema.inputs is None:
         if given is not None:
             raise InputError("The model was trained without inputs. Leave them out, or train it with them.")
         return None
-    values, ahead = as_inputs(given, schema.inputs, spared=history.rows - schema.span), n_steps * schema.rows_per_step
+    values = as_inputs(given, schema.inputs, spared=history.rows - schema.span)
+    ahead = n_steps * schema.rows_per_step
     if len(values) != history.rows - 1 + ahead:
         raise InputError(
             f"inputs has {counted(len(values), 'row')}, but needs {history.rows - 1 + ahead}: {history.rows - 1} "
@@ -127,7 +94,8 @@ def as_scenarios(histories: list[History], inputs: list[ndarray | None], steps: 
     offsets = np.arange(1 - length, steps) * schema.rows_per_step - schema.span
     acting = [_acting(one, history.rows + offsets, schema) for one, history in zip(inputs, histories, strict=True)]
     gaps = ~np.isfinite(np.array(acting)[:, :length]).all(axis=(2, 3))
-    states[np.logical_or.accumulate(gaps[:, ::-1], axis=1)[:, ::-1]] = np.nan  # nothing carries over an unknown input
+    up_to_last_gap = np.logical_or.accumulate(gaps[:, ::-1], axis=1)[:, ::-1]
+    states[up_to_last_gap] = np.nan  # nothing carries over an unknown input
     return Scenarios(states, np.array(acting))
 
 

@@ -10,12 +10,13 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from koopower.data.dataset import Schema
+from koopower.data.schema import Schema
 from koopower.errors import InputError, KoopowerWarning, whole_number
 from koopower.model.expansions import Observable, modes_of, observed, state_modes
 from koopower.model.export import require_exportable, write_torchscript
 from koopower.model.file import write_parts
-from koopower.model.histories import History, as_inputs, planned_inputs
+from koopower.model.histories import History, planned_inputs
+from koopower.model.inputs import as_inputs
 from koopower.model.kinetics import Kinetics
 from koopower.model.modes import Mode, Verdict, oscillations
 from koopower.model.netcdf import write_forecast, write_modes

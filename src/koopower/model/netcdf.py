@@ -13,7 +13,7 @@ import pandas as pd
 from numpy import ndarray
 from scipy.io import netcdf_file
 
-from koopower.data.dataset import Grid, Schema
+from koopower.data.schema import Grid, Schema
 from koopower.errors import InputError
 from koopower.files import write_atomically
 from koopower.formats.legend import Legend, Variable

@@ -4,15 +4,14 @@ import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from numpy import ndarray
 
-from koopower.data.dataset import Schema
+from koopower.data.schema import Schema
 from koopower.errors import KoopowerWarning
 from koopower.model.forecast import Forecaster
 from koopower.model.modes import Mode
 from koopower.model.sets import Sets
-from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.networks.eigenfunctions import Eigenfunctions, encoded
 
 MARGIN = 0.5  # of a coordinate's training range; a network says little about states further out
 LEAST_DECAY = 1e-6  # in a step; single precision cannot tell less from none
@@ -90,17 +89,6 @@ class ModelParts:
             outside = (chunk < low - margin) | (chunk > high + margin)
             count += int(outside.any(axis=1).sum())
         return count
-
-
-def encoded(functions: Eigenfunctions, states: ndarray) -> ndarray:
-    """Return (n, ·) states as the network sees them: standardised, and with angles as cosine and sine."""
-    return functions.encoder(torch.from_numpy(states)).numpy()
-
-
-def newest_rows(functions: Eigenfunctions, states: ndarray, count: int = 1) -> ndarray:
-    """Return the last ``count`` rows of each state, encoded and side by side."""
-    width = functions.encoder.outputs // functions.encoder.delays
-    return encoded(functions, states)[:, -count * width :].copy()
 
 
 def _decays(mode: Mode) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.angles import wrapped
-from koopower.data.dataset import Schema
+from koopower.data.schema import Schema
 from koopower.errors import InputError
 from koopower.limits import require_memory
 from koopower.model.histories import History, as_scenarios

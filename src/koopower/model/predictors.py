@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.angles import rolled, unrolled
-from koopower.data.dataset import Schema
+from koopower.data.schema import Schema
 from koopower.networks.eigenfunctions import Eigenfunctions
 
 HISTORY = 64  # states, from which a start is estimated at the most

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from koopower.data.dataset import Schema
+from koopower.data.schema import Schema
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.trunk import MAX_LINEAR
 

@@ -6,6 +6,7 @@ from enum import StrEnum
 import numpy as np
 from numpy import ndarray
 
+from koopower.linalg.bases import with_constant
 from koopower.model.kinetics import Kinetics
 
 CORE = 0.75  # the membership from which a state is within a set, and no longer on its way
@@ -67,8 +68,3 @@ def coordinates(values: ndarray, parts: list[tuple[int, int]]) -> ndarray:
 def barycentric(points: ndarray, corners: ndarray) -> ndarray:
     """Return the (n, k) weights w with Σ wᵢ = 1 and Σ wᵢ cornerᵢ = point, for (k, k − 1) corners."""
     return with_constant(points) @ np.linalg.inv(with_constant(corners))
-
-
-def with_constant(columns: ndarray) -> ndarray:
-    """Return (n, 1 + k): a column of ones, and then the (n, k) ``columns``."""
-    return np.column_stack([np.ones(len(columns)), columns])

@@ -10,9 +10,9 @@ from numpy import ndarray
 from numpy.lib.stride_tricks import sliding_window_view
 
 from koopower.data.angles import rolled, unrolled
-from koopower.data.dataset import Grid, Schema
 from koopower.data.marks import marked
 from koopower.data.pairs import CHUNK_VALUES
+from koopower.data.schema import Grid, Schema
 from koopower.errors import InputError, listed
 from koopower.formats.arrays import as_array, real_parts
 from koopower.formats.frames import as_table
@@ -97,15 +97,16 @@ def _given_rows(data: Any, schema: Schema, marks: tuple[str, ...]) -> ndarray:
 
 
 def require_numbers(rows: ndarray, schema: Schema, allow_nan: bool) -> None:
-    for place in np.argwhere(np.isinf(rows) if allow_nan else ~np.isfinite(rows))[:1]:
-        if schema.basis:
-            raise InputError(
-                "A state has NaN or inf at a point that training had values for. Fill it, or drop the row."
-            )
-        raise InputError(
-            f"Row {place[0] + 1}, column {schema.columns[place[-1]]!r} is {rows[tuple(place)]}. "
-            "A state cannot have NaN or inf: drop or fill such rows."
-        )
+    faulty = np.isinf(rows) if allow_nan else ~np.isfinite(rows)
+    if not faulty.any():
+        return
+    if schema.basis:
+        raise InputError("A state has NaN or inf at a point that training had values for. Fill it, or drop the row.")
+    place = np.argwhere(faulty)[0]
+    raise InputError(
+        f"Row {place[0] + 1}, column {schema.columns[place[-1]]!r} is {rows[tuple(place)]}. "
+        "A state cannot have NaN or inf: drop or fill such rows."
+    )
 
 
 def windows(rows: ndarray, schema: Schema) -> ndarray:
@@ -114,7 +115,7 @@ def windows(rows: ndarray, schema: Schema) -> ndarray:
     if span == 1:
         return rows
     if len(rows) < span:
-        length = f"{schema.delays} delays" + f" of {stride} rows" * (stride > 1)
+        length = f"{schema.delays} delays" + (f" of {stride} rows" if stride > 1 else "")
         raise InputError(f"A state is {length} long, but only {len(rows)} rows were given. Give at least {span}.")
     if stride == 1:
         return sliding_window_view(np.ascontiguousarray(rows).ravel(), span * columns)[::columns]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.angles import unrolled, wrapped
-from koopower.data.dataset import Schema
+from koopower.data.schema import Schema
 from koopower.model.predictors import Observable, Scenarios
 from koopower.model.regressors import LINEAR, Group, Regressors
 from koopower.networks.eigenfunctions import Eigenfunctions

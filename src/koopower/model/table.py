@@ -6,9 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from koopower.model.modes import Interval, Mode, may_persist, partners
-from koopower.units import SECONDS, Unit, duration, hertz_for, time_unit_for
+from koopower.units import ABSENT, SECONDS, Unit, damping_ratio, duration, hertz_for, number, singular, time_unit_for
 
-ABSENT = "-"
 FEWEST_DIGITS, MOST_DIGITS = 3, 6
 
 
@@ -137,7 +136,8 @@ class ModeTable:
         if time_unit in SECONDS:
             return cls(shown, headings, rows, f"Eigenvalues are per step of {duration(step, time_unit, MOST_DIGITS)}.")
         bare = [[replace(cell, unit="") for cell in row] for row in rows]  # all have the data's own unit
-        return cls(shown, headings, bare, f"Times are in {time_unit}, and eigenvalues are per step of {step:.6g}.")
+        per = singular(time_unit) if step == 1 else f"{step:.6g} {time_unit}"
+        return cls(shown, headings, bare, f"Times are in {time_unit}, and eigenvalues are per {per}.")
 
     def as_html(self) -> str:
         head = "".join(f"<th>{name}</th>" for name in self.headings)
@@ -161,13 +161,3 @@ def _digits(value: float, interval: Interval) -> int:
         return FEWEST_DIGITS
     sharpness = abs(value) / (high - low) if high > low else math.inf
     return int(min(max(math.log10(sharpness or 1) + 2.5, FEWEST_DIGITS), MOST_DIGITS))
-
-
-def damping_ratio(period: float, timescale: float) -> float:
-    """Return ζ = σ / √(σ² + ω²), for the rate of decay σ = 1 / timescale and ω = 2π / period."""
-    return 1 / math.hypot(1, 2 * math.pi * timescale / period)
-
-
-def number(value: float | None, digits: int = 5) -> str:
-    """Return so many significant digits, with an exponent only for values below 10⁻⁴ or from 10⁶."""
-    return ABSENT if value is None or math.isnan(value) else f"{float(f'{value:.{digits}g}'):g}"

@@ -18,7 +18,7 @@ from torch import Tensor, nn
 from koopower.networks.features import Architecture, Features
 from koopower.networks.flow import SUBSTEPS, Flow
 
-CHUNK_STATES = 2048  # whose terms stay in a core's own cache
+CHUNK_STATES = 2048  # half as many as in NumPy stay in the cache, since torch does not work in place
 STATES_PER_THREAD = 2000  # with fewer, threads mostly wait for each other in Python
 
 

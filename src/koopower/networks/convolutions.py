@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from koopower.data.dataset import Schema
+from koopower.data.schema import Schema
 from koopower.errors import InputError
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Architecture, Factory
@@ -98,9 +98,8 @@ class ConvolutionalTrunk(Trunk):
 
     def _pictures(self, inputs: Tensor) -> Tensor:
         delays, channels, *sides = self.architecture.picture
-        return (inputs.reshape(-1, len(self.layout)) @ self.layout.to(inputs.dtype)).reshape(
-            -1, delays * channels, *sides
-        )
+        pixels = inputs.reshape(-1, len(self.layout)) @ self.layout.to(inputs.dtype)
+        return pixels.reshape(-1, delays * channels, *sides)
 
 
 def _filters(channels: int, sides: list[int]) -> tuple[nn.Sequential, int]:

@@ -70,3 +70,14 @@ class Eigenfunctions(nn.Module):
     def linear_values(self, states: ndarray) -> ndarray:
         """Return the last of those, which are linear in the encoded state, without computing the others."""
         return self.network.linear(self.encoder(torch.from_numpy(states))).numpy()
+
+
+def encoded(functions: Eigenfunctions, states: ndarray) -> ndarray:
+    """Return (n, ·) states as the network sees them: standardised, and with angles as cosine and sine."""
+    return functions.encoder(torch.from_numpy(states)).numpy()
+
+
+def newest_rows(functions: Eigenfunctions, states: ndarray, count: int = 1) -> ndarray:
+    """Return the last ``count`` rows of each state, encoded and side by side."""
+    width = functions.encoder.outputs // functions.encoder.delays
+    return encoded(functions, states)[:, -count * width :].copy()

@@ -9,8 +9,8 @@ from numpy import ndarray
 from torch import Tensor, nn
 
 from koopower.data.basis import Basis
-from koopower.data.dataset import Schema
 from koopower.data.pairs import Pairs
+from koopower.data.schema import Schema
 
 
 class Encoder(nn.Module):

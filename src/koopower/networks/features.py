@@ -9,7 +9,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor, nn
 
-from koopower.data.dataset import Schema
+from koopower.data.schema import Schema
 from koopower.networks.encoder import Encoder
 from koopower.networks.flow import Flow
 from koopower.networks.workspace import Workspace

@@ -14,6 +14,8 @@ from koopower.networks.features import Architecture, Factory, Features
 from koopower.networks.perceptron import Perceptron
 from koopower.networks.workspace import Workspace
 
+LINEAR_SHARE = 0.01  # of the ridge, on the features that are the state itself
+
 MAX_LINEAR = 128  # which keeps the cost linear in the dimension of the state
 WIDE_FAN_IN = 128
 STEADY_FAN_IN = 32

@@ -1,19 +1,18 @@
-"""A result in plain words."""
+"""What a run found, and what to doubt, in plain words."""
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
-from koopower.analysis.records import BASELINES, Basins, Estimation, Retention, Stability
-from koopower.errors import listed
-from koopower.model.modes import Mode, Verdict, grows, may_persist
+from koopower.analysis.records import BASELINES, Basins
+from koopower.errors import listed, plural
+from koopower.model.modes import Verdict, grows, may_persist
 from koopower.model.sets import SetKind
-from koopower.model.table import ShownMode, number, shown_modes
+from koopower.model.table import ShownMode, shown_modes
 from koopower.report.result import Result
-from koopower.report.tables import percent
-from koopower.units import duration, time_unit_for
+from koopower.report.wording import kept_labels, why_nothing
+from koopower.units import duration, number, percent, time_unit_for
 
 MOST_OSCILLATIONS = 4  # the table has the rest
 AT_EQUILIBRIUM = 0.1  # of a share; populations that are nearer need no words
@@ -25,24 +24,11 @@ def findings(result: Result) -> list[str]:
     """Return what was found out about the system: its sets, oscillations and decay, and how well it is forecast."""
     held = listed(f"{name} = {number(value)}" for name, value in result.reference_input.items())
     found = [f"The modes are those of the system with its inputs held at {held}."] if held else []
-    found += ["A trend was taken out first, and the modes are those of the rest."] * result.detrended
-    if why := _why_nothing(result.modes):
+    if result.detrended:
+        found.append("A trend was taken out first, and the modes are those of the rest.")
+    if why := why_nothing(result.modes):
         return [*found, why, *(_forecasts(result) if held else [])]
     return found + (_dynamics(result) or [NO_PATTERN]) + _forecasts(result)
-
-
-def background(result: Result) -> list[str]:
-    """Return how it was found: the verdicts, the noise, the origin of the modes, and the simulator's part."""
-    if _why_nothing(result.modes):
-        return _simulation(result)
-    answers = result.answers
-    found = [_verdicts(result.modes[1:]), *([answers.gap] if answers.gap else [])]
-    if answers.basins and answers.basins.held_out:
-        held_out = answers.basins.held_out
-        found += ([] if answers.basins.kind == SetKind.BASINS else _retention(held_out)) + _band(held_out)
-    if answers.estimation:
-        found += _noise(answers.estimation) + (_origins(answers.estimation) if result.iterations else [])
-    return found + _stability(answers.stability) + _simulation(result)
 
 
 def doubts(result: Result) -> list[str]:
@@ -52,32 +38,6 @@ def doubts(result: Result) -> list[str]:
         for shown in shown_modes(result.modes, result.time_unit)[1:]
         if shown.mode.verdict != Verdict.RESOLVED
     ]
-
-
-def _simulation(result: Result) -> list[str]:
-    """Say what the simulator was asked, and whether a learned flow stood in for it."""
-    found = []
-    if result.steps_ahead:
-        found.append(
-            f"A learned flow fits the pairs, and the eigenfunctions look {result.steps_ahead} steps ahead along it."
-        )
-    if result.simulator_calls:
-        rounds = f" in {len(result.rounds)} rounds" * (len(result.rounds) > 1)
-        found.append(
-            f"The simulator was called on {result.simulator_calls:,} states: {result.pairs:,} for training{rounds}, "
-            "and the rest for checks."
-        )
-    return found
-
-
-def _why_nothing(modes: list[Mode]) -> str | None:
-    if all(math.isnan(mode.residual) for mode in modes):
-        return "The modes could not be checked on held-out data, so nothing is concluded from them."
-    if len(modes) == 1:
-        return "There is no mode beyond the constant, so nothing is concluded about the dynamics."
-    if not any(mode.trusted for mode in modes[1:]):
-        return "No mode beyond the constant holds up on held-out data, so nothing can be concluded about the dynamics."
-    return None
 
 
 def _dynamics(result: Result) -> list[str]:
@@ -96,12 +56,6 @@ def _dynamics(result: Result) -> list[str]:
     ]
 
 
-def _verdicts(modes: list[Mode]) -> str:
-    counts = Counter(mode.verdict for mode in modes)
-    words = [f"{counts[verdict]} {verdict}" for verdict in Verdict if counts[verdict]]
-    return f"Modes beyond the constant: {listed(words)}."
-
-
 def _sets(sets: Basins | None, unit: str) -> list[str]:
     if sets is None:
         return []
@@ -113,10 +67,10 @@ def _sets(sets: Basins | None, unit: str) -> list[str]:
     bounds = {i: bound for i, bound in enumerate(sets.least_residence_times) if bound}
     if bounds:
         found.append(
-            f"No exit was seen from set{'s' * (len(bounds) > 1)} {listed(bounds)}, so the data say only that the mean "
+            f"No exit was seen from {plural('set', len(bounds))} {listed(bounds)}, so the data say only that the mean "
             f"stay is over {_times([*bounds.values()], unit)}."
         )
-    return found + (_retention(sets.held_out) if sets.held_out and sets.kind == SetKind.BASINS else [])
+    return found + (kept_labels(sets.held_out) if sets.held_out and sets.kind == SetKind.BASINS else [])
 
 
 def _times(times: Sequence[float | None], data_unit: str) -> str:
@@ -125,31 +79,12 @@ def _times(times: Sequence[float | None], data_unit: str) -> str:
     return f"{_joined([number(time * unit.factor, 3) if time else 'unknown' for time in times])} {unit.name}"
 
 
-def _joined(words: list[str]) -> str:
-    return f"{listed(words[:-1])} and {words[-1]}" if len(words) > 1 else words[0]
+def _joined(words: list[str], last: str = "and") -> str:
+    return f"{listed(words[:-1])} {last} {words[-1]}" if len(words) > 1 else words[0]
 
 
 def _shares(shares: list[float]) -> str:
     return _joined([*map(percent, shares)])
-
-
-def _retention(held_out: Retention) -> list[str]:
-    kept = f"Of the held-out states, {held_out.kept_one_step:.2%} keep their label for one step"
-    if held_out.kept_along_paths is not None:
-        kept += f", and {held_out.kept_along_paths:.1%} along paths of {held_out.path_steps:,} steps"
-    return [f"{kept}."]
-
-
-def _band(held_out: Retention) -> list[str]:
-    if not held_out.uncertain_share:
-        return ["No held-out state lies in the uncertain band between the sets."]
-    band = (
-        f"The uncertain band, where no membership reaches {held_out.sure_membership:.2f}, "
-        f"holds {percent(held_out.uncertain_share)} of the held-out states."
-    )
-    if held_out.kept_when_sure is not None:
-        band += f" Outside it, {held_out.kept_when_sure:.1%} keep their label."
-    return [band]
 
 
 def _suggested_oscillation(shown: ShownMode) -> str:
@@ -188,54 +123,17 @@ def _slowest_decay(modes: list[ShownMode]) -> list[str]:
     return [f"The slowest resolved decay has a timescale of {slowest.timescale}."]
 
 
-def _noise(estimation: Estimation) -> list[str]:
-    found = []
-    if estimation.sensor_noise is not None:
-        found.append(
-            f"Sensor noise of about {percent(estimation.sensor_noise)} of the data's spread was found. "
-            "The eigenvalues are corrected for it."
-        )
-    if estimation.driving_noise is not None:
-        found.append(
-            f"Noise drives the dynamics: each step kicks mode {estimation.driven[0]} by about "
-            f"{percent(estimation.driving_noise)} of its spread."
-        )
-    if estimation.whole_record:
-        found.append(f"No noise drives {_modes(estimation.whole_record)}: one exponential fits each whole trajectory.")
-    if estimation.looks_reversible:
-        found.append(
-            "The data look the same backwards in time. If the system obeys detailed balance, as a molecule does, "
-            "reversible=true gives real and steadier eigenvalues."
-        )
-    return found
-
-
-def _origins(estimation: Estimation) -> list[str]:
-    if not estimation.network:
-        return ["The modes are those of a linear model, as the network did no better on held-out data."]
-    linear = f", and a linear model gave {_modes(estimation.linear)}" if estimation.linear else ""
-    return [f"The network gave {_modes(estimation.network)}{linear}."]
-
-
-def _modes(numbers: list[int]) -> str:
-    return f"mode{'s' * (len(numbers) > 1)} {listed(numbers)}"
-
-
-def _stability(stability: Stability | None) -> list[str]:
-    if stability is None:
-        return []
-    return [
-        f"A Lyapunov-like function of the decaying modes decreases on {stability.decreasing_share:.2%} of "
-        f"{stability.states:,} held-out states. A high share is evidence of stability, not a certificate."
-    ]
-
-
 def _forecasts(result: Result) -> list[str]:
     scores = result.answers.forecast
     if not scores.steps:
         return []
     last = scores.steps[-1]
     start = f"On average over 1 to {last} steps ahead, forecasts" if last > 1 else "One step ahead, forecasts"
-    if scores.not_better_than:
-        return [f"{start} do not beat: {listed(map(result.method_name, scores.not_better_than))}."]
-    return [f"{start} beat persistence, the mean and {result.method_name(BASELINES[-1])}."]
+    unbeaten = [_baseline(key, result) for key in scores.not_better_than]
+    if unbeaten:
+        return [f"{start} are no better than {_joined(unbeaten, 'or')}."]
+    return [f"{start} beat {_joined([_baseline(key, result) for key in BASELINES])}."]
+
+
+def _baseline(key: str, result: Result) -> str:
+    return "the mean" if key == "mean" else result.method_name(key)

@@ -4,7 +4,6 @@ from functools import cache, partial
 
 from koopower.analysis.assess import Assessment
 from koopower.data.dataset import Dataset
-from koopower.data.pairs import Pairs
 from koopower.model.parts import ModelParts
 from koopower.report.figures import Maker
 from koopower.report.pictures import basins, fields, landscape, portraits, runs
@@ -18,7 +17,7 @@ def makers_of_model(parts: ModelParts) -> dict[str, Maker]:
     of_field = {"spatial_modes": fields.spatial_modes, "amplitudes": fields.amplitudes, "shares": fields.shares}
     return {name: partial(make, parts) for name, make in of_field.items() if fields.is_field(parts.schema)} | {
         "basins": partial(basins.basins, parts, scene),
-        "free_energy": partial(landscape.free_energy, parts, Pairs.of(parts.samples, parts.samples)),
+        "free_energy": partial(landscape.free_energy, parts, parts.samples),
         "eigenfunctions": partial(portraits.eigenfunctions, _portraits(parts), scene),
     }
 
@@ -27,10 +26,11 @@ def makers_of_run(assessment: Assessment, dataset: Dataset, system: System | Non
     parts, unforced, shown = assessment.parts, assessment.unforced, _portraits(assessment.parts)
     # A simulator can tell each label right or wrong, so more states are worth their time.
     count = basins.CHECKED_STATES if basins.knows_basins(system) else POINTS
-    scene, every = cache(partial(Scene.held_out, unforced, count)), unforced.whole or unforced.train
+    scene = cache(partial(Scene.held_out, unforced, count))
+    every = unforced.whole or unforced.train
     return makers_of_model(parts) | {
         "basins": lambda: basins.basins(parts, scene(), system),
-        "free_energy": lambda: landscape.free_energy(parts, every),
+        "free_energy": lambda: landscape.free_energy(parts, every.sample(landscape.SAMPLE)[0]),
         "free_run": partial(runs.free_run, parts, dataset),
         "eigenfunctions": lambda: portraits.eigenfunctions(shown, scene()),
         "over_time": lambda: portraits.over_time(shown, scene()),

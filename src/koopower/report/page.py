@@ -11,15 +11,15 @@ from pathlib import Path
 import jinja2
 
 from koopower.files import write_atomically
-from koopower.model.table import ModeTable, number
+from koopower.model.table import ModeTable
+from koopower.report.background import background
 from koopower.report.charts.interactive import plotted
 from koopower.report.charts.records import Chart
 from koopower.report.figures import DIAGNOSTICS, PICTURES, figure_path
-from koopower.report.findings import background, doubts, findings
+from koopower.report.findings import doubts, findings
 from koopower.report.result import Result
-from koopower.report.tables import percent
 from koopower.systems.sampling import system_kind
-from koopower.units import Unit, time_unit_for
+from koopower.units import Unit, number, percent, time_unit_for
 
 TEMPLATES = Path(__file__).parent / "templates"
 

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
-from koopower.data.dataset import Schema
+from koopower.data.schema import Schema
 from koopower.errors import InputError, listed, suggestion, whole_number
 from koopower.model.histories import history_rows
 from koopower.model.koopman import KoopmanModel, parts_of
@@ -18,7 +18,7 @@ from koopower.report.makers import makers_of_model
 from koopower.report.pictures import fields, runs, spectrum
 
 OVERVIEW_PANELS = 4
-LEADING = ("spatial_modes", "basins", "eigenfunctions")  # the most telling first
+OVERVIEW = ("spatial_modes", "basins", "eigenfunctions")  # after the eigenvalues, while there is room
 PAST_HORIZONS = 2  # the history that is shown, in lengths of the forecast
 
 
@@ -56,7 +56,7 @@ class Plot:
         """
         parts = _parts(model)
         makers, panels = makers_of_model(parts), spectrum.eigenvalues(parts.modes).panels
-        for name in LEADING:
+        for name in OVERVIEW:
             chart = makers[name]() if name in makers and len(panels) < OVERVIEW_PANELS else None
             panels += chart.panels if chart else []
         return _figure(Chart(panels[:OVERVIEW_PANELS]))

@@ -7,14 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from koopower.analysis.failures import Failures
-from koopower.files import natural, write_atomically
-from koopower.model.table import number, shown_modes
+from koopower.files import write_atomically
+from koopower.model.table import shown_modes
 from koopower.report.charts.palette import BLUE, GREY, ORANGE, VERMILION
 from koopower.report.charts.records import Axis, Chart, Panel, Series, Style
 from koopower.report.charts.still import png
 from koopower.report.result import FailedJob, Result
 from koopower.report.tables import aligned, as_csv
+from koopower.sorting import natural
 from koopower.status import Status
+from koopower.units import number
 
 Cell = str | int | float | None
 COLUMNS = ("status", "iterations", "seconds", "residual", "eigenvalues", "error")

@@ -11,11 +11,6 @@ from koopower.report.result import Result
 FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def percent(share: float) -> str:
-    """Return two digits, as in 0.41% or 94%."""
-    return f"{float(f'{100 * share:.2g}'):g}%"
-
-
 def mode_table(result: Result) -> str:
     table = ModeTable.of(result.modes, result.step, result.time_unit)
     rows = [[cell.value for cell in row] for row in table.rows]

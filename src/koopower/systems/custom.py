@@ -1,6 +1,5 @@
 """A user's own map, vector field, or drift and diffusion."""
 
-import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,7 +10,10 @@ from numpy.random import Generator
 
 from koopower.errors import InputError, one_of
 from koopower.imports import import_callable
-from koopower.systems.system import Advance, Draw, System, distribution, heun, number_array, runge_kutta
+from koopower.systems.distributions import Draw, distribution, number_array
+from koopower.systems.integrators import Advance, heun, runge_kutta
+from koopower.systems.system import System
+from koopower.systems.user_function import UserFunction
 
 
 def custom(config: dict[str, Any]) -> System:
@@ -36,7 +38,7 @@ def custom(config: dict[str, Any]) -> System:
 
 def _advance(config: dict[str, Any], key: str, dimension: int) -> Callable[..., Advance]:
     """Return a function of the (n, p) inputs, if the system has any, that gives its step under them."""
-    function, dt, step = _on_states(config, key), config["dt"], config["integration_step"]
+    function, dt, step = UserFunction.of(config, key), config["dt"], config["integration_step"]
     if key == "map":
         return lambda *inputs: lambda states, rng: function(states, inputs, rng)
     if dt is None:
@@ -55,7 +57,7 @@ def _advance(config: dict[str, Any], key: str, dimension: int) -> Callable[..., 
 
 def _diffusion(config: dict[str, Any], dimension: int) -> Callable[..., ndarray]:
     if isinstance(config["diffusion"], str):
-        return _on_states(config, "diffusion")
+        return UserFunction.of(config, "diffusion")
     scale = number_array(
         "diffusion",
         config["diffusion"],
@@ -66,7 +68,9 @@ def _diffusion(config: dict[str, Any], dimension: int) -> Callable[..., ndarray]
 
 
 def _angles(periodic: Any, columns: list[str]) -> tuple[int, ...]:
-    keys = [] if periodic is None else periodic if isinstance(periodic, list) else [periodic]
+    if periodic is None:
+        return ()
+    keys = periodic if isinstance(periodic, list) else [periodic]
     names = [columns[key] if key in range(len(columns)) else one_of("system.periodic", key, columns) for key in keys]
     return tuple(map(columns.index, names))
 
@@ -84,44 +88,3 @@ def _sampler(config: dict[str, Any]) -> tuple[Draw, int]:
         return states
 
     return draw, draw(7, np.random.default_rng(0)).shape[1]
-
-
-def _on_states(config: dict[str, Any], key: str) -> Callable[..., ndarray]:
-    """Wrap a user's function so that it takes (n, d) states, cannot alter them, and has its result checked."""
-    function = import_callable(f"system.{key}", config[key])
-    try:
-        names = list(inspect.signature(function).parameters)
-    except (TypeError, ValueError):
-        names = []
-    before = (0.0,) if names[:1] == ["t"] else ()  # the signature of SciPy's solve_ivp
-    vectorized = config["vectorized"] and not before
-    hint = "If it takes one state at a time, set system.vectorized=false." if vectorized else "Check its code."
-    hint = "With system.input_box it is given the inputs too. " * (config.get("input_box") is not None) + hint
-
-    def call(states: ndarray, inputs: tuple[ndarray, ...], rng: Generator | None = None) -> ndarray:
-        extra = {"rng": rng} if key == "map" and "rng" in names else {}
-        copies = [values.copy(order="K" if vectorized else "C") for values in (states, *inputs)]
-        try:
-            if vectorized:
-                result = np.asarray(function(*copies, **extra))
-            else:
-                result = np.array(
-                    [np.atleast_1d(function(*before, *one, **extra)) for one in zip(*copies, strict=True)]
-                )
-        except Exception as error:
-            raise InputError(f"system.{key} raised {error!r} on states of shape {states.shape}. {hint}") from error
-        if result.dtype.kind not in "biuf":
-            raise InputError(f"system.{key} returned values of type {result.dtype}. It must return real numbers.")
-        if states.shape[1] == 1 and result.shape == (len(states),):
-            result = result[:, None]
-        scales = key == "diffusion" and (
-            result.shape in ((), states.shape[1:], (len(states), 1)) or result.shape[:-1] == states.shape
-        )
-        if result.shape != states.shape and not scales:
-            raise InputError(
-                f"system.{key} returned shape {result.shape} for states of shape {states.shape}. "
-                f"It must return one row for each state and one column for each coordinate. {hint}"
-            )
-        return result.astype(float, copy=False)
-
-    return call

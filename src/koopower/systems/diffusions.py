@@ -8,7 +8,8 @@ from numpy import ndarray
 from numpy.random import Generator
 
 from koopower.errors import positive_number
-from koopower.systems.system import System, heun
+from koopower.systems.integrators import heun
+from koopower.systems.system import System
 
 _BUMPS = ((0.8, 80, 0.0), (0.2, 80, 0.5), (0.5, 40, -0.5))  # height, sharpness, place
 

@@ -8,7 +8,9 @@ from numpy import ndarray
 
 from koopower.errors import whole_number
 from koopower.limits import MAX_COLUMNS
-from koopower.systems.system import Field, System, distribution, runge_kutta
+from koopower.systems.distributions import distribution
+from koopower.systems.integrators import Field, runge_kutta
+from koopower.systems.system import System
 
 
 def _flow(config: dict[str, Any], columns: list[str], field: Field, **known: Any) -> System:

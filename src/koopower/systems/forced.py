@@ -8,7 +8,9 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.errors import InputError
-from koopower.systems.system import Advance, System, distribution, runge_kutta
+from koopower.systems.distributions import distribution
+from koopower.systems.integrators import Advance, runge_kutta
+from koopower.systems.system import System
 
 ForcedField = Callable[[ndarray, ndarray, ndarray], list[ndarray]]  # from the two coordinates and the input
 

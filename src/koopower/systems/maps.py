@@ -6,7 +6,8 @@ import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
 
-from koopower.systems.system import System, distribution, number_array
+from koopower.systems.distributions import distribution, number_array
+from koopower.systems.system import System
 
 
 def tanh(config: dict[str, Any]) -> System:

@@ -14,9 +14,10 @@ from koopower.errors import InputError, one_of, whole_number
 from koopower.limits import MAX_ROWS, require_memory
 from koopower.systems import diffusions, flows, forced, maps
 from koopower.systems.custom import custom
+from koopower.systems.integrators import Advance
 from koopower.systems.samplers import CHUNK_STATES, AdaptiveSampler, FixedSampler, Sampler
 from koopower.systems.simulation import Simulation
-from koopower.systems.system import Advance, System
+from koopower.systems.system import System
 
 ROUND_SHARES = {"uniform": [1.0], "adaptive": [0.5, 0.25, 0.25]}  # of N
 REPLAYED, SAME_SUCCESSOR = 8, 1e-4  # states, and a share of their range that an adaptive integrator stays within

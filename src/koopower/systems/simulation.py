@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.dataset import Dataset, Schema
+from koopower.data.dataset import Dataset
 from koopower.data.driving import describe_inputs
 from koopower.data.pairs import Pairs, Source
 from koopower.data.redundancy import informative_columns
+from koopower.data.schema import Schema
 from koopower.errors import InputError
 from koopower.files import check_version, damaged, write_atomically
 
@@ -63,9 +64,20 @@ class Simulation:
             inputs=describe_inputs(self.input_names.tolist(), train, reference_input) if train.input_rows else None,
         )
         repeats = self.test[2, :, : len(names)] if self.noisy else None
-        parts = train, validation, test, paths, validation_paths
         typical = Pairs.of(*self.train[:, : self.rounds[0]]) if len(self.rounds) > 1 else None
-        return Dataset(*parts, schema, len(train), self.noisy, repeats, tuple(notes), typical=typical)
+        return Dataset(
+            train=train,
+            validation=validation,
+            test=test,
+            paths=paths,
+            validation_paths=validation_paths,
+            schema=schema,
+            count=len(train),
+            noisy=self.noisy,
+            repeats=repeats,
+            notes=tuple(notes),
+            typical=typical,
+        )
 
     def _driven(self, pairs: Pairs) -> Pairs:
         return pairs.with_inputs(len(self.input_names), rows=1)

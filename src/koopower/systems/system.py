@@ -1,6 +1,5 @@
-"""A simulator, and the integrators and distributions that simulators are made of. All work on (n, d) states."""
+"""A simulator, which draws (n, d) states and advances them."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,11 +8,10 @@ import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
 
-from koopower.errors import InputError, positive_number
+from koopower.errors import InputError
+from koopower.systems.distributions import Draw, checked_box
+from koopower.systems.integrators import Advance, Field
 
-Draw = Callable[[int, Generator], ndarray]
-Advance = Callable[[ndarray, Generator], ndarray]
-Field = Callable[[ndarray], ndarray]
 LARGEST_GROWTH = 1e12  # in one step
 
 
@@ -86,84 +84,3 @@ class System:
         if self.attractors is None or self.settle is None:
             raise ValueError("This system has no known attractors.")
         return np.linalg.norm(self.settle(states)[:, None] - self.attractors, axis=2).argmin(axis=1)
-
-
-def _substeps(dt: float, step: float) -> tuple[int, float]:
-    count = math.ceil(positive_number("system.dt", dt) / positive_number("system.integration_step", step) - 1e-9)
-    if count > 10**6:
-        raise InputError(f"system.dt={dt} takes {count:,} integration steps; the limit is a million. Lower system.dt.")
-    return max(count, 1), dt / max(count, 1)
-
-
-def runge_kutta(field: Field, dt: float, step: float) -> Field:
-    """Return the flow of ``field`` over ``dt``, by the classical fourth-order method."""
-    count, h = _substeps(dt, step)
-
-    def flow(states: ndarray) -> ndarray:
-        x = np.asfortranarray(states)  # fields work column by column
-        for _ in range(count):
-            a = field(x)
-            b = field(x + h / 2 * a)
-            c = field(x + h / 2 * b)
-            x = x + h / 6 * (a + 2 * (b + c) + field(x + h * c))
-        return np.ascontiguousarray(x)
-
-    return flow
-
-
-def heun(drift: Field, diffusion: Field, dt: float, step: float) -> Advance:
-    """Return a step of the Itô equation dX = drift dt + diffusion dW; of weak order two if the noise is additive.
-
-    ``diffusion`` gives a scale for each coordinate, or an (n, d, k) matrix for each state.
-    """
-    count, h = _substeps(dt, step)
-
-    def advance(x: ndarray, rng: Generator) -> ndarray:
-        for _ in range(count):
-            scale = diffusion(x) * math.sqrt(h)
-            if np.ndim(scale) == 3:
-                kick = np.einsum("ndk,nk->nd", scale, rng.standard_normal((len(x), scale.shape[2])))
-            else:
-                kick = scale * rng.standard_normal(x.shape)
-            pull = drift(x)
-            x = x + kick + h / 2 * (pull + drift(x + h * pull + kick))
-        return x
-
-    return advance
-
-
-def number_array(name: str, value: Any, example: str, fits: Callable[[ndarray], bool]) -> ndarray:
-    try:
-        array = np.array(value, dtype=float)
-    except (TypeError, ValueError):
-        array = np.array(np.nan)
-    if not array.size or not np.isfinite(array).all() or not fits(array):
-        raise InputError(f"system.{name}={value} cannot be used. Give {example}.")
-    return array
-
-
-def checked_box(name: str, value: Any, what: str, dimension: int | None = None) -> ndarray:
-    return number_array(
-        name,
-        value,
-        f"[low,high] for {what}, as in 'system.{name}=[[-1,1],[0,2]]'",
-        lambda a: a.shape[1:] == (2,) and dimension in (None, len(a)) and bool((a[:, 0] < a[:, 1]).all()),
-    )
-
-
-def distribution(config: dict[str, Any], dimension: int | None = None) -> tuple[Draw, int]:
-    """Return the sampler for a ``box``, or else for a normal distribution of ``mean`` and ``std``, and its d."""
-    if config.get("box") is not None or config.get("mean") is None:
-        count = f"each of the {dimension} coordinates" if dimension else "each coordinate"
-        box = checked_box("box", config.get("box"), count, dimension)
-        return lambda n, rng: rng.uniform(box[:, 0], box[:, 1], (n, len(box))), len(box)
-    mean = number_array(
-        "mean", config["mean"], "a list, one for each coordinate", lambda a: a.ndim == 1 and dimension in (None, len(a))
-    )
-    std = number_array(
-        "std",
-        config["std"],
-        "a number above 0, or a list like mean",
-        lambda a: a.shape in ((), mean.shape) and bool((a > 0).all()),
-    )
-    return lambda n, rng: rng.normal(mean, std, (n, len(mean))), len(mean)

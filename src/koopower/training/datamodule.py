@@ -12,8 +12,9 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from koopower.data.dataset import Dataset, Schema
+from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
+from koopower.data.schema import Schema
 from koopower.networks.ahead import Advance
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Features

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from koopower.data.dataset import Schema
 from koopower.data.pairs import Pairs
+from koopower.data.schema import Schema
 from koopower.forecasting.steps import StepMoments, StepRegression
 from koopower.model.regressors import Regressors
 from koopower.model.stepping import Stepping

@@ -49,7 +49,7 @@ class Outcome:
     history: list[Record]
     seconds: float
     warnings: list[str]
-    exhausted: bool = False  # it ended for want of progress, and not at a limit or on request
+    stalled: bool = False  # it did not converge for want of progress, rather than at a limit or on request
 
 
 class PowerIteration:
@@ -96,6 +96,24 @@ class PowerIteration:
 
     def run(self, observe: Observer = lambda *_: None) -> Outcome:
         """Iterate, and call ``observe`` after each iteration, outside the time that counts as training."""
+        status = self._iterate_to_the_end(observe)
+        iterate = self.refit.best if status == Status.INTERRUPTED else self.refit.final()
+        found = Eigenpairs(self._functions(iterate), iterate.eigenvalues, iterate.record.residual)
+        if status != Status.INTERRUPTED and self._polishes(iterate):
+            found = polish(found, self.refit.pairs.dataset)
+        at_a_limit = self.trainer.should_stop or len(self.refit.history) > self.settings.iterations
+        return Outcome(
+            functions=found.functions,
+            eigenvalues=found.eigenvalues,
+            status=status,
+            score=iterate.record.score,
+            history=self.refit.history,
+            seconds=self._seconds(),
+            warnings=self._warnings(status),
+            stalled=status == Status.NOT_CONVERGED and not at_a_limit,
+        )
+
+    def _iterate_to_the_end(self, observe: Observer) -> Status:
         halted = None
         try:
             while not self._finished():
@@ -110,27 +128,15 @@ class PowerIteration:
                 "The features overflow on these states. Lower solver.degree or solver.gain, or remove outliers."
             )
         self.checkpoints.save(self.trainer, len(self.refit.history), self._seconds())
-
         if len(self.refit.history) == 1:  # Lightning finalises the loggers only after a fit
             for logger in self.trainer.loggers:
                 logger.finalize("success")
+        return halted or self._status()
 
-        status = halted or self._status()
-        iterate = self.refit.best if status == Status.INTERRUPTED else self.refit.final()
-        found = Eigenpairs(self._functions(iterate), iterate.eigenvalues, iterate.record.residual)
-        wanted = status != Status.INTERRUPTED and self.trainer.is_global_zero and not iterate.record.linear
-        if wanted and self.scheme.polishes and self.refit.pairs.advance is None:  # a flow has its own error
-            found = polish(found, self.refit.pairs.dataset)
-        return Outcome(
-            functions=found.functions,
-            eigenvalues=found.eigenvalues,
-            status=status,
-            score=iterate.record.score,
-            history=self.refit.history,
-            seconds=self._seconds(),
-            warnings=self._warnings(status),
-            exhausted=not self.trainer.should_stop and len(self.refit.history) <= self.settings.iterations,
-        )
+    def _polishes(self, iterate: Iterate) -> bool:
+        """Linear modes have nothing to gain, and a learned flow has an error of its own."""
+        could_gain = not iterate.record.linear and self.refit.pairs.advance is None
+        return could_gain and self.scheme.polishes and self.trainer.is_global_zero
 
     def _new_network(self, dataset: Dataset, factory: Factory | str | None) -> Features:
         settings, inputs = self.settings, self.encoder.outputs
@@ -212,7 +218,11 @@ class PowerIteration:
             ]
         if self.trainer.should_stop:
             return [f"A callback or trainer.max_time stopped the run after iteration {history[-1].iteration}."]
-        return [self.stopping.diagnosis(history, self.refit.best.record)] if status == Status.NOT_CONVERGED else []
+        if status != Status.NOT_CONVERGED:
+            return []
+        pairs = self.refit.pairs
+        used_all = pairs.train.total == len(pairs.dataset.train)  # looking ahead takes only so many
+        return [self.stopping.diagnosis(history, self.refit.best.record, used_all)]
 
     def _best_so_far(self) -> tuple[Eigenfunctions, np.ndarray]:
         return self._functions(self.refit.best), self.refit.best.eigenvalues

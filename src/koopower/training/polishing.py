@@ -6,8 +6,8 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.dataset import Dataset
+from koopower.linalg.bases import with_constant
 from koopower.linalg.polish import Factor, polished
-from koopower.model.sets import with_constant
 from koopower.networks.eigenfunctions import Eigenfunctions
 
 NEARLY_EXACT = 0.02  # a residual; a larger one is not for want of digits

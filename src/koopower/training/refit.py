@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,23 +11,16 @@ import pytorch_lightning as pl
 import torch
 from numpy import ndarray
 
-from koopower.linalg.bases import least_squares, subspace_distance
+from koopower.linalg.bases import subspace_distance
 from koopower.linalg.moments import Moments, residuals
 from koopower.networks.features import Features
 from koopower.status import Status
+from koopower.training import starts
 from koopower.training.datamodule import SnapshotPairs
 from koopower.training.history import Record
 from koopower.training.regression import Halted, Regression
 from koopower.training.runtime import share_buffers
-from koopower.training.schemes.base import RitzStep, Scheme, Targets
-
-ACCURATE_START = 0.02  # a smooth start trains worse on sharp edges, so it is taken only if it fits at once
-HOPEFUL_START = 0.3  # from a larger residual it never does, and trying would only cost time
-SHRINKS = (0.25, 0.18, 0.35, 0.1)  # the likeliest first; below 0.1, single precision loses the higher powers
-POLISHABLE = 1e-3  # from a smaller residual, polishing gains more than a learned flow would
-CLEAR_GAIN = 1 / 3  # of the doubt, which goes with the root of the residual: so that must about halve
-FOCUSED_FROM = 8  # inputs
-MOSTLY_NOISE = 2.0  # a mode with a larger residual never settles, and must not hide that the others have
+from koopower.training.schemes.base import MOSTLY_NOISE, RitzStep, Scheme, Targets
 
 
 @dataclass(frozen=True)
@@ -64,10 +58,11 @@ class QRRefit(pl.Callback):
         """Make iteration 0, the Ritz step on the untrained network, or on a copy that starts better."""
         self.step = self._ritz_step(self.network, self.rows)
         linear = self.step.is_sharp_and_linear(self.network.linear_count)
-        if self.step.residuals.max() < HOPEFUL_START and not linear:
-            self._try_smoother_starts()
-        self._try_focused_start()
-        if self.step.overshadowed or (self.step.residuals.max() > POLISHABLE and not linear):
+        measure = partial(self._ritz_step, rows=self.rows)
+        if not linear:
+            self.step = starts.smoother(self.network, self.step, measure, self.scheme.settings.solver.tolerance)
+        self.step = starts.focused(self.network, self.step, measure)
+        if starts.may_gain_from_a_flow(self.step, linear):
             self._try_looking_ahead()
         self._record(math.nan)
 
@@ -126,40 +121,12 @@ class QRRefit(pl.Callback):
         share_buffers(self.network.eval(), trainer)
         self.step = self._ritz_step(self.network, self.rows)
 
-    def _try_smoother_starts(self) -> None:
-        for smoother in [self.network.rescaled(shrink) for shrink in SHRINKS]:
-            if smoother is None or self.step.residuals.max() <= self.scheme.settings.solver.tolerance:
-                return
-            step = self._ritz_step(smoother, self.rows)
-            if step.score < self.step.score and step.residuals.max() < ACCURATE_START and not step.overshadowed:
-                self.step = step
-                self.network.load_state_dict(smoother.state_dict())
-
-    def _try_focused_start(self) -> None:
-        """In many dimensions, random units miss the few directions that matter, which the linear model has found."""
-        count, moments = self.network.linear_count, self.step.train
-        if count < FOCUSED_FROM or self.step.residuals.max() < ACCURATE_START:
-            return
-        linear = np.r_[0, -count:0]
-        slow = least_squares(moments.xx[np.ix_(linear, linear)], moments.xx[linear] @ self.step.iterated)
-        for focused in self.network.focused_copies(slow):
-            step = self._ritz_step(focused, self.rows)
-            if _unexplained(step) < _unexplained(self.step):
-                self.step = step
-                self.network.load_state_dict(focused.state_dict())
-
     def _try_looking_ahead(self) -> None:
-        """Looking ahead makes a model slower to evaluate, so it must lower the score by much of its doubt.
-
-        Where all states draw together, it gives any eigenvalue a small residual. So some mode must outlast it, unless
-        the modes so far are known to be lesser ones.
-        """
-        lesser, least_modulus = self.step.overshadowed, math.exp(-1 / max(self.scheme.settings.solver.lookahead, 1))
+        lesser, lookahead = self.step.overshadowed, self.scheme.settings.solver.lookahead
         for advanced in self._advanced_pairs():
             plain, self.pairs = self.pairs, advanced
             step = self._ritz_step(self.network, self.rows)
-            lasts = (np.abs(step.eigenvalues[1:]) > least_modulus).any()
-            if (lasts or lesser) and step.score < self.step.score - CLEAR_GAIN * self.step.doubt:
+            if starts.is_worth_looking_ahead(step, self.step, lookahead, lesser):
                 self.step = step
             else:
                 self.pairs = plain
@@ -171,7 +138,9 @@ class QRRefit(pl.Callback):
 
     def _look_ahead_again(self, steps: int) -> None:
         """The flow follows from the pairs and the seed, so a checkpoint holds only the number of its steps."""
-        for advanced in self._advanced_pairs() if steps else []:
+        if not steps:
+            return
+        for advanced in self._advanced_pairs():
             if advanced.steps_ahead == steps:
                 self.pairs = advanced
 
@@ -227,8 +196,3 @@ class QRRefit(pl.Callback):
         clear = step.residuals < MOSTLY_NOISE
         functions = step.coefficients[:, clear] if clear.sum() > 1 else step.coefficients
         return functions[0] + self.network(self.pairs.probe).double().cpu().numpy() @ functions[1:]
-
-
-def _unexplained(step: RitzStep) -> float:
-    """Return the mean logarithm of the held-out residuals. Unlike the score, it does not depend on any rivals."""
-    return float(np.log(step.residuals[1:].clip(max=MOSTLY_NOISE)).mean()) if len(step.eigenvalues) > 1 else math.inf

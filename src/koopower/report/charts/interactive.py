@@ -70,7 +70,9 @@ def _log_ticks(values: ndarray) -> str | int:
     """Return a tick at every digit, at 1, 2 and 5, or every so many decades. Left to itself, it crowds them."""
     logarithms = np.log10(values[np.isfinite(values) & (values > 0)])
     decades = np.ptp(logarithms) if len(logarithms) else 1
-    return "D1" if decades < 0.6 else "D2" if decades < 2.2 else math.ceil(decades / MOST_TICKS)
+    if decades < 0.6:
+        return "D1"
+    return "D2" if decades < 2.2 else math.ceil(decades / MOST_TICKS)
 
 
 def _place(value: float, axis: Axis) -> float:
@@ -112,7 +114,8 @@ def _shading(shading: Shading) -> Json:
         labels[np.isnan(shading.values)] = None
         values = labels.tolist()
         trace["meta"] = {"labels": [*map(_text, scale.labels)]}
-    shown = "%{text}" if scale.labels else "%{z:.4~g}" if shading.on_grid else "%{marker.color:.4~g}"
+    value = "%{z:.4~g}" if shading.on_grid else "%{marker.color:.4~g}"
+    shown = "%{text}" if scale.labels else value
     trace["hovertemplate"] = f"{POINT}: {shown}<extra></extra>"
     if not shading.on_grid:
         marker = colours | {"color": values, "cmin": scale.low, "cmax": scale.high, "size": 4.5}

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.dataset import Schema
+from koopower.data.schema import Schema
 from koopower.formats.legend import Variable
 from koopower.model.expansions import state_modes
 from koopower.model.modes import Mode, partners, whole_share
@@ -14,7 +14,7 @@ from koopower.model.table import ShownMode
 from koopower.report.charts.palette import GREY, OUTLYING, Ramp
 from koopower.report.charts.records import Axis, Chart, Panel, Scale, Series, Shading, Style
 from koopower.report.pictures.spectrum import VERDICT_MARKS
-from koopower.units import Unit, duration, hertz_for
+from koopower.units import Unit, duration, hertz_for, singular
 
 MOST_PANELS = 6
 MOST_PIXELS = 400  # along a side
@@ -39,7 +39,7 @@ class _Shape:
     def panel(self, signed: bool) -> Panel:
         values = self.values if signed else np.abs(self.values)
         high = float(np.nanquantile(np.abs(values), OUTLYING)) or 1.0
-        low, across = -high * signed, self.axes[-1]
+        low, across = -high if signed else 0.0, self.axes[-1]
         if values.ndim == 1:
             upright = Axis(self.quantity, limits=(1.1 * low, 1.1 * high))
             return Panel(self.title, Axis(across.label), upright, series=[Series(np.array(across.values), values)])
@@ -68,14 +68,15 @@ def shares(parts: ModelParts) -> Chart | None:
         return None
     modes, data_unit = [parts.modes[j] for j in numbers], parts.schema.time_unit
     periods = np.array([mode.oscillation_period or np.inf for mode in modes])
-    unit = hertz_for(periods.min(), data_unit) or Unit(f"1 / {data_unit}")
+    unit = hertz_for(periods.min(), data_unit) or Unit(f"cycles per {singular(data_unit)}")
     frequencies, heights = unit.factor / periods, 100 * np.array([*map(whole_share, modes)])
 
     feet, gaps = np.full(len(modes), heights.min() / 2), np.full(len(modes), np.nan)
     series = [Series(frequencies.repeat(3), np.column_stack([feet, heights, gaps]).ravel(), Style.THIN, GREY)]
     for verdict, (style, colour) in VERDICT_MARKS.items():
         chosen = [mode.verdict == verdict for mode in modes]
-        series += [Series(frequencies[chosen], heights[chosen], style, colour, str(verdict))] * any(chosen)
+        if any(chosen):
+            series.append(Series(frequencies[chosen], heights[chosen], style, colour, str(verdict)))
     axes = Axis(f"frequency ({unit.name})"), Axis("share of the variance (%)", log=True)
     return Chart([Panel("Share against frequency", *axes, series=series)])
 
@@ -109,14 +110,14 @@ def _title(j: int, mode: Mode, schema: Schema) -> str:
     if period:
         frequency = ShownMode(j, mode, False, schema.time_unit).frequency
         title += f", {frequency.value}" if frequency else f", period {duration(period, schema.time_unit, 4)}"
-    return title + " (unresolved)" * (not mode.trusted)
+    return title if mode.trusted else f"{title} (unresolved)"
 
 
 def _quantities(schema: Schema, count: int) -> list[str]:
     legend = schema.layout.legend
     if legend and len(legend.quantities) == count:
         return [quantity.label for quantity in legend.quantities]
-    return [f"channel {i}" * (count > 1) for i in range(count)]
+    return [f"channel {i}" for i in range(count)] if count > 1 else [""]
 
 
 def _plane(values: ndarray, named: list[Variable]) -> tuple[ndarray, list[Variable]]:

@@ -4,12 +4,10 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.analysis.records import Dependence
-from koopower.model.table import number
 from koopower.report.charts.palette import BLUE, INK, set_colour
 from koopower.report.charts.records import Arrow, Axis, Band, Chart, Note, Panel, Series, Style
 from koopower.report.result import Result
-from koopower.report.tables import percent
-from koopower.units import time_unit_for
+from koopower.units import number, percent, singular, time_unit_for
 
 LABEL_PLACE = 0.62  # along an arrow, so that those of the two directions lie apart
 ASIDE, CLEARANCE = 0.07, 0.27  # of an arrow, from the line between two sets and from each set
@@ -34,7 +32,7 @@ def rate_diagram(result: Result) -> Chart | None:
         arrows.append(Arrow(_xy(start), _xy(end), 0.8 + 2.2 * np.sqrt(rates[i, j] / rates.max()), set_colour(i)))
         notes.append(Note(*_xy(start + LABEL_PLACE * (end - start) + 1j * ASIDE * along), number(rates[i, j], 2)))
     axis = Axis(limits=(-1.25, 1.25), hidden=True)
-    return Chart([Panel(f"Rates (1 / {unit.name})", axis, axis, arrows=arrows, notes=notes)])
+    return Chart([Panel(f"Rates, in jumps per {singular(unit.name)}", axis, axis, arrows=arrows, notes=notes)])
 
 
 def chapman_kolmogorov(result: Result) -> Chart | None:

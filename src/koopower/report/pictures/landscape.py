@@ -3,7 +3,6 @@
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.pairs import Pairs
 from koopower.model.parts import ModelParts
 from koopower.report.charts.palette import Ramp, set_colour
 from koopower.report.charts.records import Axis, Chart, Note, Panel, Scale, Series, Shading
@@ -13,21 +12,20 @@ BINS = 60
 MARGIN = 0.06  # of an axis, which leaves room for the numbers of the sets
 
 
-def free_energy(parts: ModelParts, pairs: Pairs) -> Chart | None:
+def free_energy(parts: ModelParts, states: ndarray) -> Chart | None:
     """−ln of the density over a lone variable or the leading real modes, with each set at its equilibrium share."""
     sets = parts.sets
     if sets is None or sets.kinetics is None:
         return None
     real = [j for j, mode in enumerate(parts.modes) if j and mode.trusted and not mode.eigenvalue.imag]
     shown = list(dict.fromkeys([*sets.modes, *real]))[:2]
-    states, _ = pairs.sample(SAMPLE)
-    values = parts.functions.values(states)
-    points, labels = states if pairs.dimension == 1 else values[:, shown].real, sets.labels(values)
+    values, is_line = parts.functions.values(states), states.shape[1] == 1
+    points, labels = states if is_line else values[:, shown].real, sets.labels(values)
     weights = np.divide(sets.kinetics.populations or sets.shares, sets.shares)[labels]
     centres, energy = _energy(points, weights)
 
     middles = {i: np.median(points[labels == i], axis=0) for i in np.unique(labels).tolist()}
-    across = Axis(parts.schema.columns[0] if pairs.dimension == 1 else f"g{shown[0]}")
+    across = Axis(parts.schema.columns[0] if is_line else f"g{shown[0]}")
     if points.shape[1] == 1:
         notes = [Note(x, 0.9 * np.nanmax(energy), str(i), set_colour(i)) for i, (x,) in middles.items()]
         return Chart([Panel("Free energy", across, Axis("kT"), series=[Series(centres[0], energy)], notes=notes)])

@@ -8,7 +8,8 @@ from numpy import ndarray
 from koopower.analysis.forecasts import linear_dmd, reach
 from koopower.control.closed_loop import ClosedLoop
 from koopower.data.angles import rolled, wrapped
-from koopower.data.dataset import Dataset, Schema
+from koopower.data.dataset import Dataset
+from koopower.data.schema import Schema
 from koopower.forecasting.episodes import Episodes, horizons
 from koopower.model.parts import ModelParts
 from koopower.report.charts.palette import BLUE, GREEN, GREY, INK, ORANGE, VERMILION

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.dataset import Dataset, Schema
+from koopower.data.dataset import Dataset
+from koopower.data.schema import Schema
 from koopower.linalg.bases import leading_directions
-from koopower.model.parts import encoded
-from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.networks.eigenfunctions import Eigenfunctions, encoded
 from koopower.report.charts.records import Axis
 from koopower.report.pictures.grids import spans_plane
 

@@ -1,6 +1,6 @@
 """The schemes, by the value of ``solver.network``. A new scheme is one more line here."""
 
-from koopower.data.dataset import Schema
+from koopower.data.schema import Schema
 from koopower.errors import InputError, one_of
 from koopower.training.schemes.base import Scheme
 from koopower.training.schemes.fixed import FixedDictionary
@@ -16,11 +16,12 @@ def build_scheme(settings: Settings, schema: Schema) -> Scheme:
     kind = SCHEMES[one_of("solver.network", settings.solver.network, SCHEMES)]
     if not settings.reversible:
         return kind(settings, schema)
-    obstacles = {
-        f"solver={settings.solver.name} has no Ritz step for it. Use solver=fast or solver=adamw": kind != SharedTrunk,
-        "a window of delays would run backwards too. Set delays=1, and raise lag instead": schema.delays > 1,
-        "inputs drive a system out of equilibrium. Leave out one of the two": schema.inputs is not None,
-    }
-    for obstacle in (words for words, found in obstacles.items() if found):
-        raise InputError(f"reversible=true cannot be used: {obstacle}.")
+    refusal = "reversible=true cannot be used"
+    if kind != SharedTrunk:
+        name = settings.solver.name
+        raise InputError(f"{refusal}: solver={name} has no Ritz step for it. Use solver=fast or solver=adamw.")
+    if schema.delays > 1:
+        raise InputError(f"{refusal}: a window of delays would run backwards too. Set delays=1, and raise lag instead.")
+    if schema.inputs is not None:
+        raise InputError(f"{refusal}: inputs drive a system out of equilibrium. Leave out one of the two.")
     return ReversibleTrunk(settings, schema)

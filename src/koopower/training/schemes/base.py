@@ -9,13 +9,14 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from koopower.data.dataset import Schema
+from koopower.data.schema import Schema
 from koopower.errors import InputError
 from koopower.linalg.bases import least_squares
 from koopower.linalg.moments import Moments, quadratic, residuals
 from koopower.networks.features import Architecture, Factory, Features
 from koopower.training.settings import Settings
 
+MOSTLY_NOISE = 2.0  # a mode with a larger residual never settles, and must not hide that the others have
 SHARP_LINEAR = 0.003  # of a mode's change in a step, and of its size
 
 Targets = Callable[[Tensor, Tensor], Tensor]  # from encoded states and successors to the values that a fit aims at

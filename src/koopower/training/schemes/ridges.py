@@ -4,10 +4,9 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.linalg.moments import Moments
-from koopower.networks.trunk import Trunk
+from koopower.networks.trunk import LINEAR_SHARE, Trunk
 
 RIDGES = (1e-12, 1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
-LINEAR_SHARE = 0.01  # of the ridge, on the features that are the state itself
 FIRM_LINEAR_RIDGE = 0.1  # for short, noisy recordings, which support no more than their main components
 IDLE_RIDGE = 0.01  # a ridge below this share of the features' least variance changes nothing
 

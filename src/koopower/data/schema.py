@@ -1,0 +1,164 @@
+"""What the columns and the steps of a state mean. A model file stores these records."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy import ndarray
+
+from koopower.data.basis import Basis
+from koopower.formats.legend import Legend
+
+MOST_CHANNELS = 6
+
+
+@dataclass(frozen=True)
+class Trend:
+    """A polynomial in time, of the given ``degree``, that was taken from some ``columns`` of each trajectory.
+
+    That left them at the ``levels``. The longest trajectory had so many ``rows``.
+    """
+
+    columns: list[int]
+    degree: int
+    levels: list[float]
+    rows: int
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The user's rows have this ``shape``, and their columns lie at these ``positions`` of them, flattened.
+
+    If the rows are ``complex``, each point has two positions: its real part, and then its imaginary part.
+    """
+
+    shape: list[int]
+    positions: list[int]
+    complex: bool = False
+    legend: Legend | None = None
+
+    @property
+    def is_field(self) -> bool:
+        """Whether the columns are known to be points in space."""
+        return len(self.shape) > 1 or self.legend is not None
+
+    @property
+    def channel_axis(self) -> int | None:
+        """That of the quantities: of several variables in a file, or else a first or last axis that is short."""
+        if self.legend:
+            return 0 if len(self.legend.quantities) > 1 else None
+        ends = [axis for axis in (0, len(self.shape) - 1) if self.shape[axis] <= MOST_CHANNELS]
+        return min(ends, key=self.shape.__getitem__) if ends and len(self.shape) > 1 else None
+
+    def channels(self) -> ndarray:
+        """Return the channel of each column."""
+        points = np.array(self.positions) // (1 + self.complex)
+        axis = self.channel_axis
+        return np.zeros_like(points) if axis is None else np.unravel_index(points, self.shape)[axis]
+
+    def fields(self, rows: ndarray) -> ndarray:
+        """(n, columns) to (n, *shape), with NaN at the points that were left out."""
+        flat = np.full((len(rows), (1 + self.complex) * math.prod(self.shape)), np.nan, dtype=rows.dtype)
+        flat[:, self.positions] = rows
+        return (flat[:, ::2] + 1j * flat[:, 1::2] if self.complex else flat).reshape(len(rows), *self.shape)
+
+    def picture(self, row: ndarray) -> ndarray:
+        """Return one row as (channels, *sides). The parts of a complex field are channels too."""
+        paired = replace(self, shape=[*self.shape, 1 + self.complex], complex=False)
+        parts = np.moveaxis(paired.fields(row[None])[0], -1, 0)
+        if self.channel_axis is None:
+            return parts
+        parts = np.moveaxis(parts, 1 + self.channel_axis, 0)
+        return parts.reshape(-1, *parts.shape[2:])
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What is applied to a system. The data have each from ``low`` to ``high``, and the modes hold at ``reference``.
+
+    So many ``rows`` of them act on one pair: those of its state, and those of the step to its successor.
+    """
+
+    names: list[str]
+    reference: list[float]
+    low: list[float]
+    high: list[float]
+    rows: int = 1
+
+    @property
+    def named(self) -> bool:
+        """Whether they have names of their own, and not just u0 or x2 for their positions."""
+        return not all(name[0] in "ux" and name[1:].isdigit() for name in self.names)
+
+    @property
+    def scale(self) -> ndarray:
+        """Half the range of each, and 1 for one that never varies."""
+        halves = np.subtract(self.high, self.low) / 2
+        return np.where(halves > 0, halves, 1)
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The meaning of a state. ``periods`` has 360 or 2π for a column of angles, else 0.
+
+    ``kept`` lists the columns that the network sees: constant and duplicate ones are not among them. A state is
+    ``delays`` means of ``stride`` rows each, ``dt`` is the time between two rows, and ``lag`` counts such means.
+    With a ``basis``, the columns are the coordinates of the user's rows in that.
+    """
+
+    columns: list[str]
+    periods: list[float]
+    kept: list[int]
+    dt: float = 1.0
+    lag: int = 1
+    delays: int = 1
+    time_unit: str = "steps"
+    time_column: str | None = None
+    stride: int = 1
+    trend: Trend | None = None
+    grid: Grid | None = None
+    inputs: Inputs | None = None
+    basis: Basis | None = None
+
+    @cached_property
+    def given(self) -> "Schema":
+        """The same in the user's own columns."""
+        if self.basis is None:
+            return self
+        columns = self.basis.columns
+        return replace(self, columns=columns, periods=[0.0] * len(columns), kept=[], basis=None)
+
+    @property
+    def layout(self) -> Grid:
+        """Where the user's columns lie. Without a shape, that is along a line."""
+        count = len(self.given.columns)
+        return self.grid or Grid([count], list(range(count)))
+
+    def units(self, spreads: ndarray) -> ndarray:
+        """Return what each column is measured in, given its spread. Principal components keep their proportions."""
+        return np.full_like(spreads, np.sqrt(np.mean(spreads**2))) if self.basis else spreads
+
+    @property
+    def named(self) -> bool:
+        """Whether the columns have names of their own, and not just x0, x1, … for their positions."""
+        return not all(name[0] == "x" and name[1:].isdigit() for name in self.columns)
+
+    @property
+    def step(self) -> float:
+        """The time from a state to its successor."""
+        return self.dt * self.stride * self.lag
+
+    @property
+    def rows_per_step(self) -> int:
+        return self.stride * self.lag
+
+    @property
+    def new_rows(self) -> int:
+        """The rows of a successor that its state does not have."""
+        return min(self.lag, self.delays)
+
+    @property
+    def span(self) -> int:
+        """The rows of the data that make one state."""
+        return self.delays * self.stride
