@@ -7,7 +7,7 @@ from typing import Any
 
 import yaml
 
-from koopower.errors import one_of
+from koopower.checks import one_of
 
 _PACKAGE = Path(__file__).resolve().parent
 # A wheel carries a copy inside the package; a checkout has it at the top level.

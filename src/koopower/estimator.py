@@ -19,14 +19,13 @@ from koopower.defaults import defaults
 from koopower.errors import InputError, KoopowerWarning
 from koopower.files import untyped
 from koopower.formats.options import Options
+from koopower.linalg.moments import LEAST_VARIANCE
 from koopower.model.koopman import parts_of
 from koopower.model.modes import partners
 from koopower.model.states import as_rows, as_states
 from koopower.model.tracing import values_along
 from koopower.networks.features import Factory
 from koopower.status import Status
-
-LEAST_VARIANCE = 1e-24  # that of rounding, in a function of unit norm
 
 
 class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):

@@ -9,7 +9,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from koopower.errors import InputError, listed
+from koopower.errors import InputError
+from koopower.phrases import listed
 
 
 def import_callable(key: str, target: object) -> Callable[..., Any]:

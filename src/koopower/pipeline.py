@@ -9,11 +9,11 @@ from koopower.analysis.assess import Assessment, assess
 from koopower.data.dataset import Dataset
 from koopower.estimation.remembering import remembering
 from koopower.status import Status
+from koopower.training.diagnosis import only_spare_modes_unsettled
 from koopower.training.extensions import Extensions
 from koopower.training.loop import Observer, Outcome, PowerIteration
 from koopower.training.runtime import contained
 from koopower.training.settings import Settings
-from koopower.training.stopping import only_spare_modes_unsettled
 
 
 def learn(dataset: Dataset, settings: Settings, extensions: Extensions | None = None) -> tuple[Outcome, Assessment]:
@@ -46,6 +46,6 @@ def learning(
                 settings.reversible,
             )
             kept = assessment.parts.modes
-            if outcome.stalled and only_spare_modes_unsettled(settings, len(outcome.eigenvalues), kept):
+            if settings.auto and outcome.stalled and only_spare_modes_unsettled(len(outcome.eigenvalues), kept):
                 outcome = replace(outcome, status=Status.CONVERGED, warnings=[])
             yield outcome, assessment

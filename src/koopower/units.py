@@ -83,11 +83,6 @@ def singular(unit: str) -> str:
     return unit.removesuffix("s") if len(unit) > LONGEST_SYMBOL else unit
 
 
-def damping_ratio(period: float, timescale: float) -> float:
-    """Return ζ = σ / √(σ² + ω²), for the rate of decay σ = 1 / timescale and ω = 2π / period."""
-    return 1 / math.hypot(1, 2 * math.pi * timescale / period)
-
-
 def number(value: float | None, digits: int = 5) -> str:
     """Return so many significant digits, with an exponent only for values below 10⁻⁴ or from 10⁶."""
     return ABSENT if value is None or math.isnan(value) else f"{float(f'{value:.{digits}g}'):g}"

@@ -3,6 +3,7 @@ from dataclasses import replace
 import pytest
 from helpers import configure, train
 
+from koopower.training.diagnosis import diagnosis
 from koopower.training.history import Record
 from koopower.training.stopping import Stopping
 
@@ -28,6 +29,12 @@ def last_iteration(rule, make_record):
 def test_a_run_waits_for_its_patience_and_longer_the_further_it_has_come(gains, persistence, expected):
     rule = stopping(persistence=persistence)
     assert last_iteration(rule, lambda k: record(k, score=2 - 0.1 * min(k, gains))) == expected
+
+
+def diagnosed(history, used_all_pairs=True):
+    return diagnosis(
+        history[-1], history[0], may_improve=stopping().may_improve(history), used_all_pairs=used_all_pairs
+    )
 
 
 def test_a_lesser_mode_that_fits_early_does_not_end_the_run_while_the_dominant_one_is_being_learned():
@@ -66,13 +73,13 @@ def test_patience_is_as_given_however_many_pairs_there_are():
 )
 def test_an_unsettled_run_names_its_likely_cause(held_out, trained, change, cause):
     history = [record(k, change=change, held_out=held_out, trained=trained) for k in range(12)]
-    assert cause in stopping().diagnosis(history, history[0])
+    assert cause in diagnosed(history)
 
 
 def test_more_pairs_are_not_advised_for_a_run_that_left_some_unused():
     history = [record(k, change=0.5, held_out=0.3, trained=0.01) for k in range(12)]
-    assert "Raise N" in stopping().diagnosis(history, history[0], used_all_pairs=True)
-    assert "Raise N" not in stopping().diagnosis(history, history[0], used_all_pairs=False)
+    assert "Raise N" in diagnosed(history)
+    assert "too few samples" in (advice := diagnosed(history, used_all_pairs=False)) and "Raise N" not in advice
 
 
 def exact(iteration, search_doubt=0.01, linear=True):

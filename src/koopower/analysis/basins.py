@@ -16,12 +16,12 @@ from koopower.analysis.partitions import partitions
 from koopower.analysis.records import Retention
 from koopower.analysis.retention import path_steps, path_values, retention
 from koopower.data.dataset import Dataset
-from koopower.errors import counted
 from koopower.estimation.records import STANDARD_ERRORS, Error, Estimate, Finding, Spectrum
 from koopower.model.kinetics import UNSEEN
 from koopower.model.modes import Interval, Mode, partners, timescale
 from koopower.model.sets import Sets
 from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.phrases import counted
 
 BASIN_DISTANCES = 1e-6, 0.05  # |1 − λ| that rounding always excuses, and that no error does
 MOST_STATES = 0.75  # a quantile of the misses: beyond any one of two equal sets, but short of the edge

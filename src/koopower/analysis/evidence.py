@@ -8,14 +8,13 @@ from numpy import ndarray
 
 from koopower.data.pairs import THINNING, Pairs
 from koopower.linalg.bases import with_constant
-from koopower.linalg.moments import Moments, mean_and_error
+from koopower.linalg.moments import LEAST_VARIANCE, Moments, mean_and_error
 from koopower.networks.eigenfunctions import Eigenfunctions
 
 SAMPLE = 20_000  # pairs; a mean over them is good to under 1% of the spread
 SAMPLE_VALUES = 2**21  # keeps a sample of wide states within 16 MB
 PATH_SAMPLE = 3000  # pairs at each of up to 15 horizons
 MIN_HELD_OUT = 10  # pairs; with fewer, a standard error is itself a guess
-LEAST_VARIANCE = 1e-24  # that of rounding, in a function of unit norm
 LEAST_MODULUS = 1e-300  # keeps a logarithm finite
 LARGEST_EXPONENT = 50  # far beyond any measured value, and its square does not overflow
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
-from koopower.analysis.evidence import LEAST_VARIANCE, MIN_HELD_OUT, Horizon, held_out_indices
+from koopower.analysis.evidence import MIN_HELD_OUT, Horizon, held_out_indices
 from koopower.analysis.judgement import (
     CERTAIN,
     CHANCE,
@@ -24,7 +24,7 @@ from koopower.analysis.judgement import (
 from koopower.analysis.lags import of_recording
 from koopower.data.dataset import Dataset
 from koopower.estimation.records import EXACT, Finding, Spectrum
-from koopower.linalg.moments import mean_and_error
+from koopower.linalg.moments import LEAST_VARIANCE, mean_and_error
 from koopower.networks.eigenfunctions import Eigenfunctions
 
 CONSTANT = 1e-3  # a network that has to learn the constant gets this close

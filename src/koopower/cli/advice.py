@@ -105,14 +105,15 @@ def _forecast(run: _Run) -> list[NextStep]:
 def _control(run: _Run) -> list[NextStep]:
     """Start halfway from the middle of a simulator's box to its corner, where the model has seen all around it."""
     system = run.result.settings["system"]
-    if not system.get("input_box") or not system.get("box"):
+    if not system.get("input_box") or not system.get("box") or system.get("sampler"):
         return []
     low, high = np.array(system["box"], dtype=float).T
     middle = (low + high) / 2
-    start, target = (",".join(f"{value:.3g}" for value in state) for state in ((middle + high) / 2, middle))
+    start, target = (",".join(f"{value:.8g}" for value in state) for state in ((middle + high) / 2, middle))
     code = [quoted(f"system.{key}", system[key]) for key in FUNCTION_KEYS if isinstance(system.get(key), str)]
     command = f"koopower control {shell([*run.model_words, *code])} --start {start} --target {target}"
-    return [NextStep("Steer the simulator to the middle of its sampled states:", command)]
+    runs_code = ", which runs the code that it names" if code else ""
+    return [NextStep(f"Steer the simulator to the middle of its sampled states with this command{runs_code}:", command)]
 
 
 def _checks(run: _Run) -> list[NextStep]:

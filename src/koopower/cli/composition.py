@@ -16,7 +16,8 @@ from koopower.cli.overrides import absolute_paths
 from koopower.cli.processes import with_ranks
 from koopower.cli.user_code import FUNCTION_KEYS, code_names, with_value
 from koopower.defaults import choices, defaults, with_optional_groups
-from koopower.errors import InputError, suggestion
+from koopower.errors import InputError
+from koopower.phrases import suggestion
 from koopower.systems.sampling import system_kind
 
 PATH_KEYS = ("path", "successors_path", "topology")

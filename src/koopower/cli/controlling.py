@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from koopower.checks import whole_number
 from koopower.cli.folder import RunFolder
 from koopower.cli.models import load_named, printed_warnings
 from koopower.cli.overrides import parsed, quoted, shell
@@ -13,10 +14,11 @@ from koopower.cli.user_code import FUNCTION_KEYS
 from koopower.control.closed_loop import ClosedLoop
 from koopower.control.controller import Controller
 from koopower.control.costs import default_costs
-from koopower.errors import InputError, counted, listed, whole_number
+from koopower.errors import InputError
 from koopower.files import write_atomically
 from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.plant import Plant
+from koopower.phrases import counted, listed
 from koopower.report.charts.still import png
 from koopower.report.figures import figure_path
 from koopower.report.pictures.runs import closed_loop

@@ -3,7 +3,8 @@
 import re
 
 from koopower.defaults import choices, defaults
-from koopower.errors import InputError, listed, suggestion
+from koopower.errors import InputError
+from koopower.phrases import listed, suggestion
 
 GROUPS = ("system", "solver", "network")
 OPEN_GROUPS = ("trainer", "optimizer", "logger", "callbacks")  # which take keys that conf/ does not list

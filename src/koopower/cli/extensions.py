@@ -10,8 +10,9 @@ from typing import Any
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
+from koopower.checks import one_of
 from koopower.cli.user_code import FACTORY_KEY, TARGET
-from koopower.errors import InputError, one_of
+from koopower.errors import InputError
 from koopower.imports import import_callable
 from koopower.networks.features import Factory
 from koopower.training.extensions import Extensions

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from koopower.checks import whole_number
 from koopower.cli.folder import RunFolder
 from koopower.cli.history import RecordedHistory
 from koopower.cli.inspection import file_keys
@@ -16,12 +17,13 @@ from koopower.cli.models import load_named, printed_warnings
 from koopower.cli.planned import PlannedInputs
 from koopower.data.schema import Schema
 from koopower.data.series import Series
-from koopower.errors import InputError, listed, whole_number
+from koopower.errors import InputError
 from koopower.files import write_atomically
 from koopower.formats.dates import DAYS_PER_MONTH
 from koopower.formats.readers import find_files
 from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.netcdf import write_forecast
+from koopower.phrases import listed
 from koopower.report.result import Result
 from koopower.report.tables import as_csv
 from koopower.systems.sampling import system_kind

@@ -14,10 +14,11 @@ from koopower.data.recording import with_marks
 from koopower.data.roles import Roles, assign_roles
 from koopower.data.schema import Inputs, Schema
 from koopower.data.series import to_series
-from koopower.errors import InputError, counted, listed
+from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.readers import read_tables
 from koopower.formats.table import Table
+from koopower.phrases import counted, listed
 
 OFF_GRID = 0.2  # of a step; times in a file are often rounded
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from koopower.analysis.failures import Failures
 from koopower.cli.folder import RunFolder
 from koopower.cli.signals import stop
-from koopower.errors import counted
+from koopower.phrases import counted
 from koopower.report.background import background
 from koopower.report.findings import doubts, findings
 from koopower.report.result import Result

@@ -4,13 +4,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from koopower.checks import whole_number
 from koopower.cli.folder import Recipe, RunFolder
 from koopower.cli.job import Job
 from koopower.cli.overrides import absolute_paths
 from koopower.cli.processes import with_ranks
 from koopower.cli.user_code import code_names, with_value
 from koopower.defaults import choices, defaults, setting_in_force
-from koopower.errors import InputError, listed, whole_number
+from koopower.errors import InputError
+from koopower.phrases import listed
 
 CHANGEABLE = ("iterations", "trainer.accelerator", "trainer.devices", "trainer.num_nodes", "trainer.threads")
 REPLACEABLE_GROUPS = ("logger", "callbacks")

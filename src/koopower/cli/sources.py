@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from koopower.checks import whole_number
 from koopower.cli.job import Job
 from koopower.data.dataset import Dataset
-from koopower.errors import InputError, whole_number
+from koopower.errors import InputError
 from koopower.systems.sampling import build_system, replayed, round_sizes, simulate, system_kind
 from koopower.systems.simulation import Simulation
 from koopower.systems.system import System

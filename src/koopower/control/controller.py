@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from koopower.checks import whole_number
 from koopower.control.costs import checked_target, objective_of
 from koopower.control.planning import Plan, Planner
-from koopower.errors import InputError, KoopowerWarning, counted, listed, whole_number
+from koopower.errors import InputError, KoopowerWarning
 from koopower.model.histories import History
 from koopower.model.inputs import as_inputs
 from koopower.model.koopman import KoopmanModel, parts_of
@@ -17,6 +18,7 @@ from koopower.model.plant import Plant
 from koopower.model.prediction import INPUT_MARGIN, outside
 from koopower.model.predictors import HISTORY
 from koopower.networks.threads import torch_threads
+from koopower.phrases import counted, listed
 
 MOST_UNKNOWNS = 1000  # horizon × inputs
 SURPRISE = 0.2  # of a column's range; a plan that expected a state so far away is no start for the next

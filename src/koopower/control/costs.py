@@ -6,8 +6,9 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.control.planning import Objective
-from koopower.errors import InputError, counted, listed
+from koopower.errors import InputError
 from koopower.model.plant import Plant
+from koopower.phrases import counted, listed
 
 INPUT_COST = 0.005  # of an input at its bound, against an error of half a column's range
 STIFFNESS = 30.0  # a breach of a bound costs as much as missing the target by so many times more, each in its range

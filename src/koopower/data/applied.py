@@ -8,9 +8,10 @@ import pandas as pd
 from numpy import ndarray
 
 from koopower.data.given import trajectories
-from koopower.errors import InputError, listed
+from koopower.errors import InputError
 from koopower.formats.frames import as_table
 from koopower.formats.table import Table
+from koopower.phrases import listed
 
 
 def with_inputs(

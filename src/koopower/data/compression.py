@@ -10,9 +10,10 @@ from koopower.data.basis import Basis
 from koopower.data.pairs import Pairs, Source
 from koopower.data.schema import Grid
 from koopower.data.stretches import Stretches
-from koopower.errors import InputError, counted
+from koopower.errors import InputError
 from koopower.formats.mapped import release
 from koopower.limits import MAX_COLUMNS, require_memory
+from koopower.phrases import counted
 
 WIDE = 128  # columns; a network has no more linear features
 MOST_RANK = 64  # so that two delays are not wide

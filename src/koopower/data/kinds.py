@@ -15,6 +15,7 @@ from koopower.formats.table import TIME_NAME, Table, bare_name
 HEAD, TAIL = slice(2000), slice(-200, None)
 FEWEST_RAMP_ROWS, FEWEST_ROUNDED_ROWS = 8, 50
 MOST_GUESSED = 4096  # columns of an array
+RISES_PER_FALL = 4  # with fewer, a column is not looked at for time
 MOSTLY = 0.9  # of the steps
 _INDEX = re.compile(r"index|idx|i|n|#|no\.?|id|row|frame|step|sample|record|unnamed: 0")
 _TRAJECTORY = re.compile(r"id|(traj|trajectory|run|trial|episode|replica)([ _]?id)?")
@@ -43,7 +44,8 @@ def column_kinds(table: Table) -> dict[int, Kind]:
     if table.state_shape is None and not table.only_state:
         head = np.asarray(table.cells[HEAD, :MOST_GUESSED], dtype=float)
         with np.errstate(invalid="ignore"):
-            rising = (head[1:] > head[:-1]).sum(axis=0) > 4 * (head[1:] <= head[:-1]).sum(axis=0)
+            rises, others = (head[1:] > head[:-1]).sum(axis=0), (head[1:] <= head[:-1]).sum(axis=0)
+        rising = rises > RISES_PER_FALL * others
         kinds |= {int(j): _kind(table, int(j)) for j in np.flatnonzero(rising | table.named)}
     empty = (masked_points if table.state_shape else empty_columns)(table.cells, table.marks)
     return kinds | dict.fromkeys(empty.tolist(), Kind.EMPTY)

@@ -11,6 +11,7 @@ from koopower.errors import InputError
 NEWEST_FIRST = 0.8  # of the steps go backwards
 SHUFFLED = 0.25
 STANDING = 0.3
+MOSTLY_USUAL = 0.8  # of the steps
 ON_GRID = 0.05  # of a step
 
 # What can be done to rows, in words that take their number.
@@ -68,12 +69,11 @@ def _extra_readings(times: ndarray) -> ndarray:
     """Return the rows that split one usual step into two, where nearly all other steps are the usual one."""
     steps = np.diff(times)
     usual = np.median(steps) if len(steps) else 0
-    if usual <= 0 or np.mean(np.abs(steps - usual) < ON_GRID * usual) < 0.8:
+    if usual <= 0 or np.mean(np.abs(steps - usual) < ON_GRID * usual) < MOSTLY_USUAL:
         return np.empty(0, dtype=int)
-    splits = (steps[:-1] > 0) & (steps[1:] > 0) & (np.abs(steps[:-1] + steps[1:] - usual) < ON_GRID * usual)
-    # Of two rows that nearly coincide, either seems to split a step.
     off_grid = np.abs(steps[:-1] + steps[1:] - usual)
-    found = np.flatnonzero(splits)
+    found = np.flatnonzero((steps[:-1] > 0) & (steps[1:] > 0) & (off_grid < ON_GRID * usual))
+    # Of two rows that nearly coincide, either seems to split a step.
     doubled = np.flatnonzero(np.diff(found) == 1)
     worse = np.where(off_grid[found[doubled]] > off_grid[found[doubled + 1]], doubled, doubled + 1)
     return 1 + np.delete(found, worse)

@@ -83,11 +83,14 @@ class Pairs:
 
     def holds(self, owners: ndarray, rows: ndarray) -> ndarray:
         """Return whether the state that ends at each of the ``rows`` of the sources ``owners`` begins a pair."""
+        # Laying the sources end to end makes one sortable number of a source and a row.
         spacing = max(len(source.states) for source in self.sources) + 1
-        firsts = self.runs[:, 0] * spacing + self.runs[:, 1]
-        order, places = np.argsort(firsts), owners * spacing + rows
+        firsts, places = self.runs[:, 0] * spacing + self.runs[:, 1], owners * spacing + rows
+        order = np.argsort(firsts)
         run = order[np.searchsorted(firsts[order], places, side="right") - 1]
-        return (rows >= 0) & (places >= firsts[run]) & (places < firsts[run] + self.runs[run, 2]) & (rows < spacing)
+        offsets = places - firsts[run]
+        in_source = (rows >= 0) & (rows < spacing)
+        return in_source & (offsets >= 0) & (offsets < self.runs[run, 2])
 
     def take(self, indices: ndarray) -> tuple[ndarray, ndarray]:
         """Return the states and successors of the given pairs, each (n, dimension) in float64."""

@@ -20,9 +20,10 @@ from koopower.data.schema import Schema
 from koopower.data.series import Series, to_series
 from koopower.data.shaping import shape, shape_driven
 from koopower.data.stretches import Stretches
-from koopower.errors import InputError, listed
+from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.table import Table
+from koopower.phrases import listed
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.pairs import Pairs
-from koopower.errors import InputError, listed
+from koopower.errors import InputError
+from koopower.phrases import listed
 
 SAMPLE = 2000
 SAME = 1e-7  # of the spread; single precision rounds a copy by about that
@@ -20,6 +21,10 @@ class _Suspect:
     original: int
     slope: float
     tolerance: float
+
+    def holds(self, column: int, rows: ndarray, center: ndarray) -> bool:
+        expected = self.slope * (rows[:, self.original] - center[self.original])
+        return bool(np.abs(rows[:, column] - center[column] - expected).max() <= self.tolerance)
 
 
 def informative_columns(pairs: Pairs, names: list[str]) -> tuple[list[int], list[str]]:
@@ -60,15 +65,11 @@ def _suspects(rows: ndarray) -> tuple[ndarray, dict[int, _Suspect]]:
 
 def _borne_out(suspects: dict[int, _Suspect], center: ndarray, pairs: Pairs) -> dict[int, _Suspect]:
     """The sample may have missed a rare event, so suspects are checked on every row."""
+    if not suspects:
+        return suspects
     for side in chain.from_iterable(pairs.chunks()):
-        if not suspects:
-            break
-        deviations = side.reshape(-1, pairs.columns) - center
-        suspects = {
-            j: suspect
-            for j, suspect in suspects.items()
-            if np.abs(deviations[:, j] - suspect.slope * deviations[:, suspect.original]).max() <= suspect.tolerance
-        }
+        rows = side.reshape(-1, pairs.columns)
+        suspects = {j: suspect for j, suspect in suspects.items() if suspect.holds(j, rows, center)}
     return suspects
 
 

@@ -5,14 +5,15 @@ import scipy  # which imports its parts on first use; this one takes half a seco
 from numpy import ndarray
 
 DEGREE = 3
+SUDDEN = 0.3  # of the step before; where all rows are close together, none is at fault
 CLOSEST = 0.1  # of a step; a spline through noisy rows that are closer than this would swing wildly
 
 
 def resampled(times: ndarray, rows: ndarray, dt: float, periods: list[float]) -> tuple[ndarray, ndarray]:
     """Return the times of a grid that ends with an unbroken stretch, and the (·, d) ``rows`` on it."""
-    grid = times[-1] - dt * np.arange(int((times[-1] - times[0]) / dt + 1e-9), -1, -1)
-    apart = np.diff(np.floor((times - times[0]) / (CLOSEST * dt)), append=np.inf) > 0
-    apart[:-1] &= (np.diff(times) > CLOSEST * dt) | (np.diff(times) > 0.3 * np.diff(times, prepend=-np.inf)[:-1])
+    count = int((times[-1] - times[0]) / dt + 1e-9)
+    grid = times[-1] - dt * np.arange(count, -1, -1)
+    apart = _well_apart(times, CLOSEST * dt)
     times, rows = times[apart], rows[apart].astype(float)
     if len(times) < 2:
         return times, rows
@@ -23,6 +24,14 @@ def resampled(times: ndarray, rows: ndarray, dt: float, periods: list[float]) ->
     even = scipy.interpolate.make_interp_spline(times - times[0], rows, min(DEGREE, len(times) - 1))(grid - times[0])
     even[:, angles] = lowest + (even[:, angles] - lowest) % np.array(periods)[angles]
     return grid, even
+
+
+def _well_apart(times: ndarray, closest: float) -> ndarray:
+    """Return which times to keep: the last in each cell of width ``closest``, unless the next follows it suddenly."""
+    last_in_cell = np.diff(np.floor((times - times[0]) / closest), append=np.inf) > 0
+    steps, steps_before = np.diff(times), np.diff(times, prepend=-np.inf)[:-1]
+    sudden = (steps <= closest) & (steps <= SUDDEN * steps_before)
+    return last_in_cell & np.append(~sudden, True)
 
 
 def held_means(times: ndarray, inputs: ndarray, grid: ndarray, dt: float) -> ndarray:

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 
 from koopower.data.calendar import are_the_months, calendar_columns
 from koopower.data.kinds import HEAD, Kind, column_kinds
-from koopower.errors import InputError, listed
+from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.table import Table
+from koopower.phrases import listed
 
 LEADING_COLUMNS = 2  # where a time column stands
 _LEFT_OUT = {

@@ -1,6 +1,5 @@
 """One table as numbers on an even time axis, cut into unbroken stretches."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,11 +11,12 @@ from koopower.data.pairs import CHUNK_VALUES
 from koopower.data.resampling import held_means, resampled
 from koopower.data.roles import Roles
 from koopower.data.timeline import Timeline, find_timeline
-from koopower.errors import InputError, counted, listed
+from koopower.errors import InputError
 from koopower.formats.cells import SPREADSHEET_ERRORS, as_text
 from koopower.formats.mapped import release
-from koopower.formats.options import Options
+from koopower.formats.options import TURNS, Options
 from koopower.formats.table import Table
+from koopower.phrases import counted, listed
 
 MOST_NAMED = 32  # columns, in a note
 
@@ -154,7 +154,7 @@ def _angle_periods(table: Table, roles: Roles, options: Options, series: Series)
         j = roles.values.index(column)
         values = series.values[:, j if series.columns is None else column]
         degrees = options.angle_unit == "degrees" or (not options.angle_unit and np.nanmax(np.abs(values)) > 7)
-        periods[j] = 360.0 if degrees else 2 * math.pi
+        periods[j] = TURNS["degrees" if degrees else "radians"]
     return periods
 
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from koopower.data.driving import choose_delays
 from koopower.data.excerpts import excerpts
+from koopower.data.orders import choose_delays
 from koopower.data.schema import Schema
 from koopower.data.stretches import Stretches
 from koopower.data.timescales import Peak, memory, spectral_peaks

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from numpy import ndarray
 
-from koopower.errors import counted
+from koopower.phrases import counted
 
 JITTER = 0.02
 GAP = 1.5

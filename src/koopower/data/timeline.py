@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from koopower.checks import positive_number
 from koopower.data.clocks import as_numbers, find_clock
 from koopower.data.ordering import in_order
 from koopower.data.roles import Roles
 from koopower.data.timeaxis import Steps, counted_steps, find_steps, is_even
-from koopower.errors import InputError, counted, positive_number
+from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.table import Clock, Table
+from koopower.phrases import counted
 
 JUMP_SAMPLE = 10_000
 RESTARTED = "{} began a new trajectory, as the time or the row number starts again there"

@@ -7,12 +7,12 @@ from numpy import ndarray
 
 from koopower.data.pairs import Pairs
 from koopower.data.roles import Roles
-from koopower.errors import InputError, listed
-from koopower.formats.options import Options
+from koopower.errors import InputError
+from koopower.formats.options import TURNS, Options
 from koopower.formats.table import Table
+from koopower.phrases import listed
 
 SAMPLE = 2000
-TURNS = {"degrees": 360.0, "radians": 2 * math.pi}
 LARGEST_RADIANS = 2 * math.pi + 0.1  # of an angle that is wrapped, with room for noise
 RANGE_IN_DEGREES = (300, 361)
 WHOLE_TURN = (0.979, 1.001)  # the share of it that a sample of a turning angle covers

@@ -6,10 +6,10 @@ from numpy import ndarray
 from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
 from koopower.data.schema import Inputs
-from koopower.errors import listed
 from koopower.forecasting.steps import StepRegression
 from koopower.linalg.bases import least_squares
 from koopower.model.regressors import Regressors
+from koopower.phrases import listed
 
 SAMPLE = 10_000
 STEADY = 1e-3  # a range, against the size of an input

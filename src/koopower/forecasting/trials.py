@@ -51,6 +51,11 @@ class Columns:
         both = np.vstack([states[:, -count:], successors[:, -count:]])
         return cls(rows.mean(axis=0), np.where(scored, spread, np.inf), np.array([both.min(axis=0), both.max(axis=0)]))
 
+    def widened(self, room: float, periods: list[float]) -> ndarray:
+        """Return the extent with a share of its range added at each end. An angle has no ends."""
+        margins = np.where(periods, np.inf, room * np.ptp(self.extent, axis=0))
+        return self.extent + np.outer([-1, 1], margins)
+
     def misses(self, episodes: Episodes, forecasts: ndarray) -> ndarray:
         return episodes.misses(forecasts, self.spread)[..., np.isfinite(self.spread)]
 
@@ -94,14 +99,14 @@ class Trials:
 
     def limits(self, model: Stepping) -> ndarray:
         """Return how far beyond the data a step's features may be used: a little, unless free runs show that it can."""
-        extent, angles = self.columns.extent, model.schema.periods
-        options = [
-            extent + np.outer([-1, 1], np.where(angles, np.inf, room * np.ptp(extent, axis=0))) for room in ROOMS
-        ]
-        rows = rolled(self.episodes.truth, angles)
-        telling = model.regressors.nonlinear and ((rows < options[0][0]) | (rows > options[0][1])).any()
-        chosen = self.best(replace(model, limits=one) for one in options) if telling else model
-        return options[0] if chosen.limits is None else chosen.limits
+        angles = model.schema.periods
+        near, far = (self.columns.widened(room, angles) for room in ROOMS)
+        rows, (low, high) = rolled(self.episodes.truth, angles), near
+        leave_the_data = ((rows < low) | (rows > high)).any()
+        chosen = model
+        if model.regressors.nonlinear and leave_the_data:
+            chosen = self.best(replace(model, limits=one) for one in (near, far))
+        return near if chosen.limits is None else chosen.limits
 
     def blend(self, predictors: list[Predictor], steps: Sequence[Stepping] = ()) -> tuple[Forecaster, ndarray]:
         """At each horizon take the best blend, or the first of the predictors that is nearly as good alone.

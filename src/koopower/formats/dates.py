@@ -18,6 +18,7 @@ DAY = pd.Timedelta(days=1)
 HEAD = 50  # cells, which show the spelling
 ODD_SHARE = 0.001  # of the cells, and one more, may be no date; their rows count as missing
 COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits
+STEP_SLACK = 0.05  # of a step, which allows for an hour of summer time in a day
 LONGEST_COUNT = 60  # of plain numbers in a row that can pass for dates
 
 
@@ -169,5 +170,9 @@ def _one_century(dates: pd.Series, short_years: bool) -> pd.Series:
 
 def _unevenness(dates: pd.Series) -> int:
     steps = np.diff(elapsed(dates.dropna())[0])
-    steps *= -1 if np.mean(steps < 0) > 0.5 else 1  # the newest may come first
-    return int(np.sum((steps <= 0) | (np.abs(steps - np.median(steps)) > 0.05 * np.abs(steps)))) if len(steps) else 0
+    if not len(steps):
+        return 0
+    if np.mean(steps < 0) > 0.5:  # the newest come first
+        steps = -steps
+    odd = np.abs(steps - np.median(steps)) > STEP_SLACK * np.abs(steps)
+    return int(np.sum((steps <= 0) | odd))

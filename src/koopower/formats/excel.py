@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from koopower.errors import InputError, listed
+from koopower.errors import InputError
 from koopower.formats.base import DataFile
 from koopower.formats.cells import decimal_marks
 from koopower.formats.footer import MOST_FOOTER_LINES, count_data_rows
@@ -10,6 +10,7 @@ from koopower.formats.header import Body, Row, find_header
 from koopower.formats.npz import ZIP
 from koopower.formats.table import Table
 from koopower.formats.text import HEAD_ROWS
+from koopower.phrases import listed
 
 OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 

@@ -2,11 +2,11 @@
 
 import re
 
-from koopower.errors import counted
 from koopower.formats.cells import is_missing, is_value
 from koopower.formats.header import Body, Row
 from koopower.formats.layout import Layout, fields
 from koopower.formats.text import COMMENT, Text
+from koopower.phrases import counted
 
 MOST_FOOTER_LINES = 60
 COMPARED_LINES = 8

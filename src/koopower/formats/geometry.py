@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from koopower.errors import InputError, counted
+from koopower.errors import InputError
+from koopower.phrases import counted
 
 # Lengths are in nm.
 LONGEST_BOND = 0.22  # a disulfide has 0.205, and heavy atoms that only touch are 0.25 or more apart
@@ -152,4 +153,4 @@ def _within(frame: Any, pairs: list[Any], reach: float) -> bool:
 def _labels(residues: list[Any]) -> dict[int, str]:
     """Name each residue as in ALA2, and as in ALA2.1 for the chain numbered 1, where peptides are in several."""
     several = len({residue.chain.index for residue in residues if _is_peptide(residue)}) > 1
-    return {residue.index: f"{residue}" + f".{residue.chain.index}" * several for residue in residues}
+    return {residue.index: f"{residue}.{residue.chain.index}" if several else str(residue) for residue in residues}

@@ -128,9 +128,11 @@ def _has_positions_for_names(rows: list[Row], body: Body) -> bool:
 
 def _without_short_units(rows: list[Row], body: Body) -> list[Row]:
     """Split at spaces, a row of units has no cell for a column that has no unit."""
-    if len(rows) > 1 and len(rows[-1]) < len(rows[-2]) == body.width and _describes(rows[-1], rows[:-1]):
-        return rows[:-1]
-    return rows
+    if len(rows) < 2:
+        return rows
+    *above, last = rows
+    is_short = len(above[-1]) == body.width and len(last) < body.width
+    return above if is_short and _describes(last, above) else rows
 
 
 def _rows_above(rows: list[Row], body: Body) -> list[Row]:

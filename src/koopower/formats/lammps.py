@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from koopower.errors import InputError, listed, whole_number
+from koopower.checks import whole_number
+from koopower.errors import InputError
 from koopower.formats.base import DataFile
 from koopower.formats.table import Clock, Table
+from koopower.phrases import listed
 
 TIME_UNITS = {
     "lj": "τ",

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from koopower.errors import listed
+from koopower.phrases import listed
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from koopower.errors import InputError, listed
+from koopower.errors import InputError
 from koopower.formats.base import DataFile
 from koopower.formats.frame_times import dcd_header, set_dcd_step, set_xtc_clock
 from koopower.formats.geometry import Distances, Torsions, find_distances, find_torsions, import_mdtraj
 from koopower.formats.table import Table
 from koopower.limits import require_memory
+from koopower.phrases import listed
 
 XTC_MAGIC = struct.pack(">i", 1995)
 TOPOLOGY_ENDINGS = (".pdb", ".pdb.gz", ".gro", ".psf", ".prmtop", ".parm7")  # plain text, none of which is evaluated

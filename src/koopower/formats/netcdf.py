@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from koopower.errors import InputError, listed, suggestion
+from koopower.errors import InputError
 from koopower.formats import hdf5
 from koopower.formats.arrays import array_table
 from koopower.formats.base import STREAM, DataFile
@@ -15,6 +15,7 @@ from koopower.formats.frames import as_table
 from koopower.formats.legend import Legend, Variable
 from koopower.formats.table import TIME_NAME, Clock, Table
 from koopower.limits import require_memory
+from koopower.phrases import listed, suggestion
 
 CLASSIC = (b"CDF\x01", b"CDF\x02")
 DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "month": DAYS_PER_MONTH, "year": 365.2425}

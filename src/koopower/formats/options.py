@@ -1,13 +1,17 @@
 """How to read a recording: the keys of ``conf/system/file.yaml``, which the estimator shares."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
+from koopower.checks import one_of, positive_number, whole_number
 from koopower.defaults import defaults
-from koopower.errors import InputError, one_of, positive_number, whole_number
+from koopower.errors import InputError
 from koopower.files import untyped
 from koopower.limits import MAX_DELAYS, MAX_RANK, MAX_ROWS
+
+TURNS = {"degrees": 360.0, "radians": 2 * math.pi}
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "bar": "|", "space": " "}
 DECIMAL_MARKS = {"comma": ",", "point": "."}
@@ -94,7 +98,7 @@ def _topology(value: Any) -> str:
 _CHECKS: dict[str, Callable[[Any], Any]] = {
     "dt": lambda value: positive_number("dt", value),
     "time_axis": lambda value: whole_number("time_axis", value, -MOST_AXES, MOST_AXES),
-    "angle_unit": lambda value: one_of("angle_unit", value, ("degrees", "radians")),
+    "angle_unit": lambda value: one_of("angle_unit", value, TURNS),
     "separator": lambda value: _mark("separator", value, SEPARATORS),
     "decimal": lambda value: _mark("decimal", value, DECIMAL_MARKS),
     "time_range": _range,

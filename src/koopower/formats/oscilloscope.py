@@ -3,7 +3,8 @@
 import re
 from dataclasses import replace
 
-from koopower.errors import InputError, positive_number
+from koopower.checks import positive_number
+from koopower.errors import InputError
 from koopower.formats.base import DataFile
 from koopower.formats.delimited import read_delimited
 from koopower.formats.layout import fields

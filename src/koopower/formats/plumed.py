@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from koopower.errors import InputError, listed
+from koopower.errors import InputError
 from koopower.formats.base import DataFile
 from koopower.formats.delimited import read_delimited
 from koopower.formats.table import Table
 from koopower.formats.text import NUMERIC_LINE, Text
+from koopower.phrases import listed
 
 _FIELDS = re.compile(rb"(?m)^#!\s*FIELDS\s+(.*)")
 _ANGLE = re.compile(rb"(?m)^#!\s*SET\s+max_(\S+)\s+\+?2?\*?pi\s*$")

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from koopower.errors import InputError, listed, suggestion
+from koopower.errors import InputError
 from koopower.formats.cells import parse_numbers
 from koopower.formats.legend import Legend
 from koopower.limits import MAX_COLUMNS, MAX_POINTS, MAX_ROWS
+from koopower.phrases import listed, suggestion
 
 FEWEST_SNAPSHOTS = 16  # with fewer rows, very many columns are more likely the times
 

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from koopower.errors import InputError, listed, suggestion
+from koopower.errors import InputError
 from koopower.formats.base import STREAM, DataFile
 from koopower.formats.frames import as_table
 from koopower.formats.table import Clock, Table
 from koopower.limits import require_memory
+from koopower.phrases import listed, suggestion
 
 _TIME = re.compile(r"t|tt|ts|tout|tspan|tvec|t_?(s|ms)|times?|time_?(s|ms|stamps?|vec|vector)|timestamps?", re.I)
 _STEP = re.compile(r"dt|delta_?t|time_?step|sampl(e|ing)_?(interval|period|time)|Ts", re.I)

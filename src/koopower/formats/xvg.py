@@ -9,13 +9,13 @@ import pandas as pd
 from koopower.errors import InputError
 from koopower.formats.base import DataFile
 from koopower.formats.delimited import read_delimited
+from koopower.formats.options import TURNS
 from koopower.formats.table import Table
 from koopower.formats.text import NUMERIC_LINE
 
 _COMMAND = re.compile(r"(?m)^@\s*([xy]axis|s\d+|title|TYPE|with)\b")
 _SET_END = re.compile(rb"(?m)^&.*\n?")
 _RAMA_ROW = re.compile(r"\s*(-?[\d.]+(e-\d+)?\s+){2}[A-Z]\w{2,3}-\d+\s*")
-DEGREES = 360.0
 
 
 def recognizes(file: DataFile) -> bool:
@@ -63,5 +63,5 @@ def _ramachandran(table: Table) -> Table:
     angles = np.column_stack([table.numbers(0), table.numbers(1)])[: len(labels) // residues * residues]
     names = [f"{angle} {label}" for label in labels[:residues] for angle in ("phi", "psi")]
     frames = Table(table.name, angles.reshape(-1, 2 * residues), names, notes=table.notes, only_state=True)
-    frames.place, frames.periods = lambda row: f"frame {row + 1}", dict.fromkeys(frames.names, DEGREES)
+    frames.place, frames.periods = lambda row: f"frame {row + 1}", dict.fromkeys(frames.names, TURNS["degrees"])
     return frames

@@ -6,6 +6,8 @@ import numpy as np
 import scipy.special
 from numpy import ndarray
 
+LEAST_VARIANCE = 1e-24  # that of rounding, in a function of unit norm
+
 TINY = 1e-300
 BATCHES = 12  # enough to estimate a spread from, and each as long as possible
 

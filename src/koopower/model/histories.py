@@ -9,12 +9,13 @@ from numpy import ndarray
 
 from koopower.data.given import latest_rows
 from koopower.data.schema import Schema
-from koopower.errors import InputError, counted
+from koopower.errors import InputError
 from koopower.model.drift import Drift
 from koopower.model.inputs import as_inputs
 from koopower.model.parts import ModelParts
 from koopower.model.predictors import HISTORY, Scenarios
 from koopower.model.states import as_rows, drift_in, is_labelled, require_numbers, windows
+from koopower.phrases import counted
 
 MOST_HISTORY_VALUES = 2**22
 

@@ -7,9 +7,10 @@ import pandas as pd
 from numpy import ndarray
 
 from koopower.data.schema import Inputs
-from koopower.errors import InputError, counted, listed
+from koopower.errors import InputError
 from koopower.formats.arrays import as_array
 from koopower.formats.frames import as_table
+from koopower.phrases import counted, listed
 
 
 def as_inputs(given: Any, inputs: Inputs, name: str = "inputs", spared: int = 0) -> ndarray:

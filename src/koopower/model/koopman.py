@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from numpy import ndarray
 
+from koopower.checks import whole_number
 from koopower.data.schema import Schema
-from koopower.errors import InputError, KoopowerWarning, whole_number
+from koopower.errors import InputError, KoopowerWarning
 from koopower.model.expansions import Observable, modes_of, observed, state_modes
 from koopower.model.export import require_exportable, write_torchscript
 from koopower.model.file import write_parts

@@ -206,3 +206,8 @@ def oscillations(modes: Sequence[Mode]) -> list[int]:
         return any(abs(other - value.conjugate()) < -value.imag for other in found.values())
 
     return [j for j, value in found.items() if not mirrors_another(value)]
+
+
+def damping_ratio(period: float, timescale: float) -> float:
+    """Return ζ = σ / √(σ² + ω²), for the rate of decay σ = 1 / timescale and ω = 2π / period."""
+    return 1 / math.hypot(1, 2 * math.pi * timescale / period)

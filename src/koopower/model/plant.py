@@ -75,8 +75,10 @@ class Plant:
         size, points = states.shape[1], np.hstack([states, inputs])
         require_memory(64 * points.size * size, "Linearising so wide a state", "Reduce its columns first, as by POD.")
         sizes = DIFFERENCE * self._scales
-        moved = (points[:, None, None] + np.array([np.diag(sizes), -np.diag(sizes)])).reshape(-1, len(sizes))
-        ahead, behind = self.step(moved[:, :size], moved[:, size:]).reshape(len(states), 2, -1, size).swapaxes(0, 1)
+        nudges = np.array([np.diag(sizes), -np.diag(sizes)])  # (2, s + p, s + p), for central differences
+        moved = (points[:, None, None] + nudges).reshape(-1, len(sizes))
+        stepped = self.step(moved[:, :size], moved[:, size:]).reshape(len(states), 2, -1, size)
+        ahead, behind = stepped.swapaxes(0, 1)
         derivatives = ((ahead - behind) / (2 * sizes[:, None])).swapaxes(1, 2)
         return derivatives[..., :size], derivatives[..., size:]
 

@@ -9,13 +9,15 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import ndtri
 
+from koopower.checks import whole_number
 from koopower.data.angles import rolled
 from koopower.data.means import last_rows, spare_steps
-from koopower.errors import InputError, KoopowerWarning, listed, whole_number
+from koopower.errors import InputError, KoopowerWarning
 from koopower.limits import require_memory
 from koopower.model.histories import History, as_scenarios, planned_inputs
 from koopower.model.parts import MARGIN, ModelParts
 from koopower.model.predictors import Observable, Scenarios
+from koopower.phrases import listed
 
 FORECAST_BYTES = 48  # for each step and each feature or column: three complex arrays are held at once
 INPUT_MARGIN = 0.1  # of an input's range

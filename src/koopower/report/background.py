@@ -3,9 +3,9 @@
 from collections import Counter
 
 from koopower.analysis.records import Estimation, Retention, Stability
-from koopower.errors import listed, plural
 from koopower.model.modes import Mode, Verdict
 from koopower.model.sets import SetKind
+from koopower.phrases import listed, plural
 from koopower.report.result import Result
 from koopower.report.wording import kept_labels, why_nothing
 from koopower.units import percent

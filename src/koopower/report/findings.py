@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from koopower.analysis.records import BASELINES, Basins
-from koopower.errors import listed, plural
 from koopower.model.modes import Verdict, grows, may_persist
 from koopower.model.sets import SetKind
 from koopower.model.table import ShownMode, shown_modes
+from koopower.phrases import listed, plural
 from koopower.report.result import Result
 from koopower.report.wording import kept_labels, why_nothing
 from koopower.units import duration, number, percent, time_unit_for

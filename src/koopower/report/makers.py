@@ -30,7 +30,7 @@ def makers_of_run(assessment: Assessment, dataset: Dataset, system: System | Non
     every = unforced.whole or unforced.train
     return makers_of_model(parts) | {
         "basins": lambda: basins.basins(parts, scene(), system),
-        "free_energy": lambda: landscape.free_energy(parts, every.sample(landscape.SAMPLE)[0]),
+        "free_energy": lambda: landscape.free_energy(parts, every.sample(landscape.SAMPLE)[0]) if parts.sets else None,
         "free_run": partial(runs.free_run, parts, dataset),
         "eigenfunctions": lambda: portraits.eigenfunctions(shown, scene()),
         "over_time": lambda: portraits.over_time(shown, scene()),

@@ -6,12 +6,14 @@ from typing import Any
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
+from koopower.checks import whole_number
 from koopower.data.schema import Schema
-from koopower.errors import InputError, listed, suggestion, whole_number
+from koopower.errors import InputError
 from koopower.model.histories import history_rows
 from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.parts import ModelParts
 from koopower.model.prediction import Prediction
+from koopower.phrases import listed, suggestion
 from koopower.report.charts.records import Chart
 from koopower.report.charts.still import drawn
 from koopower.report.makers import makers_of_model

@@ -8,7 +8,8 @@ import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
 
-from koopower.errors import InputError, one_of
+from koopower.checks import one_of
+from koopower.errors import InputError
 from koopower.imports import import_callable
 from koopower.systems.distributions import Draw, distribution, number_array
 from koopower.systems.integrators import Advance, heun, runge_kutta

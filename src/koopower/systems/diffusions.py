@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
 
-from koopower.errors import positive_number
+from koopower.checks import positive_number
 from koopower.systems.integrators import heun
 from koopower.systems.system import System
 

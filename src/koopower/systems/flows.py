@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from koopower.errors import whole_number
+from koopower.checks import whole_number
 from koopower.limits import MAX_COLUMNS
 from koopower.systems.distributions import distribution
 from koopower.systems.integrators import Field, runge_kutta

@@ -7,7 +7,8 @@ import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
 
-from koopower.errors import InputError, positive_number
+from koopower.checks import positive_number
+from koopower.errors import InputError
 
 Advance = Callable[[ndarray, Generator], ndarray]
 Field = Callable[[ndarray], ndarray]

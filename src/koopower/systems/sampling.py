@@ -9,8 +9,9 @@ import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
 
+from koopower.checks import one_of, whole_number
 from koopower.data.dataset import MIN_PAIRS
-from koopower.errors import InputError, one_of, whole_number
+from koopower.errors import InputError
 from koopower.limits import MAX_ROWS, require_memory
 from koopower.systems import diffusions, flows, forced, maps
 from koopower.systems.custom import custom

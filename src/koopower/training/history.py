@@ -31,6 +31,11 @@ class Record:
         """The worst residual of a non-constant mode."""
         return max(self.residuals[1:], default=0.0)
 
+    @property
+    def train_residual(self) -> float:
+        """The same on the training pairs."""
+        return max(self.train_residuals[1:], default=0.0)
+
     def metrics(self) -> dict[str, float]:
         """Return the finite figures, by the tags under which they are logged."""
         metrics = {

@@ -21,6 +21,7 @@ from koopower.networks.threads import torch_threads
 from koopower.status import Status
 from koopower.training.checkpoints import Checkpoints
 from koopower.training.datamodule import SnapshotPairs, probe_states
+from koopower.training.diagnosis import diagnosis
 from koopower.training.extensions import Extensions
 from koopower.training.history import Record
 from koopower.training.optimizers import Schedule, build_optimizer
@@ -221,8 +222,9 @@ class PowerIteration:
         if status != Status.NOT_CONVERGED:
             return []
         pairs = self.refit.pairs
-        used_all = pairs.train.total == len(pairs.dataset.train)  # looking ahead takes only so many
-        return [self.stopping.diagnosis(history, self.refit.best.record, used_all)]
+        used_all = pairs.train.total == len(pairs.dataset.train)
+        may_improve = self.stopping.may_improve(history)
+        return [diagnosis(history[-1], self.refit.best.record, may_improve=may_improve, used_all_pairs=used_all)]
 
     def _best_so_far(self) -> tuple[Eigenfunctions, np.ndarray]:
         return self._functions(self.refit.best), self.refit.best.eigenvalues

@@ -9,7 +9,8 @@ from typing import Any
 
 import torch
 
-from koopower.errors import InputError, one_of
+from koopower.checks import one_of
+from koopower.errors import InputError
 from koopower.training.soap import Soap
 from koopower.training.solver import Solver
 

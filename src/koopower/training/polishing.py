@@ -11,7 +11,7 @@ from koopower.linalg.polish import Factor, polished
 from koopower.networks.eigenfunctions import Eigenfunctions
 
 NEARLY_EXACT = 0.02  # a residual; a larger one is not for want of digits
-EXACT = 1e-10
+AT_ROUNDING = 1e-10  # a residual that double precision cannot lower much further
 MOST_PAIRS, MOST_FEATURES = 4096, 128
 RESCALING = 2.0  # of the first layer, from one trial to the next
 MOST_RESCALINGS = 4
@@ -35,7 +35,7 @@ def polish(trained: Eigenpairs, dataset: Dataset) -> Eigenpairs:
     """
     functions = trained.functions
     suitable = dataset.schema.inputs is None and len(functions.coefficients) <= MOST_FEATURES
-    if not suitable or not EXACT < trained.residual < NEARLY_EXACT:
+    if not suitable or not AT_ROUNDING < trained.residual < NEARLY_EXACT:
         return trained
     trials = _Trials(trained, dataset.train.sample(MOST_PAIRS), dataset.validation.sample(MOST_PAIRS))
     best = unscaled = trials.polished(functions)
@@ -52,7 +52,7 @@ class _Trials:
 
     def rescaled_while_it_pays(self, best: Eigenpairs, factor: float) -> Eigenpairs:
         for _ in range(MOST_RESCALINGS):
-            network = best.functions.network.rescaled(factor) if best.residual > EXACT else None
+            network = best.functions.network.rescaled(factor) if best.residual > AT_ROUNDING else None
             if network is None:
                 break
             trial = self.polished(Eigenfunctions(best.functions.encoder, network, best.functions.coefficients))

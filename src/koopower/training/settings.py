@@ -3,8 +3,9 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+from koopower.checks import one_of, whole_number
 from koopower.defaults import setting_in_force
-from koopower.errors import InputError, one_of, whole_number
+from koopower.errors import InputError
 from koopower.limits import MAX_LAYERS, MAX_MODES, MAX_WIDTH
 from koopower.training.solver import Solver
 

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from koopower.errors import InputError, listed, one_of, positive_number, whole_number
+from koopower.checks import one_of, positive_number, whole_number
+from koopower.errors import InputError
 from koopower.networks.perceptron import ACTIVATIONS
+from koopower.phrases import listed
 
 MAX_DEGREE = 30
 MAX_GUARDS = 64

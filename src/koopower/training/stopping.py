@@ -1,26 +1,20 @@
-"""The one rule that ends the loop, and what it says about a run that has not settled."""
+"""The one rule that ends the loop."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter
 
 import numpy as np
 
-from koopower.errors import counted
-from koopower.model.modes import Mode, Verdict
 from koopower.training.history import Record
 from koopower.training.settings import Settings
 
 LEAST_GAIN = 0.01  # so that a mode that is already sharp is not polished for long
-STANDARD_ERRORS = 2
+SIGNIFICANT = 2  # standard errors
 SHARP_TARGETS = 0.025  # a doubt, so a misfit of 5%; the firm ridge of the search leaves exact modes with about 2%
 DEFAULT_PATIENCE = 3  # by which a solver that runs every iteration is judged
 STILL = (0.01, 0.3)  # the range of turning, in one iteration, that a residual can excuse
 TURNING_EXCUSED = 3  # residuals: a subspace cannot be pinned down more finely than its residual
-# These only choose the words of a diagnosis.
-OVERFIT = 1.5  # the held-out residual over that in training
-NEGLIGIBLE_RESIDUAL, SMALL_RESIDUAL = 1e-3, 0.1
-SWAPPING = 0.7  # a subspace that turns by 45° has exchanged one mode for another
 SCORE = attrgetter("score")
 
 
@@ -51,12 +45,11 @@ class Stopping:
         if self._sharp(best):
             return True
         still = history[-1].change <= np.clip(TURNING_EXCUSED * best.residual, *STILL)
-        return bool(still and self._overdue(history) >= 0)
+        return bool(still and not self.may_improve(history))
 
-    def diagnosis(self, history: list[Record], best: Record, used_all_pairs: bool = True) -> str:
-        """Say why the loop has not settled, and what to change. More pairs help only a run that used all it had."""
-        cause = self._likely_cause(history, best, used_all_pairs)
-        return f"Not converged after {counted(history[-1].iteration, 'iteration')}. The likely cause is {cause}."
+    def may_improve(self, history: list[Record]) -> bool:
+        """Whether the wait for progress has not yet run out."""
+        return self._overdue(history) < 0
 
     def _sharp(self, record: Record) -> bool:
         """Exact modes need not be the dominant ones. Those show first as targets that the features cannot yet hold."""
@@ -93,28 +86,5 @@ class Stopping:
         return mark.iteration
 
     def _fell(self, earlier: Record, later: Record, measure: Callable[[Record], float]) -> bool:
-        needed = max(self.settings.solver.progress * later.doubt, LEAST_GAIN) + STANDARD_ERRORS * later.noise
+        needed = max(self.settings.solver.progress * later.doubt, LEAST_GAIN) + SIGNIFICANT * later.noise
         return measure(earlier) - measure(later) > needed
-
-    def _likely_cause(self, history: list[Record], best: Record, used_all_pairs: bool) -> str:
-        trained, change = max(best.train_residuals[1:], default=0.0), history[-1].change
-        if used_all_pairs and best.residual > max(OVERFIT * trained, NEGLIGIBLE_RESIDUAL):
-            return (
-                f"too few samples: the residual is {best.residual:.2g} on held-out pairs but {trained:.2g} in "
-                "training. Raise N, or give a longer recording"
-            )
-        if self._overdue(history) < 0:
-            return "too short a run: it may still improve. Raise iterations"
-        some_are_sharp = best.residual < SMALL_RESIDUAL or min(best.residuals[1:], default=0) < best.residual / 3
-        if some_are_sharp or change > SWAPPING:
-            return (
-                f"no spectral gap after mode {len(best.eigenvalues)}: the subspace still turns by {change:.2g} "
-                "each iteration. Change m, or try which=slowest"
-            )
-        return f"too narrow a network: the residual stays at {trained:.2g} even in training. Raise widths"
-
-
-def only_spare_modes_unsettled(settings: Settings, trained: int, kept: Sequence[Mode]) -> bool:
-    """``m=auto`` trains more modes than it keeps. That those which it drops never settle says nothing of the others."""
-    all_resolved = all(mode.verdict == Verdict.RESOLVED for mode in kept)
-    return settings.auto and 1 < len(kept) < trained and all_resolved

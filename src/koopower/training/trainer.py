@@ -16,7 +16,9 @@ from pytorch_lightning.trainer.states import RunningStage
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from torch import Tensor
 
-from koopower.errors import InputError, one_of, positive_number, suggestion
+from koopower.checks import one_of, positive_number
+from koopower.errors import InputError
+from koopower.phrases import suggestion
 from koopower.training.extensions import Extensions
 from koopower.training.settings import TrainerSettings
 

@@ -3,7 +3,7 @@
 import io
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -174,13 +174,19 @@ def _mark(target: MatplotlibAxis, axis: Axis) -> None:
         target.set_ticks(range(len(axis.ticks)), axis.ticks, fontsize=8)
     elif axis.log:
         low, high = target.get_view_interval()
-        within_decade = (1,) if high > 200 * low else (1, 2, 5) if high > 4 * low else range(1, 10)
-        target.set_major_locator(LogLocator(subs=within_decade, numticks=8))
+        target.set_major_locator(LogLocator(subs=_ticks_in_a_decade(low, high), numticks=8))
         target.set_major_formatter("{x:g}")
         target.set_minor_locator(NullLocator())
     else:
         fewest = 1 if axis.whole else 3
         target.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=axis.whole, min_n_ticks=fewest))
+
+
+def _ticks_in_a_decade(low: float, high: float) -> Sequence[int]:
+    """The narrower the range, the more it takes for a few of them to fall within it."""
+    if high > 200 * low:
+        return (1,)
+    return (1, 2, 5) if high > 4 * low else range(1, 10)
 
 
 def _short(text: str) -> str:

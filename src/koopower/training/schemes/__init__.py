@@ -1,7 +1,8 @@
 """The schemes, by the value of ``solver.network``. A new scheme is one more line here."""
 
+from koopower.checks import one_of
 from koopower.data.schema import Schema
-from koopower.errors import InputError, one_of
+from koopower.errors import InputError
 from koopower.training.schemes.base import Scheme
 from koopower.training.schemes.fixed import FixedDictionary
 from koopower.training.schemes.paper import TwoFits

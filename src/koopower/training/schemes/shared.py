@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from koopower.errors import one_of
+from koopower.checks import one_of
 from koopower.linalg.bases import leading_directions, least_squares, real_span
 from koopower.linalg.candidates import Candidates
 from koopower.linalg.moments import Moments, bilinear, explained_shares, quadratic
