@@ -1,4 +1,4 @@
-"""``python -m benchmarks.scale``: kills, ranks, large files and overheads, through the real commands."""
+"""``python -m benchmarks.scale``: kills, ranks and large files, through the real commands."""
 
 import argparse
 import json
@@ -132,39 +132,7 @@ def reading() -> None:
     print(f"a million rows of CSV to pairs: {np.median(ratios):.2f} times pandas.read_csv")
 
 
-def overheads() -> None:
-    """Time the parts of one run, which is made in this process so that they can be wrapped."""
-    from koopower import cli, pipeline
-    from koopower.cli import conclusion
-    from koopower.training.checkpoints import Checkpoints
-
-    spent = dict.fromkeys(("assess", "answers", "draw_figures", "write_page", "save"), 0.0)
-
-    def timed(owner: object, name: str) -> None:
-        original = getattr(owner, name)
-
-        def wrapper(*args: object, **kwargs: object) -> object:
-            began = time.perf_counter()
-            value = original(*args, **kwargs)
-            spent[name] += time.perf_counter() - began
-            return value
-
-        setattr(owner, name, wrapper)
-
-    for owner, name in zip((pipeline, conclusion, conclusion, conclusion, Checkpoints), spent, strict=True):
-        timed(owner, name)
-    began = time.perf_counter()
-    with suppress(SystemExit):
-        cli.train(["system=duffing", "solver=fast", "hydra.run.dir=overheads"])
-    total, saving = time.perf_counter() - began, spent.pop("save")
-    added = sum(spent.values())
-    print(
-        f"analysis, figures and report add {added / (total - added):.0%} to a run, imports aside; "
-        f"checkpoints take {saving / total:.1%}"
-    )
-
-
-TRIALS = {trial.__name__: trial for trial in (kills, agreement, speedup, large, reading, overheads)}
+TRIALS = {trial.__name__: trial for trial in (kills, agreement, speedup, large, reading)}
 
 
 def main() -> None:
