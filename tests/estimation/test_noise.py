@@ -39,6 +39,21 @@ def test_a_noisy_ring_down_has_its_timescale_and_no_metastable_sets():
     assert mode.verdict == "resolved" and model.n_basins == 1
 
 
+@pytest.mark.parametrize(("rows", "timescale", "noise"), [(600, 100, 0.2), (6000, 2000, 1.0), (600, 600, 0.2)])
+def test_the_eigenfunction_of_a_noisy_transient_is_zero_where_it_settles(rows, timescale, noise):
+    cooling = 20 + 60 * np.exp(-np.arange(rows) / timescale)
+    model, _ = fit(cooling + noise * np.random.default_rng(7).standard_normal(rows), 2)
+    assert model.koopman_modes()[0, 0].real == pytest.approx(20, abs=1)
+    first, last = model.eigenfunctions(cooling[[0, -1], None])[:, 1]
+    assert last / first == pytest.approx(np.exp(-(rows - 1) / timescale), abs=0.02)
+
+
+def test_a_slow_mode_at_equilibrium_keeps_a_mean_of_zero():
+    rows = 20 + scipy.signal.lfilter([1], [1, -0.99], np.random.default_rng(7).standard_normal(20_000))
+    model, _ = fit(rows, 2)
+    assert abs(model.eigenfunctions(rows[:, None])[:, 1].mean()) < 0.1
+
+
 @pytest.mark.parametrize("level", [0.0, 0.3])
 def test_kicks_are_told_from_sensor_noise_and_both_are_measured(level):
     found = assessed(noisy(kicked(20_000), level))

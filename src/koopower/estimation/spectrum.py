@@ -13,6 +13,7 @@ from koopower.estimation.coherence import with_whole_records
 from koopower.estimation.determinism import looks_chaotic
 from koopower.estimation.held_out import Growth, Misses, signals
 from koopower.estimation.noise import sensor_noise
+from koopower.estimation.offsets import with_slow_offset
 from koopower.estimation.pool import Pool, linear_pool, trained_pool
 from koopower.estimation.quotients import measure_quotients, settled_estimate
 from koopower.estimation.records import EXACT, STANDARD_ERRORS, Error, Estimate, Finding, Spectrum
@@ -135,7 +136,11 @@ def _spectrum(space: FeatureSpace, pool: Pool, estimates: list[Estimate], datase
     findings = [CONSTANT]
     for finding in _findings(space, pool, estimates, dataset):
         findings += [finding, finding.conjugate()] if finding.estimate.value.imag else [finding]
-    return Spectrum(space.combined(coefficients), findings)
+    functions = [
+        with_slow_offset(space, function, finding.estimate, dataset.train)
+        for function, finding in zip(coefficients.T, findings, strict=True)
+    ]
+    return Spectrum(space.combined(*functions), findings)
 
 
 def _findings(space: FeatureSpace, pool: Pool, estimates: list[Estimate], dataset: Dataset) -> list[Finding]:
