@@ -109,7 +109,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     stride_ : int
         The stride that was used.
     choices_ : list of str
-        A sentence on each choice that "auto" made about the data.
+        Sentences on how the data were read, and on each choice that "auto" made about them.
     n_features_in_ : int
         The number of columns of the data.
     feature_names_in_ : ndarray of shape (n_features_in_,)

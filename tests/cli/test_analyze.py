@@ -1,5 +1,6 @@
 """``koopower analyze``, on small files of the kinds that are easy to get wrong."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +28,22 @@ def test_seasons_on_a_trend_are_found_named_and_forecast(capsys):
     assert "quadratic trend" in Path("run/report.html").read_text(encoding="utf-8")
     assert koopower("forecast", "run", "--steps", "12", "-o", "next.csv") == 0
     assert pd.read_csv("next.csv").level.tolist() == pytest.approx(level[480:], abs=0.06)
+
+
+def test_a_plain_recording_raises_no_doubt_and_is_told_in_its_own_terms(capsys):
+    hours = np.delete(np.arange(1000), range(300, 307))
+    load = 300 + 50 * np.sin(2 * np.pi * hours / 24) + 3.5 * np.random.default_rng(0).standard_normal(len(hours))
+    pd.DataFrame({"when": pd.Timestamp("2024-01-01") + pd.to_timedelta(hours, "h"), "kW": load}).to_csv("load.csv")
+    assert koopower("inspect", "load.csv") == 0 and "Set delays=auto" not in capsys.readouterr().out
+    assert koopower("analyze", "load.csv", "columns=[kW]", *BRIEF) == 0
+    miss = re.search(r"Forecasts [\d.]+ (?:hours|days) ahead miss by ([\d.]+)%", capsys.readouterr().out)
+    assert float(miss[1]) == pytest.approx(100 * 3.5 / load.std(), rel=0.3)
+    page = Path("run/report.html").read_text(encoding="utf-8")
+    assert "1 gap in time" in page and "taken for time" not in page and "Another seed" not in page
+
+    Path("load.csv").rename("moved.csv")
+    assert koopower("forecast", "run") == 2 and "koopower forecast run history.csv" in capsys.readouterr().err
+    assert koopower("forecast", "run", "moved.csv") == 0
 
 
 def test_an_oversampled_encoder_takes_keys_without_their_prefix_and_inspect_suggests_the_same_window(capsys):

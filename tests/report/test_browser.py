@@ -66,6 +66,14 @@ def check_hover_and_zoom(page):
     assert nearer_high - nearer_low == pytest.approx((high - low) / 2)
 
 
+def test_on_a_touch_screen_the_buttons_lie_above_each_plot(address, browser):
+    page = browser.new_page(viewport={"width": 375, "height": 800}, has_touch=True, is_mobile=True)
+    page.goto(address)
+    until(page, "document.querySelector('#eigenvalues .modebar') !== null")
+    buttons, legend = (page.locator(f"#eigenvalues {part}").bounding_box() for part in (".modebar", ".legend"))
+    assert buttons["y"] + buttons["height"] <= legend["y"]
+
+
 @pytest.mark.parametrize("width", [1280, 375])
 def test_the_page_works_offline_fits_the_screen_keeps_names_as_text_and_prints(width, address, browser):
     page, complaints, requests = browser.new_page(viewport={"width": width, "height": 800}), [], []

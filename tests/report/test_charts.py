@@ -7,6 +7,7 @@ from helpers import FIXTURES
 
 from koopower import InputError
 from koopower.report.charts import storage
+from koopower.report.charts.interactive import plotted
 from koopower.report.charts.records import Arrow, Axis, Band, Chart, Note, Panel, Scale, Series, Shading, Style
 from koopower.report.charts.still import drawn
 from koopower.report.charts.storage import read_charts, write_charts
@@ -48,6 +49,12 @@ def test_a_newer_a_cut_and_a_pickled_file_are_refused(monkeypatch):
     for name, message in {"newer": "Upgrade", "cut": "damaged", "pickled": "damaged"}.items():
         with pytest.raises(InputError, match=message):
             read_charts(Path(f"{name}.npz"))
+
+
+def test_the_ticks_of_a_logarithmic_axis_allow_for_the_range_of_a_band():
+    lags = np.geomspace(1e-3, 1, 5)
+    band, line = Band(lags, lags / 2, lags, "#888888"), Series(lags, np.linspace(1, 1.2, 5))
+    assert plotted(Panel("", Axis(), Axis(log=True), bands=[band], series=[line]))["layout"]["yaxis"]["dtick"] == 1
 
 
 def test_the_legend_of_the_eigenvalues_lies_outside_the_axes():

@@ -38,6 +38,15 @@ def test_a_map_has_the_values_of_the_eigenfunction_at_its_own_coordinates():
     assert image.get_array()[row, column] == pytest.approx(model.eigenfunctions([point])[0, 1].real, abs=1e-5)
 
 
+def test_the_forecast_of_a_field_shows_where_it_moves_and_not_its_corner():
+    bump = np.exp(-np.add.outer((np.arange(9) - 4) ** 2, (np.arange(20) - 12) ** 2) / 4)
+    time = np.arange(300)[:, None, None]
+    field = bump * np.cos(0.3 * time) + 0.2 * np.roll(bump, 3, axis=1) * np.sin(0.3 * time)
+    model = NeuralPowerIteration(3, time_axis=0, iterations=1, epochs=10).fit(field).model_
+    figure = plot.forecast(model, field, 40)
+    assert figure.axes[0].get_ylabel() == model.columns[bump.argmax()] and titles(figure)[0].startswith("3 of the")
+
+
 def test_a_forecast_continues_its_history_in_the_chosen_column():
     model = load(FIXTURES / "run_v1")
     history = np.array([[2.0, 1], [1, 0]])

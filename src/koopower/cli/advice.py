@@ -33,6 +33,11 @@ class _Run:
         return any(mode.verdict != Verdict.RESOLVED for mode in self.result.modes[1:])
 
     @property
+    def has_only_linear_modes(self) -> bool:
+        estimation = self.result.answers.estimation
+        return self.is_recording and estimation is not None and bool(estimation.linear) and not estimation.network
+
+    @property
     def model_words(self) -> list[str]:
         """Those with which a command loads the run's model."""
         factory = code_names({"network": {}} | self.result.settings).get(FACTORY_KEY)
@@ -120,4 +125,7 @@ def _checks(run: _Run) -> list[NextStep]:
     result, steps = run.result, []
     if result.settings["m"] != "auto" and not run.has_doubtful_modes:
         steps.append(run.again("Ask for more modes, to see if one was missed:", f"m={len(result.modes) + MORE_MODES}"))
-    return [*steps, run.again("Another seed shows what is due to chance:", f"seed={result.settings['seed'] + 1}")]
+    if not run.has_only_linear_modes:  # no seed changes those
+        why = "Another seed shows what is due to the chances of training:"
+        steps.append(run.again(why, f"seed={result.settings['seed'] + 1}"))
+    return steps

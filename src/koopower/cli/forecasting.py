@@ -14,6 +14,7 @@ from koopower.cli.folder import RunFolder
 from koopower.cli.history import RecordedHistory
 from koopower.cli.inspection import file_keys
 from koopower.cli.models import load_named, printed_warnings
+from koopower.cli.overrides import shell
 from koopower.cli.planned import PlannedInputs
 from koopower.data.schema import Schema
 from koopower.data.series import Series
@@ -75,10 +76,22 @@ def _reading_keys(run: Path, given: dict[str, Any]) -> dict[str, Any]:
     keys = _trained_keys(RunFolder(run))
     if "path" in given:
         keys["time_range"] = None  # it was a range of another file
+    elif keys.get("path"):
+        _require_recording(run, keys["path"])
     keys |= given
     if not keys.get("path"):
         raise InputError(f"Give the file with the history to continue, as in: koopower forecast {run} history.csv")
     return keys
+
+
+def _require_recording(run: Path, path: Any) -> None:
+    try:
+        find_files(path)
+    except InputError as error:
+        raise InputError(
+            f"The run's recording, {path}, is not found from {Path.cwd()}. "
+            f"Say where it is, as in: koopower forecast {shell([str(run)])} history.csv"
+        ) from error
 
 
 def _trained_keys(folder: RunFolder) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """``koopower inspect``: how a recording is read."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -68,7 +69,8 @@ def _pairs(count: int, schema: Schema) -> str:
 def inspect(words: list[str]) -> int:
     keys = file_keys(words)
     recording, automatic = _as_given_and_automatic(keys)
-    print(describe(recording))
+    remaining = tuple(note for note in recording.notes if note in automatic.notes)  # the commands below settle the rest
+    print(describe(replace(recording, notes=remaining)))
     for choice in automatic.choices:
         if choice not in recording.choices:
             print(f"{'auto':8} {choice}")

@@ -23,7 +23,7 @@ from koopower.data.stretches import Stretches
 from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.table import Table
-from koopower.phrases import listed
+from koopower.phrases import counted, listed
 
 
 @dataclass(frozen=True)
@@ -53,11 +53,20 @@ class Recording:
         return replace(
             dataset,
             notes=self.notes,
-            choices=self.choices,
+            choices=(*_timing(self.series), *self.choices),
             incomplete=self.incomplete,
             drifts=self.drifts,
             row_scatter=self.row_scatter,
         )
+
+
+def _timing(series: list[Series]) -> list[str]:
+    """Say which column gave the time, and how often the rows break off."""
+    found = [f"The time of each row was taken from {series[0].clock_name!r}."] if series[0].clock_name else []
+    gaps, missing = sum(one.gaps for one in series), sum(one.missing for one in series)
+    if gaps or missing:
+        found.append(f"There were {counted(gaps, 'gap')} in time and {counted(missing, 'row')} with missing values.")
+    return found
 
 
 def from_trajectories(tables: list[Table], options: Options, guess: bool = True) -> Recording:

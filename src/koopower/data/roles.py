@@ -124,7 +124,8 @@ def _guessed_time(table: Table, free: dict[int, Kind], options: Options, notes: 
     if not clocks:
         return None
     column = max(clocks, key=lambda j: table.raw(j, HEAD).nunique())
-    if len(clocks) > 1 or column not in table.index_columns:  # that an index of dates tells the time is no guess
+    is_plain = free[column] == Kind.TIME or column in table.index_columns  # by its name or its dates
+    if len(clocks) > 1 or not is_plain:
         notes.append(f"Column {table.names[column]!r} was taken for time (system.time_column).")
     return column
 

@@ -7,6 +7,7 @@ import pandas as pd
 from numpy import ndarray
 
 from koopower.data.marks import marked, obvious_marks
+from koopower.data.outliers import lone_outliers
 from koopower.data.pairs import CHUNK_VALUES
 from koopower.data.resampling import held_means, resampled
 from koopower.data.roles import Roles
@@ -19,6 +20,7 @@ from koopower.formats.table import Table
 from koopower.phrases import counted, listed
 
 MOST_NAMED = 32  # columns, in a note
+MOST_SEARCHED = 32  # columns; among more, one outlier counts for little
 
 
 @dataclass(frozen=True)
@@ -75,9 +77,11 @@ def to_series(table: Table, roles: Roles, options: Options, resample: bool = Tru
         missing=int((line.wanted & ~present)[within].sum()),
         notes=[*_error_cells(table, roles), *notes, *line.notes],
     )
-    if resample and line.steps.uneven and len(starts):
-        return _on_even_grid(series, line, _angle_periods(table, roles, options, series), len(roles.inputs))
-    return series
+    if not len(starts):
+        return series
+    periods = _angle_periods(table, roles, options, series)
+    series = replace(series, notes=series.notes + _note_on_outliers(table, roles, series, linked, periods))
+    return _on_even_grid(series, line, periods, len(roles.inputs)) if resample and line.steps.uneven else series
 
 
 def _state(table: Table, roles: Roles) -> tuple[ndarray, ndarray | None]:
@@ -116,6 +120,24 @@ def _note_on_marks(marks: dict[int, list[float]], names: list[str], rows: int) -
     numbers = listed(dict.fromkeys(f"{mark:.7g}" for found in marks.values() for mark in found))
     where = f"all other values of {listed(names)}"
     return f"{numbers} lies far from {where}, and was taken for missing in {counted(rows, 'row')}."
+
+
+def _note_on_outliers(table: Table, roles: Roles, series: Series, linked: ndarray, periods: list[float]) -> list[str]:
+    """An angle may jump by a whole turn, and an input may be a pulse, so neither is searched."""
+    if len(roles.state) > MOST_SEARCHED:
+        return []
+    searched = [j for j in range(len(roles.state)) if not periods[j]]
+    columns = searched if series.columns is None else series.columns[searched].tolist()
+    outliers = lone_outliers(series.values, columns, linked)
+    if not outliers:
+        return []
+    row, place = outliers[0]
+    where = table.where(row if series.rows is None else series.rows[row], roles.state[searched[place]])
+    others = f", and so {'does' if len(outliers) == 2 else 'do'} {len(outliers) - 1:,} more" if outliers[1:] else ""
+    return [
+        f"{where}: the value {series.values[row, columns[place]]:.7g} lies alone, far from the rest{others}. Such "
+        "values can hide modes. If they are bad readings, empty their cells or name them in system.missing."
+    ]
 
 
 def _refuse_infinity(table: Table, roles: Roles, chunk: ndarray, start: int) -> None:

@@ -16,7 +16,10 @@ Maker = Callable[[], Chart | None]
 
 # What the system does, in the order of the page.
 PICTURES = {
-    "spatial_modes": "The shapes of the modes that carry most of the variance, in the units of the data.",
+    "spatial_modes": (
+        "The shapes of the modes that carry most of the variance, in the units of the data. "
+        "Each has its root-mean-square strength over the recording."
+    ),
     "basins": (
         "The set that the model gives each state. Grey marks the uncertain band between the sets, "
         "and where there are no data the map is blank."
@@ -39,7 +42,10 @@ PICTURES = {
 }
 # How far to trust that.
 DIAGNOSTICS = {
-    "forecast": "The root-mean-square error of forecasts, with each column in units of its own spread.",
+    "forecast": (
+        "The root-mean-square error of forecasts, with each column in units of its own spread. "
+        "Persistence repeats the last row, and DMD is the linear model of least squares."
+    ),
     "timescales": (
         "A true mode has the same timescale at every lag, which is the model's dotted line. "
         "Decays in the grey area are too quick for the lag to measure."
@@ -47,7 +53,10 @@ DIAGNOSTICS = {
     "pseudospectrum": "A small dark spot is an isolated eigenvalue. In a wide dark region, many values fit as well.",
     "equation": "Held-out pairs lie on the line if an eigenfunction is exact. Noise scatters them about it.",
     "chapman_kolmogorov": "The Chapman–Kolmogorov test: if the rates are right, the line lies within the interval.",
-    "convergence": "The model is the best iterate on validation pairs, which need not be the last.",
+    "convergence": (
+        "The model starts from the best iterate, which need not be the last. Its modes are then chosen and measured "
+        "again, so those in the table can differ from these."
+    ),
 }
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from koopower.analysis.records import BASELINES, Basins
+from koopower.analysis.records import BASELINES, OWN_FORECAST, Basins
 from koopower.model.modes import Verdict, grows, may_persist
 from koopower.model.sets import SetKind
 from koopower.model.table import ShownMode, shown_modes
@@ -17,6 +17,7 @@ from koopower.units import duration, number, percent, time_unit_for
 MOST_OSCILLATIONS = 4  # the table has the rest
 AT_EQUILIBRIUM = 0.1  # of a share; populations that are nearer need no words
 LASTING_PERIODS = 100  # a longer timescale loses under 1% in a cycle
+RUN_AWAY = 10  # spreads of the data
 NO_PATTERN = "The trusted modes show no sets, no oscillation and no sharp rate of decay."
 
 
@@ -127,13 +128,18 @@ def _forecasts(result: Result) -> list[str]:
     scores = result.answers.forecast
     if not scores.steps:
         return []
-    last = scores.steps[-1]
-    start = f"On average over 1 to {last} steps ahead, forecasts" if last > 1 else "One step ahead, forecasts"
-    unbeaten = [_baseline(key, result) for key in scores.not_better_than]
-    if unbeaten:
-        return [f"{start} are no better than {_joined(unbeaten, 'or')}."]
-    return [f"{start} beat {_joined([_baseline(key, result) for key in BASELINES])}."]
+    reach = duration(scores.steps[-1] * result.step, result.time_unit)
+    error = scores.errors[OWN_FORECAST][-1]
+    fate = f"miss by {percent(error)} of the data's spread" if error < RUN_AWAY else "run away from the data"
+    return [f"Forecasts {reach} ahead {fate}. {_against_baselines(result)}"]
+
+
+def _against_baselines(result: Result) -> str:
+    if unbeaten := [_baseline(key, result) for key in result.answers.forecast.not_better_than]:
+        return f"On average until then, they are no better than {_joined(unbeaten, 'or')}."
+    return f"On average until then, they beat {_joined([_baseline(key, result) for key in BASELINES])}."
 
 
 def _baseline(key: str, result: Result) -> str:
-    return "the mean" if key == "mean" else result.method_name(key)
+    plain = {"persistence": "the last value", "mean": "the mean"}
+    return plain.get(key, f"a linear model ({result.method_name(key).removeprefix('linear ')})")

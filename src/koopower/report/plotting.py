@@ -3,8 +3,10 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from matplotlib import pyplot
 from matplotlib.figure import Figure
+from numpy import ndarray
 
 from koopower.checks import whole_number
 from koopower.data.schema import Schema
@@ -185,7 +187,8 @@ class Plot:
         inputs : array_like of shape (T − 1 + n_steps × lag × stride, p), optional
             The inputs, for a model that has any.
         columns : list of str, optional
-            Up to three of ``model.columns``. By default they are the first three that are neither constant nor copies.
+            Up to three of ``model.columns``. By default they are the first three that are neither constant nor copies,
+            or the three points of a field that the forecast moves most.
 
         Returns
         -------
@@ -199,13 +202,13 @@ class Plot:
         ['x0', 'x1']
         """
         parts = _parts(model)
-        schema, shown = parts.schema, _numbers_of(columns, parts.schema)
+        schema, chosen = parts.schema, None if columns is None else _numbers_of(columns, parts.schema)
         prediction = Prediction.of(parts, [history], whole_number("n_steps", n_steps), [inputs])
         widths = None if parts.forecaster.widths is None else prediction.half_widths(runs.LEVEL)
         rows, _ = history_rows(history, schema.given)
         past = rows[-1] if rows.ndim == 3 else rows[-PAST_HORIZONS * n_steps * schema.rows_per_step :]
         outlook = runs.Outlook(past, schema.dt, prediction.rows()[0], widths)
-        return _figure(runs.forecast(outlook, schema.given, shown))
+        return _figure(runs.forecast(outlook, schema.given, chosen or _most_telling(outlook.forecast, schema)))
 
 
 plot = Plot()
@@ -230,10 +233,17 @@ def _figure(chart: Chart) -> Figure:
     return drawn(chart, pyplot.figure)
 
 
+def _most_telling(forecast: ndarray, schema: Schema) -> list[int]:
+    """Return the columns in the order in which to show them. A field's first points lie in a corner."""
+    columns = schema.given.kept or list(range(len(schema.given.columns)))
+    if not fields.is_field(schema):
+        return columns
+    spreads = np.nan_to_num(forecast.std(axis=0))
+    return sorted(columns, key=lambda j: -spreads[j])
+
+
 def _numbers_of(columns: Any, schema: Schema) -> list[int]:
     names = schema.given.columns
-    if columns is None:
-        return schema.given.kept or list(range(len(names)))
     wanted = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
     if not 1 <= len(wanted) <= runs.MOST_PANELS:
         raise InputError(f"columns has {len(wanted)} names. Give from 1 to {runs.MOST_PANELS}.")

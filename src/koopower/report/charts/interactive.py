@@ -39,9 +39,11 @@ def plotted(panel: Panel) -> Json:
     """Return the ``data`` and the ``layout`` of a panel. The page sets its title."""
     data = [_shading(panel.shading)] if panel.shading else []
     data += [*map(_band, panel.bands), *map(_series, panel.series)]
+    across = [one.x for one in panel.series] + [band.x for band in panel.bands]
+    upright = [one.y for one in panel.series] + [end for band in panel.bands for end in (band.low, band.high)]
     layout = {
-        "xaxis": _axis(panel.x, [series.x for series in panel.series]),
-        "yaxis": _axis(panel.y, [series.y for series in panel.series]) | ({"scaleanchor": "x"} if panel.square else {}),
+        "xaxis": _axis(panel.x, across),
+        "yaxis": _axis(panel.y, upright) | ({"scaleanchor": "x"} if panel.square else {}),
         "annotations": [*map(_arrow, panel.arrows), *(_note(note, panel) for note in panel.notes)],
         "showlegend": bool(panel.legend),
         "legend": {"orientation": "h", "x": 0, "y": 1.01, "yanchor": "bottom", "traceorder": "normal"},

@@ -110,6 +110,8 @@ def _title(j: int, mode: Mode, schema: Schema) -> str:
     if period:
         frequency = ShownMode(j, mode, False, schema.time_unit).frequency
         title += f", {frequency.value}" if frequency else f", period {duration(period, schema.time_unit, 4)}"
+    elif mode.timescale:
+        title += f", timescale {duration(mode.timescale, schema.time_unit)}"
     return title if mode.trusted else f"{title} (unresolved)"
 
 

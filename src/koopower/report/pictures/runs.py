@@ -61,7 +61,8 @@ def forecast(outlook: Outlook, schema: Schema, columns: list[int]) -> Chart:
     past = np.arange(1 - len(outlook.past), 1) * outlook.spacing
     times = _Timeline.of(past, (1 + np.arange(len(outlook.forecast))) * schema.step, schema)
     first, *others = (_column(outlook, j, times, schema) for j in columns[:MOST_PANELS])
-    panels = [first, *map(_without_legend, others)]
+    title = f"{MOST_PANELS} of the {len(columns):,} columns" if len(columns) > MOST_PANELS else ""
+    panels = [replace(first, title=title), *map(_without_legend, others)]
     return _stacked(panels + ([] if outlook.inputs is None else _inputs(outlook.inputs, times, schema)))
 
 
