@@ -20,7 +20,7 @@ def lone_outliers(values: ndarray, columns: list[int], linked: ndarray) -> list[
     rows = np.flatnonzero(inner)
     if len(rows) < FEWEST_ROWS or not columns:
         return []
-    sample = values[np.ix_(rows[:: 1 + len(rows) // SAMPLE], columns)].astype(float)
+    sample = values[rows[:: 1 + len(rows) // SAMPLE, None], columns].astype(float)
     low, high = np.quantile(sample, BULK, axis=0)
     width = np.where(high > low, high - low, np.inf)  # a column that hardly ever changes marks rare events
 
