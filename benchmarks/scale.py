@@ -43,6 +43,12 @@ def run(folder: str, *words: str) -> dict:
     return finish(start(*words, f"hydra.run.dir={folder}"), folder)
 
 
+def difference(first: dict, second: dict) -> float:
+    """Return the largest between the eigenvalues of any iteration. The final ones of basins are exactly 1."""
+    ours, theirs = ([record["eigenvalues"] for record in result["history"]] for result in (first, second))
+    return float(np.abs(np.subtract(ours, theirs)).max())
+
+
 def kills() -> None:
     """Kill each run at a random moment between the creation of its folder and its end, then resume it."""
     rng = np.random.default_rng(0)
@@ -65,7 +71,7 @@ def kills() -> None:
             process.kill()
             process.wait()
             checkpointed += Path(folder, "checkpoints", "last.ckpt").exists()
-            gaps.append(np.abs(finish(start(f"resume={folder}"), folder)["values"] - whole["values"]).max())
+            gaps.append(difference(finish(start(f"resume={folder}"), folder), whole))
         print(f"{solver}: {KILLS} kills, {checkpointed} after a checkpoint; eigenvalues differ by {max(gaps):.1e}")
 
 
@@ -86,7 +92,7 @@ def agreement() -> None:
     spread = finish(nodes[0], "nodes")
     nodes[1].wait()
     for name, other in (("two ranks", two), ("two nodes", spread)):
-        print(f"{name} against one rank: eigenvalues differ by {np.abs(other['values'] - one['values']).max():.1e}")
+        print(f"{name} against one rank: eigenvalues differ by {difference(other, one):.1e}")
 
 
 def speedup() -> None:

@@ -22,7 +22,7 @@ def with_dropouts(rows):
 
 def test_dropouts_are_located_and_the_remedy_works():
     (note,) = notes_on(with_dropouts([400, 1500, 2200]))
-    assert "line 402, column 'load': the value 0 " in note and "so do 2 more" in note
+    assert "(line 402), column 'load': the value 0 " in note and "so do 2 more" in note
     assert not notes_on(with_dropouts([400, 1500, 2200]), missing=0)
 
 
