@@ -82,6 +82,19 @@ def test_a_turning_angle_is_state_and_is_resampled_across_its_wrap():
     ]
 
 
+@pytest.mark.parametrize(
+    ("name", "turn", "angle"),
+    [("a (rad)", 2 * np.pi, lambda times: 20 * times), ("a (deg)", 360, lambda times: 5 * np.sin(times))],
+    ids=["radians beyond 360", "a few degrees"],
+)
+def test_an_angle_is_resampled_in_the_unit_that_its_name_gives(name, turn, angle):
+    times = np.random.default_rng(0).uniform(0.08, 0.12, 400).cumsum()
+    (series,) = read(pd.DataFrame({"t": times, name: angle(times)}), periodic=[name]).series
+    grid = times[-1] - series.dt * np.arange(len(series.values))[::-1]
+    misses = (series.values[:, 0] - angle(grid) + turn / 2) % turn - turn / 2
+    assert np.abs(misses).max() < 1e-3
+
+
 def test_time_that_mostly_stands_still_names_both_remedies_and_none_ignores_it():
     with pytest.raises(InputError, match=r"trajectory_column.*time_column=none"):
         timed(TRUE // 4)

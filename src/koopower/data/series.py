@@ -12,10 +12,11 @@ from koopower.data.pairs import CHUNK_VALUES
 from koopower.data.resampling import held_means, resampled
 from koopower.data.roles import Roles
 from koopower.data.timeline import Timeline, find_timeline
+from koopower.data.turns import turns_to_unwrap
 from koopower.errors import InputError
 from koopower.formats.cells import SPREADSHEET_ERRORS, as_text
 from koopower.formats.mapped import release
-from koopower.formats.options import TURNS, Options
+from koopower.formats.options import Options
 from koopower.formats.table import Table
 from koopower.phrases import counted, listed
 
@@ -79,7 +80,7 @@ def to_series(table: Table, roles: Roles, options: Options, resample: bool = Tru
     )
     if not len(starts):
         return series
-    periods = _angle_periods(table, roles, options, series)
+    periods = turns_to_unwrap(table, roles, options, values, columns)
     series = replace(series, notes=series.notes + _note_on_outliers(table, roles, series, linked, periods))
     return _on_even_grid(series, line, periods, len(roles.inputs)) if resample and line.steps.uneven else series
 
@@ -167,17 +168,6 @@ def _clocks(line: Timeline, starts: ndarray) -> ndarray:
     elapsed = np.diff(line.times[starts]) / line.steps.dt
     fewest = 0 if line.steps.uneven else np.diff(starts)
     return np.concatenate([[0], np.maximum(elapsed.clip(max=2**40).round(), fewest).cumsum()]).astype(int)
-
-
-def _angle_periods(table: Table, roles: Roles, options: Options, series: Series) -> list[float]:
-    """Return the turn of each angle, as far as unwrapping needs to know it."""
-    periods = [table.periods.get(table.names[j], 0.0) for j in roles.values]
-    for column in {table.find(key, "system.periodic") for key in options.periodic or []} & set(roles.values):
-        j = roles.values.index(column)
-        values = series.values[:, j if series.columns is None else column]
-        degrees = options.angle_unit == "degrees" or (not options.angle_unit and np.nanmax(np.abs(values)) > 7)
-        periods[j] = TURNS["degrees" if degrees else "radians"]
-    return periods
 
 
 def _on_even_grid(series: Series, line: Timeline, periods: list[float], inputs: int) -> Series:

@@ -34,6 +34,22 @@ def find_periods(table: Table, roles: Roles, pairs: Pairs, options: Options) -> 
     return periods, [note] if undeclared else []
 
 
+def turns_to_unwrap(
+    table: Table, roles: Roles, options: Options, values: ndarray, columns: ndarray | None
+) -> list[float]:
+    """Return the period of each of ``values[:, columns]``, for resampling.
+
+    A history may cover too little of a turn to prove its unit, so unlike ``find_periods`` this refuses none.
+    """
+    periods = [table.periods.get(table.names[j], 0.0) for j in roles.values]
+    for column in {table.find(key, "system.periodic") for key in options.periodic or []} & set(roles.values):
+        j = roles.values.index(column)
+        largest = np.nanmax(np.abs(values[:, j if columns is None else column]))
+        by_size = "degrees" if largest > LARGEST_RADIANS else "radians"
+        periods[j] = TURNS[options.angle_unit or _unit_in_name(table.names[column]) or by_size]
+    return periods
+
+
 def _unit_in_name(name: str) -> str | None:
     if "deg" in name.lower() or "°" in name:
         return "degrees"
