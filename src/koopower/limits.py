@@ -17,6 +17,7 @@ MAX_RANK = 2000
 MAX_MODES = 256
 MAX_WIDTH = 4096
 MAX_LAYERS = 32
+MAX_SIZE = 1e100  # of a value, and its inverse the least; the squares of such still add up in double precision
 MAX_FILE_BYTES = 8 * 2**30  # of a file that is read whole; .npy files are mapped and have no limit
 
 

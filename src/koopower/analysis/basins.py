@@ -112,7 +112,7 @@ def _may_be_one(mode: Mode, finding: Finding, dataset: Dataset) -> bool:
 def _excused_by_residual(mode: Mode, finding: Finding, dataset: Dataset) -> float:
     """A function that is off by r can seem to change by r over a whole trajectory. In pairs, noise excuses nothing."""
     if dataset.whole is not None and dataset.whole.shift:
-        return float(mode.residual * dataset.whole.shift / dataset.whole.runs[:, 2].mean())
+        return float(mode.residual * dataset.whole.shift / dataset.whole.counts.mean())
     mostly_noise = dataset.noisy is not False and 2 * finding.noise > finding.misfit
     return 0.0 if mostly_noise else mode.residual
 

@@ -37,7 +37,7 @@ def steps_without_exit(partition: Partition, functions: Eigenfunctions, dataset:
 
 def _left_only_at_first(partition: Partition) -> bool:
     """Whether trajectories pass to another set never, or only a few of many, and just after they start."""
-    track, labels, counts = partition.track, partition.labels, partition.pairs.runs[:, 2]
+    track, labels, counts = partition.track, partition.labels, partition.pairs.counts
     leaving, _ = passages(track, partition.sets.memberships(track.values))
     if not len(leaving):
         return True
@@ -47,7 +47,8 @@ def _left_only_at_first(partition: Partition) -> bool:
     early = np.mean(ages <= ages[leaving].max())
     few_leave = (left <= CLOSE * started).all()
     not_by_chance = early ** len(leaving) <= CHANCE
-    return bool(few_leave and early <= 0.5 and not_by_chance)
+    in_first_half = 2 * early <= 1
+    return bool(few_leave and in_first_half and not_by_chance)
 
 
 def _changes_die_out(partition: Partition, functions: Eigenfunctions) -> bool:

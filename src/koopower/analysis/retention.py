@@ -64,7 +64,7 @@ def path_steps(paths: Pairs) -> int:
     if not paths.shift or len(paths) < MIN_HELD_OUT:
         return 1
     run, rows = paths.locate(paths.spread(PATHS))
-    room = np.sort((paths.runs[run, 3] - 1 - rows) // paths.shift)
+    room = np.sort((paths.ends[run] - 1 - rows) // paths.shift)
     return int(room[-max(MIN_HELD_OUT, len(room) // THINNING)])
 
 
@@ -76,7 +76,7 @@ def path_values(functions: Eigenfunctions, paths: Pairs, steps: int, stops: int 
     together = max(1, CHUNK_VALUES // (len(rows) * paths.dimension))  # a network is quicker on many states at once
     values = []
     for group in np.split(offsets, range(together, len(offsets), together)):
-        states = np.vstack([paths.states_at(reaching.runs[run, 0], rows + offset) for offset in group])
+        states = np.vstack([paths.states_at(reaching.owners[run], rows + offset) for offset in group])
         values += np.split(functions.values(states), len(group))
     return values
 

@@ -1,7 +1,6 @@
 """From the config groups ``network``, ``optimizer``, ``callbacks`` and ``logger`` to the objects that they name."""
 
 import inspect
-import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -11,6 +10,7 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from koopower.checks import one_of
+from koopower.cli.overrides import without_interpolations
 from koopower.cli.user_code import FACTORY_KEY, TARGET
 from koopower.errors import InputError
 from koopower.imports import import_callable
@@ -85,4 +85,4 @@ def _literal(value: Any) -> Any:
         return {name: _literal(item) for name, item in value.items()}
     if isinstance(value, list):
         return [_literal(item) for item in value]
-    return re.sub(r"(\\*)(\$\{)", r"\1\1\\\2", value) if isinstance(value, str) else value
+    return without_interpolations(value) if isinstance(value, str) else value

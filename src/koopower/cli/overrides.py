@@ -29,6 +29,11 @@ def key_of(word: str) -> str:
     return word.partition("=")[0].lstrip("+")
 
 
+def without_interpolations(text: str) -> str:
+    """Escape each ``${``, so that OmegaConf takes it for text."""
+    return re.sub(r"(\\*)(\$\{)", r"\1\1\\\2", text)
+
+
 def _literal(value: object) -> str:
     if isinstance(value, list):
         return f"[{','.join(map(_literal, value))}]"
@@ -37,7 +42,7 @@ def _literal(value: object) -> str:
     if BARE_TEXT.fullmatch(text) and not mistakable:
         return text
     # Backslashes count as escapes only before an interpolation, a quote or the end, and are doubled only there.
-    text = re.sub(r"(\\*)(\$\{)", r"\1\1\\\2", text)
+    text = without_interpolations(text)
     text = re.sub(r"(\\*)'", r"\1\1\\'", text)
     text = re.sub(r"(\\+)\Z", r"\1\1", text)
     return f"'{text}'"

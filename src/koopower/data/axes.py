@@ -6,6 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from koopower.errors import InputError
 from koopower.formats.table import Table
+from koopower.limits import MAX_SIZE
 
 FEWEST_STEPS = 16  # along an axis, to tell anything from
 MOST_STEPS, MOST_LINES = 512, 64
@@ -48,7 +49,7 @@ def _unexplained(array: ndarray, axis: int) -> float:
     ordered = np.moveaxis(array, axis, -1)[..., :MOST_STEPS]
     places = np.random.default_rng(0).integers(ordered.shape[:-1], size=(MOST_LINES, array.ndim - 1))
     lines = np.asarray(ordered[tuple(places.T)].real, dtype=float)
-    lines = lines[np.isfinite(lines).all(axis=1) & (np.abs(lines) < 1e100).all(axis=1)]
+    lines = lines[np.isfinite(lines).all(axis=1) & (np.abs(lines) < MAX_SIZE).all(axis=1)]
     lines = lines[np.ptp(lines, axis=1) > 0]
     if not len(lines):
         return (NOISE + SIGNAL) / 2

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from koopower.data.kinds import one_way_share
 from koopower.formats.cells import DATE, TIME_OF_DAY, as_text
 from koopower.formats.dates import read_dates, times_of_day
 from koopower.formats.table import Table, bare_name
@@ -15,6 +16,8 @@ FIRST, HEAD = slice(20), slice(2000)
 YEARS = (1000, 2500)
 PIVOT = 69  # a year of two digits from here on is in the 1900s
 SCANNED_COLUMNS = 32
+# Shares of the rows. They fall short of 1, since a logger's file has some rows twice, out of order or garbled.
+IN_RANGE, NEARLY_ALL, DISTINCT = 0.99, 0.95, 0.9
 # Each part of a date, the names that it goes by, and its range. "mm" is the month, or the minute once that is taken.
 PARTS = {
     "year": (r"years?|yr|yy|yyyy|jahr|ann[ée]e", YEARS),
@@ -71,7 +74,8 @@ def are_the_months(names: list[str]) -> bool:
 
 def _first_days(numbers: dict[str, ndarray]) -> pd.Series:
     """Return the first day of each row's month."""
-    years = numbers["year"] + np.where(numbers["year"] < 100, np.where(numbers["year"] < PIVOT, 2000, 1900), 0)
+    centuries = np.where(numbers["year"] < PIVOT, 2000, 1900)
+    years = numbers["year"] + np.where(numbers["year"] < 100, centuries, 0)
     months = 12 * (years - 1970) + numbers.get("month", 3 * numbers.get("quarter", 1) - 2) - 1
     elapsed = np.where(np.abs(months) < 12 * YEARS[1], months, np.nan).astype("timedelta64[M]")
     return pd.Series((np.datetime64("1970-01") + elapsed).astype("datetime64[ms]")).dt.tz_localize("UTC")
@@ -145,10 +149,10 @@ def _unnamed_parts(table: Table) -> dict[str, int]:
             break
         order = 100 * order + table.try_numbers(j, HEAD)[0]
         steps = np.diff(order)
-        if not len(steps) or max(np.mean(steps >= 0), np.mean(steps <= 0)) < 0.95:
+        if not len(steps) or one_way_share(steps) < NEARLY_ALL:
             break
         parts[part] = j
-        if np.mean(steps != 0) > 0.9:
+        if np.mean(steps != 0) > DISTINCT:
             return parts
     return {}
 
@@ -159,7 +163,7 @@ def _fits(table: Table, column: int, part: str, bounds: tuple[int, int]) -> bool
     values, text = table.try_numbers(column, HEAD)
     known = values[np.isfinite(values)]
     in_range = (known >= bounds[0]) & (known <= bounds[1]) & ((known % 1 == 0) | (part == "second"))
-    return not text.any() and len(known) > 0 and bool(in_range.mean() > 0.99)
+    return not text.any() and len(known) > 0 and bool(in_range.mean() > IN_RANGE)
 
 
 def _decimal_year(table: Table, parts: dict[str, int]) -> int | None:
@@ -169,4 +173,4 @@ def _decimal_year(table: Table, parts: dict[str, int]) -> int | None:
 
 
 def _within_the_year(values: ndarray, years: ndarray) -> bool:
-    return bool(np.mean((values >= years) & (values <= years + 1)) > 0.95)
+    return bool(np.mean((values >= years) & (values <= years + 1)) > NEARLY_ALL)

@@ -40,7 +40,7 @@ class _Rows:
     @classmethod
     def of(cls, pairs: Pairs, indices: ndarray, ahead: int = 0) -> "_Rows":
         run, rows = pairs.locate(indices)
-        return cls(pairs.sources, pairs.runs[run, 0], rows + ahead, pairs.columns)
+        return cls(pairs.sources, pairs.owners[run], rows + ahead, pairs.columns)
 
     def blocks(self) -> Iterator[tuple[slice, ndarray]]:
         """Yield all the rows, in some columns at a time."""

@@ -46,7 +46,7 @@ def split(pairs: Pairs, schema: Schema, memory: int = 1) -> Dataset:
 
 def first_release_split(pairs: Pairs, schema: Schema) -> Dataset:
     """The split that the first release trained on: 20 blocks, in the order of the files."""
-    in_given_order = replace(pairs, runs=pairs.runs[np.lexsort([pairs.runs[:, 1], pairs.runs[:, 0]])])
+    in_given_order = pairs.in_order_of_rows()
     return _dataset(*_dealt(in_given_order, cycles=1), in_given_order, schema)
 
 

@@ -17,6 +17,11 @@ FEWEST_RAMP_ROWS, FEWEST_ROUNDED_ROWS = 8, 50
 MOST_GUESSED = 4096  # columns of an array
 RISES_PER_FALL = 4  # with fewer, a column is not looked at for time
 MOSTLY = 0.9  # of the steps
+ONE_WAY = 0.8  # of the steps of a column that is called time; several short runs step back once each
+OFF_GRID, SAME_STEP = 0.05, 1e-3  # of a step
+ROUNDED = 0.4  # of a step, that rounding may move a time; from a half on, rows would change places
+ROUNDED_STEPS = 4  # the most ways in which rounded times step
+NEARLY_STRAIGHT = 0.1  # of the range
 _INDEX = re.compile(r"index|idx|i|n|#|no\.?|id|row|frame|step|sample|record|unnamed: 0")
 _TRAJECTORY = re.compile(r"id|(traj|trajectory|run|trial|episode|replica)([ _]?id)?")
 _IN_SECONDS = re.compile(r".*[(\[]([fpnuµm]?s|sec|seconds?)[)\]]")
@@ -100,16 +105,18 @@ def is_named_time(name: str) -> bool:
 def _can_be_time(name: str, known: ndarray) -> bool:
     """It mostly goes one way; or it is called time outright, and lies on an even grid in some other order."""
     steps = np.diff(known)
-    if steps.any() and max(np.mean(steps >= 0), np.mean(steps <= 0)) >= 0.8:
+    if steps.any() and one_way_share(steps) >= ONE_WAY:
         return True
     spacings = np.diff(np.unique(known))
     multiples = spacings / spacings.min(initial=np.inf)
-    on_grid = len(spacings) > 0 and np.abs(multiples - multiples.round()).max() < 0.05
-    return bool(
-        on_grid
-        and bare_name(name).startswith(("t", "elapsed"))
-        and (len(spacings) + 1 == len(known) or np.mean(steps > 0) >= 0.5)
-    )
+    on_grid = len(spacings) > 0 and np.abs(multiples - multiples.round()).max() < OFF_GRID
+    distinct, often_rises = len(spacings) + 1 == len(known), 2 * np.sum(steps > 0) >= len(steps)
+    return bool(on_grid and bare_name(name).startswith(("t", "elapsed")) and (distinct or often_rises))
+
+
+def one_way_share(steps: ndarray) -> float:
+    """Return the share of the steps that do not go against the usual direction."""
+    return float(max(np.mean(steps >= 0), np.mean(steps <= 0)))
 
 
 def _wraps_as_an_angle(known: ndarray) -> bool:
@@ -125,20 +132,21 @@ def _even_step(known: ndarray) -> float | None:
     usual = float(np.median(steps))
     if len(known) < FEWEST_RAMP_ROWS or usual <= 0 or np.mean(steps > 0) < MOSTLY:
         return None
-    if np.mean(np.abs(steps - usual) <= 1e-3 * usual) >= MOSTLY:
+    if np.mean(np.abs(steps - usual) <= SAME_STEP * usual) >= MOSTLY:
         return usual
     # Rounded times step unevenly, but in few ways, and stay on a straight line.
-    straight = np.abs(known - np.linspace(known[0], known[-1], len(known))).max() <= 0.4 * usual
-    rounded = len(known) >= FEWEST_ROUNDED_ROWS and straight and len(np.unique(np.round(steps / usual, 3))) <= 4
+    straight = np.abs(known - np.linspace(known[0], known[-1], len(known))).max() <= ROUNDED * usual
+    ways = len(np.unique(np.round(steps / usual, 3)))
+    rounded = len(known) >= FEWEST_ROUNDED_ROWS and straight and ways <= ROUNDED_STEPS
     return usual if rounded else None
 
 
 def _is_nearly_straight(known: ndarray) -> bool:
     line = np.linspace(known[0], known[-1], len(known))
-    return bool((np.diff(known) > 0).all() and np.abs(known - line).max() < 0.1 * np.ptp(known))
+    return bool((np.diff(known) > 0).all() and np.abs(known - line).max() < NEARLY_STRAIGHT * np.ptp(known))
 
 
 def _goes_on(table: Table, column: int, step: float) -> bool:
     """A slow signal can pass for a ramp at first, so the end of the column must agree."""
     tail = np.diff(table.try_numbers(column, TAIL)[0])
-    return not np.isfinite(tail).any() or bool(abs(np.nanmedian(tail) - step) <= 0.4 * step)
+    return not np.isfinite(tail).any() or bool(abs(np.nanmedian(tail) - step) <= ROUNDED * step)

@@ -11,6 +11,7 @@ from koopower.errors import InputError
 NEWEST_FIRST = 0.8  # of the steps go backwards
 SHUFFLED = 0.25
 STANDING = 0.3
+TIED = 0.01  # of the sorted times; more repeat only if several runs cover the same span
 MOSTLY_USUAL = 0.8  # of the steps
 ON_GRID = 0.05  # of a step
 
@@ -48,7 +49,7 @@ def in_order(
 def _is_unsorted(times: ndarray) -> bool:
     """Time that restarts also steps back, but it goes over the same span again: sorting would interleave the runs."""
     steps, sorted_steps = np.diff(times), np.diff(np.sort(times))
-    if not (steps < 0).any() or np.mean(sorted_steps == 0) > 0.01:
+    if not (steps < 0).any() or np.mean(sorted_steps == 0) > TIED:
         return False
     if np.mean(steps < 0) > SHUFFLED:
         return True

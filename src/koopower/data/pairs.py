@@ -24,6 +24,11 @@ class Source:
     columns: ndarray | None = None
     inputs: ndarray | None = None
 
+    @property
+    def width(self) -> int:
+        """The number of columns that are read."""
+        return self.states.shape[1] if self.columns is None else len(self.columns)
+
     def with_inputs(self, count: int) -> "Source":
         """Take the last ``count`` of the columns for inputs."""
         columns = np.arange(self.states.shape[1]) if self.columns is None else self.columns
@@ -49,17 +54,36 @@ class Pairs:
     def of(cls, states: ndarray, successors: ndarray) -> "Pairs":
         return cls((Source(states, successors),), np.array([[0, 0, len(states), len(states)]]))
 
+    @property
+    def owners(self) -> ndarray:
+        """The number of each run's source."""
+        return self.runs[:, 0]
+
+    @property
+    def firsts(self) -> ndarray:
+        """The row at which the first state of each run ends."""
+        return self.runs[:, 1]
+
+    @property
+    def counts(self) -> ndarray:
+        """The number of pairs in each run."""
+        return self.runs[:, 2]
+
+    @property
+    def ends(self) -> ndarray:
+        """The row after the last of each run's unbroken stretch."""
+        return self.runs[:, 3]
+
     @cached_property
     def _offsets(self) -> ndarray:
-        return np.concatenate([[0], np.cumsum(self.runs[:, 2])])
+        return np.concatenate([[0], np.cumsum(self.counts)])
 
     def __len__(self) -> int:
         return int(self._offsets[-1])
 
     @property
     def columns(self) -> int:
-        source = self.sources[0]
-        return source.states.shape[1] if source.columns is None else len(source.columns)
+        return self.sources[0].width
 
     @property
     def dimension(self) -> int:
@@ -79,29 +103,29 @@ class Pairs:
     def locate(self, indices: ndarray) -> tuple[ndarray, ndarray]:
         """Return the number of each pair's run, and the row at which its state ends."""
         run = np.searchsorted(self._offsets, indices, side="right") - 1
-        return run, self.runs[run, 1] + indices - self._offsets[run]
+        return run, self.firsts[run] + indices - self._offsets[run]
 
     def holds(self, owners: ndarray, rows: ndarray) -> ndarray:
         """Return whether the state that ends at each of the ``rows`` of the sources ``owners`` begins a pair."""
         # Laying the sources end to end makes one sortable number of a source and a row.
         spacing = max(len(source.states) for source in self.sources) + 1
-        firsts, places = self.runs[:, 0] * spacing + self.runs[:, 1], owners * spacing + rows
+        firsts, places = self.owners * spacing + self.firsts, owners * spacing + rows
         order = np.argsort(firsts)
         run = order[np.searchsorted(firsts[order], places, side="right") - 1]
         offsets = places - firsts[run]
         in_source = (rows >= 0) & (rows < spacing)
-        return in_source & (offsets >= 0) & (offsets < self.runs[run, 2])
+        return in_source & (offsets >= 0) & (offsets < self.counts[run])
 
     def take(self, indices: ndarray) -> tuple[ndarray, ndarray]:
         """Return the states and successors of the given pairs, each (n, dimension) in float64."""
         run, rows = self.locate(indices)
-        owners = self.runs[run, 0]
+        owners = self.owners[run]
         return self.states_at(owners, rows), self.states_at(owners, rows + self.shift, later=True)
 
     def inputs(self, indices: ndarray) -> ndarray:
         """Return the (n, input_rows, p) inputs of the given pairs."""
         run, rows = self.locate(indices)
-        return self.inputs_at(self.runs[run, 0], rows)
+        return self.inputs_at(self.owners[run], rows)
 
     def states_at(self, owners: ndarray, rows: ndarray, later: bool = False) -> ndarray:
         """Return the (n, dimension) states that end at ``rows`` of the sources ``owners``, or of their successors."""
@@ -153,10 +177,7 @@ class Pairs:
     def between(self, start: int, stop: int) -> "Pairs":
         """Return the pairs numbered from ``start`` up to ``stop``."""
         low, high = np.maximum(self._offsets[:-1], start), np.minimum(self._offsets[1:], stop)
-        runs = self.runs.copy()
-        runs[:, 1] += low - self._offsets[:-1]
-        runs[:, 2] = high - low
-        return replace(self, runs=runs[high > low])
+        return self._with_runs(self.firsts + low - self._offsets[:-1], high - low)
 
     def blocks(self, count: int) -> list["Pairs"]:
         """Cut the pairs into ``count`` consecutive blocks of near-equal size."""
@@ -164,15 +185,23 @@ class Pairs:
 
     def joined(self, other: "Pairs") -> "Pairs":
         """Return these pairs and ``other`` ones of the same sources, in the order of their rows."""
-        runs = np.vstack([self.runs, other.runs])
-        return replace(self, runs=runs[np.lexsort([runs[:, 1], runs[:, 0]])])
+        return replace(self, runs=np.vstack([self.runs, other.runs])).in_order_of_rows()
+
+    def in_order_of_rows(self) -> "Pairs":
+        return replace(self, runs=self.runs[np.lexsort([self.firsts, self.owners])])
 
     def ahead(self, steps: int) -> "Pairs":
         """Return the same states, paired with their ``steps``-th successors where the trajectory goes on that long."""
-        runs = self.runs.copy()
+        counts = self.counts
         if steps > 1:
-            runs[:, 2] = np.minimum(runs[:, 2], runs[:, 3] - runs[:, 1] - steps * self.shift) if self.shift else 0
-        return replace(self, runs=runs[runs[:, 2] > 0], shift=steps * self.shift)
+            room = self.ends - self.firsts - steps * self.shift
+            counts = np.minimum(counts, room if self.shift else 0)
+        return replace(self._with_runs(self.firsts, counts), shift=steps * self.shift)
+
+    def _with_runs(self, firsts: ndarray, counts: ndarray) -> "Pairs":
+        """Return other runs within the same stretches, without those that are empty."""
+        runs = np.column_stack([self.owners, firsts, counts, self.ends])
+        return replace(self, runs=runs[counts > 0])
 
     def shifted(self, shift: int) -> "Pairs":
         """Return the same states, paired with those ``shift`` rows later, which must be no more than now."""
@@ -180,7 +209,7 @@ class Pairs:
 
     def longest_stretch(self) -> "Pairs":
         """Return the pairs from the start of one run to the end of its trajectory, for the run that gives the most."""
-        source, first, _, end = self.runs[np.argmax(self.runs[:, 3] - self.runs[:, 1])]
+        source, first, _, end = self.runs[np.argmax(self.ends - self.firsts)]
         return replace(self, runs=np.array([[source, first, end - first - self.shift, end]]))
 
     def detached(self) -> "Pairs":

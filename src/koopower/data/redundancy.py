@@ -8,6 +8,7 @@ from numpy import ndarray
 
 from koopower.data.pairs import Pairs
 from koopower.errors import InputError
+from koopower.limits import MAX_SIZE
 from koopower.phrases import listed
 
 SAMPLE = 2000
@@ -41,11 +42,12 @@ def informative_columns(pairs: Pairs, names: list[str]) -> tuple[list[int], list
 
 def _require_moderate_sizes(rows: ndarray, names: list[str]) -> None:
     size = np.abs(rows).max(axis=0)
-    extreme = (size > 1e100) | ((size > 0) & (size < 1e-100))
+    extreme = (size > MAX_SIZE) | ((size > 0) & (size < 1 / MAX_SIZE))
     if extreme.any():
         j = extreme.argmax()
         raise InputError(
-            f"Column {names[j]!r} is of size {size[j]:.0e}, outside the limits of 1e-100 to 1e100. Rescale it."
+            f"Column {names[j]!r} is of size {size[j]:.0e}, outside the limits of {1 / MAX_SIZE:g} to {MAX_SIZE:g}. "
+            "Rescale it."
         )
 
 

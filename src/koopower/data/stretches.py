@@ -53,6 +53,10 @@ class Stretches:
     def lengths(self) -> ndarray:
         return self.stop - self.start
 
+    @property
+    def columns(self) -> int:
+        return self.sources[0].width
+
     def subset(self, indices: ndarray) -> "Stretches":
         columns = self.source, self.start, self.stop, self.trajectory, self.clock
         return Stretches(self.sources, *(column[indices] for column in columns))
@@ -65,7 +69,7 @@ class Stretches:
 
     def chunks(self, multiple: int = 1) -> Iterator[tuple[int, int, ndarray]]:
         """Yield the stretch, the offset in it and the rows of chunks, whose lengths are multiples of ``multiple``."""
-        size = multiple * max(1, CHUNK_VALUES // (multiple * self.pairs(1, 1).columns))
+        size = multiple * max(1, CHUNK_VALUES // (multiple * self.columns))
         for stretch, length in enumerate(self.lengths // multiple * multiple):
             for offset in range(0, length, size):
                 yield stretch, offset, self.rows(stretch, slice(offset, min(offset + size, length)))
@@ -104,7 +108,7 @@ class Stretches:
 
     def refilled(self, chunks: Iterator[ndarray], lengths: ndarray, purpose: str, columns: int = 0) -> "Stretches":
         """Return stretches of the given ``lengths``, in memory, whose rows are those of ``chunks`` in turn."""
-        shape = int(lengths.sum()), columns or self.pairs(1, 1).columns
+        shape = int(lengths.sum()), columns or self.columns
         require_memory(8 * shape[0] * shape[1], purpose, "Use part of the recording, with system.time_range.")
         rows, filled = np.empty(shape), 0
         for chunk in chunks:

@@ -36,7 +36,7 @@ class _Sample:
 
     @classmethod
     def of(cls, trajectory: Stretches, peaks: list[Peak]) -> "_Sample":
-        most = min(SAMPLE_ROWS, max(4 * FEWEST_ROWS, SAMPLE_VALUES // trajectory.pairs(1, 1).columns))
+        most = min(SAMPLE_ROWS, max(4 * FEWEST_ROWS, SAMPLE_VALUES // trajectory.columns))
         share, rng = min(1.0, most / trajectory.lengths.sum()), np.random.default_rng(0)
         offsets = [np.sort(rng.choice(size, int(np.ceil(share * size)), replace=False)) for size in trajectory.lengths]
         rows = np.vstack([trajectory.rows(stretch, chosen) for stretch, chosen in enumerate(offsets)])

@@ -49,7 +49,7 @@ def with_whole_records(estimates: list[Estimate], functions: Eigenfunctions, pai
 
 def _segments(pairs: Pairs) -> tuple[ndarray, ndarray]:
     """Return the rows of a track in the order of their segments, whose states are a step apart, and their lengths."""
-    states = pairs.runs[:, 2] + pairs.shift
+    states = pairs.counts + pairs.shift
     run = np.repeat(np.arange(len(states)), states)
     segment = run * pairs.shift + (np.arange(len(run)) - (states.cumsum() - states)[run]) % pairs.shift
     rows, lengths = np.argsort(segment, kind="stable"), np.bincount(segment)

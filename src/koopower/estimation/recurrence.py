@@ -25,7 +25,7 @@ def without_clocks(
     if len(pairs.runs) > MOST_TRAJECTORIES or linear.all():
         return estimates
     indices = pairs.spread(min(SAMPLE, CHUNK_VALUES // pairs.dimension))
-    states, ends = pairs.take(indices)[0], np.searchsorted(indices, pairs.runs[:-1, 2].cumsum())
+    states, ends = pairs.take(indices)[0], np.searchsorted(indices, pairs.counts[:-1].cumsum())
     of_modes = np.array(
         [_monotone_share(mode[:, None].view(float), ends) for mode in functions.values(states).T.copy()]
     )

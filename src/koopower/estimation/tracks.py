@@ -32,7 +32,7 @@ class Track:
             sides = zip(*(map(functions.values, chunk) for chunk in pairs.chunks()), strict=True)
             return cls(np.vstack([*map(np.vstack, sides)]), np.arange(count), np.ones(count, dtype=int), count)
 
-        counts = pairs.runs[:, 2]
+        counts = pairs.counts
         states = replace(pairs, runs=pairs.runs + np.array([0, 0, pairs.shift, 0]), shift=0)
         values = np.vstack([functions.values(chunk) for chunk, _ in states.chunks()])
         run = np.repeat(np.arange(len(counts)), counts)

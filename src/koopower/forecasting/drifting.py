@@ -19,7 +19,7 @@ EARLY = 0.7  # of the pairs
 def wanders(modes: list[Mode], dataset: Dataset) -> bool:
     """Whether the data are mostly one trajectory without a cycle, whose slowest decay may as well be none."""
     assert dataset.whole is not None
-    rows = dataset.whole.runs[:, 2]
+    rows = dataset.whole.counts
     if 2 * rows.max() < rows.sum() or any(mode.trusted and mode.oscillation_period for mode in modes):
         return False
     slowest = max((abs(mode.eigenvalue) for mode in modes[1:]), default=0)

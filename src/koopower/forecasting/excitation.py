@@ -8,10 +8,12 @@ from koopower.data.pairs import Pairs
 from koopower.data.schema import Inputs
 from koopower.forecasting.steps import StepRegression
 from koopower.linalg.bases import least_squares
+from koopower.linalg.moments import TINY
 from koopower.model.regressors import Regressors
 from koopower.phrases import listed
 
 SAMPLE = 10_000
+PROBES = 64  # states; a regressor that is 0 at all of them, with the inputs at their reference, belongs to the inputs
 STEADY = 1e-3  # a range, against the size of an input
 LEAST_FREE = 0.02  # of an input's variance, that the state must leave open
 RIDGE = 1e-6
@@ -69,7 +71,7 @@ def _sample(regressors: Regressors, pairs: Pairs) -> tuple[ndarray, ndarray]:
 def _effect(regression: StepRegression, dataset: Dataset) -> float:
     """Return how far the inputs lower the logarithm of the held-out error of a step, for the target that gains most."""
     regressors, penalties = regression.regressors, regression.penalties(regression.best_ridges)
-    states, _ = dataset.train.sample(64)
+    states, _ = dataset.train.sample(PROBES)
     of_inputs = ~regressors(states, regressors.reference(len(states))).any(axis=0)
     without = regression.validation.errors(regression.train.solved(np.where(of_inputs, np.inf, penalties)))
-    return float(np.log((without + 1e-300) / (regression.errors(regression.best_ridges) + 1e-300)).max())
+    return float(np.log((without + TINY) / (regression.errors(regression.best_ridges) + TINY)).max())

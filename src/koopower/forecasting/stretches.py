@@ -42,7 +42,7 @@ def _affordable_steps(whole: Pairs, prior: Prior) -> int:
 def _pieces(whole: Pairs) -> list[tuple[int, int, int]]:
     """Return the source, the first row and the last row of each."""
     shift, pieces = whole.shift, []
-    long_enough = whole.runs[whole.runs[:, 2] >= FEWEST_STEPS * shift]
+    long_enough = whole.runs[whole.counts >= FEWEST_STEPS * shift]
     for source, first, count, _ in long_enough[:MOST_STEPS].tolist():
         starts = range(first, first + max(1, count - SPACING * shift), SPACING * shift)
         end = first + count - 1 + shift

@@ -19,6 +19,8 @@ HEAD = 50  # cells, which show the spelling
 ODD_SHARE = 0.001  # of the cells, and one more, may be no date; their rows count as missing
 COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits
 STEP_SLACK = 0.05  # of a step, which allows for an hour of summer time in a day
+UNDER_A_MONTH, MONTH_SLACK = 27, 3  # days; the lengths of months differ by up to the latter
+COMPACT_YEARS = (1600, 2300)  # a number that starts with another year is no date
 LONGEST_COUNT = 60  # of plain numbers in a row that can pass for dates
 
 
@@ -95,23 +97,23 @@ def elapsed(dates: pd.Series) -> tuple[ndarray, str]:
     known = dates.dropna()
     # A daily record kept in local time shifts by an hour in summer, so the calendar decides, not the clock.
     days = ((dates - known.min()) / pd.Timedelta(days=1)).to_numpy(dtype=float)
-    if len(known) > 1 and np.median(np.abs(np.diff(days[~np.isnan(days)]))) > 27:
+    if len(known) > 1 and np.median(np.abs(np.diff(days[~np.isnan(days)]))) > UNDER_A_MONTH:
         noon = dates + pd.Timedelta(hours=12)
         day = noon.dropna().dt.day
-        if day.max() - day.min() <= 3 or known.dt.is_month_end.all():
+        if day.max() - day.min() <= MONTH_SLACK or known.dt.is_month_end.all():
             months = (noon.dt.year * 12 + noon.dt.month).to_numpy(dtype=float)
             return (months - np.nanmin(months)) * DAYS_PER_MONTH, "days"
-    if np.nanmax(np.abs(days - np.round(days))) < 0.05 and np.nanmax(days) >= len(known) - 1.05:
-        days = np.round(days)
-    return days, "days"
+    at_one_hour = np.nanmax(np.abs(days - np.round(days))) < STEP_SLACK
+    once_a_day = np.nanmax(days) >= len(known) - 1 - STEP_SLACK
+    return np.round(days) if at_one_hour and once_a_day else days, "days"
 
 
 def _compact_format(cells: pd.Series, name: str) -> str | None:
     """Recognise whole numbers such as 19580329 as dates, if every one of them is a date."""
     known = cells.dropna()
-    fitting = (
-        one for digits, one in COMPACT.items() if len(known) and 1600 < known.iloc[0] / 10 ** (digits - 4) < 2300
-    )
+    earliest, latest = COMPACT_YEARS
+    first = known.iloc[0] if len(known) else np.nan
+    fitting = (one for digits, one in COMPACT.items() if earliest < first / 10 ** (digits - 4) < latest)
     spelling = next(fitting, None)
     if spelling is None or not (known % 1 == 0).all():
         return None

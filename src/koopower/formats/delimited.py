@@ -18,10 +18,10 @@ from koopower.formats.footer import without_footer
 from koopower.formats.layout import Layout, find_layout
 from koopower.formats.options import Options
 from koopower.formats.table import Table
-from koopower.formats.text import COMMENT, Text
+from koopower.formats.text import COMMENT, REMARK, Text
 
 _COMMENT_MARKS = (b"#", b"@", b"%", b"!", b"&", b"`", b"//")
-_COMMENTS = re.compile(rb"(?m)^" + COMMENT.encode() + rb".*|(?<=\d)[ \t]{1,200}#(?![A-Z#]).*")
+_COMMENTS = re.compile(f"(?m)^{COMMENT}.*|{REMARK}".encode())
 _EMPTY_LINES = re.compile(rb"\n(?:[ \r]*\n)+")
 _NOT_AVAILABLE = ["", "NA", "N/A", "n/a", "nan", "NaN", "-nan", "-NaN", "null", "NULL", "None", "<NA>"]
 DATE_COLUMNS = 4  # a date and its time of day stand among the first
@@ -36,7 +36,7 @@ def read(file: DataFile) -> list[Table]:
 
 
 def read_delimited(text: Text, options: Options) -> Table:
-    lines = [re.sub(r"(?<=\d)\s{1,200}#(?![A-Z#]).*", "", line) for line in text.head]
+    lines = [re.sub(REMARK, "", line) for line in text.head]
     layout = find_layout(text.name, lines, options.separator or _declared_separator(text), options.decimal)
     rows = _Rows.of(without_footer(text, layout), layout)
     frame, names = _with_real_columns(text.name, *_join_date_and_clock(rows.parsed(), list(layout.names)))

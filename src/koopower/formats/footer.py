@@ -5,7 +5,7 @@ import re
 from koopower.formats.cells import is_missing, is_value
 from koopower.formats.header import Body, Row
 from koopower.formats.layout import Layout, fields
-from koopower.formats.text import COMMENT, Text
+from koopower.formats.text import COMMENT, REMARK, Text
 from koopower.phrases import counted
 
 MOST_FOOTER_LINES = 60
@@ -72,7 +72,7 @@ def _has_cells(line: str) -> bool:
 
 
 def _without_remark(line: str) -> str:
-    return re.sub(r"(?<=\d)\s+#(?![A-Z#]).*", "", line).rstrip("\r\n")
+    return re.sub(REMARK, "", line).rstrip("\r\n")
 
 
 def _last_line_starts(content: bytes) -> list[int]:

@@ -11,6 +11,7 @@ from koopower.formats.layout import fields
 from koopower.formats.table import Table, bare_name
 
 SETTINGS_COLUMNS = 3  # beside the data of a Tektronix scope: a name, a value and a unit
+CHANNEL_COLUMNS = SETTINGS_COLUMNS + 3  # then come its times, its values and an empty column
 _STEP_IN_HEADER = re.compile(r"(.+?),\s*t0\s*=[^,]*,\s*tInc\s*=\s*(\d\.?\d*(?:[eE][-+]?\d+)?)")
 
 
@@ -59,11 +60,12 @@ def _stepped(file: DataFile, header_lines: int, names: list[str], step: float) -
 
 
 def _beside_settings(file: DataFile) -> Table:
-    """Each channel takes six columns: its settings, its times, its values and an empty one."""
+    """Keep the times of the first channel, and the values of each."""
     rows = [fields(line, ",") for line in file.text.head]
-    sources = next((row[1::6] for row in rows if row[:1] == ["Source"]), [])
-    channels = max(1, (len(rows[0]) + 1) // 6)
+    sources = next((row[1::CHANNEL_COLUMNS] for row in rows if row[:1] == ["Source"]), [])
+    channels = max(1, (len(rows[0]) + 1) // CHANNEL_COLUMNS)
     lines = (line.split(b",") for line in file.text.content.split(b"\n"))
-    kept = b"\n".join(b",".join([*cells[3:4], *cells[4::6][:channels]]) for cells in lines)
+    times, values = slice(SETTINGS_COLUMNS, SETTINGS_COLUMNS + 1), slice(SETTINGS_COLUMNS + 1, None, CHANNEL_COLUMNS)
+    kept = b"\n".join(b",".join([*cells[times], *cells[values][:channels]]) for cells in lines)
     table = read_delimited(file.text.changed(kept), replace(file.options, separator=","))
     return table.first_columns(["Time (s)", *sources, *[""] * (channels - len(sources))])

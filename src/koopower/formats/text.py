@@ -11,6 +11,7 @@ from koopower.errors import InputError
 from koopower.limits import MAX_COLUMNS, MAX_LINE_BYTES
 
 COMMENT = r'[ \t]*(?:"?#(?!N/A|DIV/0|VALUE!|NUM!|NULL!|REF!|NAME\?|##+[,;\t])|[@%!&]|//|```)'
+REMARK = r"(?<=\d)[ \t]{1,200}#(?![A-Z#]).*"  # after the numbers of a row; #N/A and #### are cells
 NUMERIC_LINE = re.compile(rb"(?m)^[ \t]*[-+\d.]")
 HEAD_ROWS = 200
 HEAD_BYTES = 2**18

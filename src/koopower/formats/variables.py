@@ -16,6 +16,7 @@ from koopower.formats.table import Clock, Table
 from koopower.limits import require_memory
 from koopower.phrases import listed, suggestion
 
+RISING = 0.9  # of the steps of a vector of times
 _TIME = re.compile(r"t|tt|ts|tout|tspan|tvec|t_?(s|ms)|times?|time_?(s|ms|stamps?|vec|vector)|timestamps?", re.I)
 _STEP = re.compile(r"dt|delta_?t|time_?step|sampl(e|ing)_?(interval|period|time)|Ts", re.I)
 _RATE = re.compile(r"fs|srate|sampl(e|ing)_?(rate|freq|frequency)", re.I)
@@ -120,7 +121,7 @@ def _time_variable(name: str, usable: Variables, chosen: list[str]) -> str | Non
 
 def _rises(stored: Stored) -> bool:
     """A variable named T may as well be a temperature."""
-    return bool(np.mean(np.diff(stored.load().ravel().astype(float)) > 0) > 0.9)
+    return bool(np.mean(np.diff(stored.load().ravel().astype(float)) > 0) > RISING)
 
 
 def _side_by_side(file: DataFile, variables: list[list[Stored]]) -> list[tuple[Stored, ...]]:

@@ -32,7 +32,7 @@ def lagged_pairs(covariance: ndarray, count: int, rows: int) -> LaggedPairs:
     ``covariance`` is (3k, 3k), over ``count`` samples of k functions at three states: a past one, the first later one
     that shares no row with it, and that one's successor. The functions are so many ``rows``, the oldest first.
     """
-    (past, near, far), (_, present, _), _ = (np.hsplit(rows, 3) for rows in np.vsplit(covariance, 3))
+    (past, near, far), (_, present, _), _ = (np.hsplit(band, 3) for band in np.vsplit(covariance, 3))
     used = _telling_functions(past, near, present, count, len(past) // rows)
     most = max(1, count // SAMPLES_PER_DIRECTION)
     before = _whitening(past, slice(-used, None))[:, -most:]

@@ -7,13 +7,14 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.linalg.bases import whitening_map
-from koopower.linalg.moments import Moments, bilinear, misfits, quadratic
+from koopower.linalg.moments import TINY, Moments, bilinear, misfits, quadratic
 
 ROUNDING = 1e-12  # a function whose variance is below this share of its squared coefficients is rounding noise
 LEAST_FREEDOM = 1e-4  # the share of a direction that a ridge leaves
 NEAR_ONE = 0.02
 LARGEST_OFFSET = 100  # in standard deviations; a larger one means a steady drift, which no offset makes a mode
 NEAR_TIE = 0.005
+LARGE_OVERLAP = 0.4  # of a function's largest
 
 
 @dataclass(frozen=True)
@@ -128,5 +129,5 @@ def canonical_phases(overlaps: ndarray) -> ndarray:
     ``overlaps`` is (probes, m). Taking the first large one, not the largest, keeps near-ties from flipping the choice.
     """
     size = np.abs(overlaps)
-    chosen = overlaps[np.argmax(size >= 0.4 * size.max(axis=0), axis=0), np.arange(size.shape[1])]
-    return np.where(chosen == 0, 1, chosen.conj() / np.maximum(np.abs(chosen), 1e-300))
+    chosen = overlaps[np.argmax(size >= LARGE_OVERLAP * size.max(axis=0), axis=0), np.arange(size.shape[1])]
+    return np.where(chosen == 0, 1, chosen.conj() / np.maximum(np.abs(chosen), TINY))

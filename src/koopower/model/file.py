@@ -56,13 +56,8 @@ def read_parts(path: Path, factory: Factory | None = None) -> ModelParts:
         raise damaged(path, error) from error
 
 
-def _describe_network(functions: Eigenfunctions) -> dict[str, Any]:
-    return asdict(functions.network.architecture)
-
-
-def _rebuild_network(description: dict[str, Any], factory: Factory | None) -> Features:
-    """Return the network that ``_describe_network`` described, still without its weights."""
-    architecture = Architecture(**description)
+def _rebuild_network(architecture: Architecture, factory: Factory | None) -> Features:
+    """Return the network, still without its weights."""
     weights = KINDS[architecture.kind].count_weights(architecture)
     require_memory(8 * weights, "This model", "Load it on a larger machine.")
     return build_network(architecture, factory)
@@ -88,7 +83,7 @@ def _description(parts: ModelParts) -> dict[str, Any]:
     return {
         "schema": asdict(replace(parts.schema, basis=None)),
         "basis": {"columns": basis.columns, "share": basis.share} if basis else None,
-        "architecture": _describe_network(parts.functions),
+        "architecture": asdict(parts.functions.network.architecture),
         "modes": [asdict(mode) for mode in parts.modes],
         "predictors": [predictor.kind for predictor in parts.forecaster.predictors],
         "sets": asdict(parts.sets) if parts.sets else None,
@@ -112,7 +107,7 @@ def _parts(description: dict[str, Any], arrays: dict[str, ndarray], factory: Fac
     schema = decoded(Schema, description["schema"])
     if basis := description.get("basis"):
         schema = replace(schema, basis=Basis(basis["columns"], basis["share"], **prefixed(arrays, BASIS)))
-    network = _rebuild_network(description["architecture"], factory)
+    network = _rebuild_network(Architecture(**description["architecture"]), factory)
     modes = tuple(decoded(Mode, mode) for mode in description["modes"])
     functions = _functions(Encoder(schema), network, arrays)
     duals = {name: array.view(complex) for name, array in prefixed(arrays, DUALS).items()}

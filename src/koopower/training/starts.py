@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from koopower.linalg.bases import least_squares
 from koopower.networks.features import Features
 from koopower.training.schemes.base import MOSTLY_NOISE, RitzStep
 
@@ -35,11 +34,9 @@ def smoother(network: Features, step: RitzStep, measure: Measure, tolerance: flo
 
 def focused(network: Features, step: RitzStep, measure: Measure) -> RitzStep:
     """In many dimensions, random units miss the few directions that matter, which the linear model has found."""
-    count, gram = network.linear_count, step.train.xx
-    if count < FOCUSED_FROM or step.residuals.max() < ACCURATE_START:
+    if network.linear_count < FOCUSED_FROM or step.residuals.max() < ACCURATE_START:
         return step
-    linear = np.r_[0, -count:0]
-    slow = least_squares(gram[np.ix_(linear, linear)], gram[linear] @ step.iterated)
+    slow = step.linear_part(step.iterated, network.linear_count)
     for turned in network.focused_copies(slow):
         tried = measure(turned)
         if _unexplained(tried) < _unexplained(step):

@@ -15,6 +15,7 @@ from koopower.report.charts.records import Arrow, Axis, Band, Note, Panel, Scale
 
 Json = dict[str, Any]
 RAMP_STOPS, MOST_TICKS = 11, 7
+DECADES_OF_EVERY_DIGIT, DECADES_OF_THREE_DIGITS = 0.6, 2.2  # over which such ticks are still about MOST_TICKS
 SMOOTH_SIDE = 100  # a grid with fewer points along a side shows its cells
 POINT = "%{x:.5~g}, %{y:.5~g}"
 RIM = {"color": WHITE, "width": 1}
@@ -72,9 +73,9 @@ def _log_ticks(values: ndarray) -> str | int:
     """Return a tick at every digit, at 1, 2 and 5, or every so many decades. Left to itself, it crowds them."""
     logarithms = np.log10(values[np.isfinite(values) & (values > 0)])
     decades = np.ptp(logarithms) if len(logarithms) else 1
-    if decades < 0.6:
+    if decades < DECADES_OF_EVERY_DIGIT:
         return "D1"
-    return "D2" if decades < 2.2 else math.ceil(decades / MOST_TICKS)
+    return "D2" if decades < DECADES_OF_THREE_DIGITS else math.ceil(decades / MOST_TICKS)
 
 
 def _place(value: float, axis: Axis) -> float:

@@ -55,10 +55,19 @@ class RitzStep:
         """
         if not linear_count or (self.residuals[1:] > SHARP_LINEAR * np.abs(1 - self.eigenvalues[1:])).any():
             return False
-        linear, gram = np.r_[0, -linear_count:0], self.train.xx
         beyond = self.coefficients.copy()
-        beyond[linear] -= least_squares(gram[np.ix_(linear, linear)], gram[linear] @ self.coefficients)
-        return bool(quadratic(gram, beyond).real.max() <= SHARP_LINEAR**2)
+        beyond[linear_features(linear_count)] -= self.linear_part(self.coefficients, linear_count)
+        return bool(quadratic(self.train.xx, beyond).real.max() <= SHARP_LINEAR**2)
+
+    def linear_part(self, functions: ndarray, linear_count: int) -> ndarray:
+        """Regress some functions on the constant and the last so many features, and return those coefficients."""
+        linear, gram = linear_features(linear_count), self.train.xx
+        return least_squares(gram[np.ix_(linear, linear)], gram[linear] @ functions)
+
+
+def linear_features(count: int) -> ndarray:
+    """Return the places in [1, features] of the constant and of the last ``count``, which are linear in the state."""
+    return np.r_[0, -count:0]
 
 
 class Scheme(ABC):

@@ -19,7 +19,7 @@ from koopower.networks.custom import checked_width
 from koopower.networks.features import Architecture, Factory, Features
 from koopower.networks.trunk import Trunk
 from koopower.training.schemes import ridges
-from koopower.training.schemes.base import RitzStep, Scheme, Targets, evaluate
+from koopower.training.schemes.base import RitzStep, Scheme, Targets, evaluate, linear_features
 
 STATE_OUTPUTS, FIELD_OUTPUTS = 8, 64
 DENSE_WIDTHS = (64, 64)  # after convolutions
@@ -140,7 +140,7 @@ class SharedTrunk(Scheme):
 
         Each is scaled by that miss, since over a short step it is a tiny part of the state, and all that is to learn.
         """
-        moments, linear = step.train, np.r_[0, -network.linear_count : 0]
+        moments, linear = step.train, linear_features(network.linear_count)
         own = np.ix_(linear, linear)
         missed = moments.yy[own] - moments.xy[own].T @ least_squares(moments.xx[own], moments.xy[own])
         count = self._state_outputs(network.architecture.inputs)
