@@ -14,7 +14,7 @@ from koopower.model.stepping import Stepping
 
 SHORTEST_REACH, LONGEST_REACH = 20, 512  # steps
 DRIVEN_REACH = 128  # a driven system does not settle, so its free runs are followed further
-TIE = 0.99  # an error within 1% of a baseline's does not beat it
+TIE = 0.95  # an error within 5% of a baseline's does not beat it, since so few starts give each only to about 3%
 
 
 def forecast_scores(parts: ModelParts, dataset: Dataset) -> ForecastScores:
@@ -29,7 +29,12 @@ def forecast_scores(parts: ModelParts, dataset: Dataset) -> ForecastScores:
 
     own = errors[OWN_FORECAST].sum() + ROUNDING**0.5
     unbeaten = [name for name in BASELINES if own >= TIE * errors[name].sum()]
-    return ForecastScores(episodes.steps.tolist(), {name: values.tolist() for name, values in errors.items()}, unbeaten)
+    return ForecastScores(
+        steps=episodes.steps.tolist(),
+        errors={name: values.tolist() for name, values in errors.items()},
+        not_better_than=unbeaten,
+        left_out=1 - parts.schema.basis.share if parts.schema.basis else 0.0,
+    )
 
 
 def reach(parts: ModelParts) -> int:

@@ -30,7 +30,7 @@ LARGEST_ERROR = 0.15  # of a measured λ(k); with more, agreement with λᵏ sho
 LEAST_ANCHOR = 0.3  # of λᵏ; a smaller one is too uncertain to measure the share of sensor noise by
 LEAST_SIGNAL_SHARE = 0.1
 DIED_OUT = approximate("The whole record follows it, but the held-out pairs lie where it has died out.")
-REMEDY = "Try delays=auto, or a longer lag."
+REMEDY = "Try more delays, or a longer lag."
 
 
 def of_recording(spectrum: Spectrum, residuals: ndarray, dataset: Dataset, horizons: list[Horizon]) -> list[Judgement]:
@@ -54,9 +54,7 @@ def _by_lags(finding: Finding, residual: float, checks: list[Check], window: int
     if residual > SHARP and not checks[0].beats_chance:
         return DIED_OUT if estimate.coherent and finding.linear else CHANCE
     if len(checks) == 1 or beyond is None:
-        return approximate(
-            "It holds for one step, but there are no longer held-out stretches to tell noise from error."
-        )
+        return approximate("It holds for one step, but held-out data do not go on far enough to tell noise from error.")
 
     signal = estimate.signal if estimate.coherent else finding.held_out_signal
     if window > 1 and signal < PLAUSIBLE:

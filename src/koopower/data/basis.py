@@ -42,6 +42,16 @@ class Basis:
         require_memory(32 * count * len(self.mean), f"Giving {count:,} whole states", "Ask for fewer at a time.")
         return self.scale * (vectors.astype(self.directions.dtype) @ self.directions.T)
 
+    def noise_of_rows(self, of_coordinates: float) -> float:
+        """Return the spread of white noise against that of whole rows, given the same for their coordinates.
+
+        Such noise is as large along every direction that was left out, but cannot exceed all that those carry.
+        """
+        columns, rank = self.directions.shape
+        within = self.share * of_coordinates**2
+        beyond = min(within * (columns - rank) / rank, 1 - self.share)
+        return float(np.sqrt(within + beyond))
+
     def half_widths(self, widths: ndarray, deviations: float) -> ndarray:
         """Return (n, d) from the (n, r) of independent errors, with the rest at so many standard ``deviations``."""
         carried = (widths**2).astype(self.directions.dtype) @ (self.directions**2).T

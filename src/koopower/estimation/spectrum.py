@@ -7,6 +7,7 @@ from numpy import ndarray
 
 from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
+from koopower.data.schema import Schema
 from koopower.estimation.balance import balanced_modes
 from koopower.estimation.choice import FeatureSpace, shortlist, winners
 from koopower.estimation.coherence import with_whole_records
@@ -52,7 +53,7 @@ def final_spectrum(functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dat
     estimates = _estimates(space, pool, dataset.whole, dataset)
     chosen = winners(space, pool, estimates, dataset.validation, which, m - 1)
     spectrum = _spectrum(space, pool.subset(np.array([*chosen], dtype=int)), [*chosen.values()], dataset, which)
-    return replace(spectrum, sensor_noise=_sensor_noise(functions, estimates, dataset.whole, dataset.schema.stride))
+    return replace(spectrum, sensor_noise=_sensor_noise(functions, estimates, dataset.whole, dataset.schema))
 
 
 def reversible_spectrum(functions: Eigenfunctions, eigenvalues: ndarray, dataset: Dataset) -> Spectrum:
@@ -187,11 +188,14 @@ def _with_whole_error(finding: Finding, pairs: int) -> Finding:
     return replace(finding, estimate=replace(estimate, error=error))
 
 
-def _sensor_noise(functions: Eigenfunctions, estimates: list[Estimate], pairs: Pairs, stride: int) -> float | None:
+def _sensor_noise(functions: Eigenfunctions, estimates: list[Estimate], pairs: Pairs, schema: Schema) -> float | None:
     """A fast mode has a flat spectrum too, so a floor counts only where it could be told from a mode's own noise."""
     sound = [estimate for estimate in estimates if estimate.sound]
     telling = any(estimate.gap or estimate.coherent or pairs.delays > 1 for estimate in sound)
     if not pairs.shift or not telling:
         return None
     level = sensor_noise(functions, np.array([estimate.value for estimate in sound]), pairs)
-    return level and float(level * np.sqrt(stride))
+    if level is None:
+        return None
+    of_one_row = float(level * np.sqrt(schema.stride))
+    return schema.basis.noise_of_rows(of_one_row) if schema.basis else of_one_row

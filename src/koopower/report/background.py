@@ -5,7 +5,7 @@ from collections import Counter
 from koopower.analysis.records import Estimation, Retention, Stability
 from koopower.model.modes import Mode, Verdict
 from koopower.model.sets import SetKind
-from koopower.phrases import listed, plural
+from koopower.phrases import counted, listed, plural
 from koopower.report.result import Result
 from koopower.report.wording import kept_labels, why_nothing
 from koopower.units import percent
@@ -55,7 +55,8 @@ def _band(held_out: Retention) -> list[str]:
         f"holds {percent(held_out.uncertain_share)} of the held-out states."
     )
     if held_out.kept_when_sure is not None:
-        band += f" Outside it, {held_out.kept_when_sure:.1%} keep their label."
+        steps = counted(held_out.path_steps, "step")
+        band += f" Of those outside it, {held_out.kept_when_sure:.1%} keep their label for {steps}."
     return [band]
 
 
@@ -97,5 +98,6 @@ def _stability(stability: Stability | None) -> list[str]:
         return []
     return [
         f"A Lyapunov-like function of the decaying modes decreases on {stability.decreasing_share:.2%} of "
-        f"{stability.states:,} held-out states. A high share is evidence of stability, not a certificate."
+        f"{stability.states:,} held-out states. "
+        "Noise lowers that share. A high one is evidence of stability, not a certificate."
     ]

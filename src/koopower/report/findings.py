@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from koopower.analysis.records import BASELINES, OWN_FORECAST, Basins
-from koopower.model.modes import Verdict, grows, may_persist
+from koopower.model.modes import Mode, Verdict, grows, may_persist
+from koopower.model.products import factors
 from koopower.model.sets import SetKind
 from koopower.model.table import ShownMode, shown_modes
 from koopower.phrases import listed, plural
@@ -44,15 +45,16 @@ def doubts(result: Result) -> list[str]:
 def _dynamics(result: Result) -> list[str]:
     """What is resolved comes before what is only suggested."""
     unit = result.time_unit
-    cycles = [ShownMode(j, result.modes[j], False, unit) for j in result.answers.oscillations[:MOST_OSCILLATIONS]]
+    rows = {shown.number: shown for shown in shown_modes(result.modes, unit)[1:]}
+    cycles = [rows[j] for j in result.answers.oscillations[:MOST_OSCILLATIONS] if j in rows]
     cycles = [shown for shown in cycles if shown.mode.oscillates]  # release 0.1 could list a mode without a period
-    resolved = [shown for shown in shown_modes(result.modes, unit)[1:] if shown.mode.verdict == Verdict.RESOLVED]
+    resolved = [shown for shown in rows.values() if shown.mode.verdict == Verdict.RESOLVED]
     steady = [shown for shown in resolved if not shown.mode.oscillates]
     return [
         *_sets(result.answers.basins, unit),
-        *(_oscillation(shown, result.step) for shown in cycles if shown.mode.verdict == Verdict.RESOLVED),
+        *(_oscillation(shown, result) for shown in cycles if shown.mode.verdict == Verdict.RESOLVED),
         *(f"Mode {shown.number} {_growth(shown, result.step)}." for shown in steady if grows(shown.mode)),
-        *_slowest_decay(steady),
+        *_slowest_decay([shown for shown in steady if not factors(result.modes, shown.number)]),
         *(_suggested_oscillation(shown) for shown in cycles if shown.mode.verdict != Verdict.RESOLVED),
     ]
 
@@ -64,7 +66,7 @@ def _sets(sets: Basins | None, unit: str) -> list[str]:
     if sets.populations and not np.allclose(sets.populations, sets.shares, rtol=AT_EQUILIBRIUM, atol=0):
         found.append(f"At equilibrium they would hold {_shares(sets.populations)}.")
     if any(sets.residence_times):
-        found.append(f"The mean stay in each is {_times(sets.residence_times, unit)}.")
+        found.append(f"On average, a stay in them lasts {_times(sets.residence_times, unit)}.")
     bounds = {i: bound for i, bound in enumerate(sets.least_residence_times) if bound}
     if bounds:
         found.append(
@@ -94,9 +96,21 @@ def _suggested_oscillation(shown: ShownMode) -> str:
     return f"Mode {shown.number} suggests a period of about {period}{rate}, but no sharp line is established."
 
 
-def _oscillation(shown: ShownMode, step: float) -> str:
+def _oscillation(shown: ShownMode, result: Result) -> str:
     pace = f"at {shown.frequency}" if shown.frequency else f"with a period of {shown.period}"
-    return f"Mode {shown.number} oscillates {pace}, and {_fate(shown, step)}."
+    return f"Mode {shown.number} oscillates {pace}, and {_fate(shown, result.step)}.{_origin(shown, result.modes)}"
+
+
+def _origin(shown: ShownMode, modes: list[Mode]) -> str:
+    """Products of eigenfunctions are eigenfunctions too, so even one linear resonance has such modes."""
+    found = factors(modes, shown.number)
+    if not found:
+        return ""
+    first, second = found
+    match = (
+        f"the square of mode {first}'s" if first == second else f"the product of those of modes {first} and {second}"
+    )
+    return f" Its eigenvalue is {match}, so it may be only a harmonic. It carries {shown.share} of the variance."
 
 
 def _fate(shown: ShownMode, step: float) -> str:
@@ -129,15 +143,19 @@ def _forecasts(result: Result) -> list[str]:
     if not scores.steps:
         return []
     reach = duration(scores.steps[-1] * result.step, result.time_unit)
-    error = scores.errors[OWN_FORECAST][-1]
+    error = math.sqrt(scores.left_out + (1 - scores.left_out) * scores.errors[OWN_FORECAST][-1] ** 2)
     fate = f"miss by {percent(error)} of the data's spread" if error < RUN_AWAY else "run away from the data"
+    if scores.left_out > error**2 / 2:
+        fate += ", mostly for what the principal components leave out"
     return [f"Forecasts {reach} ahead {fate}. {_against_baselines(result)}"]
 
 
 def _against_baselines(result: Result) -> str:
-    if unbeaten := [_baseline(key, result) for key in result.answers.forecast.not_better_than]:
-        return f"On average until then, they are no better than {_joined(unbeaten, 'or')}."
-    return f"On average until then, they beat {_joined([_baseline(key, result) for key in BASELINES])}."
+    scores = result.answers.forecast
+    where = "In the principal components, and on average until then" if scores.left_out else "On average until then"
+    if unbeaten := [_baseline(key, result) for key in scores.not_better_than]:
+        return f"{where}, they are little or no better than {_joined(unbeaten, 'or')}."
+    return f"{where}, they beat {_joined([_baseline(key, result) for key in BASELINES])}."
 
 
 def _baseline(key: str, result: Result) -> str:
