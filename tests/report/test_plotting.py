@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import FIXTURES
 from matplotlib import pyplot
@@ -21,7 +22,7 @@ def titles(figure):
 
 
 @pytest.mark.parametrize(
-    ("name", "second"), [("run_v1", "Mode 1, |λ|"), ("sets_v2", "Metastable sets"), ("field_v2", "Mode 1, period")]
+    ("name", "second"), [("run_v1", "Mode 1, period"), ("sets_v2", "Metastable sets"), ("field_v2", "Mode 1, period")]
 )
 def test_the_overview_has_the_eigenvalues_and_then_what_was_found(name, second):
     figure = plot(load(FIXTURES / name))
@@ -45,6 +46,29 @@ def test_the_forecast_of_a_field_shows_where_it_moves_and_not_its_corner():
     model = NeuralPowerIteration(3, time_axis=0, iterations=1, epochs=10).fit(field).model_
     figure = plot.forecast(model, field, 40)
     assert figure.axes[0].get_ylabel() == model.columns[bump.argmax()] and titles(figure)[0].startswith("3 of the")
+
+
+def two_tones():
+    time = np.arange(1500) / 100
+    strong, weak = np.sin(2 * np.pi * 3 * time), 0.3 * np.sin(2 * np.pi * 7.7 * time)
+    frame = pd.DataFrame({"time (s)": time, "roof": strong + weak, "floor": 0.5 * strong - weak})
+    return NeuralPowerIteration(5, delays=20, which="share").fit(frame).model_
+
+
+def test_each_tone_is_named_by_its_frequency_and_drawn_over_components_that_show_it():
+    figure = plot.eigenfunctions(two_tones())
+    assert titles(figure) == ["Mode 1, 3 Hz", "Mode 3, 7.7 Hz"]
+    for axes in figure.axes:
+        (dots,) = axes.collections
+        places = np.column_stack([dots.get_offsets(), np.ones(len(dots.get_array()))])
+        assert np.linalg.lstsq(places, dots.get_array())[1] < 0.05 * np.sum(dots.get_array() ** 2)
+
+
+def test_the_shape_of_a_mode_over_a_few_sensors_has_their_names():
+    axes = plot.spatial_modes(two_tones()).axes[0]
+    roof, floor = axes.lines[0].get_ydata()
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["roof", "floor"]
+    assert floor / roof == pytest.approx(0.5, abs=1e-3)
 
 
 def test_a_forecast_continues_its_history_in_the_chosen_column():

@@ -48,6 +48,18 @@ class ShownMode:
         return f"{self.number},{self.number + 1}" if self.paired else str(self.number)
 
     @property
+    def title(self) -> str:
+        """That of a picture, as in "Mode 1, 2.3 Hz"."""
+        title, period = f"Mode {self.number}", self.mode.oscillation_period
+        if self.frequency:
+            title += f", {self.frequency.value}"
+        elif period:
+            title += f", period {duration(period, self.time_unit, 4)}"
+        elif self.mode.timescale:
+            title += f", timescale {duration(self.mode.timescale, self.time_unit)}"
+        return title if self.mode.trusted else f"{title} (unresolved)"
+
+    @property
     def eigenvalue(self) -> str:
         value = self.mode.eigenvalue
         if not value.imag:

@@ -24,16 +24,11 @@ PICTURES = {
         "The set that the model gives each state. Grey marks the uncertain band between the sets, "
         "and where there are no data the map is blank."
     ),
-    "free_run": (
-        "A typical forecast from a held-out start. The model is given no state after time 0. Any trend is taken out."
-    ),
+    "free_run": "A typical forecast from a held-out start. The model is given no state after time 0.",
     "eigenfunctions": "The leading eigenfunctions. One step of the dynamics multiplies each by its eigenvalue.",
     "animation": "Each oscillation over one of its own periods, without its decay.",
     "amplitudes": "Where each oscillation is strong.",
-    "free_energy": (
-        "−ln of the density, over the leading eigenfunctions unless the state has only one variable. "
-        "The numbers are those of the sets."
-    ),
+    "free_energy": "The free energy, −ln of the density, is low where the system stays. Each set has its number.",
     "rates": "Each set with its population, and the rates of the main jumps between them.",
     "shares": "The part of the variance that each mode carries, against its frequency.",
     "eigenvalues": "Modes on the circle persist, those inside it decay, and those off the real axis oscillate.",
@@ -50,12 +45,15 @@ DIAGNOSTICS = {
         "A true mode has the same timescale at every lag, which is the model's dotted line. "
         "Decays in the grey area are too quick for the lag to measure."
     ),
-    "pseudospectrum": "A small dark spot is an isolated eigenvalue. In a wide dark region, many values fit as well.",
+    "pseudospectrum": (
+        "A small dark spot is an isolated eigenvalue. In a wide dark region, many values fit one step as well. "
+        "Delays and noise widen it even around a true mode, so the verdicts do not rest on it."
+    ),
     "equation": "Held-out pairs lie on the line if an eigenfunction is exact. Noise scatters them about it.",
     "chapman_kolmogorov": "The Chapman–Kolmogorov test: if the rates are right, the line lies within the interval.",
     "convergence": (
-        "The model starts from the best iterate, which need not be the last. Its modes are then chosen and measured "
-        "again, so those in the table can differ from these."
+        "These are all the modes that were trained, also those that m=auto dropped, which need not settle. The modes "
+        "of the best iterate are then chosen and measured again, so those in the table can differ from these."
     ),
 }
 

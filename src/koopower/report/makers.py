@@ -5,6 +5,7 @@ from functools import cache, partial
 from koopower.analysis.assess import Assessment
 from koopower.data.dataset import Dataset
 from koopower.model.parts import ModelParts
+from koopower.model.table import shown_modes
 from koopower.report.figures import Maker
 from koopower.report.pictures import basins, fields, landscape, portraits, runs
 from koopower.report.pictures.scene import POINTS, Scene
@@ -39,4 +40,4 @@ def makers_of_run(assessment: Assessment, dataset: Dataset, system: System | Non
 
 
 def _portraits(parts: ModelParts) -> portraits.Portraits:
-    return portraits.Portraits(parts.functions, parts.eigenvalues)
+    return portraits.Portraits(parts.functions, parts.eigenvalues, shown_modes(parts.modes, parts.schema.time_unit))

@@ -8,27 +8,32 @@ from numpy import ndarray
 from koopower.data.schema import Schema
 from koopower.formats.legend import Variable
 from koopower.model.expansions import state_modes
-from koopower.model.modes import Mode, partners, whole_share
+from koopower.model.modes import partners, whole_share
 from koopower.model.parts import ModelParts
 from koopower.model.table import ShownMode
 from koopower.report.charts.palette import GREY, OUTLYING, Ramp
 from koopower.report.charts.records import Axis, Chart, Panel, Scale, Series, Shading, Style
 from koopower.report.pictures.spectrum import VERDICT_MARKS
-from koopower.units import Unit, duration, hertz_for, singular
+from koopower.units import Unit, hertz_for, singular
 
 MOST_PANELS = 6
+MOST_NAMED, NAME_LETTERS = 6, 11  # columns, and the letters of each, that fit under a panel
 MOST_PIXELS = 400  # along a side
 HEIGHTS = 0.35, 0.75  # the least and the most of a panel
 
 
 @dataclass(frozen=True)
 class _Shape:
-    """One channel of a mode: ``values`` along one or two ``axes``, which are complex if the mode oscillates."""
+    """One channel of a mode: ``values`` along one or two ``axes``, which are complex if the mode oscillates.
+
+    The values of a few sensors have the names of their ``columns``.
+    """
 
     title: str
     quantity: str
     values: ndarray
     axes: list[Variable]
+    columns: list[str]
 
     @property
     def height(self) -> float:
@@ -42,6 +47,9 @@ class _Shape:
         low, across = -high if signed else 0.0, self.axes[-1]
         if values.ndim == 1:
             upright = Axis(self.quantity, limits=(1.1 * low, 1.1 * high))
+            if self.columns:
+                named = Axis(ticks=self.columns, limits=(-0.5, len(values) - 0.5))
+                return Panel(self.title, named, upright, series=[Series(np.arange(len(values)), values, Style.JOINED)])
             return Panel(self.title, Axis(across.label), upright, series=[Series(np.array(across.values), values)])
         down, scale = self.axes[0], Scale(low, high, Ramp.SIGNED if signed else Ramp.SIZE, self.quantity)
         shading = Shading(np.array(across.values), np.array(down.values), values, scale)
@@ -101,18 +109,21 @@ def _shapes(parts: ModelParts) -> list[_Shape]:
         channels = channels.astype(np.complex64) if mode.oscillates else channels.real.astype(np.float32)
         for values, quantity in zip(channels, _quantities(parts.schema, len(channels)), strict=True):
             plane, axes = _plane(values, grid.legend.axes if grid.legend else [])
-            found.append(_Shape(_title(j, mode, parts.schema), quantity, plane, axes))
+            found.append(
+                _Shape(
+                    ShownMode(j, mode, False, parts.schema.time_unit).title,
+                    quantity,
+                    plane,
+                    axes,
+                    _few_columns(parts.schema),
+                )
+            )
     return found[:MOST_PANELS]
 
 
-def _title(j: int, mode: Mode, schema: Schema) -> str:
-    title, period = f"Mode {j}", mode.oscillation_period
-    if period:
-        frequency = ShownMode(j, mode, False, schema.time_unit).frequency
-        title += f", {frequency.value}" if frequency else f", period {duration(period, schema.time_unit, 4)}"
-    elif mode.timescale:
-        title += f", timescale {duration(mode.timescale, schema.time_unit)}"
-    return title if mode.trusted else f"{title} (unresolved)"
+def _few_columns(schema: Schema) -> list[str]:
+    few = schema.grid is None and len(schema.given.columns) <= MOST_NAMED
+    return [name[:NAME_LETTERS] for name in schema.given.columns] if few else []
 
 
 def _quantities(schema: Schema, count: int) -> list[str]:

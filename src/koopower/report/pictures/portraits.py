@@ -1,11 +1,13 @@
 """The eigenfunctions over the states, and how well they obey their equation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
 
 from koopower.model.modes import partners
+from koopower.model.table import ShownMode
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.report.charts.palette import BLUE, INK, OUTLYING
 from koopower.report.charts.records import Axis, Chart, Panel, Scale, Series, Shading, Style
@@ -22,10 +24,14 @@ LEAST_MODULUS = 1e-9  # λ⁻¹Kg needs an eigenvalue to divide by
 
 @dataclass(frozen=True, eq=False)
 class Portraits:
-    """The real parts of the leading eigenfunctions, without the constant and the conjugates."""
+    """The real parts of the leading eigenfunctions, without the constant and the conjugates.
+
+    ``judged`` has the modes once training is over, and their periods and timescales then go into the titles.
+    """
 
     functions: Eigenfunctions
     eigenvalues: ndarray
+    judged: Sequence[ShownMode] = ()
 
     @property
     def numbers(self) -> list[int]:
@@ -38,7 +44,8 @@ class Portraits:
 
     @property
     def titles(self) -> list[str]:
-        return [f"Mode {j}, |λ| = {abs(self.eigenvalues[j]):.4g}" for j in self.numbers]
+        known = {shown.number: shown.title for shown in self.judged}
+        return [known.get(j, f"Mode {j}, |λ| = {abs(self.eigenvalues[j]):.4g}") for j in self.numbers]
 
     def values(self, states: ndarray) -> ndarray:
         return self.functions.values(states)[:, self.numbers].real
@@ -92,14 +99,13 @@ def _over_line(portraits: Portraits, scene: Scene) -> list[Panel]:
 
 
 def _over_plane(portraits: Portraits, scene: Scene) -> list[Panel]:
-    plane, at_states = scene.projected(portraits.functions), portraits.values(scene.states)
-    (x, y), values = plane.points.T, at_states
-    if scene.is_plane:
-        grid = surface(portraits.values, scene.states, HALVINGS)
-        x, y, values = grid.x, grid.y, grid.values
+    at_states = portraits.values(scene.states)
+    grid = surface(portraits.values, scene.states, HALVINGS) if scene.is_plane else None
     reaches = np.quantile(np.abs(at_states), OUTLYING, axis=0)
     panels = []
     for i, (title, name) in enumerate(zip(portraits.titles, portraits.names, strict=True)):
         reach = float(reaches[i]) or 1.0
-        panels.append(Panel(title, plane.x, plane.y, Shading(x, y, values[..., i], Scale(-reach, reach, name=name))))
+        plane = scene.projected(portraits.functions, at_states[:, i])
+        x, y, values = (grid.x, grid.y, grid.values[..., i]) if grid else (*plane.points.T, at_states[:, i])
+        panels.append(Panel(title, plane.x, plane.y, Shading(x, y, values, Scale(-reach, reach, name=name))))
     return panels

@@ -56,12 +56,14 @@ class _Timeline:
         return cls(past, ahead, Axis(unit.label("time"), limits=(past[0], ahead[-1])))
 
 
-def forecast(outlook: Outlook, schema: Schema, columns: list[int]) -> Chart:
-    """The first few of ``columns`` against time, and below them any inputs."""
+def forecast(outlook: Outlook, schema: Schema, columns: list[int], remark: str = "") -> Chart:
+    """The first few of ``columns`` against time, and below them any inputs. A ``remark`` goes into the title."""
     past = np.arange(1 - len(outlook.past), 1) * outlook.spacing
     times = _Timeline.of(past, (1 + np.arange(len(outlook.forecast))) * schema.step, schema)
     first, *others = (_column(outlook, j, times, schema) for j in columns[:MOST_PANELS])
-    title = f"{MOST_PANELS} of the {len(columns):,} columns" if len(columns) > MOST_PANELS else ""
+    noun = "principal components" if schema.basis else "columns"
+    choice = f"{MOST_PANELS} of the {len(columns):,} {noun}" if len(columns) > MOST_PANELS else ""
+    title = ", ".join(filter(None, [choice, remark])).capitalize()
     panels = [replace(first, title=title), *map(_without_legend, others)]
     return _stacked(panels + ([] if outlook.inputs is None else _inputs(outlook.inputs, times, schema)))
 
@@ -86,7 +88,7 @@ def free_run(parts: ModelParts, dataset: Dataset) -> Chart | None:
         linear=rolled(linear[shown], schema.periods),
         inputs=episodes.scenarios.planned[shown, :, -1] if schema.inputs else None,
     )
-    return forecast(outlook, schema, schema.kept)
+    return forecast(outlook, schema, schema.kept, "without the trend" if schema.trend else "")
 
 
 def closed_loop(loop: ClosedLoop, target: ndarray, costs: ndarray, schema: Schema) -> Chart:
