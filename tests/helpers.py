@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import warnings
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -44,8 +43,7 @@ def read_file(content=None, path="data.csv", **keys):
 
 def rows_of(recording):
     """Return the states in the order of the files, and the last successor."""
-    runs = recording.pairs.runs
-    pairs = replace(recording.pairs, runs=runs[np.lexsort([runs[:, 1], runs[:, 0]])])
+    pairs = recording.pairs.in_order_of_rows()
     states, successors = pairs.take(np.arange(len(pairs)))
     return np.vstack([states, successors[-1:]])
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FIXTURES, koopower, left_out, result_of
+from helpers import FIXTURES, driven_rows, koopower, left_out, result_of
 
 from koopower.cli.advice import next_steps
 from koopower.cli.folder import RunFolder
@@ -79,3 +79,47 @@ def test_spare_modes_that_never_settle_do_not_make_a_run_unconverged(monkeypatch
     for m, status in {"auto": "converged", "3": "not_converged"}.items():
         assert koopower("analyze", "tone.csv", "delays=8", "epochs=3", f"m={m}", f"hydra.run.dir=m{m}") == 0
         assert (result_of(f"m{m}")["status"], len(result_of(f"m{m}")["modes"])) == (status, 3)
+
+
+def first_advice(run):
+    folder = RunFolder(Path(run))
+    return shlex.split(next_steps(folder.result(), folder)[0].command)[1:]
+
+
+@pytest.mark.usefixtures("without_figures")
+def test_a_field_that_was_taken_for_trajectories_is_offered_its_axis_and_then_has_its_true_noise(capsys):
+    place, time = np.linspace(0, 6, 20 * 24).reshape(20, 24), np.arange(800)[:, None, None]
+    field = np.sin(3 * place - 0.3 * time) + 0.1 * np.random.default_rng(0).standard_normal((800, 20, 24))
+    np.save("field.npy", field)
+    assert koopower("analyze", "field.npy", "m=3", "iterations=1", "epochs=5", "hydra.run.dir=guessed") == 0
+    capsys.readouterr()
+
+    assert koopower(*first_advice("guessed"), "hydra.run.dir=field") == 0
+    result, noise = result_of("field"), 0.1 / field.std()
+    missed = float(re.search(r"miss by ([\d.]+)%", capsys.readouterr().out)[1]) / 100
+    assert result["modes"][1]["period"] == pytest.approx(2 * np.pi / 0.3, rel=1e-3)
+    assert [result["estimation"]["sensor_noise"], missed] == pytest.approx([noise, noise], rel=0.15)
+
+
+@pytest.mark.usefixtures("without_figures")
+def test_a_column_that_moves_in_steps_is_offered_as_an_input():
+    force = np.random.default_rng(0).uniform(-1, 1, (40, 1)).repeat(10, axis=0)
+    level = driven_rows(lambda row, applied: 0.9 * row + 0.5 * applied, force, columns=1)
+    pd.DataFrame({"level": level[:, 0], "force": force[:, 0]}).to_csv("tank.csv", index=False)
+    assert koopower("analyze", "tank.csv", "m=2", "iterations=1", "epochs=5", "hydra.run.dir=guessed") == 0
+    assert koopower(*first_advice("guessed"), "hydra.run.dir=driven") == 0
+    result = result_of("driven")
+    assert result["columns"] == ["level"] and result["modes"][1]["eigenvalue"] == pytest.approx([0.9, 0], abs=0.01)
+    assert not [warning for warning in result["warnings"] if "like an input" in warning]
+
+
+@pytest.mark.usefixtures("without_figures")
+@pytest.mark.parametrize(("second", "is_harmonic"), [(0.6, True), (0.7, False)])
+def test_a_mode_is_called_a_harmonic_only_if_its_eigenvalue_is_a_product(second, is_harmonic, capsys):
+    time = np.arange(600)
+    np.savetxt("tones.csv", np.sin(0.3 * time) + 0.5 * np.sin(second * time))
+    assert koopower("analyze", "tones.csv", "delays=8", "m=5", "hydra.run.dir=run") == 0
+    shares = re.findall(
+        r"square of mode 1's, so it may be only a harmonic. It carries ([\d.]+)%", capsys.readouterr().out
+    )
+    assert [*map(float, shares)] == pytest.approx([20] * is_harmonic, rel=0.1)

@@ -31,10 +31,10 @@ def test_a_run_waits_for_its_patience_and_longer_the_further_it_has_come(gains, 
     assert last_iteration(rule, lambda k: record(k, score=2 - 0.1 * min(k, gains))) == expected
 
 
-def diagnosed(history, used_all_pairs=True):
-    return diagnosis(
-        history[-1], history[0], may_improve=stopping().may_improve(history), used_all_pairs=used_all_pairs
-    )
+def diagnosed(history, used_all_pairs=True, **settings):
+    rule = stopping()
+    may_improve, given = rule.may_improve(history), replace(rule.settings, **settings)
+    return diagnosis(history[-1], history[0], given, may_improve=may_improve, used_all_pairs=used_all_pairs)
 
 
 def test_a_lesser_mode_that_fits_early_does_not_end_the_run_while_the_dominant_one_is_being_learned():
@@ -74,6 +74,12 @@ def test_patience_is_as_given_however_many_pairs_there_are():
 def test_an_unsettled_run_names_its_likely_cause(held_out, trained, change, cause):
     history = [record(k, change=change, held_out=held_out, trained=trained) for k in range(12)]
     assert cause in diagnosed(history)
+
+
+def test_a_run_without_a_gap_is_not_advised_what_it_already_has():
+    history = [record(k, change=0.9, held_out=0.02, trained=0.02) for k in range(12)]
+    assert "which=slowest" in diagnosed(history) and "which=slowest" not in diagnosed(history, which="slowest")
+    assert "Give m as a number" in diagnosed(history, auto=True)
 
 
 def test_more_pairs_are_not_advised_for_a_run_that_left_some_unused():

@@ -1,7 +1,9 @@
 """What to try after a run, as commands that can be pasted."""
 
+import re
 import shlex
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from koopower.systems.sampling import system_kind
 MOST_STEPS = 4
 FAR_AHEAD = 32  # steps
 MORE_PAIRS, MORE_MODES = 4, 2  # a factor, and a number that leaves room for a conjugate pair
+OTHER_READING = re.compile(r"\. (If [\w ]+), set (system\.(?:time_axis|inputs)=\w+)\.$")  # the end of a warning
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,11 @@ class _Run:
     @property
     def has_doubtful_modes(self) -> bool:
         return any(mode.verdict != Verdict.RESOLVED for mode in self.result.modes[1:])
+
+    @property
+    def leading_resolved(self) -> int:
+        """The number of modes before the first that is not resolved."""
+        return len([*takewhile(lambda mode: mode.verdict == Verdict.RESOLVED, self.result.modes)])
 
     @property
     def has_only_linear_modes(self) -> bool:
@@ -51,10 +59,16 @@ class _Run:
 
 
 def next_steps(result: Result, folder: RunFolder) -> list[NextStep]:
-    """Return the few that help most: first remedies for what is in doubt, then uses, then checks."""
+    """Return the few that help most: other readings of the data, remedies for doubts, uses, and then checks."""
     run = _Run(result, folder)
     remedies = _of_simulator(run) if not run.is_recording else _of_recording(run)
-    return [*_of_status(run), *remedies, *_forecast(run), *_control(run), *_checks(run)][:MOST_STEPS]
+    steps = [*_other_readings(run), *_of_status(run), *remedies, *_forecast(run), *_control(run), *_checks(run)]
+    return steps[:MOST_STEPS]
+
+
+def _other_readings(run: _Run) -> list[NextStep]:
+    offers = filter(None, map(OTHER_READING.search, run.result.warnings))
+    return [run.again(f"{offer[1]}, say so:", offer[2]) for offer in offers]
 
 
 def _of_status(run: _Run) -> list[NextStep]:
@@ -63,6 +77,9 @@ def _of_status(run: _Run) -> list[NextStep]:
         return [NextStep("The run was stopped early. Continue it:", resume)]
     if result.status == Status.NOT_CONVERGED and result.iterations >= result.settings["iterations"]:
         return [NextStep("The modes had not settled. Iterate further:", f"{resume} iterations={2 * result.iterations}")]
+    if result.status == Status.NOT_CONVERGED and result.settings["m"] == "auto" and run.leading_resolved > 1:
+        why = "The later modes did not settle. Learn only the first ones, which are resolved:"
+        return [run.again(why, f"m={run.leading_resolved}")]
     if result.status == Status.NOT_CONVERGED and result.settings["which"] != "slowest":
         return [run.again("The modes did not settle. Those nearest to 1 may stand out better:", "which=slowest")]
     return []

@@ -12,7 +12,9 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=koopower.__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     analyze = commands.add_parser("analyze", help="find the periods and timescales of a recording, with nothing to set")
-    analyze.add_argument("words", nargs="+", metavar="FILE [KEY=VALUE]", help="files, and keys such as dt=0.01 or m=5")
+    analyze.add_argument(
+        "words", nargs="+", metavar="FILE [KEY=VALUE]", help="files, and keys such as dt=0.01, m=5 or inputs=force"
+    )
 
     commands.add_parser("train", help="learn modes, as in: koopower train system=duffing solver=fast")
 

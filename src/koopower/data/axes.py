@@ -13,6 +13,10 @@ MOST_STEPS, MOST_LINES = 512, 64
 ORDER = 6  # of the autoregression
 NOISE, SIGNAL = 0.7, 0.2  # of the variance, that it leaves unexplained
 PLAIN_COLUMNS = 16  # a matrix with no more columns than this, and more rows, needs no remark
+READINGS = {  # by the number of axes: the one that is taken, and the likeliest other
+    2: ("(T, columns)", "each column is one time, set system.time_axis=1"),
+    3: ("(trajectories, T, columns)", "it is a field with time along its first axis, set system.time_axis=0"),
+}
 
 
 def check_time_axis(table: Table) -> list[str]:
@@ -31,8 +35,8 @@ def check_time_axis(table: Table) -> list[str]:
             )
     if table.turned or (array.ndim == 2 and shape[1] <= min(PLAIN_COLUMNS, shape[0])):
         return []
-    meaning = "(T, columns)" if array.ndim == 2 else "(trajectories, T, columns)"
-    return [f"{table.name} has shape {shape}, which was taken for {meaning}. If it is not, set system.time_axis."]
+    meaning, other_meaning = READINGS[array.ndim]
+    return [f"{table.name} has shape {shape}, which was taken for {meaning}. If {other_meaning}."]
 
 
 def _contradicts(array: ndarray, axis: int, other: int, from_matlab: bool) -> bool:

@@ -5,6 +5,7 @@ import math
 from numpy import ndarray
 
 from koopower.data.basis import Basis
+from koopower.data.held import note_on_held_columns
 from koopower.data.pairs import Pairs
 from koopower.data.redundancy import informative_columns
 from koopower.data.roles import Roles
@@ -48,7 +49,14 @@ def find_schema(
         basis=basis,
     )
     mended = [note for one in series[:MOST_NOTED] for note in one.notes]
-    return schema, [*first.notes, *roles.notes, *mended, *dropped, *angle_notes]
+    return schema, [
+        *first.notes,
+        *roles.notes,
+        *mended,
+        *dropped,
+        *angle_notes,
+        *note_on_held_columns(pairs, names, kept),
+    ]
 
 
 def _common_step(tables: list[Table], series: list[Series], options: Options) -> float | None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from koopower.model.modes import Mode, Verdict
 from koopower.phrases import counted
 from koopower.training.history import Record
+from koopower.training.settings import Settings
 
 OVERFIT = 1.5  # the held-out residual over that in training
 NEGLIGIBLE_RESIDUAL, SMALL_RESIDUAL = 1e-3, 0.1
@@ -12,9 +13,9 @@ FAR_SHARPER = 3  # the ratio of two modes' residuals
 SWAPPING = 0.7  # a subspace that turns by 45° has exchanged one mode for another
 
 
-def diagnosis(newest: Record, best: Record, *, may_improve: bool, used_all_pairs: bool) -> str:
+def diagnosis(newest: Record, best: Record, settings: Settings, *, may_improve: bool, used_all_pairs: bool) -> str:
     """Say why the loop has not settled, and what to change."""
-    cause = _too_few_samples(best, used_all_pairs) or _other_cause(newest, best, may_improve)
+    cause = _too_few_samples(best, used_all_pairs) or _other_cause(newest, best, settings, may_improve)
     return f"Not converged after {counted(newest.iteration, 'iteration')}. The likely cause is {cause}."
 
 
@@ -36,14 +37,19 @@ def _too_few_samples(best: Record, used_all_pairs: bool) -> str | None:
     )
 
 
-def _other_cause(newest: Record, best: Record, may_improve: bool) -> str:
+def _other_cause(newest: Record, best: Record, settings: Settings, may_improve: bool) -> str:
     if may_improve:
         return "too short a run: it may still improve. Raise iterations"
     sharpest = min(best.residuals[1:], default=0)
     some_are_sharp = best.residual < SMALL_RESIDUAL or sharpest < best.residual / FAR_SHARPER
     if some_are_sharp or newest.change > SWAPPING:
-        return (
-            f"no spectral gap after mode {len(best.eigenvalues)}: the subspace still turns by {newest.change:.2g} "
-            "each iteration. Change m, or try which=slowest"
-        )
+        return _no_gap(len(best.eigenvalues), settings)
     return f"too narrow a network: the residual stays at {best.train_residual:.2g} even in training. Raise widths"
+
+
+def _no_gap(trained: int, settings: Settings) -> str:
+    modes = f"the {trained} modes that m=auto trains" if settings.auto else f"the {trained} modes"
+    remedy = "Give m as a number" if settings.auto else "Change m"
+    if settings.which != "slowest":
+        remedy += ", or try which=slowest"
+    return f"no spectral gap after {modes}: some of them still change from one iteration to the next. {remedy}"

@@ -224,7 +224,8 @@ class PowerIteration:
         pairs = self.refit.pairs
         used_all = pairs.train.total == len(pairs.dataset.train)
         may_improve = self.stopping.may_improve(history)
-        return [diagnosis(history[-1], self.refit.best.record, may_improve=may_improve, used_all_pairs=used_all)]
+        newest, best = history[-1], self.refit.best.record
+        return [diagnosis(newest, best, self.settings, may_improve=may_improve, used_all_pairs=used_all)]
 
     def _best_so_far(self) -> tuple[Eigenfunctions, np.ndarray]:
         return self._functions(self.refit.best), self.refit.best.eigenvalues
