@@ -28,7 +28,7 @@ def missing_modes(found: int, asked: int | None, pairs: Pairs) -> list[str]:
 
 
 def data_doubts(dataset: Dataset, spectrum: Spectrum, modes: list[Mode]) -> list[str]:
-    """Warn of too few pairs, and of noise in pairs that have no longer lags."""
+    """Warn of too few pairs, and of noise in pairs that cannot be followed further."""
     findings = spectrum.findings[1:]
     if dataset.count < FEWEST_PAIRS and not any(mode.verdict == Verdict.RESOLVED for mode in modes[1:]):
         return [
@@ -38,7 +38,7 @@ def data_doubts(dataset: Dataset, spectrum: Spectrum, modes: list[Mode]) -> list
     noisy = any(mode.trusted and finding.noise > SHARP for mode, finding in zip(modes[1:], findings, strict=True))
     if noisy and dataset.schema.inputs is None and dataset.whole is not None and not dataset.whole.shift:
         return [
-            "The pairs are noisy, and ready-made pairs have no longer lags by which to tell a sensor's noise from "
+            "The pairs are noisy, and ready-made pairs cannot be followed further, to tell a sensor's noise from "
             "noise that drives the system. If it is a sensor's, the timescales are too short: the intervals allow "
             "for that. Give trajectories to remove the doubt."
         ]

@@ -74,7 +74,7 @@ def unjudged_modes(eigenvalues: ndarray, step: float) -> list[Mode]:
 
 
 def _hidden_damping(finding: Finding, dataset: Dataset) -> float:
-    """Ready-made pairs have no longer lags, so all of their noise may be that of a sensor.
+    """Ready-made pairs cannot be followed further, so all of their noise may be that of a sensor.
 
     A share s of it in the variance shrinks the eigenvalue by 1 − s, and adds at least s to the square of the misfit.
     """
