@@ -105,7 +105,7 @@ def test_noisy_ready_made_pairs_say_what_they_cannot_tell_and_their_interval_all
     found = assessed(rows[:-1], successors_path="later.npy")
     mode = found.model.modes[1]
     assert abs(mode.eigenvalue) < 0.98 and mode.intervals["modulus"][1] > np.exp(-1e-4)
-    assert mode.verdict == "approximate" and "no longer lags" in "".join(found.warnings)
+    assert mode.verdict == "approximate" and "cannot be followed further" in "".join(found.warnings)
 
 
 def test_the_network_is_kept_where_the_eigenfunction_is_not_linear():
