@@ -12,11 +12,11 @@ from functools import cached_property
 from pathlib import Path
 
 from koopower import InputError
-from koopower.data.recording import from_trajectories
 from koopower.formats.base import DataFile
 from koopower.formats.options import Options
 from koopower.formats.readers import TEXT_FORMATS
 from koopower.formats.text import Text
+from koopower.recording.reading import from_trajectories
 
 SLOW = 2.0  # seconds of CPU for one input
 SAMPLES = [  # a header, and the pattern of a row

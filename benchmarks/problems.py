@@ -11,8 +11,8 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.dataset import Dataset
-from koopower.data.reading import read_recording
 from koopower.defaults import defaults
+from koopower.recording.reading import read_recording
 from koopower.systems.sampling import build_system, simulate
 
 Metrics = dict[str, float]

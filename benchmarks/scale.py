@@ -14,7 +14,7 @@ import pandas as pd
 import psutil
 import scipy.signal
 
-from koopower.data.reading import read_recording
+from koopower.recording.reading import read_recording
 
 KILLS = 5  # of each solver
 TRAIN = [sys.executable, str(Path(__file__).parents[1] / "train.py")]

@@ -16,11 +16,11 @@ from koopower.analysis.answers import answers
 from koopower.analysis.failures import Failures
 from koopower.cli import main
 from koopower.cli.signals import stop
-from koopower.data.reading import read_recording
 from koopower.defaults import defaults
 from koopower.networks.features import Architecture
 from koopower.networks.kinds import build_network
 from koopower.pipeline import learn
+from koopower.recording.reading import read_recording
 from koopower.systems.sampling import build_system, simulate
 from koopower.training.settings import Settings
 

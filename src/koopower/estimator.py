@@ -12,9 +12,6 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from koopower.data.applied import with_inputs
-from koopower.data.given import Part, has_names, is_several, tables, trajectories, unbroken_rows
-from koopower.data.recording import Recording, from_pairs, from_trajectories
 from koopower.defaults import defaults
 from koopower.errors import InputError, KoopowerWarning
 from koopower.files import untyped
@@ -25,6 +22,8 @@ from koopower.model.modes import partners
 from koopower.model.states import as_rows, as_states
 from koopower.model.tracing import values_along
 from koopower.networks.features import Factory
+from koopower.recording.objects import Part, has_names, is_several, tables, trajectories, unbroken_rows, with_inputs
+from koopower.recording.reading import Recording, from_pairs, from_trajectories
 from koopower.status import Status
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 ABSENT = "-"
 
 MINUTE, HOUR, DAY, YEAR = 60, 3600, 86_400, 365.25 * 86_400
+DAYS_PER_MONTH = 365.2425 / 12  # on average, in the Gregorian calendar
 PREFIXES = {"f": 1e-15, "p": 1e-12, "n": 1e-9, "µ": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
 LONGEST_SYMBOL = 3  # letters
 # Data that count in weeks, months or years keep that unit, so those are left out.

@@ -14,9 +14,9 @@ from koopower.analysis.kinetics import passages
 from koopower.analysis.partitions import Partition
 from koopower.analysis.retention import path_steps, path_values
 from koopower.data.dataset import Dataset
-from koopower.data.excerpts import compressed
 from koopower.data.folds import NEARLY_NEAREST
 from koopower.estimation.held_out import NEIGHBOUR_COORDINATES
+from koopower.linalg.bases import compressed
 from koopower.networks.eigenfunctions import Eigenfunctions, encoded
 
 CHANCE = 0.05  # that a steady rate puts all its exits as early as those that were seen

@@ -7,11 +7,11 @@ from typing import Any
 from koopower.cli.inspection import AUTOMATIC, file_keys
 from koopower.cli.launch import launch
 from koopower.cli.overrides import key_of, quoted
-from koopower.data.reading import read_ahead
 from koopower.defaults import defaults
 from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.readers import read_tables
+from koopower.recording.reading import read_ahead
 
 
 def analyze(words: list[str]) -> int:

@@ -17,17 +17,17 @@ from koopower.cli.models import load_named, printed_warnings
 from koopower.cli.overrides import shell
 from koopower.cli.planned import PlannedInputs
 from koopower.data.schema import Schema
-from koopower.data.series import Series
 from koopower.errors import InputError
 from koopower.files import write_atomically
-from koopower.formats.dates import DAYS_PER_MONTH
 from koopower.formats.readers import find_files
 from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.netcdf import write_forecast
 from koopower.phrases import listed
+from koopower.recording.series import Series
 from koopower.report.result import Result
 from koopower.report.tables import as_csv
 from koopower.systems.sampling import system_kind
+from koopower.units import DAYS_PER_MONTH
 
 DEFAULT_STEPS = 20
 TIME_DIGITS = 14  # drops the rounding error of a sum such as 0.1 + 0.2

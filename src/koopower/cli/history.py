@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.kinds import is_named_time
-from koopower.data.meaning import require_same_grid
-from koopower.data.recording import with_marks
-from koopower.data.roles import assign_roles
 from koopower.data.schema import Schema
-from koopower.data.series import Series, to_series
-from koopower.data.timeaxis import STEP_TOLERANCE
 from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.readers import read_tables
 from koopower.formats.table import Table
 from koopower.model.histories import useful_rows
+from koopower.recording.clocks import STEP_TOLERANCE
+from koopower.recording.columns import assign_roles, is_named_time
+from koopower.recording.matching import require_same_grid
+from koopower.recording.reading import with_marks
+from koopower.recording.series import Series, to_series
 
 FEWEST_GUESSED = 3  # rows; in fewer, only its name can show that a column is time
 

@@ -6,14 +6,13 @@ from typing import Any
 
 from koopower.checks import one_of
 from koopower.cli.overrides import parsed, quoted, shell
-from koopower.data.reading import read_recording
-from koopower.data.recording import Recording, from_trajectories
 from koopower.data.schema import Schema
-from koopower.data.series import Series
 from koopower.defaults import defaults
 from koopower.formats.options import Options
 from koopower.formats.readers import read_tables
 from koopower.phrases import listed, plural
+from koopower.recording.reading import Recording, from_trajectories, read_recording
+from koopower.recording.series import Series
 from koopower.units import duration, time_unit_for, with_unit
 
 AUTOMATIC = {"delays": "auto", "trend": "auto"}

@@ -9,16 +9,15 @@ import pandas as pd
 from numpy import ndarray
 
 from koopower.cli.history import RecordedHistory, has_columns
-from koopower.data.kinds import is_named_time
-from koopower.data.recording import with_marks
-from koopower.data.roles import Roles, assign_roles
 from koopower.data.schema import Inputs, Schema
-from koopower.data.series import to_series
 from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.readers import read_tables
 from koopower.formats.table import Table
 from koopower.phrases import counted, listed
+from koopower.recording.columns import Roles, assign_roles, is_named_time
+from koopower.recording.reading import with_marks
+from koopower.recording.series import to_series
 
 OFF_GRID = 0.2  # of a step; times in a file are often rounded
 

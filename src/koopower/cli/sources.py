@@ -58,7 +58,7 @@ def seed_global_generators(seed: int) -> None:
 
 def _recorded(job: Job, leading: bool) -> Source:
     from koopower.cli.inspection import describe  # these import pandas, which a simulator does without
-    from koopower.data.reading import read_recording
+    from koopower.recording.reading import read_recording
 
     if job.config["N"] is not None:
         raise InputError("N is for simulators; a file has the pairs that it has. To use fewer, set system.time_range.")

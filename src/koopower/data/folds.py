@@ -9,9 +9,9 @@ from numpy import ndarray
 
 from koopower.data.angles import unrolled
 from koopower.data.dataset import Dataset
-from koopower.data.excerpts import compressed, standardized
 from koopower.data.pairs import Pairs
 from koopower.data.schema import Schema
+from koopower.linalg.bases import compressed, standardized
 
 TRAIN, VALIDATION, TEST = ".", "v", "t"
 PATTERN = "..v..t...v..t..v.t.."  # the part of each block, which repeats

@@ -5,9 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.excerpts import compressed, standardized
 from koopower.data.pairs import Pairs
-from koopower.linalg.bases import with_constant
+from koopower.linalg.bases import compressed, standardized, with_constant
 from koopower.linalg.moments import Moments, mean_and_error
 from koopower.linalg.reversible import equilibrium_weights, root_weights, symmetrized, within_span
 from koopower.networks.eigenfunctions import Eigenfunctions, encoded

@@ -4,9 +4,8 @@ import numpy as np
 from numpy import ndarray
 from scipy.spatial import KDTree
 
-from koopower.data.excerpts import compressed
 from koopower.data.pairs import Pairs
-from koopower.linalg.bases import least_squares, with_constant
+from koopower.linalg.bases import compressed, least_squares, with_constant
 from koopower.networks.eigenfunctions import Eigenfunctions, newest_rows
 
 HORIZONS = (1, 2, 4, 8, 16)  # steps

@@ -6,9 +6,9 @@ import numpy as np
 from numpy import ndarray
 from scipy.spatial import KDTree
 
-from koopower.data.excerpts import compressed
 from koopower.data.folds import NEARLY_NEAREST
 from koopower.data.pairs import THINNING, Pairs
+from koopower.linalg.bases import compressed
 from koopower.linalg.moments import TINY, mean_and_error
 from koopower.networks.eigenfunctions import Eigenfunctions, encoded
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy import ndarray
 from scipy.optimize import isotonic_regression
 
-from koopower.data.excerpts import compressed
 from koopower.data.pairs import CHUNK_VALUES, Pairs
 from koopower.estimation.records import Error, Estimate
+from koopower.linalg.bases import compressed
 from koopower.linalg.moments import TINY
 from koopower.networks.eigenfunctions import Eigenfunctions, newest_rows
 

@@ -1,5 +1,6 @@
 """Arrays as tables: the axis of time, fields, trajectories and complex values."""
 
+import mmap
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,8 @@ from numpy import ndarray
 
 from koopower.errors import InputError
 from koopower.formats.table import Table
+
+LARGE = 2**28  # bytes
 
 
 def as_array(data: Any, name: str) -> ndarray:
@@ -70,3 +73,12 @@ def _trajectories_table(array: ndarray, name: str) -> Table:
     table.place = lambda row: f"trajectory {row // length + 1}, row {row % length + 1}"
     table.breaks = np.arange(1, count) * length
     return table
+
+
+def release(array: ndarray) -> None:
+    """Give back the pages that reading a large mapped array has touched. They are read again if they are needed."""
+    if not isinstance(array, np.memmap) or array.mode == "c" or not hasattr(mmap, "MADV_DONTNEED"):
+        return
+    mapping = getattr(array, "_mmap", None)
+    if mapping is not None and len(mapping) > LARGE:
+        mapping.madvise(mmap.MADV_DONTNEED)

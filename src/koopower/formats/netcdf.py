@@ -10,12 +10,12 @@ from koopower.errors import InputError
 from koopower.formats import hdf5
 from koopower.formats.arrays import array_table
 from koopower.formats.base import STREAM, DataFile
-from koopower.formats.dates import DAYS_PER_MONTH
 from koopower.formats.frames import as_table
 from koopower.formats.legend import Legend, Variable
 from koopower.formats.table import TIME_NAME, Clock, Table
 from koopower.limits import require_memory
 from koopower.phrases import listed, suggestion
+from koopower.units import DAYS_PER_MONTH
 
 CLASSIC = (b"CDF\x01", b"CDF\x02")
 DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "month": DAYS_PER_MONTH, "year": 365.2425}

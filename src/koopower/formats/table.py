@@ -25,12 +25,17 @@ TIME_NAME = re.compile(
 
 @dataclass(frozen=True)
 class Clock:
-    """The time of each row, as numbers in a ``unit``, durations or dates. One that ``counts_rows`` gives no step."""
+    """The time of each row, as numbers in a ``unit``, durations or dates. One that ``counts_rows`` gives no step.
+
+    Dates are pandas' own, with a time zone only if the source states one, or cftime's for a model's calendar. ``epoch``
+    is how a NetCDF file counts them, as in "days since 1850-01-01".
+    """
 
     name: str
     times: pd.Series
     unit: str | None = None
     counts_rows: bool = False
+    epoch: str | None = None
 
 
 @dataclass

@@ -4,6 +4,8 @@ import numpy as np
 from numpy import ndarray
 
 RANK_TOLERANCE = 1e-13
+DIRECTION_SAMPLE = 2000
+ROUNDING = 1e-12  # of a column's size; a smaller spread is none
 
 
 def orthonormalizing_map(gram: ndarray) -> ndarray:
@@ -53,6 +55,22 @@ def leading_directions(values: ndarray, count: int) -> ndarray:
         sketch = np.linalg.qr(values.T @ (values @ sketch))[0]
     projected = values @ sketch
     return sketch @ np.linalg.eigh(projected.T @ projected)[1][:, ::-1][:, :count]
+
+
+def standardized(values: ndarray) -> ndarray:
+    """Return the columns that vary, with zero mean and unit spread."""
+    spread = values.std(axis=0)
+    varying = spread > ROUNDING * np.abs(values).max(axis=0)
+    centered = values - values.mean(axis=0)
+    return centered[:, varying] / spread[varying]
+
+
+def compressed(values: ndarray, most: int) -> ndarray:
+    """Return the columns, or their ``most`` leading principal components if there are more."""
+    if values.shape[1] <= most:
+        return values
+    chosen = np.random.default_rng(0).permutation(len(values))[:DIRECTION_SAMPLE]
+    return values @ leading_directions(values[chosen], most)
 
 
 def with_constant(columns: ndarray) -> ndarray:

@@ -12,8 +12,7 @@ import safetensors.numpy
 import torch
 from numpy import ndarray
 
-from koopower.data.basis import ARRAYS, Basis
-from koopower.data.schema import Schema
+from koopower.data.schema import ARRAYS, Basis, Schema
 from koopower.errors import InputError
 from koopower.files import check_version, damaged, plain, write_atomically
 from koopower.limits import require_memory

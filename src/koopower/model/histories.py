@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from koopower.data.given import latest_rows
 from koopower.data.schema import Schema
 from koopower.errors import InputError
 from koopower.model.drift import Drift
@@ -16,6 +15,7 @@ from koopower.model.parts import ModelParts
 from koopower.model.predictors import HISTORY, Scenarios
 from koopower.model.states import as_rows, drift_in, is_labelled, require_numbers, windows
 from koopower.phrases import counted
+from koopower.recording.objects import latest_rows
 
 MOST_HISTORY_VALUES = 2**22
 

@@ -11,13 +11,13 @@ from scipy.special import ndtri
 
 from koopower.checks import whole_number
 from koopower.data.angles import rolled
-from koopower.data.means import last_rows, spare_steps
 from koopower.errors import InputError, KoopowerWarning
 from koopower.limits import require_memory
 from koopower.model.histories import History, as_scenarios, planned_inputs
 from koopower.model.parts import MARGIN, ModelParts
 from koopower.model.predictors import Observable, Scenarios
 from koopower.phrases import listed
+from koopower.recording.embedding import last_rows, spare_steps
 
 FORECAST_BYTES = 48  # for each step and each feature or column: three complex arrays are held at once
 INPUT_MARGIN = 0.1  # of an input's range

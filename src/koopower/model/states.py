@@ -10,16 +10,15 @@ from numpy import ndarray
 from numpy.lib.stride_tricks import sliding_window_view
 
 from koopower.data.angles import rolled, unrolled
-from koopower.data.marks import marked
 from koopower.data.pairs import CHUNK_VALUES
 from koopower.data.schema import Grid, Schema
 from koopower.errors import InputError
-from koopower.formats.arrays import as_array, real_parts
+from koopower.formats.arrays import as_array, real_parts, release
 from koopower.formats.frames import as_table
-from koopower.formats.mapped import release
 from koopower.model.drift import Drift
 from koopower.model.parts import ModelParts
 from koopower.phrases import listed
+from koopower.recording.missing import marked
 
 
 def as_states(data: Any, parts: ModelParts, allow_nan: bool = False) -> ndarray:

@@ -8,9 +8,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor, nn
 
-from koopower.data.basis import Basis
 from koopower.data.pairs import Pairs
-from koopower.data.schema import Schema
+from koopower.data.schema import Basis, Schema
 
 
 class Encoder(nn.Module):

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.basis import Basis
 from koopower.data.pairs import Pairs, Source
-from koopower.data.schema import Grid
-from koopower.data.stretches import Stretches
+from koopower.data.schema import Basis, Grid
 from koopower.errors import InputError
-from koopower.formats.mapped import release
+from koopower.formats.arrays import release
 from koopower.limits import MAX_COLUMNS, require_memory
 from koopower.phrases import counted
+from koopower.recording.stretches import Stretches
 
 WIDE = 128  # columns; a network has no more linear features
 MOST_RANK = 64  # so that two delays are not wide

@@ -7,9 +7,9 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from koopower import InputError
-from koopower.data.recording import from_pairs, from_trajectories
 from koopower.formats.frames import as_table
 from koopower.formats.options import Options
+from koopower.recording.reading import from_pairs, from_trajectories
 
 
 def read(*parts, guess=False, **keys):

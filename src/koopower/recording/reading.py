@@ -1,29 +1,39 @@
 """From tables to pairs. No pair spans two trajectories, a missing value or a gap in time."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.axes import check_time_axis
-from koopower.data.basis import Basis
-from koopower.data.compression import WIDE, announced, compress
 from koopower.data.dataset import MIN_PAIRS, Dataset
-from koopower.data.driving import describe_inputs, input_rows
 from koopower.data.folds import first_release_split, split
-from koopower.data.matching import matching_roles, pair_roles
-from koopower.data.meaning import find_grid, find_schema
-from koopower.data.means import row_scatter
+from koopower.data.inputs import describe_inputs, input_rows
 from koopower.data.pairs import Pairs, Source
-from koopower.data.roles import Roles
-from koopower.data.schema import Schema
-from koopower.data.series import Series, to_series
-from koopower.data.shaping import shape, shape_driven
-from koopower.data.stretches import Stretches
+from koopower.data.redundancy import informative_columns
+from koopower.data.schema import Basis, Schema
 from koopower.errors import InputError
 from koopower.formats.options import Options
+from koopower.formats.readers import find_files, read_tables
 from koopower.formats.table import Table
+from koopower.limits import MAX_COLUMNS
 from koopower.phrases import counted, listed
+from koopower.recording.axes import check_time_axis
+from koopower.recording.clocks import STEP_TOLERANCE
+from koopower.recording.columns import Roles, find_periods, note_on_held_columns
+from koopower.recording.compression import WIDE, announced, compress
+from koopower.recording.embedding import row_scatter, shape, shape_driven
+from koopower.recording.matching import find_grid, matching_roles, pair_roles
+from koopower.recording.series import Series, to_series
+from koopower.recording.stretches import Stretches
+
+MOST_NOTED = 8  # files whose mending is told
+
+
+_waiting: list[tuple[object, "Recording"]] = []
 
 
 @dataclass(frozen=True)
@@ -226,3 +236,88 @@ def _skipped(lengths: ndarray, schema: Schema, series: list[Series]) -> list[str
         window += f" with stride={schema.stride}"
     note = f"Skipped {short} of {len(lengths)} {kind}: {window} need {needed} rows."
     return [note] if short else []
+
+
+def find_schema(
+    tables: list[Table], roles: Roles, series: list[Series], pairs: Pairs, options: Options, basis: Basis | None = None
+) -> tuple[Schema, list[str]]:
+    """Return what the columns and the rows mean, and notes on how they were read."""
+    first = tables[0]
+    if pairs.dimension > MAX_COLUMNS:
+        raise InputError(
+            f"A state has {pairs.dimension:,} values, over the limit of {MAX_COLUMNS:,}. "
+            "Lower delays, or give trajectories without inputs, which system.rank compresses."
+        )
+    names = [f"component {j + 1}" for j in range(pairs.columns)] if basis else [first.names[j] for j in roles.state]
+    kept, dropped = informative_columns(pairs, names)
+    periods, angle_notes = ([0.0] * len(names), []) if basis else find_periods(first, roles, pairs, options)
+    dt = _common_step(tables, series, options)
+    schema = Schema(
+        columns=names,
+        periods=periods,
+        kept=kept,
+        dt=1.0 if dt is None else dt,
+        lag=options.lag,
+        delays=options.delays or 1,
+        time_unit=options.time_unit or series[0].time_unit or ("steps" if dt is None else "time units"),
+        time_column=None if roles.time is None else first.names[roles.time],
+        stride=options.stride or 1,
+        grid=find_grid(first, roles),
+        basis=basis,
+    )
+    mended = [note for one in series[:MOST_NOTED] for note in one.notes]
+    return schema, [
+        *first.notes,
+        *roles.notes,
+        *mended,
+        *dropped,
+        *angle_notes,
+        *note_on_held_columns(pairs, names, kept),
+    ]
+
+
+def _common_step(tables: list[Table], series: list[Series], options: Options) -> float | None:
+    """Return the time between rows, if it is known. All that state one must agree."""
+    steps = [(table.name, one.dt) for table, one in zip(tables, series, strict=True) if one.dt is not None]
+    if options.dt:
+        steps.append(("system.dt", options.dt))
+    if not steps:
+        return None
+    first, first_step = steps[0]
+    for origin, step in steps[1:]:
+        if not math.isclose(step, first_step, rel_tol=STEP_TOLERANCE):
+            raise InputError(
+                f"{first} has a time step of {first_step:.6g}, but {origin} has {step:.6g}. "
+                "All trajectories need one step, and system.dt is only for data without a time column."
+            )
+    return options.dt or first_step
+
+
+@contextmanager
+def read_ahead(system: dict[str, Any]) -> Iterator[Recording]:
+    """Read a recording now. Within the block, the next ``read_recording`` takes it, if it asks for the same."""
+    recording = read_recording(system)
+    _waiting.append((_request(system), recording))
+    try:
+        yield recording
+    finally:
+        _waiting.clear()
+
+
+def _request(system: dict[str, Any]) -> object:
+    """Return what decides a recording, whether its paths are relative or absolute."""
+    paths = (system.get(key) for key in ("path", "successors_path", "topology"))
+    files = [[file.resolve() for file in find_files(one)] if one else [] for one in paths]
+    return files, replace(Options.of(**system), topology=None)
+
+
+def read_recording(system: dict[str, Any]) -> Recording:
+    """Read what the keys of ``system=file`` describe."""
+    if _waiting and _waiting[-1][0] == _request(system):
+        return _waiting.pop()[1]
+    _waiting.clear()
+    options = Options.of(**system)
+    tables = read_tables(system["path"], options)
+    if system.get("successors_path"):
+        return from_pairs(tables, read_tables(system["successors_path"], options, "system.successors_path"), options)
+    return from_trajectories(tables, options)

@@ -12,7 +12,7 @@ from koopower.data.pairs import CHUNK_VALUES, Pairs, Source
 from koopower.limits import require_memory
 
 if TYPE_CHECKING:  # it imports pandas, which a simulator and a report do without
-    from koopower.data.series import Series
+    from koopower.recording.series import Series
 
 SMALL_SOURCE_BYTES = 2**20
 MOST_JOINED_BYTES = 2**28

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import numpy as np
 
-from koopower.data.reading import read_ahead, read_recording
+from koopower.recording.reading import read_ahead, read_recording
 
 
 def test_a_recording_that_was_read_ahead_is_handed_over_once_and_only_for_the_same_keys(tmp_path, monkeypatch):

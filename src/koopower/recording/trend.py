@@ -7,9 +7,9 @@ from numpy import ndarray
 from numpy.polynomial import legendre
 
 from koopower.data.schema import Schema, Trend
-from koopower.data.stretches import Stretches
-from koopower.data.timescales import Peak
 from koopower.phrases import listed
+from koopower.recording.periodogram import Peak
+from koopower.recording.stretches import Stretches
 
 MOST_DEGREE = 3
 BACKGROUND_DEGREE = 15  # the polynomials above MOST_DEGREE show how much the data wander without a trend

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers import read_file
 
-from koopower.data import outliers
+from koopower.recording import missing
 
 HOURS = np.arange(3000)
 LOAD = 300 + 50 * np.sin(2 * np.pi * HOURS / 24) + np.random.default_rng(0).standard_normal(len(HOURS))
@@ -27,9 +27,9 @@ def test_dropouts_are_located_and_the_remedy_works():
 
 
 def test_each_outlier_is_found_once_wherever_the_chunks_end(monkeypatch):
-    monkeypatch.setattr(outliers, "CHUNK_VALUES", 100)
+    monkeypatch.setattr(missing, "CHUNK_VALUES", 100)
     rows = [99, 200, 301, 402]
-    found = outliers.lone_outliers(with_dropouts(rows)[:, None], [0], np.ones(len(HOURS) - 1, dtype=bool))
+    found = missing.lone_outliers(with_dropouts(rows)[:, None], [0], np.ones(len(HOURS) - 1, dtype=bool))
     assert found == [(row, 0) for row in rows]
 
 

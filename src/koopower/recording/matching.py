@@ -1,16 +1,17 @@
 """The same columns in several tables: those of trajectories, or of states and their successors."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 from numpy import ndarray
 
-from koopower.data.masks import masked_points
-from koopower.data.meaning import find_grid, require_same_grid
-from koopower.data.roles import Roles, assign_roles
+from koopower.data.schema import Grid
 from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.table import Table
+from koopower.recording.columns import Roles, assign_roles
+from koopower.recording.missing import masked_points
 
 
 def pair_roles(states: list[Table], successors: list[Table], options: Options, guess: bool) -> list[Roles]:
@@ -67,3 +68,24 @@ def _same_columns(first: Table, table: Table, roles: Roles, used: set[Any], with
             "Give the same columns in each."
         )
     return {j: place for place, j in enumerate(others)}
+
+
+def find_grid(table: Table, roles: Roles) -> Grid | None:
+    """Return where the state lies within the rows of an array, unless it is all of them but for inputs at the end."""
+    if shape := table.state_shape or (table.legend and (len(table.names),)):
+        return Grid([*shape], roles.state, len(table.names) > math.prod(shape), table.legend)
+    width = 1 + max(set(range(len(table.names))) - set(roles.inputs))
+    is_array = isinstance(table.cells, ndarray) and not table.named and roles.time is None
+    return Grid([width], roles.state) if is_array and len(roles.state) < width else None
+
+
+def require_same_grid(grid: Grid | None, owner: str, table: Table) -> None:
+    """Points are matched by their places, so a table that is a field must be laid out like that of the ``owner``."""
+    if grid is None or len(grid.shape) == 1 or table.state_shape is None:
+        return
+    if [*table.state_shape] != grid.shape:
+        difference: str | None = f"the shape {table.state_shape} in place of {tuple(grid.shape)}"
+    else:
+        difference = grid.legend.difference(table.legend) if grid.legend and table.legend else None
+    if difference:
+        raise InputError(f"{table.name} is not laid out like {owner}: it has {difference}. Put both on one grid.")

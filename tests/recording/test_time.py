@@ -6,9 +6,9 @@ import pytest
 from helpers import read_file
 
 from koopower import InputError
-from koopower.data.recording import from_trajectories
 from koopower.formats.frames import as_table
 from koopower.formats.options import Options
+from koopower.recording.reading import from_trajectories
 
 TRUE = np.arange(60.0)
 

@@ -1,0 +1,1 @@
+"""From tables to pairs: columns, clocks, gaps, trend, compression and embedding."""

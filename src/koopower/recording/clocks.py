@@ -1,0 +1,400 @@
+"""The clock of a table: from a column, from several, from the file itself, or from an index."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+import scipy
+from numpy import ndarray
+
+from koopower.checks import positive_number
+from koopower.errors import InputError
+from koopower.formats.options import Options
+from koopower.formats.table import Clock, Table
+from koopower.phrases import counted
+from koopower.recording.columns import Roles
+from koopower.recording.dates import calendar_dates, elapsed, read_dates
+
+_UNIT = re.compile(r"[(\[]\s*([^)\]]{1,12}?)\s*[)\]]$|[_/ ]([fpnuµm]?s|sec|min|h|hours|days|years)$", re.I)
+_COUNTED = re.compile(r"(?:decimal[ _]?)?(year|month|week|day|hour|minute|second)s?", re.I)
+
+
+JITTER = 0.02
+GAP = 1.5
+STEP_TOLERANCE = 0.01  # between two recordings, whose times are often rounded
+FEW_ODD_STEPS, ODD_SHARE = 3, 0.02  # up to so many are cut out, and more call for resampling
+GAPS_IN_A_ROW = 8  # are a change of the sampling rate
+UNEVEN_GAP = 3  # of the steps around it, where all are uneven
+NEIGHBOURS = 7
+MEDIAN_SAMPLE = 9973
+
+
+NEWEST_FIRST = 0.8  # of the steps go backwards
+SHUFFLED = 0.25
+STANDING = 0.3
+TIED = 0.01  # of the sorted times; more repeat only if several runs cover the same span
+MOSTLY_USUAL = 0.8  # of the steps
+ON_GRID = 0.05  # of a step
+
+# What can be done to rows, in words that take their number.
+REVERSED = "{} were newest first, and were reversed"
+SORTED = "{} were out of order, and were sorted by time"
+REPEATED = "{} repeated the one before, and were dropped"
+EXTRA = "{} lay between two regular readings, and were dropped"
+
+
+JUMP_SAMPLE = 10_000
+RESTARTED = "{} began a new trajectory, as the time or the row number starts again there"
+UNTIMED = "{} had no time that could be read, and were dropped"
+
+
+def find_clock(table: Table, roles: Roles, options: Options) -> Clock | None:
+    if options.ignores_time:
+        return None
+    if roles.time is not None:
+        return _column_clock(table, roles.time, options)
+    if roles.calendar:
+        name = " ".join(table.names[j] for j in roles.calendar.values())
+        return Clock(name, calendar_dates(table, roles.calendar, options.date_format))
+    if table.clock:
+        return table.clock
+    if index := table.index_clock:  # a given step overrules it, but its gaps and restarts still count
+        return replace(index, unit=_unit(index.name), counts_rows=index.counts_rows or options.dt is not None)
+    if roles.counter is not None:
+        return Clock(table.names[roles.counter], pd.Series(table.numbers(roles.counter)), counts_rows=True)
+    return None
+
+
+def as_numbers(clock: Clock) -> tuple[ndarray, str | None]:
+    """Return the times as float64, NaN where a row has none, and their unit."""
+    if clock.times.dtype.kind in "mM":
+        return elapsed(clock.times) if clock.times.notna().any() else (np.full(len(clock.times), np.nan), None)
+    times = clock.times.to_numpy(dtype=float)
+    return np.where(np.abs(times) < 1e300, times, np.nan), None if clock.counts_rows else clock.unit
+
+
+def _column_clock(table: Table, column: int, options: Options) -> Clock:
+    name, dates = table.names[column], read_dates(table, column, options.date_format)
+    if dates is not None:
+        return Clock(name, dates)
+    return Clock(name, pd.Series(table.numbers(column), copy=False), _unit(name))
+
+
+def _unit(name: str) -> str | None:
+    if counted := _COUNTED.fullmatch(name):
+        return counted[1].lower() + "s"
+    return next(filter(None, found.groups())) if (found := _UNIT.search(name)) else None
+
+
+@dataclass(frozen=True)
+class Steps:
+    """``gaps`` says for each row but the last whether the next is not a step on. ``uneven`` rows need resampling."""
+
+    dt: float | None
+    gaps: ndarray
+    uneven: bool = False
+    notes: list[str] = field(default_factory=list)
+
+
+def is_even(times: ndarray, joined: ndarray) -> bool:
+    """The usual case, in few passes. ``joined`` (T − 1,) says which neighbouring rows belong to one trajectory."""
+    steps = np.diff(times) if joined.all() else np.diff(times)[joined]
+    return len(steps) > 0 and bool(0 < steps.max() < (1 + 1e-6) * steps.min())
+
+
+def find_steps(times: ndarray, joined: ndarray, name: str) -> Steps:
+    steps = np.diff(times)
+    forward = joined & (steps > 0)
+    if not forward.any():
+        return Steps(None, joined)
+    if joined.all() and is_even(times, joined):
+        return Steps(_shortest((times[-1] - times[0]) / len(steps), np.ptp(steps) / len(steps)), ~joined)
+    notes = _cut_at(joined & ~forward, "stands still or goes back", name)
+    usual = _usual_step(steps[forward])
+    regular = forward & (steps <= (GAP + 1e-6) * usual)
+    odd = _odd_steps(times, regular, usual)
+    if odd.sum() > max(FEW_ODD_STEPS, ODD_SHARE * regular.sum()) or _rate_changes(forward & ~regular):
+        return _uneven_steps(steps, joined, name, notes)
+    regular &= ~odd
+    dt = float(steps[regular].mean())
+    doubt = np.abs(steps[regular] - dt).max() / regular.sum()
+    return Steps(_shortest(dt, doubt), joined & ~regular, notes=notes + _cut_at(odd, "takes an odd step", name))
+
+
+def _cut_at(cuts: ndarray, fault: str, name: str) -> list[str]:
+    return [f"In {name}, time {fault} at {counted(int(cuts.sum()), 'row')}, where it was cut."] if cuts.any() else []
+
+
+def _usual_step(steps: ndarray) -> float:
+    """Return the median of a sample."""
+    return float(np.quantile(steps[:: 1 + len(steps) // MEDIAN_SAMPLE], 0.5, method="lower"))
+
+
+def _odd_steps(times: ndarray, regular: ndarray, usual: float) -> ndarray:
+    steps = np.diff(times)
+    dt = float(steps[regular].mean())
+    if not (regular & (np.abs(steps - dt) > JITTER * dt)).any() or _is_rounding(times, regular, dt):
+        return np.zeros_like(regular)
+    return regular & (np.abs(steps - usual) > JITTER * usual)
+
+
+def _rate_changes(gaps: ndarray) -> bool:
+    return gaps.sum() >= GAPS_IN_A_ROW and np.convolve(gaps, np.ones(GAPS_IN_A_ROW)).max() == GAPS_IN_A_ROW
+
+
+def _uneven_steps(steps: ndarray, joined: ndarray, name: str, notes: list[str]) -> Steps:
+    """Any step will do for the grid, so it is the mean one in two digits. No spline is to bridge much more."""
+    forward = joined & (steps > 0)
+    local = forward.copy()
+    usual = scipy.ndimage.median_filter(steps[forward], NEIGHBOURS, mode="mirror")
+    local[forward] = steps[forward] <= UNEVEN_GAP * usual
+    dt = float(f"{steps[local].mean():.2g}")
+    bridged = forward & ((local & (steps <= (1 + UNEVEN_GAP) * dt)) | (steps <= GAP * dt))
+    shortest, longest = steps[bridged].min(), steps[bridged].max()
+    note = (
+        f"In {name}, time runs unevenly, in steps of {shortest:.3g} to {longest:.3g}, so {int(bridged.sum()) + 1:,} "
+        f"rows were resampled to a step of {dt:.3g} by a cubic spline."
+    )
+    return Steps(dt, joined & ~bridged, uneven=True, notes=[*notes, note])
+
+
+def counted_steps(counts: ndarray, joined: ndarray, dt: float | None) -> Steps:
+    """Return the gaps in a clock that only counts rows. ``dt`` is known from elsewhere, if at all."""
+    steps = np.diff(counts)
+    usual = np.median(steps[joined]) if joined.any() else 1
+    return Steps(dt, joined & ((steps <= 0) | (steps > GAP * usual)))
+
+
+def _shortest(dt: float, doubt: float) -> float:
+    """Return the step with no more digits than the times determine."""
+    roundings = (float(f"{dt:.{digits}g}") for digits in range(1, 18))
+    return next(short for short in roundings if abs(short - dt) <= 2 * doubt + 1e-12 * dt)
+
+
+def _is_rounding(times: ndarray, regular: ndarray, dt: float) -> bool:
+    """Whether each unbroken stretch stays on an even grid, to within the digits with which times were written."""
+    resolution = _resolution(times[np.isfinite(times)], dt)
+    for stretch in np.split(times, np.flatnonzero(~regular) + 1):
+        if len(stretch) > 1:
+            grid = np.linspace(stretch[0], stretch[-1], len(stretch))
+            slip = abs(grid[1] - grid[0] - dt) - JITTER * dt
+            if max(np.abs(stretch - grid).max(), slip * (len(stretch) - 1)) > 1.01 * min(resolution, dt / 2):
+                return False
+    return True
+
+
+def _resolution(known: ndarray, dt: float) -> float:
+    """Return how coarsely times were written: to a decimal or a second, in single precision, or in six digits."""
+    largest = np.abs(known).max()
+    resolution = 0.1 * dt  # a logger's clock may wobble about the grid, as long as it does not drift
+    for unit in (*10.0 ** np.arange(6, -10, -1), 1 / 86400, 1 / 86400e3):
+        if unit <= dt / 2 and np.allclose(known / unit, np.round(known / unit), rtol=0, atol=1e-4):
+            resolution = max(resolution, unit)
+    if np.array_equal(known, known.astype(np.float32)):
+        resolution = max(resolution, float(np.spacing(np.float32(largest))))
+    sixth_digit = 10.0 ** (np.floor(np.log10(largest)) - 5)
+    late = known[np.abs(known) >= sixth_digit * 1e5] / sixth_digit
+    if np.allclose(late, np.round(late), rtol=0, atol=1e-4):  # written by %g
+        resolution = max(resolution, sixth_digit)
+    return resolution
+
+
+def in_order(
+    times: ndarray, same_values: Callable[[ndarray, ndarray], ndarray], mended: Counter[str], where: str
+) -> ndarray:
+    """Return the positions of the rows to keep, in their order, and count what was done in ``mended``."""
+    order = np.arange(len(times))
+    steps = np.diff(times)
+    if np.sum(steps < 0) > NEWEST_FIRST * np.count_nonzero(steps):
+        order = order[::-1]
+        mended[REVERSED] += len(order)
+    if _is_unsorted(times[order]):
+        sorting = np.argsort(times[order], kind="stable")
+        mended[SORTED] += int(np.count_nonzero(sorting != np.arange(len(order))))
+        order = order[sorting]
+
+    ties = np.flatnonzero(np.diff(times[order]) == 0)
+    repeats = 1 + ties[same_values(order[ties], order[ties + 1])]
+    mended[REPEATED] += len(repeats)
+    _require_moving(times, len(ties) - len(repeats), where)
+    order = np.delete(order, repeats)
+    extras = _extra_readings(times[order])
+    mended[EXTRA] += len(extras)
+    return np.delete(order, extras)
+
+
+def _is_unsorted(times: ndarray) -> bool:
+    """Time that restarts also steps back, but it goes over the same span again: sorting would interleave the runs."""
+    steps, sorted_steps = np.diff(times), np.diff(np.sort(times))
+    if not (steps < 0).any() or np.mean(sorted_steps == 0) > TIED:
+        return False
+    if np.mean(steps < 0) > SHUFFLED:
+        return True
+    usual = np.median(steps[steps > 0])
+    return bool(np.sum(sorted_steps < usual / 2) <= np.sum(np.abs(steps) < usual / 2))
+
+
+def _require_moving(times: ndarray, standing: int, where: str) -> None:
+    if standing > max(2, STANDING * len(times)):
+        raise InputError(
+            f"{where}: time stands still on {standing:,} of {len(times):,} rows. If they belong to several "
+            "trajectories, name their id in system.trajectory_column. If the times are only coarsely written, "
+            f"set system.time_column=none and system.dt, which is about {np.ptp(times) / (len(times) - 1):.3g} here."
+        )
+
+
+def _extra_readings(times: ndarray) -> ndarray:
+    """Return the rows that split one usual step into two, where nearly all other steps are the usual one."""
+    steps = np.diff(times)
+    usual = np.median(steps) if len(steps) else 0
+    if usual <= 0 or np.mean(np.abs(steps - usual) < ON_GRID * usual) < MOSTLY_USUAL:
+        return np.empty(0, dtype=int)
+    off_grid = np.abs(steps[:-1] + steps[1:] - usual)
+    found = np.flatnonzero((steps[:-1] > 0) & (steps[1:] > 0) & (off_grid < ON_GRID * usual))
+    # Of two rows that nearly coincide, either seems to split a step.
+    doubled = np.flatnonzero(np.diff(found) == 1)
+    worse = np.where(off_grid[found[doubled]] > off_grid[found[doubled + 1]], doubled, doubled + 1)
+    return 1 + np.delete(found, worse)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Position i here is row ``rows[i]`` of the table; ``rows`` is None if that is row i.
+
+    ``joined`` (T − 1,) says which neighbours belong to one trajectory, and ``steps`` which of those are a step apart.
+    ``wanted`` says which rows lie in ``time_range``.
+    """
+
+    rows: ndarray | None
+    joined: ndarray
+    steps: Steps
+    wanted: ndarray
+    clock: Clock | None = None
+    times: ndarray | None = None
+    unit: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def find_timeline(table: Table, roles: Roles, options: Options, values: ndarray, present: ndarray) -> Timeline:
+    """``values`` are the table's numbers, and ``present`` says which of its rows have a whole state."""
+    clock = find_clock(table, roles, options)
+    rows, joined = _by_trajectory(table, roles, present)
+    if clock is None:
+        notes = _cut_at_blocks(table, joined, values) if rows is None else []
+        wanted = _in_range(options, None, _times_from_zero(joined, options.dt or table.dt or 1.0, options))
+        return Timeline(rows, joined, Steps(table.dt, np.zeros_like(joined)), wanted, unit=table.time_unit, notes=notes)
+
+    times, unit = as_numbers(clock)
+    mended: Counter[str] = Counter()
+    if not is_even(times if rows is None else times[rows], joined):
+        rows = np.arange(len(times)) if rows is None else rows
+        mended[UNTIMED] = int((np.isnan(times) & present).sum())
+        rows, joined = _in_time_order(rows, joined, times, values, mended, f"{table.name}, {clock.name}")
+    if rows is not None:
+        clock, times = replace(clock, times=clock.times.iloc[rows]), times[rows]
+    restarts = _restarts(times, joined)
+    mended[RESTARTED] = int(restarts.sum())
+    joined = joined & ~restarts
+    notes = [_note(table.name, words, count) for words, count in mended.items() if count]
+
+    if clock.counts_rows:
+        wanted = _in_range(options, None, _times_from_zero(joined, options.dt or table.dt or 1.0, options))
+        return Timeline(rows, joined, counted_steps(times, joined, table.dt), wanted, unit=table.time_unit, notes=notes)
+    wanted = _in_range(options, clock.times, times)
+    steps = find_steps(times, joined & wanted[:-1] & wanted[1:], table.name)
+    return Timeline(rows, joined, steps, wanted, clock, times, unit, notes + steps.notes)
+
+
+def _note(name: str, words: str, count: int) -> str:
+    return f"In {name}, {(words.replace('were', 'was') if count == 1 else words).format(counted(count, 'row'))}."
+
+
+def _restarts(times: ndarray, joined: ndarray) -> ndarray:
+    """Return the steps at which time goes back by most of the way that it had come."""
+    before, after = times[:-1], times[1:]
+    restarts = joined & (after < before)
+    back = np.flatnonzero(restarts)
+    beginnings = np.flatnonzero(np.concatenate([[True], ~joined]))
+    start = times[beginnings[np.searchsorted(beginnings, back, side="right") - 1]]
+    restarts[back] = after[back] - start <= (before[back] - start) / 2
+    return restarts
+
+
+def _by_trajectory(table: Table, roles: Roles, present: ndarray) -> tuple[ndarray | None, ndarray]:
+    """Return the rows sorted by trajectory, or None if they are so already, and which neighbours share one."""
+    if roles.trajectory is None and table.groups is None:
+        joined = np.ones(len(table) - 1, dtype=bool)
+        joined[table.breaks - 1] = False
+        return None, joined
+    ids = table.groups if roles.trajectory is None else pd.factorize(table.raw(roles.trajectory))[0]
+    assert ids is not None
+    if (lost := (ids < 0) & present).any():
+        where = table.where(int(lost.argmax()), roles.trajectory or 0)
+        raise InputError(f"{where}: the trajectory id is missing. Fill it in on every row.")
+    rows = np.flatnonzero(ids >= 0)
+    rows = rows[np.argsort(ids[rows], kind="stable")]
+    if not len(rows):
+        raise InputError(f"{table.name} has no row with both an id and a state. Check system.trajectory_column.")
+    return rows, np.diff(ids[rows]) == 0
+
+
+def _in_time_order(
+    rows: ndarray, joined: ndarray, times: ndarray, values: ndarray, mended: Counter[str], where: str
+) -> tuple[ndarray, ndarray]:
+    trajectories = []
+    for own in np.split(rows, 1 + np.flatnonzero(~joined)):
+        timed = own[~np.isnan(times[own])]
+
+        def same_values(first: ndarray, second: ndarray, timed: ndarray = timed) -> ndarray:
+            one, other = values[timed[first]], values[timed[second]]
+            return ((one == other) | (np.isnan(one) & np.isnan(other))).all(axis=1)
+
+        trajectories.append(timed[in_order(times[timed], same_values, mended, where)])
+    owners = np.repeat(np.arange(len(trajectories)), [*map(len, trajectories)])
+    if not len(owners):
+        raise InputError(f"{where}: no row has both a time and a state. Check system.time_column.")
+    return np.concatenate(trajectories), np.diff(owners) == 0
+
+
+def _cut_at_blocks(table: Table, joined: ndarray, values: ndarray) -> list[str]:
+    """Without a clock, empty lines part trajectories if the blocks are of one length, or if the state jumps there."""
+    starts = table.find_blocks() if table.find_blocks else np.empty(0, dtype=int)
+    starts = starts[starts < len(table)]
+    lengths = np.diff([0, *starts, len(table)])
+    if not len(starts) or np.median(lengths) < 2:
+        return []
+    with np.errstate(all="ignore"):
+        changes = np.nansum((np.diff(values, axis=0) / np.nanstd(values, axis=0)) ** 2, axis=1)
+    within = np.delete(changes, starts - 1)
+    if np.ptp(lengths) and not (changes[starts - 1] > np.quantile(within[:JUMP_SAMPLE], 0.99)).any():
+        return []
+    joined[starts - 1] = False
+    return [f"Empty lines part {table.name} into {len(lengths):,} blocks, which were taken for trajectories."]
+
+
+def _times_from_zero(joined: ndarray, dt: float, options: Options) -> ndarray:
+    """Without a clock, each trajectory starts at time 0. Only ``time_range`` needs to know."""
+    if options.time_range is None:
+        return np.broadcast_to(0.0, len(joined) + 1)
+    row = np.arange(len(joined) + 1)
+    first = np.maximum.accumulate(np.where(np.concatenate([[True], ~joined]), row, 0))
+    return np.round((row - first) * positive_number("dt", dt), 10)
+
+
+def _in_range(options: Options, stamps: pd.Series | None, times: ndarray) -> ndarray:
+    wanted = np.ones(len(times), dtype=bool)
+    dated = stamps is not None and stamps.dtype.kind == "M"
+    for bound, compare in zip(options.time_range or (None, None), (np.greater_equal, np.less_equal), strict=True):
+        try:
+            if bound is not None and dated and stamps is not None:
+                wanted &= np.asarray(compare(stamps, pd.to_datetime(str(bound), utc=True)))
+            elif bound is not None:
+                wanted &= compare(times, float(bound))
+        except ValueError:
+            raise InputError(
+                f"system.time_range has {bound!r}. Give {'a date' if dated else 'a number'}, or null."
+            ) from None
+    return wanted

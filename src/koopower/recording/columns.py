@@ -1,0 +1,372 @@
+"""What each column of a table looks like, from its name and its values."""
+
+import math
+import re
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+
+from koopower.data.pairs import Pairs
+from koopower.errors import InputError
+from koopower.formats.cells import CLOCK, DATE
+from koopower.formats.options import TURNS, Options
+from koopower.formats.table import TIME_NAME, Table, bare_name
+from koopower.phrases import listed
+from koopower.recording.dates import are_the_months, calendar_columns, one_way_share
+from koopower.recording.missing import empty_columns, marked, masked_points
+
+HEAD, TAIL = slice(2000), slice(-200, None)
+FEWEST_RAMP_ROWS, FEWEST_ROUNDED_ROWS = 8, 50
+MOST_GUESSED = 4096  # columns of an array
+RISES_PER_FALL = 4  # with fewer, a column is not looked at for time
+MOSTLY = 0.9  # of the steps
+ONE_WAY = 0.8  # of the steps of a column that is called time; several short runs step back once each
+OFF_GRID, SAME_STEP = 0.05, 1e-3  # of a step
+ROUNDED = 0.4  # of a step, that rounding may move a time; from a half on, rows would change places
+ROUNDED_STEPS = 4  # the most ways in which rounded times step
+NEARLY_STRAIGHT = 0.1  # of the range
+_INDEX = re.compile(r"index|idx|i|n|#|no\.?|id|row|frame|step|sample|record|unnamed: 0")
+_TRAJECTORY = re.compile(r"id|(traj|trajectory|run|trial|episode|replica)([ _]?id)?")
+_IN_SECONDS = re.compile(r".*[(\[]([fpnuµm]?s|sec|seconds?)[)\]]")
+_ANGLE = re.compile(
+    r"(?<![a-z])(phi|psi|theta|angle|phase|azimuth|yaw|heading|deg|degrees|rad)(?![a-z/])|[φθψ°](?![cf])"
+)
+
+
+LEADING_COLUMNS = 2  # where a time column stands
+
+
+LARGEST_RADIANS = 2 * math.pi + 0.1  # of an angle that is wrapped, with room for noise
+RANGE_IN_DEGREES = (300, 361)
+WHOLE_TURN = (0.979, 1.001)  # the share of it that a sample of a turning angle covers
+WRAP = 0.9  # of that range, in one step
+
+
+SAMPLE = 2000
+HELD, MOVING = 0.8, 0.2  # the shares of the steps in which a column keeps its very value
+MOST_COLUMNS = 32  # among more, some are switches or flags
+
+
+class Kind(Enum):
+    STATE = auto()
+    TIME = auto()
+    RAMP = auto()  # it rises evenly
+    RISING = auto()  # it is the first column, and rises unevenly
+    INDEX = auto()
+    ID = auto()
+    TEXT = auto()
+    EMPTY = auto()
+
+
+_LEFT_OUT = {
+    "time": (Kind.TIME, Kind.RAMP),
+    "a row index": (Kind.INDEX,),
+    "an id": (Kind.ID,),
+    "text": (Kind.TEXT,),
+    "empty": (Kind.EMPTY,),
+}
+
+
+def column_kinds(table: Table) -> dict[int, Kind]:
+    kinds = dict.fromkeys(range(len(table.names)), Kind.STATE)
+    if not isinstance(table.cells, ndarray) or table.cells.dtype.kind not in "biuf":
+        return {j: _kind(table, j) for j in kinds}
+    # An array may have very many columns, so those that can only be state are passed over at once.
+    if table.state_shape is None and not table.only_state:
+        head = np.asarray(table.cells[HEAD, :MOST_GUESSED], dtype=float)
+        with np.errstate(invalid="ignore"):
+            rises, others = (head[1:] > head[:-1]).sum(axis=0), (head[1:] <= head[:-1]).sum(axis=0)
+        rising = rises > RISES_PER_FALL * others
+        kinds |= {int(j): _kind(table, int(j)) for j in np.flatnonzero(rising | table.named)}
+    empty = (masked_points if table.state_shape else empty_columns)(table.cells, table.marks)
+    return kinds | dict.fromkeys(empty.tolist(), Kind.EMPTY)
+
+
+def _kind(table: Table, column: int) -> Kind:
+    name, cells = bare_name(table.names[column]), table.raw(column, HEAD)
+    if table.named and _TRAJECTORY.fullmatch(name) and cells.nunique() <= len(cells) / 2 and cells.dtype.kind != "M":
+        return Kind.ID
+    if _holds_dates(cells):
+        return Kind.TIME
+    values, text = table.try_numbers(column, HEAD)
+    known = values[np.isfinite(values) & ~marked(values, table.marks)]
+    if text.sum() > len(known):
+        return Kind.TEXT
+    if not len(known) and _is_empty(table, column):
+        return Kind.EMPTY
+    return Kind.STATE if len(known) < 3 else _kind_of_numbers(table, column, known)
+
+
+def _holds_dates(cells: pd.Series) -> bool:
+    if cells.dtype.kind in "mM" or isinstance(cells.dtype, pd.PeriodDtype):
+        return True
+    words = [] if cells.dtype.kind in "biuf" else [str(cell).strip() for cell in cells.dropna().iloc[:20]]
+    return sum(bool(DATE.fullmatch(word) or CLOCK.fullmatch(word)) for word in words) > len(words) / 2
+
+
+def _is_empty(table: Table, column: int) -> bool:
+    values, _ = table.try_numbers(column)
+    return bool((np.isnan(values) | marked(values, table.marks)).all())
+
+
+def _kind_of_numbers(table: Table, column: int, known: ndarray) -> Kind:
+    name = table.names[column]
+    leads_in_seconds = column == 0 and _IN_SECONDS.fullmatch(name) and (np.diff(known) >= 0).all()
+    if table.named and (is_named_time(name) or leads_in_seconds) and _can_be_time(name, known):
+        return Kind.TIME
+    if _ANGLE.search(name.lower()) or _wraps_as_an_angle(known):
+        return Kind.STATE
+    step = _even_step(known)
+    if step is None or not _goes_on(table, column, step):
+        leading = column == 0 and len(table.names) > 1 and len(known) >= FEWEST_ROUNDED_ROWS
+        return Kind.RISING if leading and _is_nearly_straight(known) else Kind.STATE
+    return Kind.INDEX if step == 1 and (known[0] in (0, 1) or _INDEX.fullmatch(bare_name(name))) else Kind.RAMP
+
+
+def is_named_time(name: str) -> bool:
+    """A capital T is more often a temperature, so like an unnamed column it must rise evenly to count."""
+    return bool(TIME_NAME.fullmatch(bare_name(name))) and name != "T" and not name.startswith("T ")
+
+
+def _can_be_time(name: str, known: ndarray) -> bool:
+    """It mostly goes one way; or it is called time outright, and lies on an even grid in some other order."""
+    steps = np.diff(known)
+    if steps.any() and one_way_share(steps) >= ONE_WAY:
+        return True
+    spacings = np.diff(np.unique(known))
+    multiples = spacings / spacings.min(initial=np.inf)
+    on_grid = len(spacings) > 0 and np.abs(multiples - multiples.round()).max() < OFF_GRID
+    distinct, often_rises = len(spacings) + 1 == len(known), 2 * np.sum(steps > 0) >= len(steps)
+    return bool(on_grid and bare_name(name).startswith(("t", "elapsed")) and (distinct or often_rises))
+
+
+def _wraps_as_an_angle(known: ndarray) -> bool:
+    """Whether the values fall back by a turn now and then, and not to one and the same start."""
+    steps = np.diff(known)
+    falls = np.median(steps) - steps[steps < 0]
+    by_a_turn = len(falls) > 0 and any(np.allclose(falls, turn, rtol=1e-3) for turn in (2 * np.pi, 360))
+    return by_a_turn and not (np.median(steps) == 1 and known[0] in (0, 1))
+
+
+def _even_step(known: ndarray) -> float | None:
+    steps = np.diff(known)
+    usual = float(np.median(steps))
+    if len(known) < FEWEST_RAMP_ROWS or usual <= 0 or np.mean(steps > 0) < MOSTLY:
+        return None
+    if np.mean(np.abs(steps - usual) <= SAME_STEP * usual) >= MOSTLY:
+        return usual
+    # Rounded times step unevenly, but in few ways, and stay on a straight line.
+    straight = np.abs(known - np.linspace(known[0], known[-1], len(known))).max() <= ROUNDED * usual
+    ways = len(np.unique(np.round(steps / usual, 3)))
+    rounded = len(known) >= FEWEST_ROUNDED_ROWS and straight and ways <= ROUNDED_STEPS
+    return usual if rounded else None
+
+
+def _is_nearly_straight(known: ndarray) -> bool:
+    line = np.linspace(known[0], known[-1], len(known))
+    return bool((np.diff(known) > 0).all() and np.abs(known - line).max() < NEARLY_STRAIGHT * np.ptp(known))
+
+
+def _goes_on(table: Table, column: int, step: float) -> bool:
+    """A slow signal can pass for a ramp at first, so the end of the column must agree."""
+    tail = np.diff(table.try_numbers(column, TAIL)[0])
+    return not np.isfinite(tail).any() or bool(abs(np.nanmedian(tail) - step) <= ROUNDED * step)
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Numbers of columns. ``calendar`` has the parts of a date in several columns, and ``counter`` numbers the rows."""
+
+    state: list[int]
+    time: int | None = None
+    trajectory: int | None = None
+    calendar: dict[str, int] = field(default_factory=dict)
+    counter: int | None = None
+    notes: list[str] = field(default_factory=list)
+    inputs: list[int] = field(default_factory=list)
+
+    @property
+    def values(self) -> list[int]:
+        """The columns that make a row: the state, and then the inputs."""
+        return self.state + self.inputs
+
+
+def assign_roles(table: Table, options: Options, guess: bool = True) -> Roles:
+    """Take the roles that ``options`` give. With ``guess``, find those that are plain to see, and note each."""
+    guess = guess and not table.only_state and table.state_shape is None
+    time = _given(table, None if options.ignores_time else options.time_column, "time_column")
+    trajectory = _given(table, options.trajectory_column, "trajectory_column")
+    inputs = _given_inputs(table, options)
+    chosen = _given_state(table, options, inputs)
+    calendar = _guessed_calendar(table, inputs) if guess else {}
+    kinds = {j: kind for j, kind in _kinds(table, options).items() if j not in inputs}
+    kinds |= dict.fromkeys(calendar.values(), Kind.TIME)
+    free = {j: kind for j, kind in kinds.items() if guess and j not in (time, trajectory, *(chosen or []))}
+
+    notes: list[str] = []
+    if trajectory is None and table.groups is None:
+        trajectory = _guessed_trajectory(table, free, notes)
+    if time is not None or options.ignores_time or table.clock:
+        calendar = {}
+    elif calendar:
+        notes.append(f"Columns {listed(table.names[j] for j in calendar.values())} were taken for the date.")
+    else:
+        time = _guessed_time(table, free, options, notes)
+
+    others = {j: kind for j, kind in kinds.items() if j not in (time, trajectory, *calendar.values(), *table.labels)}
+    state = _guessed_state(table, others, guess, notes) if chosen is None else chosen
+    notes += _doubts(table, state, kinds if time is None else kinds | {time: Kind.TIME})
+    if not state:
+        raise InputError(
+            f"{table.name} has no column left for the state. {' '.join(notes)} Name one in system.columns."
+        )
+    counter = next((j for j, kind in free.items() if kind == Kind.INDEX and j < LEADING_COLUMNS), None)
+    return Roles(state, time, trajectory, calendar, counter, notes, inputs)
+
+
+def _doubts(table: Table, state: list[int], kinds: dict[int, Kind]) -> list[str]:
+    if are_the_months([table.names[j] for j in state[:12]]):
+        return ["Each month is a column, so a step is a whole year. To see the seasons, give one row for each month."]
+    rising = [table.names[j] for j in state if kinds[j] in (Kind.TIME, Kind.RAMP, Kind.INDEX, Kind.RISING)]
+    note = f"Part of the state looks like time or a row index: {listed(rising)}. Leave it out if it is."
+    return [note] if rising else []
+
+
+def _given(table: Table, key: object, name: str) -> int | None:
+    return None if key is None else table.find(key, f"system.{name}")
+
+
+def _given_inputs(table: Table, options: Options) -> list[int]:
+    return list(dict.fromkeys(table.find(key, "system.inputs") for key in options.inputs or []))
+
+
+def _given_state(table: Table, options: Options, inputs: list[int]) -> list[int] | None:
+    if options.columns is None:
+        return None
+    state = [table.find(key, "system.columns") for key in options.columns]
+    if both := [table.names[j] for j in state if j in inputs]:
+        raise InputError(f"{listed(both)} is in both system.columns and system.inputs. Name it in only one.")
+    return state
+
+
+def _kinds(table: Table, options: Options) -> dict[int, Kind]:
+    """An angle that turns steadily rises as time does, so one that is declared stays in the state."""
+    kinds = column_kinds(table)
+    declared = [table.find(key, "system.periodic") for key in options.periodic or []]
+    declared += [j for j, name in enumerate(table.names) if name in table.periods]
+    return kinds | dict.fromkeys(declared, Kind.STATE)
+
+
+def _guessed_calendar(table: Table, inputs: list[int]) -> dict[str, int]:
+    """If a part of it is an input, such as the hour, it is no date."""
+    calendar = calendar_columns(table)
+    return {} if set(calendar.values()) & set(inputs) else calendar
+
+
+def _guessed_trajectory(table: Table, free: dict[int, Kind], notes: list[str]) -> int | None:
+    column = next((j for j, kind in free.items() if kind == Kind.ID), None)
+    if column is not None:
+        notes.append(f"Column {table.names[column]!r} was taken to tell trajectories apart (system.trajectory_column).")
+    return column
+
+
+def _guessed_time(table: Table, free: dict[int, Kind], options: Options, notes: list[str]) -> int | None:
+    """An unnamed ramp is taken for time only where a time column would stand, and only if no step is known."""
+    clocks = [j for j, kind in free.items() if kind == Kind.TIME]
+    if not clocks and options.dt is None and table.dt is None:
+        clocks = [j for j, kind in free.items() if kind == Kind.RAMP and j < LEADING_COLUMNS]
+    if not clocks:
+        return None
+    column = max(clocks, key=lambda j: table.raw(j, HEAD).nunique())
+    is_plain = free[column] == Kind.TIME or column in table.index_columns  # by its name or its dates
+    if len(clocks) > 1 or not is_plain:
+        notes.append(f"Column {table.names[column]!r} was taken for time (system.time_column).")
+    return column
+
+
+def _guessed_state(table: Table, kinds: dict[int, Kind], guess: bool, notes: list[str]) -> list[int]:
+    """Without ``guess``, only columns that have no value at all are left out."""
+    left_out: set[int] = set()
+    for words, sorts in _LEFT_OUT.items():
+        columns = [j for j, kind in kinds.items() if kind in sorts and (guess or kind == Kind.EMPTY)]
+        left_out.update(columns)
+        if columns and table.state_shape:
+            notes.append(f"Left out {len(columns):,} of the {len(kinds):,} points of the field, which lack values.")
+        elif columns:
+            names = listed(table.names[j] for j in columns)
+            notes.append(f"Left out as {words}: {names}. To use a column, name it in system.columns.")
+    return [j for j in kinds if j not in left_out]
+
+
+def find_periods(table: Table, roles: Roles, pairs: Pairs, options: Options) -> tuple[list[float], list[str]]:
+    """Return the period of each column, and a note on columns that wrap around without being declared angles."""
+    names = [table.names[j] for j in roles.state]
+    periods = [table.periods.get(name, 0.0) for name in names]
+    states, successors = (side[:, -pairs.columns :] for side in pairs.sample(SAMPLE))
+    for key in options.periodic or []:
+        if (column := table.find(key, "system.periodic")) not in roles.state:
+            raise InputError(f"system.periodic has {key!r}, which is not part of the state. Add it to system.columns.")
+        j = roles.state.index(column)
+        periods[j] = TURNS[options.angle_unit or _unit_in_name(names[j]) or _unit_of_values(names[j], states[:, j])]
+    undeclared = [names[j] for j in np.flatnonzero(_wrap_around(states, successors)) if not periods[j]]
+    note = f"{listed(undeclared)} wraps around like an angle. If it is one, set system.periodic."
+    return periods, [note] if undeclared else []
+
+
+def turns_to_unwrap(
+    table: Table, roles: Roles, options: Options, values: ndarray, columns: ndarray | None
+) -> list[float]:
+    """Return the period of each of ``values[:, columns]``, for resampling.
+
+    A history may cover too little of a turn to prove its unit, so unlike ``find_periods`` this refuses none.
+    """
+    periods = [table.periods.get(table.names[j], 0.0) for j in roles.values]
+    for column in {table.find(key, "system.periodic") for key in options.periodic or []} & set(roles.values):
+        j = roles.values.index(column)
+        largest = np.nanmax(np.abs(values[:, j if columns is None else column]))
+        by_size = "degrees" if largest > LARGEST_RADIANS else "radians"
+        periods[j] = TURNS[options.angle_unit or _unit_in_name(table.names[column]) or by_size]
+    return periods
+
+
+def _unit_in_name(name: str) -> str | None:
+    if "deg" in name.lower() or "°" in name:
+        return "degrees"
+    return "radians" if "rad" in name.lower() else None
+
+
+def _unit_of_values(name: str, values: ndarray) -> str:
+    least, most = RANGE_IN_DEGREES
+    if least < np.ptp(values) < most:
+        return "degrees"
+    if np.abs(values).max() > LARGEST_RADIANS:
+        raise InputError(
+            f"The angle {name!r} goes beyond 2π, so it may be in degrees, or in radians and "
+            "unwrapped. Say which with system.angle_unit=degrees or system.angle_unit=radians."
+        )
+    return "radians"
+
+
+def _wrap_around(states: ndarray, successors: ndarray) -> ndarray:
+    """Return whether each column covers a whole turn, and somewhere jumps across nearly all of it."""
+    span, jump = np.ptp(states, axis=0), np.abs(successors - states).max(axis=0)
+    least, most = WHOLE_TURN
+    covers_a_turn = np.any([(least * turn < span) & (span < most * turn) for turn in TURNS.values()], axis=0)
+    return covers_a_turn & (jump > WRAP * span)
+
+
+def note_on_held_columns(pairs: Pairs, names: list[str], kept: list[int]) -> list[str]:
+    """Point out the first such column, if another moves all the time. In a jump process they are all held."""
+    if pairs.input_rows or not pairs.shift or len(kept) > MOST_COLUMNS:
+        return []
+    states, successors = (side[:, -pairs.columns :][:, kept] for side in pairs.shifted(1).sample(SAMPLE))
+    unchanged = np.mean(states == successors, axis=0)
+    held = (unchanged >= HELD) & (unchanged < 1)  # one that is never seen to step marks a rare event
+    if not held.any() or unchanged.min() > MOVING:
+        return []
+    name = names[kept[int(held.argmax())]]
+    setting = f"system.inputs={name}" if name.isidentifier() else "system.inputs"
+    return [f"Column {name!r} moves in rare steps, like an input. If it is applied to the system, set {setting}."]

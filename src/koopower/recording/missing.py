@@ -1,0 +1,127 @@
+"""Values that mean "no reading": those that the user names, and those that are obvious."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from numpy import ndarray
+
+from koopower.data.pairs import CHUNK_VALUES
+from koopower.errors import InputError
+from koopower.formats.arrays import release
+
+FAR = 1.5  # times the range of all other values
+FEWEST_OTHERS = 3  # distinct values; a column of 0 and 99 is a switch
+LEAST_MARK, HUGE = 98, 1e20
+LIMITS = (-32768, -32767, 32767, 65535, -2147483648, -2147483647, -7999, 7999, -6999)  # the last are loggers'
+_NINES = re.compile(r"-?9{2,}(\.9+)?")
+
+
+MOST_LOST = 0.2  # of the rows, that may be given up to keep the points that they lack
+BLANK = 0.5  # of the points; a row that lacks more is itself missing
+
+
+BULK = 0.005, 0.995  # the quantiles between which the usual values of a column lie
+FEWEST_ROWS, SAMPLE = 200, 20_000  # for those quantiles
+
+
+def marked(values: ndarray, marks: tuple[str, ...]) -> ndarray:
+    """Return which values equal one of the ``marks`` that are numbers, in the precision of the values."""
+    found = np.zeros(values.shape, dtype=bool)
+    for mark in marks:
+        with suppress(ValueError), np.errstate(over="ignore"):
+            found |= values == (values.dtype.type(mark) if values.dtype.kind == "f" else float(mark))
+    return found
+
+
+def obvious_marks(values: ndarray, columns: list[int], extremes: ndarray) -> dict[int, list[float]]:
+    """Return the values such as −999 that lie far from all others in each column, given its (2, columns) extremes."""
+    found = {}
+    for place in np.flatnonzero((np.abs(extremes) >= LEAST_MARK).any(axis=0) & (extremes[0] < extremes[1])):
+        j, ends = columns[place], extremes[:, place]
+        suspects = [float(end) for end in dict.fromkeys(ends) if _looks_like_a_mark(end)]
+        if suspects and (far := _far_ones(values[:, j], suspects)):
+            found[j] = far
+    return found
+
+
+def _looks_like_a_mark(value: float) -> bool:
+    return bool(
+        np.isfinite(value) and (abs(value) >= 0.99 * HUGE or value in LIMITS or _NINES.fullmatch(f"{value:.7g}"))
+    )
+
+
+def _far_ones(column: ndarray, suspects: list[float]) -> list[float]:
+    distinct: set[float] = set()
+    low, high = np.inf, -np.inf
+    for start in range(0, len(column), CHUNK_VALUES):
+        chunk = np.asarray(column[start : start + CHUNK_VALUES], dtype=float)
+        others = chunk[np.isfinite(chunk) & ~np.isin(chunk, suspects)]
+        low, high = min(low, others.min(initial=np.inf)), max(high, others.max(initial=-np.inf))
+        distinct.update(np.unique(others)[:FEWEST_OTHERS])
+    if len(distinct) < FEWEST_OTHERS:
+        return []
+    return [value for value in suspects if max(low - value, value - high) > FAR * (high - low)]
+
+
+def empty_columns(cells: ndarray, marks: tuple[str, ...]) -> ndarray:
+    """Return the numbers of the columns that have no value at all."""
+    empty = np.ones(cells.shape[1], dtype=bool)
+    for missing in _missing(cells, marks):
+        empty &= missing.all(axis=0)
+        if not empty.any():
+            break
+    return np.flatnonzero(empty)
+
+
+def masked_points(cells: ndarray, marks: tuple[str, ...]) -> ndarray:
+    """Return the empty points of a field, and those that come and go, like sea ice, if they would cost many rows."""
+    empty = empty_columns(cells, marks)
+    sometimes, lost = np.zeros(cells.shape[1], dtype=bool), 0
+    for missing in _missing(cells, marks):
+        lacking = missing.sum(axis=1) - len(empty)
+        patchy = (lacking > 0) & (lacking < BLANK * (cells.shape[1] - len(empty)))
+        sometimes |= missing[patchy].any(axis=0)
+        lost += int(patchy.sum())
+    if lost <= MOST_LOST * len(cells):
+        return empty
+    points, patchy_points = cells.shape[1] - len(empty), int(sometimes.sum()) - len(empty)
+    if patchy_points > BLANK * points:
+        raise InputError(
+            f"Missing values are scattered over {lost:,} of {len(cells):,} rows and {patchy_points:,} of {points:,} "
+            "points, so too little would be left without either. Fill them first, as by interpolating in time."
+        )
+    return np.flatnonzero(sometimes)
+
+
+def _missing(cells: ndarray, marks: tuple[str, ...]) -> Iterator[ndarray]:
+    size = max(1, CHUNK_VALUES // cells.shape[1])
+    for start in range(0, len(cells), size):
+        chunk = cells[start : start + size]
+        yield np.isnan(chunk) | marked(chunk, marks)
+        release(cells)
+
+
+def lone_outliers(values: ndarray, columns: list[int], linked: ndarray) -> list[tuple[int, int]]:
+    """Return the row, and the place in ``columns``, of each value that is far out while both of its neighbours are not.
+
+    Far out is beyond the bulk of the column by more than the width of that. ``linked[i]`` says that rows i and i + 1
+    are both whole, and follow each other in time.
+    """
+    inner = np.concatenate([[False], linked[:-1] & linked[1:], [False]])
+    rows = np.flatnonzero(inner)
+    if len(rows) < FEWEST_ROWS or not columns:
+        return []
+    sample = values[rows[:: 1 + len(rows) // SAMPLE, None], columns].astype(float)
+    low, high = np.quantile(sample, BULK, axis=0)
+    width = np.where(high > low, high - low, np.inf)  # a column that hardly ever changes marks rare events
+
+    found, size = [], max(1, CHUNK_VALUES // values.shape[1])
+    for start in range(0, len(values), size):
+        chunk = values[start : start + size + 2][:, columns]
+        far = (chunk < low - width) | (chunk > high + width)
+        alone = far[1:-1] & ~far[:-2] & ~far[2:] & inner[start + 1 : start + len(chunk) - 1, None]
+        found += [(start + 1 + row, place) for row, place in np.argwhere(alone).tolist()]
+        release(values)
+    return found
