@@ -37,6 +37,8 @@ def without_interpolations(text: str) -> str:
 def _literal(value: object) -> str:
     if isinstance(value, list):
         return f"[{','.join(map(_literal, value))}]"
+    if value is None:
+        return "null"
     text = str(value)
     mistakable = isinstance(value, str) and OTHER_TYPE.fullmatch(text)
     if BARE_TEXT.fullmatch(text) and not mistakable:

@@ -73,7 +73,8 @@ def _same_columns(first: Table, table: Table, roles: Roles, used: set[Any], with
 def find_grid(table: Table, roles: Roles) -> Grid | None:
     """Return where the state lies within the rows of an array, unless it is all of them but for inputs at the end."""
     if shape := table.state_shape or (table.legend and (len(table.names),)):
-        return Grid([*shape], roles.state, len(table.names) > math.prod(shape), table.legend)
+        has_two_parts = len(table.names) - len(roles.inputs) >= 2 * math.prod(shape)
+        return Grid([*shape], roles.state, has_two_parts, table.legend)
     width = 1 + max(set(range(len(table.names))) - set(roles.inputs))
     is_array = isinstance(table.cells, ndarray) and not table.named and roles.time is None
     return Grid([width], roles.state) if is_array and len(roles.state) < width else None
