@@ -1,15 +1,20 @@
 """Arrays as tables: the axis of time, fields, trajectories and complex values."""
 
 import mmap
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy import ndarray
 
 from koopower.errors import InputError
+from koopower.formats.cells import CLOCK, DATE
 from koopower.formats.table import Table
 
 LARGE = 2**28  # bytes
+RISING = 0.8  # of the steps of a clock; several runs step back once each
+SPELLING_CELLS = 20  # which show whether text is dates
 
 
 def as_array(data: Any, name: str) -> ndarray:
@@ -18,12 +23,64 @@ def as_array(data: Any, name: str) -> ndarray:
     if hasattr(data, "detach"):
         data = data.detach().cpu()
         data = (data.double() if data.is_floating_point() else data).numpy()
-    if isinstance(data, np.ma.MaskedArray):
+    if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biufcO":
         data = np.ma.filled(data.astype(complex if data.dtype.kind == "c" else float), np.nan)
     try:
-        return data if isinstance(data, np.memmap) else np.asarray(data)
+        array = data if isinstance(data, np.memmap) else np.asarray(data)
     except ValueError:
         raise InputError(f"The rows of {name} differ in length. Give a rectangular array.") from None
+    return np.where(pd.isna(array), np.nan, array) if array.dtype == object else array
+
+
+def as_cells(values: Any) -> pd.Series:
+    """Return a vector as pandas computes with it: its own dates and durations, text for bytes, native numbers."""
+    if isinstance(values, ndarray):
+        values = values.astype(values.dtype.newbyteorder("="), copy=False)
+    cells = pd.Series(values, copy=False).reset_index(drop=True)
+    if isinstance(cells.dtype, pd.ArrowDtype):
+        cells = cells.array.__arrow_array__().to_pandas(date_as_object=False)
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        cells = cells.astype(object).infer_objects()
+    match pd.api.types.infer_dtype(cells) if cells.dtype.kind in "OS" else None:
+        case "date" | "datetime" | "datetime64":
+            zone = getattr(cells[cells.last_valid_index() or 0], "tzinfo", None)  # offsets change with summer time
+            return pd.to_datetime(cells, utc=True).dt.tz_convert(zone)
+        case "timedelta" | "timedelta64":
+            return pd.to_timedelta(cells)
+        case "time":
+            return cells.map(str, na_action="ignore")
+        case "bytes":
+            return cells.astype(object).str.decode("utf-8", errors="replace")
+    return cells
+
+
+def holds_dates(cells: pd.Series) -> bool:
+    """Whether ``as_cells`` gave dates or durations: pandas' own, cftime's, or as text."""
+    if cells.dtype.kind != "O":
+        return cells.dtype.kind in "mM"
+    first = cells.iloc[:SPELLING_CELLS].dropna()
+    words = [str(cell).strip() for cell in first]
+    dated = sum(bool(DATE.fullmatch(word) or CLOCK.fullmatch(word)) for word in words)
+    return isinstance(cells.dtype, pd.PeriodDtype) or dated > len(words) / 2
+
+
+def rises(numbers: ndarray) -> bool:
+    return len(numbers) > 1 and bool(np.mean(numbers[1:] > numbers[:-1]) >= RISING)
+
+
+def columns_table(columns: Mapping[str, Any] | pd.DataFrame, name: str) -> Table:
+    """Return a table of named vectors. A complex one gives two columns."""
+    names, cells = [], []
+    for label, values in columns.items():
+        column = as_cells(values)
+        if column.dtype.kind == "c":
+            names += part_names(label if isinstance(label, str) else f"x{label}")
+            cells += list(real_parts(column.to_numpy()[:, None]).T)
+        else:
+            names.append(label)
+            cells.append(column)
+    named = names != list(range(len(names)))
+    return Table(name, pd.DataFrame(dict(enumerate(cells)), copy=False), [*map(str, names)] if named else [])
 
 
 def array_table(array: ndarray, name: str, time_axis: int | None = None) -> Table:

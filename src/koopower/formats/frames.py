@@ -1,108 +1,131 @@
-"""Whatever holds data in memory, as a table. The index of a pandas frame counts, named or not."""
+"""Whatever holds data in memory, as the table that its file would give. The index of a frame counts, named or not."""
 
 import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from koopower.formats.arrays import array_table, as_array, part_names
+from koopower.errors import InputError
+from koopower.formats.arrays import array_table, as_array, as_cells, columns_table, holds_dates, rises
+from koopower.formats.cf import object_table
 from koopower.formats.table import TIME_NAME, Clock, Table, bare_name
 
-TIME_INDEXES = (pd.DatetimeIndex, pd.TimedeltaIndex, pd.PeriodIndex)
-RISING = 0.8  # of the steps of an index that keeps time
+COMPLEX_FIELDS = (("real", "imag"), ("r", "i"))  # as MATLAB and h5py store a complex number
+_LABELLED = {
+    "pandas": {"DataFrame", "Series"},
+    "xarray": {"DataArray", "Dataset", "DataTree"},
+    "pyarrow": {"Table", "RecordBatch"},
+    "polars": {"DataFrame", "Series"},
+}
 _FINER_PART = re.compile(r"(quarter|week|hour|minute|second)s?")
 
 
-def as_table(data: Any, name: str, time_axis: int | None = None) -> Table:
-    """Wrap a frame, a series, a tensor or an array."""
-    if isinstance(data, pd.Series | pd.DataFrame):
-        frame = pd.DataFrame(data)
-        return _frame_table(frame.T if time_axis in (1, -1) and data.ndim == 2 else frame, name)
-    array = as_array(data, name)
-    if not array.dtype.names:
-        return array_table(array, name, time_axis)
-    if set(array.dtype.names) in ({"real", "imag"}, {"r", "i"}):
-        return array_table(as_complex(array), name, time_axis)
-    return _frame_table(pd.DataFrame(_record_columns(array.ravel())), name)
+def has_labels(data: Any) -> bool:
+    """Whether an object names its own columns or axes: those of pandas, xarray, Arrow and Polars, and records."""
+    if isinstance(data, ndarray):
+        return data.dtype.names not in (None, *COMPLEX_FIELDS)
+    return _library(data) is not None
+
+
+def as_table(data: Any, name: str, time_axis: int | None = None, axes: Collection[str] = ()) -> Table:
+    """Wrap an object that ``has_labels``, a tensor or an array.
+
+    ``axes`` names those of a model's field. An xarray object that has no others is one snapshot.
+    """
+    match _library(data):
+        case "xarray":
+            return object_table(data, name, time_axis, axes)
+        case "polars":
+            return as_table(_to_arrow(data, name), name, time_axis)
+        case "pyarrow":
+            return as_table(data.to_pandas(date_as_object=False), name, time_axis)
+        case "pandas":
+            frame = pd.DataFrame(data)
+            return _frame_table(frame.T if time_axis in (1, -1) and data.ndim == 2 else frame, name)
+    if has_labels(data):
+        return columns_table(_record_columns(data.ravel(), name), name)
+    return array_table(as_complex(as_array(data, name)), name, time_axis)
+
+
+def _library(data: Any) -> str | None:
+    """Classes are known by their names, so that no optional package is imported."""
+    classes = ((kind.__module__.partition(".")[0], kind.__name__) for kind in type(data).__mro__)
+    return next((library for library, kind in classes if kind in _LABELLED.get(library, ())), None)
+
+
+def _to_arrow(data: Any, name: str) -> Any:
+    try:
+        return (data.to_frame() if hasattr(data, "to_frame") else data).to_arrow()
+    except ImportError:
+        raise InputError(f"{name} is from Polars, which is read by way of Arrow. Run: pip install pyarrow") from None
 
 
 def as_complex(array: ndarray) -> ndarray:
     """Return the complex numbers that HDF5 holds as records of two fields, and any other array as it is."""
-    for real, imag in (("real", "imag"), ("r", "i")):
-        if array.dtype.names == (real, imag):
-            return array[real] + 1j * array[imag]
-    return array
+    if array.dtype.names not in COMPLEX_FIELDS:
+        return array
+    real, imag = array.dtype.names
+    return array[real] + 1j * array[imag]
 
 
-def _record_columns(records: ndarray) -> dict[str, ndarray]:
-    """pandas takes only the machine's own byte order, and one value in each cell."""
+def _record_columns(records: ndarray, name: str, prefix: str = "") -> dict[str, ndarray]:
+    """A field that holds a vector, or is a record itself, gives a column for each of its values."""
     columns: dict[str, ndarray] = {}
     for field in records.dtype.names or ():
-        values = records[field].astype(records[field].dtype.newbyteorder("=")).reshape(len(records), -1)
-        several = values.shape[1] > 1
-        columns |= {f"{field}[{j}]" if several else field: column for j, column in enumerate(values.T)}
+        if has_labels(records[field]):
+            columns |= _record_columns(records[field], name, f"{prefix}{field}.")
+            continue
+        values = as_complex(as_array(records[field], name))
+        vectors = values.reshape(len(values), int(np.prod(values.shape[1:]))).T
+        columns |= {prefix + field + f"[{j}]" * (len(vectors) > 1): vector for j, vector in enumerate(vectors)}
     return columns
 
 
 def _frame_table(frame: pd.DataFrame, name: str) -> Table:
     """A level of the index that has a name or holds dates also becomes a column, so that keys can name it."""
-    levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
+    levels = [as_cells(frame.index.get_level_values(i)).rename(label) for i, label in enumerate(frame.index.names)]
     clocks = _clock_levels(levels)
-    shown = [i for i, level in enumerate(levels) if level.name is not None or isinstance(level, TIME_INDEXES)]
-    cells = _with_real_columns(frame).reset_index(drop=True)
+    calendar = levels[clocks[0]] if hasattr(next(iter(levels[clocks[0]]), None), "calendar") else None
+    shown = [i for i, level in enumerate(levels) if level.name is not None or holds_dates(level)]
+    shown = [i for i in shown if levels[i] is not calendar]
+    columns = frame.reset_index(drop=True)
     for position, i in enumerate(shown):
-        label = "time" if levels[i].name is None else levels[i].name
-        cells.insert(position, label, levels[i], allow_duplicates=True)
+        columns.insert(position, "time" if levels[i].name is None else levels[i].name, levels[i], allow_duplicates=True)
 
-    names = [] if list(cells.columns) == list(range(cells.shape[1])) else [str(label) for label in cells.columns]
-    table = Table(name, cells.set_axis(range(cells.shape[1]), axis=1), names)
+    table = columns_table(columns, name)
     if len(levels) > len(clocks):
         table.groups = frame.index.droplevel(clocks).factorize()[0]
-    table.index_clock = _index_clock(levels[clocks[0]], table.groups) if len(clocks) == 1 else None
+    if calendar is not None:  # cftime's dates, as xarray gives them to pandas
+        table.clock = Clock(str(calendar.name or "time"), calendar)
+    elif len(clocks) == 1:
+        table.index_clock = _index_clock(levels[clocks[0]], table.groups, isinstance(frame.index, pd.RangeIndex))
     table.index_columns = list(range(len(shown)))
     table.labels = [position for position, i in enumerate(shown) if [i] != clocks or table.index_clock]
     return table
 
 
-def _clock_levels(levels: list[pd.Index]) -> list[int]:
+def _clock_levels(levels: list[pd.Series]) -> list[int]:
     """Return the levels that tell the time together, as year and month do, or else the innermost."""
-    if not any(map(_is_time, levels)):
+    names = [bare_name(str(level.name)) for level in levels]
+    timed = [holds_dates(level) or TIME_NAME.fullmatch(name) for level, name in zip(levels, names, strict=True)]
+    if not any(timed):
         return [len(levels) - 1]
-    return [i for i, level in enumerate(levels) if _is_time(level) or _FINER_PART.fullmatch(bare_name(str(level.name)))]
+    return [i for i, name in enumerate(names) if timed[i] or _FINER_PART.fullmatch(name)]
 
 
-def _is_time(level: pd.Index) -> bool:
-    return isinstance(level, TIME_INDEXES) or bool(TIME_NAME.fullmatch(bare_name(str(level.name))))
-
-
-def _index_clock(level: pd.Index, groups: ndarray | None) -> Clock | None:
+def _index_clock(level: pd.Series, groups: ndarray | None, is_range: bool) -> Clock | None:
     """Return an index of numbers that mostly rise. Whole numbers that rise by one, or a range, only count rows."""
-    if (
-        level.dtype.kind not in "iuf"
-        or len(level) < 2
-        or (level.name is None and level.equals(pd.RangeIndex(len(level))))
-    ):
+    if level.dtype.kind not in "iuf":
         return None
     numbers = level.to_numpy(dtype=float, na_value=np.nan)
-    steps = np.diff(numbers if groups is None else numbers[np.argsort(groups, kind="stable")])
     whole = level.dtype.kind in "iu"
-    if np.mean(steps > 0) < RISING and (whole or np.mean(steps < 0) < RISING):
+    if level.name is None and np.array_equal(numbers, np.arange(len(numbers))):
         return None
-    counts = level.name is None and whole and (isinstance(level, pd.RangeIndex) or np.median(steps) == 1)
+    ordered = numbers if groups is None else numbers[np.argsort(groups, kind="stable")]
+    if not rises(ordered) and (whole or not rises(-ordered)):
+        return None
+    counts = level.name is None and whole and (is_range or np.median(np.diff(ordered)) == 1)
     return Clock("the index" if level.name is None else str(level.name), pd.Series(numbers), counts_rows=counts)
-
-
-def _with_real_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    if not any(dtype.kind == "c" for dtype in frame.dtypes):
-        return frame
-    columns = []
-    for label, column in frame.items():
-        if column.dtype.kind == "c":
-            parts = column.to_numpy().real, column.to_numpy().imag
-            names = part_names(label if isinstance(label, str) else f"x{label}")
-            columns += [pd.Series(part, frame.index, name=name) for part, name in zip(parts, names, strict=True)]
-        else:
-            columns.append(column)
-    return pd.concat(columns, axis=1)

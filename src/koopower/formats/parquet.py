@@ -1,7 +1,5 @@
 """Parquet, with the index that pandas stored in it."""
 
-import pandas as pd
-
 from koopower.formats.base import DataFile
 from koopower.formats.frames import as_table
 from koopower.formats.table import Table
@@ -12,5 +10,8 @@ def recognizes(file: DataFile) -> bool:
 
 
 def read(file: DataFile) -> list[Table]:
+    from pyarrow.parquet import ParquetFile
+
     file.require_fitting_size()
-    return [as_table(pd.read_parquet(file.path), file.name, file.options.time_axis)]
+    with ParquetFile(file.path) as parquet:
+        return [as_table(parquet.read(), file.name, file.options.time_axis)]

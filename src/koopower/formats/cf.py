@@ -1,0 +1,502 @@
+"""Labelled arrays by the CF conventions (cfconventions.org): NetCDF files and xarray's objects alike.
+
+Attributes say which dimension is time, which runs over an ensemble, and which values are valid. A name counts only
+where they say nothing. A variable in a group goes by its path.
+"""
+
+import math
+import re
+import warnings
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from datetime import timedelta, timezone
+from enum import IntEnum, auto
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+
+from koopower.errors import InputError
+from koopower.formats.arrays import array_table, as_cells, columns_table, holds_dates, rises
+from koopower.formats.base import STREAM
+from koopower.formats.legend import Legend, Variable
+from koopower.formats.table import TIME_NAME, Clock, Table
+from koopower.limits import require_memory
+from koopower.phrases import counted, listed, suggestion
+
+# What NetCDF puts where nothing was written. Its guide gives a byte none, since all 256 values may be in use.
+DEFAULT_FILLS = {
+    "i2": -32767,
+    "u2": 65535,
+    "i4": -2147483647,
+    "u4": 4294967295,
+    "i8": -9223372036854775806,
+    "u8": 18446744073709551614,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+MONTHS = {"month": 1, "year": 12, "yr": 12, "common_year": 12}
+YEAR_DAYS = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366, "julian": 365.25}
+MEAN_YEAR_DAYS = 365.2425
+MONTH_ROUNDING = 0.01  # of a month, as when a twelfth of a year is written with three decimals
+
+_SINCE = re.compile(r"\s*(\w+)\s+since\s+(.+?)\s*", re.I)
+_ZONE = re.compile(r"(.+[ T]\d\d?(?::[\d:.]+)?|\d+-\d+-\d+(?= )) ?(?:Z|UTC|GMT|(?:UTC)?([-+])(\d\d?):?(\d\d)?)")
+_DURATION = re.compile(
+    r"[fpnuµm]?s|(femto|pico|nano|micro|milli)?sec(ond)?s?|min(ute)?s?|h|(hr|hour|day|month|yr|year)s?"
+)
+_ENSEMBLE = re.compile(r"(reali[sz]ation|ens(emble)?|member|traj(ectory)?|run|trial|replica)s?(_(id|member))?|number")
+_SPACE = re.compile(r"[xyz]|lat(itude)?|lon(gitude)?|depth|height|lev(el)?")
+
+
+class Sign(IntEnum):
+    """What shows that a dimension is time, from the weakest to the strongest."""
+
+    NONE = 0
+    UNLIMITED = auto()
+    DURATION = auto()  # its coordinate has a unit of time
+    NAME = auto()
+    DATES = auto()
+    DECLARED = auto()  # by `axis` or `standard_name`
+
+
+@dataclass(frozen=True)
+class Request:
+    """``keys`` name the variables, and ``remedy`` says how to give them. ``axes`` are known not to be time."""
+
+    keys: list[str]
+    remedy: str
+    time_axis: int | None = None
+    axes: Collection[str] = ()
+
+
+def object_table(data: Any, name: str, time_axis: int | None, axes: Collection[str]) -> Table:
+    """Return the table of a DataArray, a Dataset or a DataTree."""
+    request = Request([], 'Pass dataset["name"], or dataset[["name", "other"]], with', time_axis, axes)
+    if hasattr(data, "subtree"):
+        return groups_table({node.path: node.to_dataset(inherit=False) for node in data.subtree}, name, request)
+    if not hasattr(data, "data_vars"):
+        own = "state" if data.name is None or data.name in (*data.coords, *data.dims) else str(data.name)
+        data, request = data.to_dataset(name=own), replace(request, keys=[own])
+    return groups_table({"/": data}, name, request)
+
+
+def groups_table(groups: dict[str, Any], name: str, request: Request) -> Table:
+    """Return the table of some Datasets, by their paths. The members of an ensemble are its trajectories."""
+    dataset = _flattened(groups)
+    names = _chosen(dataset, name, request)
+    title = f"{name}:{','.join(names)}"
+    require_memory(16 * sum(dataset.variables[one].size for one in names), f"Reading {name}", STREAM)
+    first = dataset.variables[names[0]]
+    notes: list[str] = []
+
+    time = _time_dimension(dataset, first.dims, title, request, notes)
+    members = [dim for dim in first.dims if dim != time and _is_ensemble(dataset, dim) and dim not in request.axes]
+    rows = {dim: first.sizes[dim] for dim in [*members, time] if dim is not None}
+    clock_name = _clock_name(dataset, names, time, rows)
+    values = {one: _valid(dataset.variables[one], one, notes) for one in names}
+    table = _state_table(dataset, values, rows, title)
+
+    length = rows.get(time, 1)
+    if members:
+        table.breaks = np.arange(length, len(table), length)
+        table.place = lambda row: f"trajectory {row // length + 1}, row {row % length + 1}"
+    ragged = _ragged_ids(dataset, time)
+    table.groups = next(iter(ragged.values()), None)
+    if clock_name is not None:
+        _set_clock(table, clock_name, dataset.variables[clock_name], rows, notes)
+    if table.legend is None:
+        table.only_state = not any(_may_label_rows(dataset.variables[one], clock_name) for one in names)
+    if not request.keys:
+        notes += _left_out(dataset, time, {*names, *ragged, clock_name}, name)
+    table.notes += notes
+    return table
+
+
+def _flattened(groups: dict[str, Any]) -> Any:
+    """Return one Dataset, unpacked. A group shares its parent's dimensions, unless it gives them a size or values."""
+    import xarray
+
+    variables, coordinates, unlimited = {}, set(), set()
+    sizes: dict[str, int] = {}
+    paths: dict[str, dict[Any, str]] = {"": {}}
+    for path, group in sorted(groups.items()):
+        prefix = f"{path}/".lstrip("/")
+        stacked = [dim for dim, index in group.indexes.items() if dim in group.dims and index.nlevels > 1]
+        group = _unpacked(group.reset_index(stacked))
+        dims = paths[path.rstrip("/")] = dict(paths.get(path.rpartition("/")[0], {}))
+        for dim, size in group.sizes.items():
+            shared = dims.get(dim, str(dim))
+            dims[dim] = f"{prefix}{dim}" if dim in group.variables or sizes.get(shared, size) != size else shared
+            sizes[dims[dim]] = size
+        for name, one in group.variables.items():
+            variables[f"{prefix}{name}"] = moved = one.to_base_variable().copy(deep=False)
+            moved.dims = [dims[dim] for dim in one.dims]
+        coordinates |= {f"{prefix}{name}" for name in group.coords}
+        unlimited |= {dims.get(dim) for dim in groups[path].encoding.get("unlimited_dims", ())}
+    dataset = xarray.Dataset(variables).set_coords(coordinates)
+    dataset.encoding["unlimited_dims"] = unlimited
+    return dataset
+
+
+def _unpacked(group: Any) -> Any:
+    """Apply any scales and fill values that are still to be applied. xarray fails on pandas' own types."""
+    import xarray
+
+    foreign = {name: one for name, one in group.variables.items() if not isinstance(one.dtype, np.dtype)}
+    with warnings.catch_warnings(action="ignore"):
+        unpacked = xarray.decode_cf(group.drop_vars(foreign), decode_times=False, decode_timedelta=False)
+    return unpacked.assign(foreign).set_coords(set(foreign) & set(group.coords))
+
+
+def _own_name(path: str) -> str:
+    return path.rpartition("/")[2]
+
+
+def _attribute(variable: Any, name: str) -> str:
+    """xarray moves the attributes that it has applied into the encoding."""
+    return str(variable.attrs.get(name, variable.encoding.get(name, ""))).strip()
+
+
+def _named_in(dataset: Any, *attributes: str) -> set[str]:
+    """Return the variables to which those attributes of others point."""
+    return {
+        path.removesuffix(_own_name(path)) + word
+        for path, variable in dataset.variables.items()
+        for attribute in attributes
+        for word in _attribute(variable, attribute).split()
+    }
+
+
+# Which variables are the state
+
+
+def _chosen(dataset: Any, name: str, request: Request) -> list[str]:
+    """Return the variables that are asked for, or else the only field, or else all series on one clock."""
+    numeric = {key: one for key, one in dataset.variables.items() if one.dtype.kind in "biufc"}
+    if request.keys and set(request.keys) <= set(numeric):
+        return request.keys
+    describing = _named_in(dataset, "bounds", "climatology", "grid_mapping", "ancillary_variables")
+    usable = {
+        key: one
+        for key, one in numeric.items()
+        if key in dataset.data_vars and key not in describing and _sign(dataset, key) is Sign.NONE
+        if not {"flag_meanings", "instance_dimension", "sample_dimension"} & set(one.attrs)
+    }
+    times = _time_dimensions(dataset)
+    usable = {key: one for key, one in usable.items() if times & set(one.dims)} or usable
+    if not times and not _scalar_times(dataset):
+        usable = {key: one for key, one in usable.items() if one.ndim} or usable
+    spans = {frozenset(dim for dim in one.dims if one.sizes[dim] > 1) for one in usable.values()}
+    series = len(spans) == 1 and all(_is_series(dataset, one, times) for one in usable.values())
+    if not request.keys and (len(usable) == 1 or series):
+        return list(usable)
+
+    unknown = next((key for key in request.keys if key not in numeric), None)
+    problem = "needs a variable to be chosen."
+    if unknown is not None:
+        problem = f"has no numbers under the name {unknown!r}.{suggestion(unknown, usable)}"
+    shapes = listed(f"{key} {one.shape}" for key, one in usable.items())
+    raise InputError(f"{name} {problem} {request.remedy} one or several of: {shapes or 'none (it has no series)'}.")
+
+
+def _is_series(dataset: Any, variable: Any, times: set[str]) -> bool:
+    others = [dim for dim, size in variable.sizes.items() if size > 1 and not _is_ensemble(dataset, dim)]
+    return set(others) <= times if times or _scalar_times(dataset) else len(others) <= 1
+
+
+def _may_label_rows(variable: Any, clock_name: str | None) -> bool:
+    """Whether a series may be an id, a counter or a part of a date, which only its values can show."""
+    described = _attribute(variable, "units") or _attribute(variable, "standard_name")
+    return not described and (clock_name is None or variable.dtype.kind in "iu")
+
+
+def _left_out(dataset: Any, time: str | None, used: set[str | None], name: str) -> list[str]:
+    """Bounds, projections, and coordinates that are constant or are dates only describe the other variables."""
+    moving = [key for key, one in dataset.coords.items() if time in one.dims and not _is_dated(one.variable)]
+    describing = _named_in(dataset, "bounds", "climatology", "grid_mapping")
+    left = [key for key in (*dataset.data_vars, *moving) if key not in used | describing]
+    return [f"Left out of {name}, as no part of the state: {listed(left)}."] if left else []
+
+
+# What the dimensions are
+
+
+def _is_dated(variable: Any) -> bool:
+    if variable.dtype.kind in "iuf":
+        return bool(_SINCE.fullmatch(_attribute(variable, "units")))
+    return variable.dtype.kind == "M" or (variable.ndim <= 1 and holds_dates(_cells(variable)))
+
+
+def _cells(variable: Any) -> pd.Series:
+    """A Variable holds dates with a time zone as pandas does, and NumPy would drop the zone."""
+    return as_cells(variable.to_index() if variable.ndim == 1 else variable.to_numpy().ravel())
+
+
+def _sign(dataset: Any, name: str) -> Sign:
+    """Return what shows that a variable tells the time. One that has another unit does not, whatever its name."""
+    variable = dataset.variables[name]
+    units, quantity = _attribute(variable, "units"), _attribute(variable, "standard_name")
+    if variable.dtype.kind not in "iufm" and not _is_dated(variable):
+        return Sign.NONE
+    if _attribute(variable, "axis").upper() == "T" or quantity == "time":
+        return Sign.DECLARED
+    if _is_dated(variable):
+        return Sign.DATES
+    lasts = variable.dtype.kind == "m" or bool(_DURATION.fullmatch(units.lower()))
+    if name in dataset.coords and lasts and not TIME_NAME.fullmatch(_own_name(name).lower()):
+        return Sign.DURATION
+    if not TIME_NAME.fullmatch(_own_name(name).lower()):
+        return Sign.NONE
+    if name in dataset.dims:
+        return Sign.NAME
+    plain = lasts or not (units or quantity or _own_name(name) == "T")
+    along = [dim for dim in variable.dims if not _is_ensemble(dataset, dim)]
+    if not plain or len(along) > 1:
+        return Sign.NONE
+    return Sign.NAME if name in dataset.coords or (along and rises(variable.to_numpy().ravel())) else Sign.NONE
+
+
+def _clocks(dataset: Any, dimension: str) -> dict[str, Sign]:
+    """Return the variables that tell the time along a dimension. Each member of an ensemble may have its own."""
+    along = (
+        name
+        for name, one in dataset.variables.items()
+        if dimension in one.dims and all(dim == dimension or _is_ensemble(dataset, dim) for dim in one.dims)
+    )
+    return {name: sign for name in along if (sign := _sign(dataset, name))}
+
+
+def _scalar_times(dataset: Any) -> dict[str, Sign]:
+    signs = {name: _sign(dataset, name) for name, one in dataset.coords.items() if not one.ndim}
+    return {name: sign for name, sign in signs.items() if sign >= Sign.NAME}
+
+
+def _strength(dataset: Any, dimension: str) -> tuple[Sign, Sign]:
+    """A dimension's own coordinate counts before other variables along it, such as the dates when stations opened."""
+    if _is_ensemble(dataset, dimension):
+        return Sign.NONE, Sign.NONE
+    clocks = _clocks(dataset, dimension)
+    named = Sign.NAME if TIME_NAME.fullmatch(_own_name(dimension).lower()) else Sign.NONE
+    own = max(clocks.get(dimension, Sign.NONE), named)
+    unlimited = Sign.UNLIMITED if dimension in dataset.encoding["unlimited_dims"] else Sign.NONE
+    best = max(own, unlimited, *clocks.values())
+    return max(own, min(best, Sign.NAME)), best
+
+
+def _time_dimensions(dataset: Any) -> set[str]:
+    """Return those that show some sign of time, and share no variable with one that shows a stronger."""
+    strengths = {dim: _strength(dataset, dim) for dim in dataset.dims}
+    times = {dim for dim, strength in strengths.items() if any(strength)}
+    for variable in dataset.variables.values():
+        strongest = max((strengths[dim] for dim in variable.dims), default=())
+        times -= {dim for dim in variable.dims if strengths[dim] < strongest}
+    return times
+
+
+def _time_dimension(dataset: Any, dims: tuple[str, ...], title: str, request: Request, notes: list[str]) -> str | None:
+    """Return which of a variable's ``dims`` is time, or None if it is one snapshot."""
+    free = [dim for dim in dims if _own_name(dim) not in request.axes]
+    if not free:
+        return None
+    if request.time_axis is not None:
+        if not -len(dims) <= request.time_axis < len(dims):
+            raise InputError(f"time_axis={request.time_axis}, but {title} has the axes {dims}. Count them from 0.")
+        return dims[request.time_axis]
+    times = [dim for dim in free if dim in _time_dimensions(dataset)]
+    times = [dim for dim in times if dataset.sizes[dim] > 1] or times[:1]
+    if len(times) > 1:
+        raise InputError(f"{title} has the axes {dims}, and {listed(times)} may each be time. Set time_axis to one.")
+    if times:
+        return times[0]
+    unknown = [dim for dim in free if not _is_space(dataset, dim) and not _is_ensemble(dataset, dim)]
+    if not unknown or _scalar_times(dataset):
+        return None
+    if len(dims) > 1:
+        notes.append(f"{title} has no time coordinate, so its axis {unknown[0]!r} was taken for time (time_axis).")
+    return unknown[0]
+
+
+def _is_space(dataset: Any, dimension: str) -> bool:
+    marked = dimension in dataset.variables and _attribute(dataset.variables[dimension], "axis") in ("X", "Y", "Z")
+    return marked or bool(_SPACE.fullmatch(_own_name(dimension).lower()))
+
+
+def _is_ensemble(dataset: Any, dimension: str) -> bool:
+    marks = {"standard_name": "realization", "axis": "E", "cf_role": "trajectory_id", "_CoordinateAxisType": "Ensemble"}
+    along = [one for one in dataset.variables.values() if one.dims == (dimension,)]
+    if any(_attribute(one, name) == value for one in along for name, value in marks.items()):
+        return True
+    return bool(_ENSEMBLE.fullmatch(_own_name(dimension).lower())) and not any(map(_is_dated, along))
+
+
+def _ragged_ids(dataset: Any, time: str | None) -> dict[str, ndarray]:
+    """Return the trajectory of each row, where several lie along one dimension, by the variable that says so."""
+    ids = {}
+    for name, one in dataset.variables.items():
+        if one.dims == (time,) and "instance_dimension" in one.attrs:
+            ids[name] = pd.factorize(one.to_numpy())[0]
+        elif time is not None and _attribute(one, "sample_dimension") == _own_name(time):
+            ids[name] = np.searchsorted(one.to_numpy().cumsum(), np.arange(dataset.sizes[time]), side="right")
+    return ids
+
+
+# Values
+
+
+def _valid(variable: Any, name: str, notes: list[str]) -> Any:
+    """Return a variable with NaN for what was never written or is out of range. xarray applies neither rule."""
+    if variable.dtype.kind not in "iuf":
+        return variable
+    values, encoding = variable.to_numpy(), variable.encoding
+    stored = np.dtype(encoding.get("dtype", values.dtype))
+    scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
+    slack = abs(scale) / 2 if stored.kind in "iu" else 0.0  # unpacking rounds
+
+    fill = DEFAULT_FILLS.get(stored.str[1:], np.nan) * scale + offset
+    if "_Unsigned" in encoding or (stored.kind in "iu" and encoding.get("_FillValue") is not None):
+        fill = np.nan
+    unwritten = np.isclose(values, fill, rtol=0 if slack else 1e-6, atol=slack)
+
+    outside = np.zeros_like(unwritten)
+    ends = dict(zip(("valid_min", "valid_max"), np.ravel(variable.attrs.get("valid_range", ())), strict=False))
+    for end, side in (("valid_min", -1), ("valid_max", 1)):
+        limit = np.ravel(variable.attrs.get(end, ends.get(end, ())))
+        if limit.size != 1 or limit.dtype.kind not in "iuf":
+            continue
+        if _attribute(variable, "_Unsigned") == "true" and limit.dtype.kind == "i":
+            limit = limit.astype(stored).astype(stored.str.replace("i", "u"))
+        # The limits are packed like the values, but many files give them unpacked, which their type shows.
+        if limit.dtype.kind != "f" or stored.kind == "f":
+            outside |= side * np.sign(scale) * (values - (float(limit[0]) * scale + offset)) > slack
+        else:
+            outside |= side * (values - float(limit[0])) > slack
+    outside &= ~unwritten
+
+    if outside.any() and (outside | unwritten | np.isnan(values)).all():
+        raise InputError(f"Every value of {name} is outside its valid range. Correct or remove that attribute.")
+    for bad, cause in ((unwritten, "NetCDF's fill for what was never written"), (outside, "outside its valid range")):
+        if bad.any():
+            notes.append(f"Took {counted(int(bad.sum()), 'value')} of {name} for missing: {cause}.")
+            values = np.where(bad, np.nan, values)
+    return variable.to_base_variable().copy(deep=False, data=values)
+
+
+def _state_table(dataset: Any, variables: dict[str, Any], rows: dict[str, int], title: str) -> Table:
+    """Series are named columns, and fields on one grid are its channels. ``rows`` are the dimensions of the rows."""
+    first, count = next(iter(variables.values())), math.prod(rows.values())
+    short = len({_own_name(name) for name in variables}) == len(variables)
+    names = [_own_name(name) if short else name for name in variables]
+    if all(one.size == count and set(rows) <= set(one.dims) for one in variables.values()):
+        series = (one.transpose(*rows, ...).to_numpy().ravel() for one in variables.values())
+        return columns_table(dict(zip(names, series, strict=True)), title)
+    if any(dict(one.sizes) != dict(first.sizes) for one in variables.values()):
+        found = listed(str(one.dims) for one in variables.values())
+        raise InputError(f"{title} have the axes {found}. Name variables that share theirs.")
+
+    axes = [dim for dim in first.dims if dim not in rows]
+    shape = (count, *(first.sizes[dim] for dim in axes))
+    fields = [one.transpose(*rows, *axes).to_numpy().reshape(shape) for one in variables.values()]
+    table = array_table(fields[0] if len(fields) == 1 else np.stack(fields, axis=1), title, time_axis=0)
+    quantities = [Variable(name, _attribute(one, "units")) for name, one in zip(names, variables.values(), strict=True)]
+    table.legend, table.only_state = Legend(quantities, [_axis(dataset, dim) for dim in axes]), True
+    labels = dataset.variables.get(axes[0])
+    if labels is not None and labels.dtype.kind in "OSU" and labels.size == len(table.names):
+        return replace(table, names=[str(label) for label in _cells(labels)])
+    return table
+
+
+def _axis(dataset: Any, dimension: str) -> Variable:
+    along = dataset.variables.get(dimension)
+    if along is None or along.dtype.kind not in "iuf" or not np.isfinite(along.to_numpy()).all():
+        return Variable(_own_name(dimension))
+    return Variable(_own_name(dimension), _attribute(along, "units"), along.to_numpy().astype(float).tolist())
+
+
+# Times
+
+
+def _clock_name(dataset: Any, names: list[str], time: str | None, rows: dict[str, int]) -> str | None:
+    """Among equals, the nearest group's clock counts, and then a coordinate."""
+    clocks = _scalar_times(dataset) if time is None else _clocks(dataset, time)
+    if time in dataset.variables and dataset.variables[time].dtype.kind in "iuf":
+        clocks.setdefault(str(time), Sign.NONE)
+
+    def merit(name: str) -> tuple[int, ...]:
+        group = name.removesuffix(_own_name(name))
+        nearness = len(group) if names[0].startswith(group) else -1
+        return clocks[name], nearness, name == time, name in dataset.coords
+
+    fitting = (name for name in clocks if name not in names and set(dataset.variables[name].dims) <= set(rows))
+    return max(fitting, key=merit, default=None)
+
+
+def _set_clock(table: Table, name: str, variable: Any, rows: dict[str, int], notes: list[str]) -> None:
+    """Whole numbers without a unit may only count the rows, so like a frame's index they yield to a given step."""
+    units = _attribute(variable, "units")
+    places = variable.to_base_variable().copy(data=np.arange(variable.size).reshape(variable.shape)).set_dims(rows)
+    times = _cells(_valid(variable, name, notes)).iloc[places.to_numpy().ravel()].reset_index(drop=True)
+    if variable.dtype.kind in "iu" and not units:
+        table.index_clock = Clock(name, times)
+        return
+    since = _SINCE.fullmatch(units)
+    if since is None:
+        table.clock = Clock(name, times, units or None if times.dtype.kind in "iuf" else None)
+        return
+
+    unit, (origin, zone) = since[1].lower(), _origin(since[2])
+    if times.dtype.kind in "iuf":
+        try:
+            times = _dates(times, unit, origin, _attribute(variable, "calendar").lower() or "standard")
+        except (ValueError, OverflowError):
+            notes.append(f"The units of {name}, {units!r}, give no dates, so its times were taken as plain numbers.")
+            table.clock = Clock(name, times.astype(float), unit)
+            return
+    if zone is not None and times.dtype.kind == "M" and times.dt.tz is None:
+        times = times.dt.tz_localize("UTC").dt.tz_convert(zone)
+    table.clock = Clock(name, times, epoch=units)
+
+
+def _origin(written: str) -> tuple[str, timezone | None]:
+    """Return a date with its zone, if any, as ±hh:mm. CF also allows "-6:00" and "-6", which cftime passes over."""
+    found = _ZONE.fullmatch(written)
+    if found is None:
+        return written, None
+    sign, hours, minutes = found[2] or "+", int(found[3] or 0), int(found[4] or 0)
+    zone = timezone(int(f"{sign}1") * timedelta(hours=hours, minutes=minutes))
+    midnight = "" if re.search(r"\d[ T]\d", found[1]) else " 00:00:00"
+    return f"{found[1]}{midnight}{sign}{hours:02}:{minutes:02}", zone
+
+
+def _dates(counts: pd.Series, unit: str, origin: str, calendar: str) -> pd.Series:
+    """Return pandas' dates, in UTC, where the calendar is the real one, and else cftime's."""
+    import xarray
+
+    calendar = f"{calendar}_day" if calendar.isdigit() else calendar
+    known = counts.dropna()
+    numbers = known.to_numpy(dtype=float if known.dtype.kind == "f" else "int64")
+    if months := MONTHS.get(unit.removesuffix("s")):
+        numbers, unit = _days_of_months(months * numbers, origin, calendar), "days"
+    encoded = xarray.Variable("time", numbers, {"units": f"{unit} since {origin}", "calendar": calendar})
+    with warnings.catch_warnings(action="ignore"):
+        dates = xarray.coders.CFDatetimeCoder(time_unit="us").decode(encoded).to_numpy()
+    return pd.Series(dates, known.index).reindex(counts.index)
+
+
+def _days_of_months(months: ndarray, origin: str, calendar: str) -> ndarray:
+    """Steps of whole months follow the calendar. Finer ones count in its mean month, which keeps them even."""
+    import cftime
+
+    mean_month = YEAR_DAYS.get(calendar, MEAN_YEAR_DAYS) / 12
+    whole = np.round(months - months[:1])
+    if not len(months) or np.abs(months - months[0] - whole).max() > MONTH_ROUNDING:
+        return months * mean_month
+    skipped = math.floor(months[0] + MONTH_ROUNDING)
+    within = round((months[0] - skipped) * mean_month)
+    start = cftime.num2date(0, "days since " + _ZONE.sub(r"\1", origin), calendar)
+    days = []
+    for count in whole.astype(int) + skipped + start.month - 1:
+        month = start.replace(year=start.year + count // 12, month=count % 12 + 1, day=1)
+        days.append((month - start).days + min(start.day, month.daysinmonth) - 1)
+    return np.array(days) + within
