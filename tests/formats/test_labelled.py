@@ -232,12 +232,55 @@ def test_dates_as_text_are_the_clock(table_of):
     assert table.names == ["a"] and list(pd.to_datetime(table.clock.times)) == list(WEEKDAYS)
 
 
+@pytest.mark.parametrize(
+    "time",
+    [
+        ("obs", DATES.strftime("%Y-%m-%d_%H:%M:%S").to_numpy(dtype="S")),
+        ("obs", 20010101.0 + np.arange(30), {"units": "day as %Y%m%d.%f"}),
+    ],
+)
+def test_the_dates_of_wrf_and_cdo_are_read(time):
+    table = saved(xr.Dataset({"a": ("obs", A), "Times" if len(time) == 2 else "time": time}))
+    assert list(pd.to_datetime(table.clock.times)) == list(DATES)
+
+
+def test_a_year_and_a_month_are_the_date_together():
+    months = pd.date_range("2001-01-01", periods=30, freq="MS")
+    xr.Dataset({"year": ("r", months.year), "month": ("r", months.month), "a": ("r", A)}).to_netcdf("a.nc")
+    recording = read_file(path="a.nc")
+    assert recording.schema.columns == ["a"] and len(recording.pairs) == 29
+
+
+def test_one_forecast_runs_along_its_lead_times():
+    start = ("time", [0.0], DAYS[2] | {"standard_name": "forecast_reference_time"})
+    lead = ("step", 6.0 * np.arange(30), {"units": "hours"})
+    table = saved(xr.Dataset({"a": (("time", "step"), A[None])}, {"time": start, "step": lead}))
+    assert (len(table), table.clock.name, table.clock.unit) == (30, "step", "hours")
+
+
+def test_a_clock_for_each_station_is_refused_until_they_are_called_trajectories():
+    times = (("station", "obs"), np.arange(360.0).reshape(12, 30), DAYS[2])
+    dataset = xr.Dataset({"a": (("station", "obs"), ROWS.T), "when": times})
+    with pytest.raises(InputError, match="trajectory"):
+        saved(dataset)
+    table = saved(dataset.rename(station="trajectory"))
+    assert len(table.breaks) == 11 and table.clock.times[30] == pd.Timestamp("2001-01-31")
+
+
+def test_lists_in_the_cells_of_parquet_are_columns():
+    pyarrow.parquet.write_table(pa.table({"p": [None, *ROWS[1:, :2].tolist()]}), "a.parquet")
+    recording = read_file(path="a.parquet")
+    assert recording.schema.columns == ["p[0]", "p[1]"]
+    assert_allclose(rows_of(recording), ROWS[1:, :2])
+
+
 def test_a_choice_is_asked_for_in_the_words_of_the_caller():
     dataset = xr.Dataset({"u": (GRID, FIELD), "v": (GRID, FIELD)}, {"time": DAYS})
     with pytest.raises(InputError, match=r'dataset\["name"\]'):
         as_table(dataset, "X")
     with pytest.raises(InputError, match=r"system\.key"):
         saved(dataset)
+    assert as_table(dataset[["v", "u"]].to_array(), "X").legend == saved(dataset, key=["v", "u"]).legend
 
 
 def test_one_row_and_one_snapshot_are_tables():

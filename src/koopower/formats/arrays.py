@@ -1,7 +1,8 @@
-"""Arrays as tables: the axis of time, fields, trajectories and complex values."""
+"""Arrays as tables: the axis of time, fields, trajectories, named columns, dates and complex values."""
 
+import math
 import mmap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -69,18 +70,36 @@ def rises(numbers: ndarray) -> bool:
 
 
 def columns_table(columns: Mapping[str, Any] | pd.DataFrame, name: str) -> Table:
-    """Return a table of named vectors. A complex one gives two columns."""
-    names, cells = [], []
-    for label, values in columns.items():
-        column = as_cells(values)
-        if column.dtype.kind == "c":
-            names += part_names(label if isinstance(label, str) else f"x{label}")
-            cells += list(real_parts(column.to_numpy()[:, None]).T)
-        else:
-            names.append(label)
-            cells.append(column)
-    named = names != list(range(len(names)))
-    return Table(name, pd.DataFrame(dict(enumerate(cells)), copy=False), [*map(str, names)] if named else [])
+    """Return a table of named arrays, each with its rows along the first axis."""
+    parts = [part for label, values in columns.items() for part in _real_columns(label, values)]
+    labels = [label for label, _ in parts]
+    cells = pd.DataFrame({j: column for j, (_, column) in enumerate(parts)}, copy=False)
+    return Table(name, cells, [] if labels == list(range(len(labels))) else [*map(str, labels)])
+
+
+def _real_columns(label: Any, values: Any) -> Iterator[tuple[Any, pd.Series]]:
+    """A row may hold several values, as a Parquet list does, and a complex one has two parts."""
+    stem = label if isinstance(label, str) else f"x{label}"
+    if values.ndim > 1:
+        vectors = values.reshape(len(values), math.prod(values.shape[1:])).T
+        for j, vector in enumerate(vectors):
+            yield from _real_columns(f"{stem}[{j}]" if len(vectors) > 1 else label, vector)
+        return
+    cells = as_cells(values)
+    if cells.dtype.kind == "c":
+        yield from zip(part_names(stem), map(pd.Series, real_parts(cells.to_numpy()[:, None]).T), strict=True)
+    elif shape := _shape_of_lists(cells):
+        yield from _real_columns(label, np.stack([np.broadcast_to(cell, shape) for cell in cells.fillna(np.nan)]))
+    else:
+        yield label, cells
+
+
+def _shape_of_lists(cells: pd.Series) -> tuple[int, ...] | None:
+    """Return the shape that the cells share, if they are lists."""
+    if cells.dtype != object or not pd.api.types.is_list_like(next(iter(known := cells.dropna()), None)):
+        return None
+    shapes = set(map(np.shape, known))
+    return shapes.pop() if len(shapes) == 1 else None
 
 
 def array_table(array: ndarray, name: str, time_axis: int | None = None) -> Table:
@@ -127,8 +146,7 @@ def _flat_table(array: ndarray, name: str) -> Table:
 def _trajectories_table(array: ndarray, name: str) -> Table:
     count, length, columns = array.shape
     table = _flat_table(array.reshape(count * length, columns), name)
-    table.place = lambda row: f"trajectory {row // length + 1}, row {row % length + 1}"
-    table.breaks = np.arange(1, count) * length
+    table.cut_every(length)
     return table
 
 

@@ -9,7 +9,6 @@ import re
 import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from datetime import timedelta, timezone
 from enum import IntEnum, auto
 from typing import Any
 
@@ -20,6 +19,7 @@ from numpy import ndarray
 from koopower.errors import InputError
 from koopower.formats.arrays import array_table, as_cells, columns_table, holds_dates, rises
 from koopower.formats.base import STREAM
+from koopower.formats.calendars import ABSOLUTE, SINCE, absolute_dates, dates_since
 from koopower.formats.legend import Legend, Variable
 from koopower.formats.table import TIME_NAME, Clock, Table
 from koopower.limits import require_memory
@@ -36,13 +36,7 @@ DEFAULT_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
-MONTHS = {"month": 1, "year": 12, "yr": 12, "common_year": 12}
-YEAR_DAYS = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366, "julian": 365.25}
-MEAN_YEAR_DAYS = 365.2425
-MONTH_ROUNDING = 0.01  # of a month, as when a twelfth of a year is written with three decimals
 
-_SINCE = re.compile(r"\s*(\w+)\s+since\s+(.+?)\s*", re.I)
-_ZONE = re.compile(r"(.+[ T]\d\d?(?::[\d:.]+)?|\d+-\d+-\d+(?= )) ?(?:Z|UTC|GMT|(?:UTC)?([-+])(\d\d?):?(\d\d)?)")
 _DURATION = re.compile(
     r"[fpnuµm]?s|(femto|pico|nano|micro|milli)?sec(ond)?s?|min(ute)?s?|h|(hr|hour|day|month|yr|year)s?"
 )
@@ -73,7 +67,7 @@ class Request:
 
 def object_table(data: Any, name: str, time_axis: int | None, axes: Collection[str]) -> Table:
     """Return the table of a DataArray, a Dataset or a DataTree."""
-    request = Request([], 'Pass dataset["name"], or dataset[["name", "other"]], with', time_axis, axes)
+    request = Request([], 'Pass dataset["name"], or dataset[["name", "other"]].to_array(), with', time_axis, axes)
     if hasattr(data, "subtree"):
         return groups_table({node.path: node.to_dataset(inherit=False) for node in data.subtree}, name, request)
     if not hasattr(data, "data_vars"):
@@ -98,10 +92,7 @@ def groups_table(groups: dict[str, Any], name: str, request: Request) -> Table:
     values = {one: _valid(dataset.variables[one], one, notes) for one in names}
     table = _state_table(dataset, values, rows, title)
 
-    length = rows.get(time, 1)
-    if members:
-        table.breaks = np.arange(length, len(table), length)
-        table.place = lambda row: f"trajectory {row // length + 1}, row {row % length + 1}"
+    table.cut_every(rows.get(time, 1))
     ragged = _ragged_ids(dataset, time)
     table.groups = next(iter(ragged.values()), None)
     if clock_name is not None:
@@ -147,7 +138,8 @@ def _unpacked(group: Any) -> Any:
     foreign = {name: one for name, one in group.variables.items() if not isinstance(one.dtype, np.dtype)}
     with warnings.catch_warnings(action="ignore"):
         unpacked = xarray.decode_cf(group.drop_vars(foreign), decode_times=False, decode_timedelta=False)
-    return unpacked.assign(foreign).set_coords(set(foreign) & set(group.coords))
+    variables = {name: foreign.get(name, unpacked.variables.get(name)) for name in group.variables}
+    return xarray.Dataset(variables).set_coords({*group.coords, *unpacked.coords})
 
 
 def _own_name(path: str) -> str:
@@ -225,13 +217,18 @@ def _left_out(dataset: Any, time: str | None, used: set[str | None], name: str) 
 
 def _is_dated(variable: Any) -> bool:
     if variable.dtype.kind in "iuf":
-        return bool(_SINCE.fullmatch(_attribute(variable, "units")))
+        units = _attribute(variable, "units")
+        return units == ABSOLUTE or bool(SINCE.fullmatch(units))
     return variable.dtype.kind == "M" or (variable.ndim <= 1 and holds_dates(_cells(variable)))
 
 
 def _cells(variable: Any) -> pd.Series:
     """A Variable holds dates with a time zone as pandas does, and NumPy would drop the zone."""
-    return as_cells(variable.to_index() if variable.ndim == 1 else variable.to_numpy().ravel())
+    cells = as_cells(variable.to_index() if variable.ndim == 1 else variable.to_numpy().ravel())
+    if isinstance(cells.dtype, pd.PeriodDtype):
+        return cells.dt.to_timestamp()
+    is_text = pd.api.types.infer_dtype(cells) == "string"
+    return cells.str.replace(r"^(\d{4}-\d\d-\d\d)_", r"\1T", regex=True) if is_text else cells  # as WRF writes dates
 
 
 def _sign(dataset: Any, name: str) -> Sign:
@@ -245,17 +242,21 @@ def _sign(dataset: Any, name: str) -> Sign:
     if _is_dated(variable):
         return Sign.DATES
     lasts = variable.dtype.kind == "m" or bool(_DURATION.fullmatch(units.lower()))
-    if name in dataset.coords and lasts and not TIME_NAME.fullmatch(_own_name(name).lower()):
-        return Sign.DURATION
     if not TIME_NAME.fullmatch(_own_name(name).lower()):
-        return Sign.NONE
-    if name in dataset.dims:
-        return Sign.NAME
+        return Sign.DURATION if lasts and name in dataset.coords else Sign.NONE
     plain = lasts or not (units or quantity or _own_name(name) == "T")
-    along = [dim for dim in variable.dims if not _is_ensemble(dataset, dim)]
-    if not plain or len(along) > 1:
-        return Sign.NONE
-    return Sign.NAME if name in dataset.coords or (along and rises(variable.to_numpy().ravel())) else Sign.NONE
+    return Sign.NAME if name in dataset.dims or (plain and _runs_like_time(dataset, name)) else Sign.NONE
+
+
+def _runs_like_time(dataset: Any, name: str) -> bool:
+    """A year, a month or a day that repeats is only a part of the date."""
+    variable = dataset.variables[name]
+    if sum(not _is_ensemble(dataset, dim) for dim in variable.dims) > 1:
+        return False
+    times = variable.to_numpy().ravel()
+    if _own_name(name).lower().startswith(("year", "month", "day")) and len(np.unique(times)) < len(times):
+        return False
+    return name in dataset.coords or rises(times)
 
 
 def _clocks(dataset: Any, dimension: str) -> dict[str, Sign]:
@@ -278,6 +279,9 @@ def _strength(dataset: Any, dimension: str) -> tuple[Sign, Sign]:
     if _is_ensemble(dataset, dimension):
         return Sign.NONE, Sign.NONE
     clocks = _clocks(dataset, dimension)
+    quantities = {_attribute(dataset.variables[name], "standard_name") for name in clocks}
+    if dataset.sizes[dimension] == 1 and quantities == {"forecast_reference_time"}:  # time runs along its lead times
+        return Sign.UNLIMITED, Sign.UNLIMITED
     named = Sign.NAME if TIME_NAME.fullmatch(_own_name(dimension).lower()) else Sign.NONE
     own = max(clocks.get(dimension, Sign.NONE), named)
     unlimited = Sign.UNLIMITED if dimension in dataset.encoding["unlimited_dims"] else Sign.NONE
@@ -310,6 +314,12 @@ def _time_dimension(dataset: Any, dims: tuple[str, ...], title: str, request: Re
         raise InputError(f"{title} has the axes {dims}, and {listed(times)} may each be time. Set time_axis to one.")
     if times:
         return times[0]
+    for name, one in dataset.variables.items():
+        if one.ndim > 1 and set(one.dims) <= set(dims) and _is_dated(one):
+            raise InputError(
+                f"The times of {title}, in {name}, have the axes {one.dims}. Select one {one.dims[0]!r}, or rename "
+                "that axis to 'trajectory' if each is a run of one system."
+            )
     unknown = [dim for dim in free if not _is_space(dataset, dim) and not _is_ensemble(dataset, dim)]
     if not unknown or _scalar_times(dataset):
         return None
@@ -386,7 +396,7 @@ def _valid(variable: Any, name: str, notes: list[str]) -> Any:
 def _state_table(dataset: Any, variables: dict[str, Any], rows: dict[str, int], title: str) -> Table:
     """Series are named columns, and fields on one grid are its channels. ``rows`` are the dimensions of the rows."""
     first, count = next(iter(variables.values())), math.prod(rows.values())
-    short = len({_own_name(name) for name in variables}) == len(variables)
+    short = len({name.removesuffix(_own_name(name)) for name in variables}) == 1
     names = [_own_name(name) if short else name for name in variables]
     if all(one.size == count and set(rows) <= set(one.dims) for one in variables.values()):
         series = (one.transpose(*rows, ...).to_numpy().ravel() for one in variables.values())
@@ -400,11 +410,12 @@ def _state_table(dataset: Any, variables: dict[str, Any], rows: dict[str, int], 
     fields = [one.transpose(*rows, *axes).to_numpy().reshape(shape) for one in variables.values()]
     table = array_table(fields[0] if len(fields) == 1 else np.stack(fields, axis=1), title, time_axis=0)
     quantities = [Variable(name, _attribute(one, "units")) for name, one in zip(names, variables.values(), strict=True)]
+    along = dataset.variables.get(axes[0])
+    labels = [str(label) for label in _cells(along)] if along is not None and along.dtype.kind in "OSU" else []
+    if axes[0] == "variable" and axes[1:] and labels and len(fields) == 1:  # as Dataset.to_array stacks them
+        quantities, axes = [Variable(label) for label in labels], axes[1:]
     table.legend, table.only_state = Legend(quantities, [_axis(dataset, dim) for dim in axes]), True
-    labels = dataset.variables.get(axes[0])
-    if labels is not None and labels.dtype.kind in "OSU" and labels.size == len(table.names):
-        return replace(table, names=[str(label) for label in _cells(labels)])
-    return table
+    return replace(table, names=labels) if len(labels) == len(table.names) else table
 
 
 def _axis(dataset: Any, dimension: str) -> Variable:
@@ -440,63 +451,13 @@ def _set_clock(table: Table, name: str, variable: Any, rows: dict[str, int], not
     if variable.dtype.kind in "iu" and not units:
         table.index_clock = Clock(name, times)
         return
-    since = _SINCE.fullmatch(units)
-    if since is None:
+    if units == ABSOLUTE:
+        times = absolute_dates(times)
+    if not SINCE.fullmatch(units):
         table.clock = Clock(name, times, units or None if times.dtype.kind in "iuf" else None)
         return
-
-    unit, (origin, zone) = since[1].lower(), _origin(since[2])
-    if times.dtype.kind in "iuf":
-        try:
-            times = _dates(times, unit, origin, _attribute(variable, "calendar").lower() or "standard")
-        except (ValueError, OverflowError):
-            notes.append(f"The units of {name}, {units!r}, give no dates, so its times were taken as plain numbers.")
-            table.clock = Clock(name, times.astype(float), unit)
-            return
-    if zone is not None and times.dtype.kind == "M" and times.dt.tz is None:
-        times = times.dt.tz_localize("UTC").dt.tz_convert(zone)
-    table.clock = Clock(name, times, epoch=units)
-
-
-def _origin(written: str) -> tuple[str, timezone | None]:
-    """Return a date with its zone, if any, as ±hh:mm. CF also allows "-6:00" and "-6", which cftime passes over."""
-    found = _ZONE.fullmatch(written)
-    if found is None:
-        return written, None
-    sign, hours, minutes = found[2] or "+", int(found[3] or 0), int(found[4] or 0)
-    zone = timezone(int(f"{sign}1") * timedelta(hours=hours, minutes=minutes))
-    midnight = "" if re.search(r"\d[ T]\d", found[1]) else " 00:00:00"
-    return f"{found[1]}{midnight}{sign}{hours:02}:{minutes:02}", zone
-
-
-def _dates(counts: pd.Series, unit: str, origin: str, calendar: str) -> pd.Series:
-    """Return pandas' dates, in UTC, where the calendar is the real one, and else cftime's."""
-    import xarray
-
-    calendar = f"{calendar}_day" if calendar.isdigit() else calendar
-    known = counts.dropna()
-    numbers = known.to_numpy(dtype=float if known.dtype.kind == "f" else "int64")
-    if months := MONTHS.get(unit.removesuffix("s")):
-        numbers, unit = _days_of_months(months * numbers, origin, calendar), "days"
-    encoded = xarray.Variable("time", numbers, {"units": f"{unit} since {origin}", "calendar": calendar})
-    with warnings.catch_warnings(action="ignore"):
-        dates = xarray.coders.CFDatetimeCoder(time_unit="us").decode(encoded).to_numpy()
-    return pd.Series(dates, known.index).reindex(counts.index)
-
-
-def _days_of_months(months: ndarray, origin: str, calendar: str) -> ndarray:
-    """Steps of whole months follow the calendar. Finer ones count in its mean month, which keeps them even."""
-    import cftime
-
-    mean_month = YEAR_DAYS.get(calendar, MEAN_YEAR_DAYS) / 12
-    whole = np.round(months - months[:1])
-    if not len(months) or np.abs(months - months[0] - whole).max() > MONTH_ROUNDING:
-        return months * mean_month
-    skipped = math.floor(months[0] + MONTH_ROUNDING)
-    within = round((months[0] - skipped) * mean_month)
-    start = cftime.num2date(0, "days since " + _ZONE.sub(r"\1", origin), calendar)
-    days = []
-    for count in whole.astype(int) + skipped + start.month - 1:
-        month = start.replace(year=start.year + count // 12, month=count % 12 + 1, day=1)
-        days.append((month - start).days + min(start.day, month.daysinmonth) - 1)
-    return np.array(days) + within
+    try:
+        table.clock = Clock(name, dates_since(times, units, _attribute(variable, "calendar")), epoch=units)
+    except (ValueError, OverflowError):
+        notes.append(f"The units of {name}, {units!r}, give no dates, so its times were taken as plain numbers.")
+        table.clock = Clock(name, times, units.split()[0])

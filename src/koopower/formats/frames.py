@@ -72,15 +72,13 @@ def as_complex(array: ndarray) -> ndarray:
 
 
 def _record_columns(records: ndarray, name: str, prefix: str = "") -> dict[str, ndarray]:
-    """A field that holds a vector, or is a record itself, gives a column for each of its values."""
+    """A field that is a record itself gives its own fields."""
     columns: dict[str, ndarray] = {}
     for field in records.dtype.names or ():
         if has_labels(records[field]):
             columns |= _record_columns(records[field], name, f"{prefix}{field}.")
-            continue
-        values = as_complex(as_array(records[field], name))
-        vectors = values.reshape(len(values), int(np.prod(values.shape[1:]))).T
-        columns |= {prefix + field + f"[{j}]" * (len(vectors) > 1): vector for j, vector in enumerate(vectors)}
+        else:
+            columns[prefix + field] = as_complex(as_array(records[field], name))
     return columns
 
 

@@ -1,5 +1,7 @@
 """HDF5, with its attributes and fill values."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +12,7 @@ from koopower.errors import InputError
 from koopower.formats.base import DataFile
 from koopower.formats.frames import as_complex
 from koopower.formats.table import Table
-from koopower.formats.variables import Stored, Variables, choose_tables
+from koopower.formats.variables import Stored, choose_tables
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 SIGNATURE_PLACES = (0, 512, 1024, 2048, 4096)  # a file may begin with a block of its user's own
@@ -21,50 +23,58 @@ def recognizes(file: DataFile) -> bool:
     return any(file.start.startswith(SIGNATURE, place) for place in SIGNATURE_PLACES)
 
 
-def read(file: DataFile, matlab: bool = False) -> list[Table]:
-    """A ``matlab`` file holds each array transposed, its cells as references, and its structs as groups."""
+def read(file: DataFile) -> list[Table]:
     import h5py
 
-    variables: Variables = {}
     with h5py.File(file.path, "r") as root:
-
-        def collect(name: str, node: Any) -> None:
-            if "pandas_type" in node.attrs:
-                raise InputError(
-                    f"{file.name} is a pandas store, which holds pickles. Save it with to_parquet or to_csv."
-                )
-            if not isinstance(node, h5py.Dataset) or name.startswith("#") or node.attrs.get("MATLAB_class") == b"char":
-                return
-            if h5py.check_dtype(ref=node.dtype):
-                for reference in node[()].ravel():
-                    collect(name, root[reference])
-            elif node.shape is not None:
-                variables.setdefault(name.replace("/", ".") if matlab else name, []).append(_stored(node, matlab))
-
-        root.visititems(collect)
-        return choose_tables(file, variables, longer_axis_is_time=matlab)
+        nodes = [root]
+        root.visititems(lambda _, node: nodes.append(node))
+        if any("pandas_type" in node.attrs for node in nodes):
+            raise InputError(f"{file.name} is a pandas store, which holds pickles. Save it with to_parquet or to_csv.")
+        arrays = [one for node in nodes if isinstance(node, h5py.Dataset) for one in _arrays(node)]
+        return choose_tables(file, [*arrays, *(one for node in nodes for one in _attributes(node))])
 
 
-def _stored(node: Any, transposed: bool) -> Stored:
-    dtype = as_complex(np.empty(0, node.dtype)).dtype
-    shape = node.shape[::-1] if transposed else node.shape
-    return Stored(shape, dtype, partial(_load, node, transposed), _numeric_attributes(node))
+def stored(dataset: Any) -> Stored:
+    dtype = as_complex(np.empty(0, dataset.dtype)).dtype
+    return Stored(dataset.name.lstrip("/"), dataset.shape, dtype, partial(_load, dataset))
 
 
-def _numeric_attributes(node: Any) -> dict[str, Any]:
-    """Return those of a node, and then of the groups around it."""
-    own = {name: node.attrs[name] for name in node.attrs if node.attrs.get_id(name).dtype.kind in "iuf"}
-    if node.name in ("/", None):
-        return own
-    return own | {name: value for name, value in _numeric_attributes(node.parent).items() if name not in own}
+def text_attribute(node: Any, name: str) -> str:
+    (value, *_) = np.ravel(node.attrs.get(name, "")).tolist() or [""]
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def _load(node: Any, transposed: bool) -> ndarray:
-    array = as_complex(np.asarray(node[()]))
-    if array.dtype.kind in "iuf":
-        # HDF5's own fill value is 0 unless one was chosen.
-        marks = [np.ravel(node.attrs[name]) for name in FILL_ATTRIBUTES if name in node.attrs]
-        marks += [np.ravel(node.fillvalue)] if node.fillvalue else []
-        if marks and (unwritten := np.isin(array, np.concatenate(marks).astype(array.dtype))).any():
-            array = np.where(unwritten, np.nan, array)
-    return array.T if transposed else array
+def _arrays(dataset: Any) -> Iterator[Stored]:
+    """Rows of varying length are trajectories. Of "hours since 2020", the hours are the unit."""
+    import h5py
+
+    if dataset.shape is None:
+        return
+    if isinstance(h5py.check_vlen_dtype(dataset.dtype), np.dtype) and dataset.shape:
+        for i, row in enumerate(dataset[()].ravel()):
+            yield replace(Stored.of(row, dataset.name.lstrip("/")), place=(i,))
+        return
+    unit = text_attribute(dataset, "units") or text_attribute(dataset, "unit")
+    yield replace(stored(dataset), unit=unit.partition(" since ")[0] or None, axis=dataset.is_scale)
+
+
+def _attributes(node: Any) -> Iterator[Stored]:
+    """Only single values can state a step."""
+    for name in node.attrs:
+        attribute = node.attrs.get_id(name)
+        if attribute.shape is not None and np.prod(attribute.shape) == 1:
+            load = partial(lambda key: np.asarray(node.attrs[key]), name)
+            yield Stored(f"{node.name}/{name}".lstrip("/"), (), attribute.dtype, load)
+
+
+def _load(dataset: Any) -> ndarray:
+    array = as_complex(np.asarray(dataset[()]))
+    if array.dtype.kind not in "iuf":
+        return array
+    marks = [np.ravel(dataset.attrs.get(name, ())) for name in FILL_ATTRIBUTES]
+    marks += [np.ravel(dataset.fillvalue)] if dataset.fillvalue else []  # HDF5's own is 0 unless one was chosen
+    unwritten = np.isin(
+        array, [mark for some in marks if some.dtype.kind in "iuf" for mark in some.astype(array.dtype)]
+    )
+    return np.where(unwritten, np.nan, array) if unwritten.any() else array

@@ -4,21 +4,19 @@ import warnings
 from contextlib import ExitStack
 from typing import Any
 
-from koopower.errors import InputError
 from koopower.formats import hdf5
 from koopower.formats.base import DataFile
 from koopower.formats.cf import Request, groups_table
 from koopower.formats.table import Table
 
 CLASSIC = (b"CDF\x01", b"CDF\x02")
-CDF5 = b"CDF\x05"
 UNDECODED: dict[str, Any] = {"decode_times": False, "decode_timedelta": False}
 
 
 def recognizes(file: DataFile) -> bool:
     """Version 4 is HDF5 with some more attributes. A file that calls itself HDF5 is read as that."""
     if not hdf5.recognizes(file):
-        return file.start.startswith((*CLASSIC, CDF5))
+        return file.start.startswith(CLASSIC)
     return file.ending in (".nc", ".nc4", ".cdf") or (b"_NCProperties" in file.start and file.ending[:2] != ".h")
 
 
@@ -32,8 +30,6 @@ def read(file: DataFile) -> list[Table]:
 def _open_groups(file: DataFile) -> dict[str, Any]:
     import xarray
 
-    if file.start.startswith(CDF5):
-        raise InputError(f"{file.name} is in NetCDF's CDF-5 format, which is not read. Convert it with nccopy -k nc4.")
     if file.start.startswith(CLASSIC):
         return {"/": xarray.open_dataset(file.path, engine="scipy", **UNDECODED)}
     import h5netcdf  # noqa: F401  (xarray's own error would not name the extra)

@@ -20,15 +20,16 @@ def recognizes(file: DataFile) -> bool:
 def read(file: DataFile) -> list[Table]:
     file.require_fitting_size()
     with ZipFile(file.path) as archive:
-        members = [member for member in archive.namelist() if member.endswith(".npy")]
-        return choose_tables(file, {member.removesuffix(".npy"): [_stored(archive, member)] for member in members})
+        return choose_tables(file, [_stored(archive, name) for name in archive.namelist() if name.endswith(".npy")])
 
 
 def _stored(archive: ZipFile, member: str) -> Stored:
+    """Only the header is read, so that an array which is not chosen costs no memory."""
     with archive.open(member) as stream:
         old = np.lib.format.read_magic(stream) == (1, 0)
         shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(stream)
-    return Stored(shape, dtype, partial(_load, archive, member))
+    unread = "a pickle" if dtype.hasobject else None
+    return Stored(member.removesuffix(".npy"), shape, dtype, partial(_load, archive, member), unread=unread)
 
 
 def _load(archive: ZipFile, member: str) -> np.ndarray:

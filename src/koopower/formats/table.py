@@ -99,6 +99,12 @@ class Table:
         """Return as many columns as there are ``names``, under those."""
         return replace(self, cells=pd.DataFrame(self.cells).iloc[:, : len(names)], names=names)
 
+    def cut_every(self, length: int) -> None:
+        """Make the rows trajectories of one ``length``."""
+        if length < len(self):
+            self.breaks = np.arange(length, len(self), length)
+            self.place = lambda row: f"trajectory {row // length + 1}, row {row % length + 1}"
+
     def where(self, row: int, column: int) -> str:
         return f"{self.name}, {self.place(int(row))}, column {self.names[column]!r}"
 

@@ -1,193 +1,383 @@
-"""Which of the named variables in a container make the recording, and what the others say of its time."""
+"""Which of the named variables in a container make the recording, and what the others say of its time.
 
+A clock or a sampling rate belongs to the recording that it is nearest to: in the same element of a struct array, in
+the same struct or group, or with the same word in its name, as ``fs_eeg`` has with ``eeg``.
+"""
+
+import math
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
 from koopower.errors import InputError
+from koopower.formats.arrays import RISING, as_cells, columns_table, holds_dates
 from koopower.formats.base import STREAM, DataFile
 from koopower.formats.frames import as_table
-from koopower.formats.table import Clock, Table
+from koopower.formats.table import FEWEST_SNAPSHOTS, Clock, Table
 from koopower.limits import require_memory
 from koopower.phrases import listed, suggestion
 
-RISING = 0.9  # of the steps of a vector of times
-_TIME = re.compile(r"t|tt|ts|tout|tspan|tvec|t_?(s|ms)|times?|time_?(s|ms|stamps?|vec|vector)|timestamps?", re.I)
-_STEP = re.compile(r"dt|delta_?t|time_?step|sampl(e|ing)_?(interval|period|time)|Ts", re.I)
-_RATE = re.compile(r"fs|srate|sampl(e|ing)_?(rate|freq|frequency)", re.I)
+EVEN = 0.05  # of a step, by which rounding may change it
+SAME_STEP = 0.01  # of a step; a stated one is often rounded
+UNITS = {"s": "s", "sec": "s", "seconds": "s", "ms": "ms", "us": "us", "ns": "ns", "ps": "ps", "hz": "s"}
 
 
-@dataclass(frozen=True)
+def _names(spellings: str) -> re.Pattern[str]:
+    """A name may have a word before or after it, which is a unit or says whose it is."""
+    return re.compile(rf"(?:(\w+?)_)??(?:{spellings})(?:_(\w+)|(\d+|m?s|hz))?", re.I)
+
+
+_TIME = _names(r"time_?(?:stamps?|vec|vector)|date_?times?|times?|dates?|tout|tspan|tvec|tt|ts|t")
+_STEP = _names(r"dt|delta_?t|time_?step|sampl(?:e|ing)_?(?:interval|period|time)|ts")
+_RATE = _names(r"f_?s|srate|sfreq|fsample|fps|(?:sample|sampling|frame)[_ ]?(?:rate|frequency|freq)")
+
+
+@dataclass(frozen=True, eq=False)
 class Stored:
-    """An array in a file, which ``load`` reads. ``attributes`` are its own, and those of the groups around it."""
+    """An array in a file, which ``load`` reads. An attribute is stored under the name of its owner.
 
+    ``place`` has its index in each cell or struct array around it; arrays of one name are trajectories. ``unread`` says
+    what a variable is that cannot be loaded. An ``axis`` only labels a dimension of others.
+    """
+
+    name: str
     shape: tuple[int, ...]
     dtype: np.dtype
     load: Callable[[], ndarray]
-    attributes: dict[str, Any] = field(default_factory=dict)
+    place: tuple[int, ...] = ()
+    unit: str | None = None
+    unread: str | None = None
+    axis: bool = False
 
     @classmethod
-    def of(cls, array: ndarray) -> "Stored":
-        return cls(array.shape, array.dtype, lambda: array)
+    def of(cls, array: ndarray, name: str = "", unread: str | None = None) -> "Stored":
+        return cls(name, array.shape, array.dtype, lambda: array, unread=unread)
+
+    @cached_property
+    def path(self) -> tuple[str, ...]:
+        return tuple(re.split("[/.]", self.name))
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
     @property
     def is_vector(self) -> bool:
-        return self.size == max(self.shape, default=1) and not self.dtype.names
+        return self.size > 1 and self.size == max(self.shape) and not self.dtype.names
+
+    @property
+    def is_numbers(self) -> bool:
+        return self.size > 1 and not self.unread and bool(self.dtype.kind in "biufc" or self.dtype.names)
+
+    @cached_property
+    def cells(self) -> pd.Series:
+        return as_cells(self.load().ravel())
+
+    @cached_property
+    def is_dates(self) -> bool:
+        return self.is_vector and not self.unread and self.dtype.kind in "mMOSU" and holds_dates(self.cells)
+
+    @cached_property
+    def steps(self) -> ndarray:
+        """Those of a vector of real numbers, and else none."""
+        real = self.is_vector and self.dtype.kind in "iuf"
+        return np.diff(self.cells.dropna().to_numpy(dtype=float)) if real else np.empty(0)
+
+    @property
+    def rises_evenly(self) -> bool:
+        """Rounding and a few gaps aside."""
+        usual = np.median(self.steps) if len(self.steps) else 0
+        return bool(usual > 0 and np.mean(np.abs(self.steps / usual - 1) < EVEN) >= RISING)
+
+    @cached_property
+    def is_clock(self) -> bool:
+        """Dates, or numbers that are named like time and run one way. T, t2 or t_wall may be a temperature."""
+        if self.is_dates or not _TIME.fullmatch(self.path[-1]) or not self.steps.any():
+            return self.is_dates
+        rising = np.mean(self.steps[self.steps != 0] > 0)
+        if re.fullmatch(r"Ts?|\w+_[tT]|[tT](\d+|_\w+)", self.path[-1]) and _unit(self) not in UNITS:
+            return self.rises_evenly or bool(rising == 1 and self.cells[0] == 0)
+        return bool(max(rising, 1 - rising) >= RISING)
 
 
-Variables = dict[str, list[Stored]]  # several arrays under one name are trajectories
-
-
-def choose_tables(file: DataFile, variables: Variables, longer_axis_is_time: bool = False) -> list[Table]:
-    """Return the tables of the variables that ``key`` names, or else of those that can only be the recording."""
-    usable = {name: arrays for name, arrays in variables.items() if all(map(_can_be_recording, arrays))}
-    names = _given_names(file, usable) or _evident_names(file, usable)
-    require_memory(16 * sum(one.size for name in names for one in usable[name]), f"Reading {file.name}", STREAM)
-    clock = _time_variable(names[0], usable, names) if file.options.dt is None else None
-
-    tables = []
-    for i, parts in enumerate(_side_by_side(file, [usable[name] for name in names])):
-        title = f"{file.name}:{','.join(names)}" + (f"[{i + 1}]" if len(usable[names[0]]) > 1 else "")
-        times = Clock(clock, pd.Series(usable[clock][i].load().ravel().astype(float))) if clock else None
-        axis = _time_axis(file, usable[names[0]], i, times, longer_axis_is_time)
-        table = _array_table(parts[0], title, axis) if len(names) == 1 else _columns_table(names, parts, title)
-        table.clock, table.dt = times, _stated_step(file, variables, parts[0])
-        tables.append(table)
-    return tables
-
-
-def _can_be_recording(stored: Stored) -> bool:
-    return bool(stored.dtype.kind in "biufc" or stored.dtype.names) and stored.size > 1
-
-
-def _last_name(name: str) -> str:
-    return re.split("[/.]", name)[-1]
-
-
-def _given_names(file: DataFile, usable: Variables) -> list[str]:
-    names = [str(name).lstrip("/") for name in file.options.keys]
-    for name in names:
-        if name not in usable:
-            raise _choice_needed(file, usable, f"has no array {name!r}.{suggestion(name, usable)}")
-    return names
-
-
-def _evident_names(file: DataFile, usable: Variables) -> list[str]:
-    """Return the only variable beside time, or several if they are vectors of one length within one group."""
-    names = [name for name in usable if not _TIME.fullmatch(_last_name(name)) or not usable[name][0].is_vector]
-    if len(usable) == 1 or len(names) == 1:
-        return names or list(usable)
-    vectors = all(one.is_vector for name in names for one in usable[name])
-    lengths = {tuple(one.size for one in usable[name]) for name in names}
-    groups = {name.removesuffix(_last_name(name)) for name in names}
-    if not vectors or len(lengths) != 1 or len(groups) != 1:
-        raise _choice_needed(file, usable, "needs a variable to be chosen.")
-    return names
-
-
-def _choice_needed(file: DataFile, usable: Variables, problem: str) -> InputError:
-    shapes = [
-        f"{name} ({len(arrays)} of {arrays[0].shape})" if len(arrays) > 1 else f"{name} {arrays[0].shape}"
-        for name, arrays in usable.items()
-    ]
-    return InputError(
-        f"{file.name} {problem} Set system.key to one of: {listed(shapes) or 'none (it has no numbers)'}. "
-        "A list, as in 'system.key=[x,y]', makes several the columns of one state."
-    )
-
-
-def _time_variable(name: str, usable: Variables, chosen: list[str]) -> str | None:
-    """Return the nearest vector, in the variable's own group or one around it, that is named like time and fits."""
-
-    def fits(other: str) -> bool:
-        times, arrays = usable[other], usable[name]
-        matching = all(
-            t.is_vector and t.size in a.shape and t.dtype.kind != "c" for t, a in zip(times, arrays, strict=False)
-        )
-        return len(times) == len(arrays) and matching and name.startswith(other.removesuffix(_last_name(other)))
-
-    found = [other for other in usable if other not in chosen and _TIME.fullmatch(_last_name(other)) and fits(other)]
-    return max((other for other in found if _rises(usable[other][0])), key=len, default=None)
-
-
-def _rises(stored: Stored) -> bool:
-    """A variable named T may as well be a temperature."""
-    return bool(np.mean(np.diff(stored.load().ravel().astype(float)) > 0) > RISING)
-
-
-def _side_by_side(file: DataFile, variables: list[list[Stored]]) -> list[tuple[Stored, ...]]:
-    if len({len(arrays) for arrays in variables}) > 1:
+def choose_tables(file: DataFile, stored: Iterable[Stored], matlab: bool = False) -> list[Table]:
+    """Return a table for each trajectory of the variables that ``key`` names, or that can only be the recording."""
+    container = _Container(file, matlab, [one for one in stored if one.size or one.unread])
+    chosen = [container.variables[name] for name in container.chosen()]
+    require_memory(16 * sum(one.size for arrays in chosen for one in arrays), f"Reading {file.name}", STREAM)
+    if len({len(arrays) for arrays in chosen}) > 1:
         raise InputError(f"The variables of {file.name} in system.key hold different numbers of trajectories.")
-    return list(zip(*variables, strict=True))
+    title = f"{file.name}:{','.join(arrays[0].name for arrays in chosen)}"
+    return [
+        container.table(parts, f"{title}[{number}]" if len(chosen[0]) > 1 else title)
+        for number, parts in enumerate(zip(*chosen, strict=True), start=1)
+    ]
 
 
 @dataclass(frozen=True)
-class _Axis:
-    """The axis of time, if one is ``known``. Otherwise a matrix may be ``turned``, as a guess."""
+class _Container:
+    file: DataFile
+    matlab: bool
+    stored: list[Stored]
 
-    known: int | None = None
-    turned: bool = False
-    matlab: bool = False
+    @cached_property
+    def variables(self) -> dict[str, list[Stored]]:
+        found: dict[str, list[Stored]] = {}
+        for one in self.stored:
+            found.setdefault(one.name, []).append(one)
+        return found
 
+    @cached_property
+    def recordings(self) -> dict[str, list[Stored]]:
+        """The variables that may be the state. A clock is that only if there is nothing else."""
+        numbers = {name: arrays for name, arrays in self.variables.items() if all(one.is_numbers for one in arrays)}
+        clocks = {str(self.file.options.time_column), *(one.name for one in self._clocks)}
+        return {
+            name: arrays for name, arrays in numbers.items() if name not in clocks and not arrays[0].axis
+        } or numbers
 
-def _time_axis(file: DataFile, arrays: list[Stored], index: int, times: Clock | None, matlab: bool) -> _Axis:
-    """MATLAB has no convention for the axis of time, so there it is the longer one."""
-    if file.options.time_axis is not None:
-        return _Axis(file.options.time_axis)
-    shape = arrays[index].shape
-    if times is not None and not (len(shape) == 3 and shape[1] == len(times.times)):
-        return _Axis(shape.index(len(times.times)))
-    matrices = matlab and all(len(one.shape) == 2 for one in arrays)
-    wide = matrices and sum(one.shape[1] for one in arrays) > sum(one.shape[0] for one in arrays)
-    return _Axis(turned=wide, matlab=matlab)
+    # Which variables are the state
 
+    def chosen(self) -> list[str]:
+        keys = [str(key).strip("/") for key in self.file.options.keys] or [""]
+        names = [name for key in keys for name in self._named(key)]
+        time = str(self.file.options.time_column)
+        return [*names, time] if time in self.variables and time not in names else names
 
-def _array_table(stored: Stored, title: str, axis: _Axis) -> Table:
-    array = stored.load()
-    table = as_table(array.T if axis.turned else array, title, axis.known)
-    table.turned, table.from_matlab = axis.turned, axis.matlab
-    if axis.turned and not stored.is_vector:
-        table.notes.append(
-            f"{title} has shape {array.shape}, with more columns than rows, so time was taken to run along its "
-            "columns. If it does not, set system.time_axis=0."
+    def _named(self, key: str) -> list[str]:
+        """A struct or a group stands for its only recording, or for its vectors if they have one length."""
+        if key in self.variables and all(one.is_numbers or one.is_vector for one in self.variables[key]):
+            return [key]
+        within = {
+            name: arrays
+            for name, arrays in self.recordings.items()
+            if not key or name.startswith((f"{key}/", f"{key}."))
+        }
+        vectors = all(one.is_vector for arrays in within.values() for one in arrays)
+        layouts = {(arrays[0].path[:-1], *(one.size for one in arrays)) for arrays in within.values()}
+        unread = {one.name: one.unread for one in self.stored if one.unread}
+        if len(within) == 1 or (vectors and len(layouts) == 1):
+            return list(within)
+
+        problem = "needs a variable to be chosen."
+        if key and not within:
+            problem = f"has no array {key!r}.{suggestion(key, self.recordings)}"
+        shapes = listed(
+            f"{name} ({len(arrays)} of {arrays[0].shape})" if len(arrays) > 1 else f"{name} {arrays[0].shape}"
+            for name, arrays in (within or self.recordings).items()
         )
-    return table
+        remedy = (
+            f"Set system.key to one of: {shapes}. A list, as in 'system.key=[x,y]', makes several the columns of one "
+            "state."
+        )
+        others = listed(f"{name} is {kind}" for name, kind in unread.items())
+        cause = f" {others}, which is not read: save it as plain arrays." if unread else ""
+        raise InputError(f"{self.file.name} {problem + ' ' + remedy if shapes else 'has no array of numbers.'}{cause}")
 
+    # What the others say of their time
 
-def _columns_table(names: list[str], parts: tuple[Stored, ...], title: str) -> Table:
-    length = max(parts[0].shape)
-    columns: dict[str, ndarray] = {}
-    for name, stored in zip(names, parts, strict=True):
-        if length not in stored.shape:
+    def _nearest(self, array: Stored, candidates: Mapping[Stored, str], lengths: Collection[int]) -> list[Stored]:
+        """Return the nearest of some variables, each with the word of its owner. Another recording's never count."""
+        nearness = {}
+        around = (one for depth in range(len(array.place) + 1) for one in self._places.get(array.place[:depth], ()))
+        for other in around:
+            if other not in candidates or not (other.unread or other.size in lengths):
+                continue
+            word = candidates[other]
+            shared = next((i for i, part in enumerate(other.path) if array.path[i : i + 1] != (part,)), len(other.path))
+            branch = other.path[: shared + 1]
+            foreign = branch != other.path and branch in self._branches
+            if not foreign and (not word or _has_word(array, word)):
+                nearness[other] = (shared, bool(word), branch == other.path)
+        return [other for other, near in nearness.items() if near == max(nearness.values())]
+
+    @cached_property
+    def _places(self) -> dict[tuple[int, ...], list[Stored]]:
+        found: dict[tuple[int, ...], list[Stored]] = {}
+        for one in self.stored:
+            found.setdefault(one.place, []).append(one)
+        return found
+
+    @cached_property
+    def _branches(self) -> set[tuple[str, ...]]:
+        """The paths that lead to a recording. A struct of settings may hold short vectors, and is none."""
+        long = (arrays[0] for arrays in self.recordings.values() if max(arrays[0].shape) >= FEWEST_SNAPSHOTS)
+        return {one.path[: depth + 1] for one in long for depth in range(len(one.path))}
+
+    @cached_property
+    def _clocks(self) -> dict[Stored, str]:
+        """Each with the word of its owner. Those that cannot be read are here too, since they must not be ignored."""
+        clocks = {}
+        numbers = [arrays[0] for arrays in self.variables.values() if arrays[0].is_numbers]
+        for one in self.stored:
+            unread = one.unread and (_TIME.fullmatch(one.path[-1]) or re.search("time$|duration", one.unread))
+            if not (one.is_clock or unread):
+                continue
+            word = _owner(_TIME, one)
+            if word and any(other.name != one.name and _has_word(other, word) for other in numbers):
+                clocks[one] = word
+            elif not word or one.is_dates or "time" in one.path[-1].lower():  # sim_time is a clock, but t_wall is not
+                clocks[one] = ""
+        return clocks
+
+    @cached_property
+    def _steps(self) -> dict[Stored, str]:
+        """The scalars and attributes that state a step or a rate, each with the word of its owner."""
+        steps = {}
+        for one in self.stored:
+            pattern = next((names for names in (_STEP, _RATE) if names.fullmatch(one.path[-1])), None)
+            if pattern is not None and one.size == 1 and not one.unread:
+                steps[one] = _owner(pattern, one)
+        return {one: word for one, word in steps.items() if 0 < _number(one) < np.inf}
+
+    def _clock(self, parts: tuple[Stored, ...], title: str) -> Stored | None:
+        """Return the clock that the variables share. Dates count before numbers, which may only count the rows."""
+        options = self.file.options
+        if str(options.time_column) in self.variables:
+            return None
+        axis = options.time_axis
+        found = []
+        for array in parts:
+            lengths = array.shape if axis is None or array.is_vector else array.shape[axis:][:1]
+            found += self._nearest(array, self._clocks, lengths)
+        found = [one for one in found if one not in parts]
+        readable = [one for one in found if not one.unread]
+        if options.time_column is not None or options.dt is not None:
+            return next(iter(readable), None)
+        if found and not readable:
             raise InputError(
-                f"{title}: {name} has shape {stored.shape}, but {names[0]} has {length} rows. Give others."
+                f"{title} has its times in {found[0].name}, which is {found[0].unread} and is not read. Save them as "
+                "numbers or as text, or do without them by system.time_column=none."
             )
-        values = np.moveaxis(stored.load(), stored.shape.index(length), 0).reshape(length, -1)
-        labels = (
-            [_last_name(name)] if stored.is_vector else [f"{_last_name(name)}[{j}]" for j in range(values.shape[1])]
+        clocks = [one for one in readable if one.is_dates] or readable
+        if any(not one.cells.equals(clocks[0].cells) for one in clocks):
+            names = listed(dict.fromkeys(one.name for one in clocks))
+            raise InputError(f"{title} has several clocks, which differ: {names}. Name one in system.time_column.")
+        return next(iter(clocks), None)
+
+    def _stated_step(self, parts: tuple[Stored, ...], title: str, needed: bool) -> Stored | None:
+        """Return the variable that states the step. A given ``dt`` is checked only against one that is called so."""
+        found = {one: _step(one) for array in parts for one in self._nearest(array, self._steps, [1])}
+        first = next(iter(found), None)
+        if found and max(found.values()) > (1 + SAME_STEP) * min(found.values()):
+            if not needed or self.file.options.dt is not None:
+                return None
+            steps = listed(f"{step:.6g} by {one.name}" for one, step in found.items())
+            raise InputError(
+                f"{title} has several time steps: {steps}. Choose variables of one rate in system.key, or if only one "
+                "of these is right, give it in system.dt."
+            )
+        called_dt = next((one for one in found if one.path[-1] == "dt"), None)
+        return called_dt if self.file.options.dt is not None else called_dt or first
+
+    # The table
+
+    def table(self, parts: tuple[Stored, ...], title: str) -> Table:
+        options = self.file.options
+        clock = self._clock(parts, title)
+        axis, turned = self._time_axis(parts, clock)
+        if len(parts) > 1:
+            table = _joined_table(parts, title, axis, turned)
+        else:
+            array = parts[0].load().ravel() if parts[0].is_vector else parts[0].load()
+            table = as_table(array.T if turned else array, title, axis)
+            table.turned, table.from_matlab = turned, self.matlab and axis is None
+        if turned:
+            table.notes.append(
+                f"{title} has shape {parts[0].shape}, with more columns than rows, so time was taken to run along its "
+                "columns. If it does not, set system.time_axis=0."
+            )
+
+        step = self._stated_step(
+            parts, title, needed=clock is None and (options.time_column is None or options.ignores_time)
         )
-        columns |= dict(zip(labels, values.astype(values.dtype.newbyteorder("=")).T, strict=True))
-    return as_table(pd.DataFrame(columns), title)
+        if step is not None:
+            table.dt, table.time_unit = _step(step), _unit(step)
+        if clock is not None:
+            # A given step overrules the clock, but its gaps and restarts still count.
+            counts_rows = options.dt is not None or (step is not None and np.array_equal(np.unique(clock.steps), [1]))
+            times = pd.concat([clock.cells] * (len(table) // clock.size), ignore_index=True)
+            table.clock = Clock(clock.name, times, _unit(clock), counts_rows)
+        return table
+
+    def _time_axis(self, parts: tuple[Stored, ...], clock: Stored | None) -> tuple[int | None, bool]:
+        """Return the axis of time in the first array, if it is known, and else whether a matrix is to be turned.
+
+        MATLAB has no convention for that axis, and nor have variables side by side, so there it is the longer one.
+        """
+        first = parts[0]
+        if first.is_vector:
+            return None, False
+        if self.file.options.time_axis is not None:
+            return self.file.options.time_axis, False
+        length = next((one.size for one in (clock, *parts) if one is not None and one.is_vector), None)
+        if length in first.shape:
+            usual = len(first.shape) - 2  # as in (T, columns) and (trajectories, T, columns)
+            doubtful = usual == 1 or first.shape.count(length) > 1
+            if usual in (0, 1) and first.shape[usual] == length and doubtful:
+                return None, False
+            return first.shape.index(length), False
+        shapes = [one.shape for one in self.variables[first.name]]
+        if len(parts) > 1 and len(first.shape) > 2 and first.shape[1:-1] != (max(first.shape),):
+            return int(np.argmax(first.shape)), False
+        matrices = (self.matlab or len(parts) > 1) and all(len(shape) == 2 for shape in shapes)
+        return None, matrices and sum(shape[1] - shape[0] for shape in shapes) > 0
 
 
-def _stated_step(file: DataFile, variables: Variables, stored: Stored) -> float | None:
-    """Return the step that a scalar variable or an attribute gives. A given ``dt`` is checked only against "dt"."""
-    scalars = {name: arrays[0].load() for name, arrays in variables.items() if len(arrays) == arrays[0].size == 1}
-    for name, value in [*stored.attributes.items(), *sorted(scalars.items(), key=lambda item: item[0] != "dt")]:
-        number = np.ravel(value)
-        usable = number.size == 1 and number.dtype.kind in "iuf" and 0 < number[0] < np.inf
-        if usable and (file.options.dt is None or (name == "dt" and name in scalars)):
-            if _STEP.fullmatch(_last_name(name)):
-                return float(str(number[0]))  # single precision would add digits
-            if _RATE.fullmatch(_last_name(name)):
-                return 1 / float(number[0])
-    return None
+def _words(pattern: re.Pattern[str], stored: Stored) -> list[str]:
+    found = pattern.fullmatch(stored.path[-1])
+    return "_".join(filter(None, found.groups())).lower().split("_") if found else []
+
+
+def _owner(pattern: re.Pattern[str], stored: Stored) -> str:
+    """Return what a name has beside its meaning and its unit: "eeg" for fs_eeg_hz, and nothing for t_ms."""
+    return "_".join(word for word in _words(pattern, stored) if word not in UNITS)
+
+
+def _has_word(array: Stored, word: str) -> bool:
+    return bool(re.search(rf"(?<![a-z]){word}(?![a-z])" if word[0].isalpha() else rf"(?<!\d){word}$", array.name, re.I))
+
+
+def _number(scalar: Stored) -> float:
+    """By way of text, since single precision would add digits, and an attribute may be text."""
+    return float(pd.to_numeric(str(scalar.cells.to_numpy()[0]), errors="coerce"))
+
+
+def _step(scalar: Stored) -> float:
+    return _number(scalar) if _STEP.fullmatch(scalar.path[-1]) else 1 / _number(scalar)
+
+
+def _unit(stored: Stored) -> str | None:
+    """Return the unit of time that a clock, a step or a rate states."""
+    if stored.unit:
+        is_rate = _RATE.fullmatch(stored.path[-1])
+        return UNITS.get(stored.unit.lower(), f"1/{stored.unit}" if is_rate else stored.unit)
+    words = (word for pattern in (_TIME, _STEP, _RATE) for word in _words(pattern, stored))
+    return next((UNITS[word] for word in words if word in UNITS), None)
+
+
+def _joined_table(parts: tuple[Stored, ...], title: str, axis: int | None, turned: bool) -> Table:
+    """Return variables side by side. All have the rows of the first, which are (T,) or (trajectories, T)."""
+    first = parts[0]
+    along = int(turned) if axis is None else axis
+    rows: tuple[int, ...] = (first.size,) if first.is_vector else (first.shape[along],)
+    if axis is None and len(first.shape) == 3 and not first.is_vector:
+        rows = first.shape[:2]
+    short = len({one.path[-1] for one in parts}) == len(parts)
+    columns: dict[str, ndarray] = {}
+    for one in parts:
+        values, label = one.load(), one.path[-1] if short else one.name
+        if len(rows) == 1 and rows[0] in one.shape:
+            same = len(one.shape) == len(first.shape) and one.shape[along] == rows[0]
+            values = np.moveaxis(values, along if same else one.shape.index(rows[0]), 0)
+        if values.shape[: len(rows)] != rows:
+            raise InputError(f"{title}: {one.name} has shape {one.shape}, but {first.name} {first.shape}. Give others.")
+        columns[label] = values.reshape(math.prod(rows), -1)
+    table = columns_table(columns, title)
+    table.cut_every(rows[-1])
+    return table
