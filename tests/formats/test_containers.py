@@ -201,6 +201,15 @@ def test_rates_that_disagree_are_refused(read_matlab):
         read_matlab({"trial": structs({"x": VALUES, "fs": 1.0}, {"x": VALUES, "fs": 4.0})})
 
 
+def test_a_clock_counts_before_a_step_unless_the_step_is_nearer(read_matlab):
+    assert read_matlab({"t": np.arange(30), "x": VALUES, "dt": 0.01}).schema.dt == 1
+    variables = {"t": TIMES, "x": VALUES, "quick": {"x": VALUES, "fs": 8.0}}
+    with pytest.raises(InputError, match="time_column"):
+        read_matlab(variables, key="quick")
+    assert read_matlab(variables, key="quick", time_column="none").schema.dt == 0.125
+    assert read_matlab(variables, key="quick", time_column="t").schema.dt == 0.25
+
+
 def test_clocks_that_disagree_are_refused_until_one_is_named():
     np.savez("a.npz", t=2 * TIMES, time=TIMES, x=VALUES)
     with pytest.raises(InputError, match="time_column"):

@@ -189,7 +189,7 @@ class _Container:
             if other not in candidates or not (other.unread or other.size in lengths):
                 continue
             word = candidates[other]
-            shared = next((i for i, part in enumerate(other.path) if array.path[i : i + 1] != (part,)), len(other.path))
+            shared = _shared_depth(array, other)
             branch = other.path[: shared + 1]
             foreign = branch != other.path and branch in self._branches
             if not foreign and (not word or _has_word(array, word)):
@@ -275,6 +275,22 @@ class _Container:
         called_dt = next((one for one in found if one.path[-1] == "dt"), None)
         return called_dt if self.file.options.dt is not None else called_dt or first
 
+    def _yields(self, clock: Stored, step: Stored, array: Stored, title: str) -> bool:
+        """Whether a clock only numbers the samples of a rate. Else it counts, since a dt may be an integrator's."""
+        if _RATE.fullmatch(step.path[-1]) and np.array_equal(np.unique(clock.steps), [1]):
+            return True
+        group = len(array.path) - 1
+        clock_nearness = min(_shared_depth(array, clock), group), bool(self._clocks[clock])
+        step_nearness = min(_shared_depth(array, step), group), bool(self._steps[step])
+        usual = abs(np.median(clock.steps)) if len(clock.steps) else _step(step)
+        disagree = not math.isclose(usual, _step(step), rel_tol=EVEN)
+        if disagree and step_nearness > clock_nearness and not self.file.options.ignores_time:
+            raise InputError(
+                f"{title} has its own step of {_step(step):.6g} in {step.name}, but {clock.name} also fits it, with a "
+                f"step of {usual:.6g}. Set system.time_column to {clock.name} to use that, or to none."
+            )
+        return False
+
     # The table
 
     def table(self, parts: tuple[Stored, ...], title: str) -> Table:
@@ -293,14 +309,13 @@ class _Container:
                 "columns. If it does not, set system.time_axis=0."
             )
 
-        step = self._stated_step(
-            parts, title, needed=clock is None and (options.time_column is None or options.ignores_time)
-        )
+        untimed = clock is None and (options.time_column is None or options.ignores_time)
+        step = self._stated_step(parts, title, needed=untimed)
         if step is not None:
             table.dt, table.time_unit = _step(step), _unit(step)
         if clock is not None:
             # A given step overrules the clock, but its gaps and restarts still count.
-            counts_rows = options.dt is not None or (step is not None and np.array_equal(np.unique(clock.steps), [1]))
+            counts_rows = options.dt is not None or (step is not None and self._yields(clock, step, parts[0], title))
             times = pd.concat([clock.cells] * (len(table) // clock.size), ignore_index=True)
             table.clock = Clock(clock.name, times, _unit(clock), counts_rows)
         return table
@@ -327,6 +342,10 @@ class _Container:
             return int(np.argmax(first.shape)), False
         matrices = (self.matlab or len(parts) > 1) and all(len(shape) == 2 for shape in shapes)
         return None, matrices and sum(shape[1] - shape[0] for shape in shapes) > 0
+
+
+def _shared_depth(array: Stored, other: Stored) -> int:
+    return next((i for i, part in enumerate(other.path) if array.path[i : i + 1] != (part,)), len(other.path))
 
 
 def _words(pattern: re.Pattern[str], stored: Stored) -> list[str]:
