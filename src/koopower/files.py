@@ -3,7 +3,10 @@
 import json
 import math
 import os
+import shutil
+import stat
 import uuid
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +16,43 @@ from koopower.errors import InputError
 
 
 def write_atomically(path: Path, content: bytes | str) -> None:
-    """Replace ``path`` in one step: a crash or a full disk leaves the old file, never part of the new one."""
+    """Replace ``path`` in one step: a crash or a full disk leaves the old file, never part of the new one.
+
+    As when a file is written in place, it keeps its permissions, and a link to it stays a link.
+    """
+    data = content.encode("utf-8", "replace") if isinstance(content, str) else content
+    if path.exists() and not path.is_file():  # a pipe or a device takes the bytes, and must not be replaced
+        path.write_bytes(data)
+        return
+    path = Path(os.path.realpath(path))
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    replaces = path.exists()
     try:
-        with partial.open("wb") as file:
-            file.write(content.encode("utf-8", "replace") if isinstance(content, str) else content)
+        with open(partial, "xb", opener=_open_privately if replaces else None) as file:
+            if replaces:
+                _copy_permissions(path, partial)
+            file.write(data)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _open_privately(name: str, flags: int) -> int:
+    return os.open(name, flags, stat.S_IRUSR | stat.S_IWUSR)
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """Where the group cannot be kept, its permissions would go to other people, so the file stays private."""
+    wanted, found = old.stat(), new.stat()
+    with suppress(OSError):  # some file systems have no permissions to set
+        if found.st_gid != wanted.st_gid:
+            os.chown(new, -1, wanted.st_gid)
+        shutil.copystat(old, new)  # with any access control list
+        if found.st_uid != wanted.st_uid:
+            os.chown(new, wanted.st_uid, -1)
 
 
 def discard_partial_files(folder: Path) -> None:
