@@ -17,10 +17,11 @@ from koopower.report.monitor import Monitor
 from koopower.report.result import Result
 from koopower.status import Status
 from koopower.training.loop import Outcome, PowerIteration
-from koopower.training.runtime import contained
+from koopower.training.runtime import as_first_process, contained
 from koopower.training.settings import Settings
 
 
+@as_first_process()
 def train(job: Job, source: Source, settings: Settings) -> Result:
     """Train, save the model and its report, and return the result."""
     failures = Failures()

@@ -4,13 +4,15 @@ import logging
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from importlib import import_module
+from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.utilities import rank_zero_only
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
@@ -29,7 +31,8 @@ def contained(settings: Settings) -> Iterator[None]:
     threads = settings.trainer.threads or _own_share_of_threads(settings.trainer.devices)
     # NumPy's matrices here are small, and its idle threads would spin against torch's.
     one_for_numpy = _thread_pools().limit(limits={"libscipy_openblas": 1, "libopenblas": 1})
-    with one_for_numpy, torch_threads(threads), _quiet_lightning(), _restored_environment():
+    rank = as_first_process() if settings.trainer.processes == 1 else nullcontext()  # of several, DDP sets each
+    with one_for_numpy, torch_threads(threads), rank, _quiet_lightning(), _restored_environment():
         os.environ["OMP_NUM_THREADS"] = str(threads)  # for the processes that DDP starts
         os.environ.pop("PL_GLOBAL_SEED", None)  # or each fit would reseed the caller's generators
         yield
@@ -37,10 +40,28 @@ def contained(settings: Settings) -> Iterator[None]:
 
 @contextmanager
 def seeded(*entropy: int) -> Iterator[None]:
-    """Seed torch's global generator, which a user's layers draw from, and afterwards put its state back."""
-    with torch.random.fork_rng():
-        torch.manual_seed(int(np.random.SeedSequence(entropy).generate_state(1)[0]))
+    """Seed torch's global generators, which a user's layers draw from, and afterwards put their states back.
+
+    Of the GPUs, only one that is in use is seeded, since asking for its state would initialise CUDA.
+    """
+    seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
+    gpus = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
+    with torch.random.fork_rng(gpus, device_type="cuda"):
+        torch.default_generator.manual_seed(seed)
+        if gpus:
+            torch.cuda.manual_seed(seed)
         yield
+
+
+@contextmanager
+def as_first_process() -> Iterator[None]:
+    """Lightning's loggers write only at rank 0, and it takes the rank from variables such as SLURM_PROCID."""
+    lightning: Any = rank_zero_only
+    rank, lightning.rank = lightning.rank, 0
+    try:
+        yield
+    finally:
+        lightning.rank = rank
 
 
 def sum_over_processes(tensor: Tensor, trainer: pl.Trainer) -> Tensor:

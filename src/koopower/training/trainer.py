@@ -54,6 +54,22 @@ class OwnReduction(DDPStrategy):
         pass
 
 
+class Trainer(pl.Trainer):
+    """Lightning's, but a fit on the CPU leaves CUDA alone."""
+
+    def _run_stage(self) -> Any:
+        """Leave out the sanity check, for which Lightning saves the random state of every GPU even if it is off."""
+        if not self.training:
+            return super()._run_stage()
+        if self.strategy.root_device.type == "cpu":
+            for optimizer in self.optimizers:  # at each step, torch would ask the GPU whether it is recording a graph
+                optimizer._accelerator_graph_capture_health_check = lambda: None  # type: ignore[method-assign]
+        self.strategy.barrier("run-stage")
+        self.lightning_module.zero_grad()
+        with torch.autograd.set_detect_anomaly(self._detect_anomaly):
+            return self.fit_loop.run()
+
+
 def start_trainer(settings: TrainerSettings, extensions: Extensions, checkpoint_io: CheckpointIO) -> pl.Trainer:
     """Return a Trainer whose processes are up, since the first Ritz step needs them before the first fit."""
     several = settings.processes > 1
@@ -68,7 +84,7 @@ def start_trainer(settings: TrainerSettings, extensions: Extensions, checkpoint_
     arguments |= {"default_root_dir": extensions.folder} | _own_arguments(settings)
     accelerator = _accelerator(settings.accelerator)
     try:
-        trainer = pl.Trainer(
+        trainer = Trainer(
             accelerator=accelerator,
             devices=settings.devices,
             num_nodes=settings.num_nodes,
