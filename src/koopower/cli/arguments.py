@@ -7,6 +7,7 @@ from koopower.cli.overrides import forgiving
 SWEEP_FLAGS = ("-m", "--multirun")
 CONFIG_FLAGS = ("-cd", "--config-dir", "-cn", "--config-name", "-cp", "--config-path")
 SEARCH_PATH = "hydra.searchpath="
+HYDRA_RECORDS = "hydra.output_subdir=.hydra"  # koopower writes them there anyway, but only once the folder is its own
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Arguments:
                 config_flags += [word, next(remaining, "")]
             elif word.partition("=")[0] in CONFIG_FLAGS:
                 config_flags.append(word)
-            else:
+            elif word != HYDRA_RECORDS:
                 others.append(forgiving(word))
         return cls(any(word in SWEEP_FLAGS for word in words), config_flags, others)
 

@@ -11,6 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from koopower.cli.explaining import GROUPS
 from koopower.cli.folder import Recipe, RunFolder
+from koopower.cli.inputs import PATH_KEYS
 from koopower.cli.job import Job
 from koopower.cli.overrides import absolute_paths
 from koopower.cli.processes import with_ranks
@@ -19,8 +20,6 @@ from koopower.defaults import choices, defaults, with_optional_groups
 from koopower.errors import InputError
 from koopower.phrases import suggestion
 from koopower.systems.sampling import system_kind
-
-PATH_KEYS = ("path", "successors_path", "topology")
 
 
 def job_folder() -> RunFolder:

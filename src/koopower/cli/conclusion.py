@@ -1,6 +1,7 @@
 """What follows training: the model file, the answers, the figures and the page."""
 
 from functools import partial
+from pathlib import Path
 
 from koopower.analysis.answers import answers
 from koopower.analysis.assess import Assessment
@@ -9,10 +10,12 @@ from koopower.analysis.records import Answers
 from koopower.cli.advice import next_steps
 from koopower.cli.folder import RunFolder
 from koopower.cli.job import Job
+from koopower.cli.ownership import existing
 from koopower.cli.sources import Source
+from koopower.report.captions import FIGURE_FILES
 from koopower.report.charts.records import Chart
 from koopower.report.charts.storage import write_charts
-from koopower.report.figures import Maker, discard_figures, made, makers_of_result, write_figures
+from koopower.report.figures import Maker, made, makers_of_result, write_figures
 from koopower.report.makers import makers_of_run
 from koopower.report.page import write_page
 from koopower.report.pictures import fields
@@ -38,12 +41,19 @@ def conclude(job: Job, source: Source, outcome: Outcome, assessment: Assessment,
 
 def draw_figures(folder: RunFolder, makers: dict[str, Maker], result: Result, failures: Failures) -> dict[str, Chart]:
     """Return all the charts, and store those that the result alone could not give again."""
-    discard_figures(folder.path)
-    folder.charts_file.unlink(missing_ok=True)
     charts = made(makers, failures)
-    failures.attempt("Storing the charts", partial(write_charts, folder.charts_file, charts))
+
+    def store_charts() -> Path:
+        write_charts(folder.charts_file, charts)
+        return folder.charts_file
+
+    written = [failures.attempt("Storing the charts", store_charts)]
     charts = charts | made(makers_of_result(result), failures)
-    write_figures(folder.path, charts, failures)
+    written += write_figures(folder.path, charts, failures)
+    # Those of an earlier result must not stand in for this one's. The others were replaced, and keep their permissions.
+    for path in existing(folder.path, [folder.charts_file.name, *FIGURE_FILES]):
+        if path not in written:
+            path.unlink()
     return charts
 
 

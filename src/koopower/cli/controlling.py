@@ -7,10 +7,11 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.checks import whole_number
-from koopower.cli.folder import RunFolder
+from koopower.cli.folder import CONTROL_FILES, RunFolder
 from koopower.cli.models import load_named, printed_warnings
 from koopower.cli.overrides import parsed, quoted, shell
-from koopower.cli.user_code import FUNCTION_KEYS
+from koopower.cli.ownership import foreign_of_pair, locked, require_none
+from koopower.cli.user_code import simulator_names
 from koopower.control.closed_loop import ClosedLoop
 from koopower.control.controller import Controller
 from koopower.control.costs import default_costs
@@ -20,7 +21,6 @@ from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.plant import Plant
 from koopower.phrases import counted, listed
 from koopower.report.charts.still import png
-from koopower.report.figures import figure_path
 from koopower.report.pictures.runs import closed_loop
 from koopower.report.tables import as_csv
 from koopower.systems.sampling import build_system, system_kind
@@ -47,13 +47,14 @@ def control(
     first, goal = _checked("--start", start, model.columns), _checked("--target", target, model.columns)
     weights = _weights(model, state_cost, input_cost)
     controller = Controller(model, goal, horizon, *weights, bounds=system.input_box.T)
-    with printed_warnings():
-        loop = ClosedLoop.of(system, controller.act, first, whole_number("--steps", steps, most=MOST_STEPS))
-    costs = loop.costs(goal, *weights, model.reference_input)
-
-    table, picture = run / "control.csv", figure_path(run, "control")
-    write_atomically(table, _as_table(model, loop, costs))
-    write_atomically(picture, png(closed_loop(loop, goal, costs, parts_of(model).schema)))
+    table, picture = (run / name for name in CONTROL_FILES)
+    with locked(run):
+        require_none(foreign_of_pair(run, *CONTROL_FILES))
+        with printed_warnings():
+            loop = ClosedLoop.of(system, controller.act, first, whole_number("--steps", steps, most=MOST_STEPS))
+        costs = loop.costs(goal, *weights, model.reference_input)
+        write_atomically(table, _as_table(model, loop, costs))
+        write_atomically(picture, png(closed_loop(loop, goal, costs, parts_of(model).schema)))
     errors = listed(
         f"{name} {number(error, 3)}" for name, error in zip(model.columns, loop.errors(goal)[-1], strict=True)
     )
@@ -71,7 +72,7 @@ def _simulator(folder: RunFolder, given: dict[str, Any]) -> System:
             f"{folder} is not the folder of a run on a simulator with inputs. Train one, as with system=pendulum, "
             "or control your own plant from Python with koopower.Controller."
         )
-    code = {f"system.{key}": keys[key] for key in FUNCTION_KEYS if isinstance(keys.get(key), str)}
+    code = simulator_names({"system": keys})
     if others := [key for key in given if key not in code]:
         raise InputError(f"The simulator is that of the run, and {listed(others)} cannot be set. Leave it out.")
     if set(given) != set(code):

@@ -1,20 +1,37 @@
-"""The run folder, and the guard that keeps one run from overwriting another."""
+"""The run folder: its files, and the settings that it stores."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from omegaconf.errors import OmegaConfBaseException
+
 from koopower.cli.overrides import quoted, shell
+from koopower.cli.ownership import existing, foreign, provisional, require_none
 from koopower.cli.user_code import code_names
 from koopower.defaults import defaults, with_optional_groups
 from koopower.errors import InputError
 from koopower.files import damaged, read_json, write_atomically, write_json
 from koopower.model.decoding import decoded
+from koopower.report.captions import FIGURE_FILES
 from koopower.report.result import FailedJob, Result, read_result, write_result
 from koopower.systems.sampling import system_kind
 
-SETTINGS_VERSION = 2
+REPORT_FILES = ("report.html", *FIGURE_FILES)
+START_FILES = (  # which a run may write before it has anything to lose
+    *(".hydra/config.yaml", ".hydra/hydra.yaml", ".hydra/overrides.yaml"),
+    *("checkpoints/settings.json", "checkpoints/pairs.npz", "tensorboard/events.*"),
+)
+TRAINED_FILES = ("model.safetensors", "checkpoints/last.ckpt", "checkpoints/round_*.ckpt")
+RUN_FILES = ("result.json", "charts.npz", "modes.nc", *TRAINED_FILES, *START_FILES, *REPORT_FILES)
+CONTROL_FILES = ("control.csv", "figures/control.png")
+SWEEP_RECORD = "sweep.json"
+SWEEP_FILES = (SWEEP_RECORD, "multirun.yaml", "optimization_results.yaml", "optimization_results_*.yaml")
+SUMMARY_FILES = ("summary.csv", "summary.png")
+
+SETTINGS_VERSION = 3
 FIRST_KEYS = {  # which every release has stored
     "": ("system", "solver", "trainer", "m", "N", "widths", "seed", "iterations", "epochs", "which", "resume"),
     "system": ("name",),
@@ -29,11 +46,15 @@ LATER_SYSTEM_KEYS = (
 
 @dataclass(frozen=True)
 class Recipe:
-    """A run's settings, and the words that gave them. ``config_words`` name a user's config folder, if any."""
+    """A run's settings, and the words that gave them. ``config_words`` name a user's config folder, if any.
+
+    A job of a sweep has the ``digests`` of its data, by which the sweep knows it again. Versions 1 and 2 have none.
+    """
 
     settings: dict[str, Any]
     overrides: list[str] = field(default_factory=list)
     config_words: list[str] = field(default_factory=list)
+    digests: dict[str, list[str]] | None = None
 
     @property
     def command(self) -> str:
@@ -52,7 +73,6 @@ class RunFolder:
         self.checkpoint = path / "checkpoints" / "last.ckpt"
         self.settings_file = path / "checkpoints" / "settings.json"
         self.pairs_file = path / "checkpoints" / "pairs.npz"
-        self._begun: list[Path] = []
 
     def __str__(self) -> str:
         inside = self.path.is_relative_to(self.origin)
@@ -70,32 +90,46 @@ class RunFolder:
         words = [quoted(key, value) for key, value in {"resume": str(self), **names}.items()]
         return f"koopower train {shell(words)}"
 
+    def holds_run(self) -> bool:
+        """Whether koopower has stored the settings or the result of a job here."""
+        return self.stored_overrides() is not None
+
+    def has_trained(self) -> bool:
+        return bool(existing(self.path, TRAINED_FILES)) or self.finished_result() is not None
+
     def require_unused(self) -> None:
-        if any(path.exists() for path in (self.result_file, self.model_file, self.settings_file)):
+        if self.holds_run():
             raise InputError(
                 f"{self} already holds a run, which will not be overwritten. "
                 f"Choose another hydra.run.dir, or continue that run with: {self.resume_command()}"
             )
+        require_none(existing(self.path, RUN_FILES), "choose another hydra.run.dir")
+
+    def require_own(self, names: tuple[str, ...]) -> None:
+        """Refuse to go on with the run that is here, if something else has come to stand at one of these names."""
+        claimed = self.settings_file.exists() or (self.path / "report.html").exists()
+        require_none(foreign(self.path, names, claimed))
 
     def begin(self, recipe: Recipe, hydra_files: dict[str, str]) -> None:
         """Record the settings, from which moment the run can be resumed."""
         self.store_recipe(recipe)
-        self._begun = [self.settings_file, self.pairs_file]
         for name, text in hydra_files.items():
-            path = self.path / ".hydra" / f"{name}.yaml"
-            self._begun.append(path)
-            write_atomically(path, text)
+            write_atomically(self.path / ".hydra" / f"{name}.yaml", text)
 
-    def abandon(self) -> None:
-        """Take back what ``begin`` wrote, after a refusal, so that the corrected command can use the folder."""
-        if self.checkpoint.exists() or self.round_checkpoint(1).exists():
-            return
-        if self._begun:
-            for path in [*self._begun, *self.path.glob("tensorboard/events.*")]:
-                path.unlink(missing_ok=True)
-        for folder in (self.path / ".hydra", self.path / "tensorboard", self.checkpoint.parent, self.path):
-            with suppress(OSError):  # it has other files, which stay
-                folder.rmdir()
+    @contextmanager
+    def taken_back_if_refused(self) -> Iterator[None]:
+        """Leave an unused folder as it was found after a refusal, so that the corrected command can use it."""
+        self.require_unused()
+        with ExitStack() as made:
+            for name in {Path(name).parent for name in START_FILES}:
+                made.enter_context(provisional(self.path / name))
+            try:
+                yield
+            except (InputError, OmegaConfBaseException):
+                if not self.has_trained():
+                    for path in existing(self.path, START_FILES):
+                        path.unlink()
+                raise
 
     def store_recipe(self, recipe: Recipe) -> None:
         write_json(self.settings_file, {"format_version": SETTINGS_VERSION, **asdict(recipe)})
@@ -109,9 +143,21 @@ class RunFolder:
         _require_keys(self.settings_file, recipe.settings)
         return replace(recipe, settings=with_optional_groups(recipe.settings))  # version 1 has none
 
-    def has_earlier_settings(self) -> bool:
-        """Whether an earlier release, with other defaults, began this run."""
-        return read_json(self.settings_file, SETTINGS_VERSION)["format_version"] < SETTINGS_VERSION
+    def stored_recipe(self) -> Recipe | None:
+        """Return the settings of the run that is here, if any. Its result has them too, should checkpoints/ be gone."""
+        with suppress(InputError):
+            return self.recipe()
+        with suppress(InputError):
+            if isinstance(result := self.result(), Result):
+                return Recipe(with_optional_groups(result.settings), result.overrides)
+        return None
+
+    def stored_overrides(self) -> list[str] | None:
+        """Return the words of the job that is here, even if it was refused before it had settings."""
+        for read in (self.recipe, self.result):
+            with suppress(InputError):
+                return read().overrides
+        return None
 
     def result(self) -> Result | FailedJob:
         result = read_result(self.result_file)
@@ -127,11 +173,14 @@ class RunFolder:
     def write_result(self, result: Result) -> None:
         write_result(self.result_file, result)
 
-    def write_failure(self, error: BaseException, overrides: list[str]) -> None:
-        """Record a job that gave no model, unless that would replace a result that has one."""
-        with suppress(OSError):
-            if not self.model_file.exists():
+    def write_failure(self, error: BaseException, overrides: list[str]) -> bool:
+        """Record a job that gave no model, unless that would replace a result that has one. Return whether it did."""
+        with suppress(OSError, InputError):
+            earlier = self.result() if self.result_file.exists() else None
+            if not (self.model_file.exists() or isinstance(earlier, Result) or self.result_file.is_symlink()):
                 write_result(self.result_file, FailedJob(str(error), isinstance(error, InputError), overrides))
+                return True
+        return False
 
 
 def _require_keys(path: Path, settings: dict[str, Any]) -> None:

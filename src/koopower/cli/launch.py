@@ -18,12 +18,13 @@ from koopower.cli.arguments import Arguments
 from koopower.cli.composition import composed_job, hydra_files, job_folder
 from koopower.cli.explaining import explained
 from koopower.cli.overrides import parsed, quoted
+from koopower.cli.ownership import locked
 from koopower.cli.processes import is_assistant
 from koopower.cli.reporting import exit_status, print_result
 from koopower.cli.resume import resumed
 from koopower.cli.running import assist, run_job, score_of
 from koopower.cli.signals import stop
-from koopower.cli.sweep import run_sweep_job
+from koopower.cli.sweep import run_sweep_job, until_the_end
 from koopower.defaults import CONF
 from koopower.errors import InputError
 from koopower.report.result import Result
@@ -64,14 +65,10 @@ def _start(arguments: Arguments) -> int:
 
 def _run_single_job(composed: DictConfig, config_words: list[str]) -> Result:
     folder = job_folder()
-    folder.require_unused()
-    try:
+    with locked(folder.path), folder.taken_back_if_refused():
         job = composed_job(composed, config_words)
         folder.begin(job.recipe, hydra_files(composed))
         result = run_job(job)
-    except (InputError, OmegaConfBaseException):
-        folder.abandon()
-        raise
     print_result(result, folder)
     return result
 
@@ -84,7 +81,8 @@ def _resume(arguments: Arguments) -> int:
     if is_assistant():
         assist(job)
         return 0
-    result = run_job(job)
+    with locked(job.folder.path):
+        result = run_job(job)
     print_result(result, job.folder)
     return exit_status(result)
 
@@ -106,7 +104,8 @@ def _call_hydra(task: Task, words: list[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises its errors
     sys.argv = [command_line[0], *words]
     try:
-        hydra.main(str(CONF), "train", version_base="1.3")(_carrying(task, command_line))()
+        with until_the_end:
+            hydra.main(str(CONF), "train", version_base="1.3")(_carrying(task, command_line))()
     except _Carried as carried:
         raise carried.args[0] from None
     except (HydraException, OmegaConfBaseException) as error:
@@ -126,6 +125,8 @@ def _carrying(task: Task, command_line: list[str]) -> Task:
         except OmegaConfBaseException as error:
             raise _Carried(explained(error)) from None
         except (InputError, OSError) as error:
+            if HydraConfig.get().mode == RunMode.MULTIRUN:  # a launcher passes on only what Hydra has caught
+                raise
             raise _Carried(error) from None
 
     return carrying_task

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from koopower.cli.folder import RUN_FILES
 from koopower.cli.job import Job
 from koopower.cli.sources import load_source
 from koopower.errors import InputError
@@ -22,6 +23,7 @@ def run_job(job: Job) -> Result:
     if earlier is not None and job.config["iterations"] <= earlier.settings["iterations"]:
         print(f"The run in {job.folder} is already finished.", file=sys.stderr)
         return earlier
+    job.folder.require_own(RUN_FILES)
     discard_partial_files(job.folder.path)
     try:
         return _run(job)

@@ -13,8 +13,10 @@ class _Stop:
     since = 0.0
 
     def listen(self) -> None:
+        """Take each signal that has no handler. A launcher's own stays: submitit requeues a job that SLURM ends."""
         for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, self._receive)
+            if signal.getsignal(number) in (signal.SIG_DFL, signal.SIG_IGN, signal.default_int_handler):
+                signal.signal(number, self._receive)
 
     def __call__(self) -> bool:
         return bool(self.status)

@@ -1,10 +1,16 @@
 """Sweeps: jobs that fail alone, a folder that can be run again, and the summary at the end."""
 
+import os
+import shutil
 import sys
 import traceback
+from contextlib import ExitStack, suppress
+from dataclasses import asdict, dataclass, field, replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -12,99 +18,141 @@ from omegaconf.errors import OmegaConfBaseException
 from koopower.analysis.failures import Failures
 from koopower.cli.composition import composed_job, hydra_files, job_folder, job_overrides
 from koopower.cli.explaining import explained
-from koopower.cli.folder import RunFolder
-from koopower.cli.job import Job
+from koopower.cli.folder import RUN_FILES, SUMMARY_FILES, SWEEP_FILES, SWEEP_RECORD, RunFolder
+from koopower.cli.inputs import digests
 from koopower.cli.overrides import quoted, shell
+from koopower.cli.ownership import existing, foreign, foreign_of_pair, locked, provisional, require_none
+from koopower.cli.repeating import continued, folder_for, require_same_data
 from koopower.cli.reporting import TERMINATED, print_failures, print_how_to_continue
 from koopower.cli.running import run_job, score_of
 from koopower.cli.signals import stop
-from koopower.defaults import defaults
 from koopower.errors import InputError
-from koopower.files import read_json, write_json
+from koopower.files import damaged, read_json, write_json
+from koopower.model.decoding import decoded
 from koopower.report.result import FailedJob, Result
 from koopower.sorting import natural
 from koopower.status import Status
-from koopower.systems.sampling import system_kind
 
-SWEEP_VERSION = 1
+SWEEP_VERSION = 2
 PROCESS_KEYS = ("devices", "num_nodes")
 ONE_PROCESS = ("1", "auto")
 
+# What the callback takes, until the command ends. Hydra pickles callbacks for workers, and skips their ends on errors.
+until_the_end = ExitStack()
+
+
+@dataclass(frozen=True)
+class SweepRecord:
+    """``earlier_jobs`` are the folders of the jobs that the sweep had when it was last started. Version 1 has none."""
+
+    overrides: list[str]
+    earlier_jobs: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, folder: Path) -> "SweepRecord":
+        try:
+            return decoded(cls, read_json(folder / SWEEP_RECORD, SWEEP_VERSION))
+        except TypeError:
+            raise damaged(folder / SWEEP_RECORD, "it has no overrides") from None
+
 
 class SweepCallback(Callback):
-    """Hydra turns a callback's exceptions into warnings, so this one ends the process itself."""
+    """Acts before Hydra touches a folder. Hydra turns its exceptions into warnings, so it ends the process itself."""
+
+    def on_run_start(self, config: DictConfig, **kwargs: Any) -> None:
+        """Only now can a folder that Hydra makes be told from an empty one of the user's."""
+        until_the_end.enter_context(provisional(Path(config.hydra.run.dir)))
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        self.folder = Path(config.hydra.sweep.dir)
         overrides: Any = OmegaConf.to_container(config.hydra.overrides.task)
         try:
+            self.folder = Path(config.hydra.sweep.dir)
             _require_one_process(_trainer_overrides(overrides))
+            until_the_end.enter_context(locked(self.folder))
             _claim(self.folder, overrides)
-        except InputError as error:
+            self.before, self.interrupted = _versions_of_results(self.folder), False
+            until_the_end.callback(self._print_how_to_continue)
+        except Exception as error:  # whatever it is, the sweep must not go on in a folder that it has not claimed
             print(f"Error: {error}", file=sys.stderr)
-            sys.exit(2)
+            sys.exit(2 if isinstance(error, InputError | OmegaConfBaseException) else 1)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         results = _results(self.folder)
         if results:
             _print_summary(self.folder, results)
-        if stop() or any(result.status == Status.INTERRUPTED for result in results.values()):
+        # An earlier trial that failed or was interrupted is not this command's, unless it was drawn again.
+        versions = _versions_of_results(self.folder)
+        written = [result for name, result in results.items() if versions[name] != self.before.get(name)]
+        self.interrupted = any(result.status == Status.INTERRUPTED for result in written)
+        sys.exit(stop.status or (TERMINATED if self.interrupted else _exit_status(written)))
+
+    def _print_how_to_continue(self) -> None:
+        if stop() or self.interrupted:
             again = shell([quoted("hydra.sweep.dir", str(self.folder))])
             print(f"To continue, run the same command with {again}", file=sys.stderr)
-            sys.exit(stop.status or TERMINATED)
-        sys.exit(_exit_status(list(results.values())))
 
 
 def run_sweep_job(composed: DictConfig, config_words: list[str]) -> float:
-    """Start, continue or skip one job, and return its score. A failure goes into its result, and no further."""
+    """Start, continue or skip one job, and return its score."""
     stop.listen()  # a launcher's worker is a new process
-    folder, overrides = job_folder(), job_overrides()
-    result = None
-    if stop():
-        folder.abandon()
-        return score_of(result)
-    print(f"Job {folder.path.name}: {shell(overrides)}", file=sys.stderr)
-    try:
-        result = _continue_job(composed, config_words)
-    except (InputError, OmegaConfBaseException) as error:
-        refusal = error if isinstance(error, InputError) else explained(error)
-        print(f"Error: {refusal}", file=sys.stderr)
-        folder.write_failure(refusal, overrides)
-    except Exception as error:
-        traceback.print_exc()
-        folder.write_failure(error, overrides)
+    context, numbered, result = HydraConfig.get(), job_folder(), None
+    if not stop():
+        sweep = RunFolder(numbered.origin / context.sweep.dir, numbered.origin)
+        earlier = SweepRecord.of(sweep.path).earlier_jobs if (sweep.path / SWEEP_RECORD).exists() else []
+        with folder_for(job_overrides(), sweep, str(context.sweep.subdir), earlier) as folder:
+            if context.job.chdir:  # or what the user's code writes would land among another job's files
+                os.chdir(folder.path)
+            result = _result_or_failure(composed, config_words, folder)
+    with suppress(OSError):
+        numbered.path.rmdir()  # Hydra makes it even for a job that is skipped, or lies elsewhere
+    was_stopped = result.status == Status.INTERRUPTED if result else stop()
+    if was_stopped and "submitit" in context.launcher._target_:  # it takes every job that returns for a success
+        sys.exit(stop.status)
     return score_of(result)
 
 
 def summarize(folder: Path) -> int:
     """``koopower summarize``."""
-    results = _results(folder)
-    if not results:
-        raise InputError(f"There is no result.json in or under {folder}. Give the folder of a sweep.")
-    _print_summary(folder, results)
+    with locked(folder):
+        results = _results(folder)
+        if not results:
+            raise InputError(f"There is no result.json in or under {folder}. Give the folder of a sweep.")
+        _print_summary(folder, results)
     return 0
 
 
-def _continue_job(composed: DictConfig, config_words: list[str]) -> Result:
-    job = composed_job(composed, config_words)
-    folder = job.folder
+def _result_or_failure(composed: DictConfig, config_words: list[str], folder: RunFolder) -> Result | None:
+    """A failure goes into the job's result. If an earlier result must stay there, it ends the sweep instead."""
+    overrides = job_overrides()
+    print(f"Job {folder.path.name}: {shell(overrides)}", file=sys.stderr)
+    try:
+        return _continue_job(composed, config_words, folder)
+    except (InputError, OmegaConfBaseException) as error:
+        refusal = error if isinstance(error, InputError) else explained(error)
+        if not folder.write_failure(refusal, overrides):
+            raise refusal from None
+        print(f"Error: {refusal}", file=sys.stderr)
+    except Exception as error:
+        if not folder.write_failure(error, overrides):
+            raise
+        traceback.print_exc()
+    return None
+
+
+def _continue_job(composed: DictConfig, config_words: list[str], folder: RunFolder) -> Result:
+    job = replace(composed_job(composed, config_words), folder=folder)
     _require_one_process(job.config["trainer"])  # a user's config file may ask for more
-    if folder.checkpoint.exists() and not _holds(job):
-        raise InputError(f"{folder} holds a run with other settings, which will not be overwritten.")
-    if folder.finished_result() is None:
+    if folder.has_trained():
+        job = continued(job)
+    else:
+        job = replace(job, recipe=replace(job.recipe, digests=digests(job.config)))
+        require_none(foreign(folder.path, RUN_FILES, claimed=True))
+        if folder.stored_recipe() != job.recipe:
+            folder.pairs_file.unlink(missing_ok=True)  # they are another simulator's
         folder.begin(job.recipe, hydra_files(composed))
     result = run_job(job)
     print_how_to_continue(result, folder)
     return result
-
-
-def _holds(job: Job) -> bool:
-    """Whether the job's folder holds this very job. The defaults of a solver may differ between releases."""
-    stored = job.folder.recipe()
-    system = defaults("system", system_kind(stored.settings["system"])) | stored.settings["system"]  # keys added since
-    if job.folder.has_earlier_settings():
-        return stored.overrides == job.recipe.overrides and system == job.config["system"]
-    return stored.settings | {"system": system} == job.config
 
 
 def _trainer_overrides(overrides: list[str]) -> dict[str, str]:
@@ -122,15 +170,41 @@ def _require_one_process(trainer: dict[str, Any]) -> None:
 
 def _claim(folder: Path, overrides: list[str]) -> None:
     """Record which sweep a folder holds. One that was refused before its first job leaves the folder free."""
-    record = folder / "sweep.json"
-    if record.exists() and any(path.is_dir() for path in folder.iterdir()):
-        before = read_json(record, SWEEP_VERSION).get("overrides", [])
-        if before != overrides:
-            raise InputError(
-                f"{folder} holds another sweep ({shell(before)}), which will not be overwritten. "
-                "Repeat those settings to continue it, or choose another hydra.sweep.dir."
-            )
-    write_json(record, {"format_version": SWEEP_VERSION, "overrides": overrides})
+    before = SweepRecord.of(folder) if (folder / SWEEP_RECORD).exists() else None
+    obstacles = foreign(folder, SWEEP_FILES, claimed=before is not None) + foreign_of_pair(folder, *SUMMARY_FILES)
+    require_none(obstacles, "choose another hydra.sweep.dir")
+    jobs = _jobs(folder) if before else []
+    if before and jobs and before.overrides != overrides:
+        raise InputError(
+            f"{folder} holds another sweep ({shell(before.overrides)}), which will not be overwritten. "
+            "Repeat those settings to continue it, or choose another hydra.sweep.dir."
+        )
+    require_same_data(jobs)
+    record = SweepRecord(overrides, [job.path.relative_to(folder).as_posix() for job in jobs])
+    write_json(folder / SWEEP_RECORD, {"format_version": SWEEP_VERSION, **asdict(record)})
+    _set_optimum_aside(folder)
+
+
+def _jobs(folder: Path) -> list[RunFolder]:
+    paths = {path.parent for path in folder.rglob("result.json")}
+    paths |= {path.parents[1] for path in folder.rglob("checkpoints/settings.json")}
+    jobs = map(RunFolder, sorted(paths - {folder}, key=lambda path: natural(str(path))))
+    return [job for job in jobs if job.holds_run()]
+
+
+def _set_optimum_aside(folder: Path) -> None:
+    """An optimising sweeper writes the best of its latest search over that of the one before."""
+    optimum = folder / "optimization_results.yaml"
+    copies = existing(folder, ["optimization_results_*.yaml"])
+    if optimum.exists() and optimum.read_bytes() not in [copy.read_bytes() for copy in copies]:
+        names = (optimum.with_stem(f"{optimum.stem}_{number}") for number in count(1))
+        shutil.copy2(optimum, next(name for name in names if name not in copies))
+
+
+def _versions_of_results(folder: Path) -> dict[str, tuple[int, int]]:
+    """Return what changes when a result is written again, by the name of its run."""
+    found = {path.parent: path.lstat() for path in folder.rglob("result.json")}
+    return {str(run.relative_to(folder)): (status.st_ino, status.st_mtime_ns) for run, status in found.items()}
 
 
 def _exit_status(results: list[Result | FailedJob]) -> int:
@@ -144,6 +218,7 @@ def _exit_status(results: list[Result | FailedJob]) -> int:
 def _print_summary(folder: Path, results: dict[str, Result | FailedJob]) -> None:
     from koopower.report import summary  # it imports matplotlib, which takes a second
 
+    require_none(foreign_of_pair(folder, *SUMMARY_FILES))
     failures = Failures()
     print(summary.summarize(folder, results, failures))
     print_failures(failures)

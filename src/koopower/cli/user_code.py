@@ -15,10 +15,15 @@ def code_names(config: dict[str, Any]) -> dict[str, str]:
     names = {FACTORY_KEY: str(factory)} if factory else {}
     for group in INSTANTIATED:
         names |= dict(_targets(group, config.get(group)))
-    system = config["system"]
-    if system.get("sampling") == "adaptive":  # otherwise the stored pairs stand in for the simulator
-        names |= {f"system.{key}": system[key] for key in FUNCTION_KEYS if isinstance(system.get(key), str)}
+    if config["system"].get("sampling") == "adaptive":  # otherwise the stored pairs stand in for the simulator
+        names |= simulator_names(config)
     return names
+
+
+def simulator_names(config: dict[str, Any]) -> dict[str, str]:
+    """Return each setting that names a function of a user's simulator, by its dotted key."""
+    system = config["system"]
+    return {f"system.{key}": system[key] for key in FUNCTION_KEYS if isinstance(system.get(key), str)}
 
 
 def with_value(config: Any, key: str, value: object) -> Any:

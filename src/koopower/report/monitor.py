@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from koopower.data.dataset import Dataset
 from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.report.captions import FIGURE_FILES
 from koopower.report.charts.still import png
 from koopower.report.pictures import portraits, spectrum
 from koopower.report.pictures.scene import Scene
@@ -45,8 +46,9 @@ class Monitor:
 
     def finish(self, folder: Path, result: Result, parameters: dict[str, Any]) -> None:
         """Add the final figures and, since the first such record of a run wins, a finished run's hyperparameters."""
-        for path in sorted(folder.glob("figures/*.png")):
-            self._log_figure(path.stem, path.read_bytes(), result.iterations)
+        for path in sorted(folder / name for name in FIGURE_FILES):
+            if path.suffix == ".png" and path.exists():
+                self._log_figure(path.stem, path.read_bytes(), result.iterations)
         if result.status == Status.INTERRUPTED:
             return
         metrics = {

@@ -13,9 +13,9 @@ import jinja2
 from koopower.files import write_atomically
 from koopower.model.table import ModeTable
 from koopower.report.background import background
+from koopower.report.captions import DIAGNOSTICS, PICTURES, figure_path
 from koopower.report.charts.interactive import plotted
 from koopower.report.charts.records import Chart
-from koopower.report.figures import DIAGNOSTICS, PICTURES, figure_path
 from koopower.report.findings import doubts, findings
 from koopower.report.result import Result
 from koopower.systems.sampling import system_kind
