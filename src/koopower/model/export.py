@@ -2,6 +2,7 @@
 
 import io
 import warnings
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -86,7 +87,7 @@ def write_torchscript(functions: nn.Module, eigenvalues: ndarray, examples: ndar
     if any("Python boolean" in str(warning.message) for warning in caught):
         message = (
             f"The network branches on a tensor, and {path.name} holds only the branch taken. It is right at the "
-            f"{len(states)} training states that were tried; to be right everywhere, use torch.where in the network."
+            f"{len(states)} states that were tried; to be right everywhere, use torch.where in the network."
         )
         warnings.warn(message, KoopowerWarning, stacklevel=3)
 
@@ -113,6 +114,16 @@ def _serialized(columns: RealColumns, states: Tensor, by_rows: bool) -> bytes:
     exported = Exported(traced, states.shape[1], len(columns.signs), by_rows).eval()
     buffer = io.BytesIO()
     torch.jit.save(torch.jit.script(exported), buffer)
+    return _without_debug_records(buffer)
+
+
+def _without_debug_records(archive: io.BytesIO) -> bytes:
+    """Those hold the call stack of the trace and the text of its sources, with the paths of this machine."""
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(archive) as whole, zipfile.ZipFile(buffer, "w") as stripped:
+        for name in whole.namelist():
+            if not name.endswith(".debug_pkl"):
+                stripped.writestr(zipfile.ZipInfo(name), whole.read(name))  # a bare name would get the time of day
     return buffer.getvalue()
 
 
