@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import koopower
+from koopower.model.koopman import parts_of
 
 
 @settings(max_examples=6)
@@ -31,6 +33,16 @@ def test_a_model_of_format_1_still_opens_and_answers():
     model = koopower.load(FIXTURES / "run_v1")
     assert np.array_equal(model.eigenvalues, eigenvalues_of(FIXTURES / "run_v1"))
     assert_allclose(model.predict([[1.0, 0.0]], 1), [[0.6, 0.5]], atol=1e-5)
+
+
+def test_a_model_whose_names_exceed_the_100_mb_of_a_header_is_saved_whole():
+    """Two long names stand for the four million of a complex field of 128³ points."""
+    names = [letter * 51_000_000 for letter in "uv"]
+    parts = parts_of(koopower.load(FIXTURES / "run_v1"))
+    koopower.KoopmanModel(replace(parts, schema=replace(parts.schema, columns=names))).save("model.safetensors")
+    is_whole = koopower.load("model.safetensors").columns == names  # pytest would print both
+    Path("model.safetensors").unlink()
+    assert is_whole
 
 
 def test_damaged_foreign_and_newer_files_are_refused():

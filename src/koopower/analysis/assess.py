@@ -29,12 +29,9 @@ from koopower.model.forecast import Forecaster
 from koopower.model.koopman import KoopmanModel
 from koopower.model.modes import Mode
 from koopower.model.parts import ModelParts
+from koopower.model.privacy import kept_count, without_recorded_rows
 from koopower.networks.eigenfunctions import Eigenfunctions, encoded
 
-# A model keeps training states to expand observables on: about 2 MB of them, but enough to regress on m modes.
-KEPT_STATES = 2000
-KEPT_VALUES = 2**18
-KEPT_PER_MODE = 4
 PROBED_COORDINATES = 16  # some one of their powers overlaps with any mode, and more would only cost time
 FLAT_SPREAD = 1e-12  # keeps a constant probe from dividing by zero
 
@@ -201,19 +198,15 @@ def _model_parts(
         else failures.attempt("Choosing among forecasts", lambda: fit_forecaster(lifting, modes, duals, dataset))
     )
     sets = failures.attempt("Finding basins", lambda: find_sets(modes, mixing, functions, dataset, basins))
-    return ModelParts(
+    samples, _ = dataset.train.sample(kept_count(dataset.train.dimension, len(modes)))
+    parts = ModelParts(
         modes=tuple(modes),
         schema=dataset.schema,
         functions=functions,
         forecaster=forecaster or Forecaster.of(lifting.regressed(spectrum.eigenvalues)),
         duals=duals,
-        samples=_kept_states(dataset.train, len(modes)),
+        samples=samples,
         bounds=np.array([coordinates.min(axis=0), coordinates.max(axis=0)]),
         sets=sets,
     )
-
-
-def _kept_states(pairs: Pairs, modes: int) -> ndarray:
-    count = np.clip(KEPT_VALUES // pairs.dimension, KEPT_PER_MODE * modes, KEPT_STATES)
-    states, _ = pairs.sample(int(count))
-    return states
+    return without_recorded_rows(parts)

@@ -1,4 +1,4 @@
-"""The model file: safetensors, with plain JSON metadata, a format version and a checksum."""
+"""The model file: safetensors, with a description in plain JSON, a format version and a checksum."""
 
 import hashlib
 import json
@@ -21,23 +21,29 @@ from koopower.model.forecast import Forecaster, prefixed
 from koopower.model.modes import Mode
 from koopower.model.parts import Duals, ModelParts
 from koopower.model.predictors import Modal
+from koopower.model.privacy import without_recorded_rows
 from koopower.model.sets import Sets
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Architecture, Factory, Features
 from koopower.networks.kinds import KINDS, build_network
 
-FORMAT_VERSION = 2  # version 1 has no stride, trend, grid, inputs, shares or duals, and one readout for its forecasts
+# Versions 1 and 2 have recorded rows for samples, and their description in the header.
+# Version 1 has no stride, trend, grid, inputs, shares or duals, and one readout for its forecasts.
+FORMAT_VERSION = 3
 MODEL_FILE = "model.safetensors"
+DESCRIPTION = "description"  # a tensor of bytes, since the names of a field's points can exceed a header's 100 MB
 FUNCTIONS = "functions."  # starts the name of each tensor of the eigenfunctions
 FORECASTER, DUALS, BASIS = "forecaster.", "duals.", "basis."
 
 
 def write_parts(parts: ModelParts, path: Path) -> None:
     """Write a model to a file, or into a folder under its usual name."""
-    arrays = _arrays(parts)
+    parts = without_recorded_rows(parts)
     text = json.dumps(plain(_description(parts)), allow_nan=False)
-    metadata = {"format_version": str(FORMAT_VERSION), "koopower": text, "sha256": _checksum(text, arrays)}
+    arrays = _arrays(parts) | {DESCRIPTION: np.frombuffer(text.encode(), np.uint8)}
+    # An earlier release looks for the key "koopower" before it sees that the version is too new for it.
+    metadata = {"format_version": str(FORMAT_VERSION), "koopower": "", "sha256": _checksum("", arrays)}
     write_atomically(_model_file(path), safetensors.numpy.save(arrays, metadata))
 
 
@@ -47,8 +53,10 @@ def read_parts(path: Path, factory: Factory | None = None) -> ModelParts:
     if not path.is_file():
         raise InputError(f"{path} does not exist. Give a run folder that has a result, or a model file.")
     try:
-        text, arrays = _verified_content(path)
-        return _parts(json.loads(text), arrays, factory)
+        metadata, arrays = _verified_content(path)
+        is_earlier = int(metadata["format_version"]) <= 2
+        description = json.loads(metadata["koopower"] if is_earlier else arrays[DESCRIPTION].tobytes())
+        return replace(_parts(description, arrays, factory), holds_recorded_rows=is_earlier)
     except InputError:
         raise
     except (safetensors.SafetensorError, OSError, ValueError, KeyError, TypeError, IndexError, RuntimeError) as error:
@@ -89,8 +97,8 @@ def _description(parts: ModelParts) -> dict[str, Any]:
     }
 
 
-def _verified_content(path: Path) -> tuple[str, dict[str, ndarray]]:
-    """Return the description, as text, and the arrays of a whole file of a known version."""
+def _verified_content(path: Path) -> tuple[dict[str, str], dict[str, ndarray]]:
+    """Return the metadata and the arrays of a whole file of a known version."""
     with safetensors.safe_open(path, framework="numpy") as file:
         metadata = file.metadata() or {}
         if "koopower" not in metadata:
@@ -99,7 +107,7 @@ def _verified_content(path: Path) -> tuple[str, dict[str, ndarray]]:
         arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     if _checksum(metadata["koopower"], arrays) != metadata["sha256"]:
         raise damaged(path, "its checksum does not match")
-    return metadata["koopower"], arrays
+    return metadata, arrays
 
 
 def _parts(description: dict[str, Any], arrays: dict[str, ndarray], factory: Factory | None) -> ModelParts:

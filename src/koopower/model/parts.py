@@ -39,10 +39,11 @@ class ModelParts:
     schema: Schema
     functions: Eigenfunctions
     forecaster: Forecaster
-    samples: ndarray  # some training states
-    bounds: ndarray  # (2, ·): the least and the greatest of each encoded coordinate in training
+    samples: ndarray  # stand-ins for some training states, unless the model `holds_recorded_rows`
+    bounds: ndarray  # (2, ·): the range of each encoded coordinate in training
     sets: Sets | None
     duals: Duals | None = None  # which a model of the first release lacks
+    holds_recorded_rows: bool = True  # as one of an earlier release does, in its samples and at the ends of its ranges
 
     @property
     def eigenvalues(self) -> ndarray:
