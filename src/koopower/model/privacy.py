@@ -25,7 +25,7 @@ KEPT_PER_MODE = 4
 GROUP = 5  # states at the least, as is usual in the control of statistical disclosure
 GROUPED_COMPONENTS = 16  # principal ones; 2,000 states are halved fewer times than that on the way to a group
 BLUR = 0.005  # of the data's spread; it changes the mean of a smooth observable by about as much
-RANGE_PARTS = 64  # a range is rounded by less than the 2% that a learned step may go beyond it anyway
+RANGE_STEP = 0.025  # of a spread; an end then moves by under the 2% of its range that a learned step may pass it by
 
 
 def kept_count(dimension: int, modes: int) -> int:
@@ -37,19 +37,19 @@ def without_recorded_rows(parts: ModelParts) -> ModelParts:
     """Return the model with stand-ins for its states, and with its ranges rounded, since their ends were recorded."""
     if not parts.holds_recorded_rows:
         return parts
-    forecaster = parts.forecaster
+    forecaster, rows = parts.forecaster, parts.samples[:, -len(parts.schema.columns) :]
     predictors = tuple(
-        replace(one, limits=_rounded_outwards(one.limits))
+        replace(one, limits=_rounded_outwards(one.limits, rows))
         if isinstance(one, Stepping) and one.limits is not None
         else one
         for one in forecaster.predictors
     )
-    extent = None if forecaster.extent is None else _rounded_outwards(forecaster.extent)
+    extent = None if forecaster.extent is None else _rounded_outwards(forecaster.extent, rows)
     count = kept_count(parts.samples.shape[1], len(parts.modes))
     return replace(
         parts,
         samples=stand_ins(parts.samples, count, parts.schema, parts.functions),
-        bounds=_rounded_outwards(parts.bounds),
+        bounds=_rounded_outwards(parts.bounds, encoded(parts.functions, parts.samples)),
         forecaster=replace(forecaster, predictors=predictors, extent=extent),
         holds_recorded_rows=False,
     )
@@ -151,9 +151,15 @@ def _covariance_root(deviations: ndarray) -> ndarray:
     return np.linalg.qr(deviations.reshape(len(deviations), -1), mode="r") / np.sqrt(len(deviations))
 
 
-def _rounded_outwards(ends: ndarray) -> ndarray:
-    """Move the (2, d) ends of ranges out to the next multiple of a power of two. Empty and endless ranges stay."""
-    ranges = ends[1] - ends[0]
-    rounded = np.isfinite(ranges) & (ranges > 0)
-    steps = 2 ** np.floor(np.log2(np.where(rounded, ranges, 1) / RANGE_PARTS))
-    return np.where(rounded, steps * np.array([np.ceil(ends[0] / steps) - 1, np.floor(ends[1] / steps) + 1]), ends)
+def _rounded_outwards(ends: ndarray, values: ndarray) -> ndarray:
+    """Move the (2, d) ends of ranges out to a grid that the mean and the spread of some (n, d) ``values`` give.
+
+    That makes it the same in any units, as a controller's default costs must be. Empty and endless ranges stay.
+    """
+    rounded = np.isfinite(ends).all(axis=0) & (ends[1] > ends[0])
+    values = np.vstack([values, ends])[:, rounded]
+    mean, step = values.mean(axis=0), RANGE_STEP * values.std(axis=0)
+    places = np.round((ends[:, rounded] - mean) / step) + np.array([[-1], [1]])
+    widened = ends.copy()
+    widened[:, rounded] = mean + step * places
+    return widened
