@@ -104,6 +104,9 @@ class StepRegression:
     def penalties(self, ridges: tuple[float, ...]) -> ndarray:
         sizes = np.diag(self.train.gram)
         penalties = np.array(ridges)[self.regressors.groups] * np.where(sizes > 0, sizes, np.inf)
+        # A wide state of low rank has principal components that are mere rounding, and must not get weights to match.
+        linear = self.regressors.groups == Group.STATE
+        penalties[linear] = penalties[linear].clip(min=LEAST_RIDGE)
         penalties[0] = 0
         return penalties
 
