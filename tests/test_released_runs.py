@@ -94,3 +94,13 @@ def test_a_model_of_version_2_keeps_its_rates():
     model = load(FIXTURES / "sets_v2")
     assert_allclose(model.mean_first_passage_times, [[0, 20], [10, 0]], rtol=0.3)
     assert_allclose(model.committor([0, 1], 0, 1), [0, 1], atol=0.03)
+
+
+def test_a_model_of_version_3_keeps_its_field_its_inputs_and_its_stand_ins():
+    """It was fitted to Re(z × shape), with one point masked, where z⁺ = 0.9 exp(0.5i) z + u."""
+    model, eigenvalue = load(FIXTURES / "model_v3"), 0.9 * np.exp(0.5j)
+    shape = np.exp(1j * np.arange(6.0)).reshape(2, 3)
+    shape[0, 0] = np.nan
+    assert_allclose(model.predict(shape[None].real, 1, inputs=[0.5])[0], ((eigenvalue + 0.5) * shape).real, atol=1e-5)
+    last_point = model.eigenfunctions(shape[None].real) @ model.koopman_modes(lambda rows: rows[:, -1])
+    assert_allclose(last_point, np.cos(5), atol=1e-5)

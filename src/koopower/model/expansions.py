@@ -28,7 +28,7 @@ def state_modes(parts: ModelParts, numbers: list[int] | None = None) -> ndarray:
 
 
 def modes_of(values: ndarray, parts: ModelParts) -> ndarray:
-    """Return the modes of an observable that has these ``values`` at the stored training states."""
+    """Return the modes of an observable that has these ``values`` at the stored states."""
     if parts.duals is None:  # the first release projected orthogonally
         return np.linalg.lstsq(parts.functions.values(parts.samples), values)[0]
     features = with_constant(parts.functions.feature_values(parts.samples))
@@ -55,5 +55,8 @@ def observed(observable: Observable, parts: ModelParts) -> tuple[Observable, nda
 
     values = function(parts.samples[:, -len(parts.schema.columns) :].copy())
     if not np.isfinite(values).all():
-        raise InputError("The observable gave NaN or infinity at training states. It must give finite values.")
+        raise InputError(
+            "The observable gave NaN or infinity at states like those of the training data. It must give finite "
+            "values between the recorded rows too."
+        )
     return function, values

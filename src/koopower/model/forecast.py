@@ -24,8 +24,8 @@ NORMAL_WIDTHS = ndtri(0.5 + LEVELS / 2)  # in standard deviations
 class Forecaster:
     """At each of the rising ``horizons``, in steps, the ``predictors`` count with a row of ``shares``.
 
-    ``widths`` is (first horizons, LEVELS, d): the quantiles of the size of held-out errors. ``extent`` has the least
-    and the greatest value of each column in training. A model of the first release has neither.
+    ``widths`` is (first horizons, LEVELS, d): the quantiles of the size of held-out errors. ``extent`` has the two
+    ends of each column's range in training. A model of the first release has neither.
     """
 
     predictors: tuple[Predictor, ...]

@@ -21,7 +21,7 @@ DIFFERENCE = 1e-5  # of a variable's range; central differences then err by abou
 class Plant:
     """Its state is the model's, followed by the earlier rows of inputs that still act on that, oldest first.
 
-    ``extent`` has the least and the greatest value of each of the model's columns in training.
+    ``extent`` has the two ends of the range of each of the model's columns in training.
     """
 
     dynamics: Stepping

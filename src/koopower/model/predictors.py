@@ -48,7 +48,7 @@ class Scenarios:
 
 @dataclass(frozen=True)
 class Observable:
-    """A ``function`` of (n, d) rows, and its ``values`` at some training ``states``."""
+    """A ``function`` of (n, d) rows, and its ``values`` at the ``states`` that a model keeps."""
 
     function: Callable[[ndarray], ndarray]
     states: ndarray

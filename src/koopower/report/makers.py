@@ -13,7 +13,7 @@ from koopower.systems.system import System
 
 
 def makers_of_model(parts: ModelParts) -> dict[str, Maker]:
-    """These are drawn over the training states that a model keeps."""
+    """These are drawn over the stand-ins that a model keeps for its training states."""
     scene = Scene(parts.schema, parts.samples)
     of_field = {"spatial_modes": fields.spatial_modes, "amplitudes": fields.amplitudes, "shares": fields.shares}
     return {name: partial(make, parts) for name, make in of_field.items() if fields.is_field(parts.schema)} | {

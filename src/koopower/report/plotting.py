@@ -30,7 +30,7 @@ class Plot:
     """The type of ``koopower.plot``, which draws a model. Call it for an overview, or call one of its parts.
 
     Each returns a new matplotlib figure, which pyplot knows: ``plt.show()`` shows it, and ``savefig`` stores it.
-    Functions of the state are drawn over the training states that the model keeps.
+    Functions of the state are drawn over the stand-ins that the model keeps for its training states.
 
     Examples
     --------
