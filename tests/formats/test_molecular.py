@@ -166,8 +166,21 @@ def test_each_file_of_a_glob_is_a_trajectory():
     assert len(read("run*.dcd").pairs) == 2 * (FRAMES - 1)
 
 
-@pytest.mark.parametrize("path", ["run.dcd", "run.xtc"])
-@pytest.mark.parametrize("kept", [20, 280, -30])
+@pytest.mark.parametrize(("stated", "cut"), [(500, 0), (0, 0), (7, 0), (FRAMES, 30)])
+def test_a_dcd_file_gives_its_whole_frames_whatever_its_header_counts(stated, cut):
+    positions, torsions = peptide(3)
+    save("run.dcd", positions)
+    content = bytearray(Path("run.dcd").read_bytes())
+    struct.pack_into("i", content, 8, stated)
+    Path("run.dcd").write_bytes(content[: len(content) - cut])
+    recording, whole = read("run.dcd"), FRAMES - bool(cut)
+    assert_allclose(np.exp(1j * values_of(recording)), np.exp(1j * torsions[:whole]), atol=1e-4)
+    assert (f"but holds {whole}" in " ".join(recording.notes)) == (stated > whole)
+
+
+@pytest.mark.parametrize(
+    ("path", "kept"), [("run.dcd", 20), ("run.dcd", 280), ("run.xtc", 20), ("run.xtc", 280), ("run.xtc", -30)]
+)
 def test_a_truncated_file_is_refused(path, kept):
     save(path, peptide(3)[0])
     Path(path).write_bytes(Path(path).read_bytes()[:kept])
