@@ -7,15 +7,12 @@ import time
 import traceback
 import warnings
 from collections import Counter
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
 from koopower import InputError
 from koopower.formats.base import DataFile
 from koopower.formats.options import Options
 from koopower.formats.readers import TEXT_FORMATS
-from koopower.formats.text import Text
 from koopower.recording.reading import from_trajectories
 
 SLOW = 2.0  # seconds of CPU for one input
@@ -27,12 +24,16 @@ SAMPLES = [  # a header, and the pattern of a row
     ('"date","level\n(m)"\n', "{day:02}/01/2024 10:00,{x}\n"),
     ("#YY MM DD hh T\n#yr mo dy hr degC\n", "2023 06 01 {i} {x}\n"),
     (",run,z\n", "{i},1,({x}+1.5j)\n"),
-    ("#! FIELDS time phi\n#! SET max_phi pi\n0 1\n#! FIELDS phi time\n", "{x} {day}\n"),
+    ("#! FIELDS time phi\n#! SET min_phi -pi\n#! SET max_phi pi\n0 1\n#! FIELDS phi time\n", "{x} {day}\n"),
     ('@ xaxis label "Time (ps)"\n@ s0 legend "a"\n0 1\n&\n', "{t} {x}\n"),
     ('@ xaxis label "Phi"\n', "{x} {y} ALA-2\n"),
     ("LAMMPS (x)\ntimestep 0.1\nStep Temp\n", "{i} {x}\n"),
     ("# Probe 0 (0 0 0)\n# Time\n", "{t} ({x} {y} 0)\n"),
     ("X,CH1,Start,Increment,\nSequence,Volt,0,2e-5\n", "{i},{x},\n"),
+    ("CH1,CH2,Start,Increment,\nVolt,Volt,0,2e-5\n", "{x},{y},\n"),
+    ("# Sample rate (Hz): 250\n# dt = 4 ms\n# Channel: a\n", "{x}\n"),
+    ("Page 1\nt a\n(s) (m)\n", "{t} {x}\nPage 2\nt a\n(s) (m)\n"),
+    ("time x\n", "2020-01-{day:02} 10:00:00 +0530 {x}\n"),
     ("Record Length,9,,-1,0,\n", ",,,{t},{x},\n"),
     ('"TOA5","a"\n"TIMESTAMP","T"\n"TS","C"\n"","Avg"\n', '"2023-06-{day:02} 00:00:00",{x}\n'),
 ]
@@ -54,15 +55,6 @@ PIECES = [
 ]
 
 
-@dataclass(frozen=True)
-class InMemory(DataFile):
-    content: bytes
-
-    @cached_property
-    def text(self) -> Text:
-        return Text.of(self.name, self.content, None)
-
-
 def mangled(rng: random.Random, rows: int) -> bytes:
     header, row = rng.choice(SAMPLES)
     cells = ({"i": i, "day": i + 1, "t": i / 4, "x": round(rng.gauss(), 2), "y": i * i % 7} for i in range(rows))
@@ -77,7 +69,7 @@ def mangled(rng: random.Random, rows: int) -> bytes:
 
 def outcome(content: bytes, options: Options, to_pairs: bool) -> str:
     """Call the format itself, since ``read_file`` would turn any exception into an InputError."""
-    file = InMemory(Path("fuzz.txt"), options, content)
+    file = DataFile(Path("fuzz.txt"), options, content)
     try:
         tables = next(kind for kind in TEXT_FORMATS if kind.recognizes(file)).read(file)
         if to_pairs:

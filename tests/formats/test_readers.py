@@ -5,14 +5,17 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 import scipy.io
+import scipy.io.wavfile
 from helpers import public_recording, read_file, rows_of
 from hypothesis import given
 from hypothesis import strategies as st
 
 from koopower import InputError
+from koopower.formats.readers import find_files
 
 VALUES = np.round(np.random.default_rng(0).standard_normal((30, 2)) * [1, 3000], 2)
 FRAME = pd.DataFrame({"time": np.arange(30) * 0.5, "débit": VALUES[:, 0], "y": VALUES[:, 1]})
@@ -193,6 +196,75 @@ def test_a_glob_is_read_in_natural_order():
     for number, part in ((10, VALUES[15:]), (2, VALUES[:15])):
         np.save(f"run{number}.npy", part)
     assert np.array_equal(rows_of(read_file(path="run*.npy")), np.delete(VALUES, 14, axis=0))
+
+
+@pytest.mark.parametrize(
+    ("pattern", "found"),
+    [
+        ("trial [2]/a*.csv", ["a1.csv", "a[1].csv"]),
+        ("trial [[]2]/a*.csv", ["a1.csv", "a[1].csv"]),
+        ("trial [2]/a[1].csv", ["a[1].csv"]),
+        ("tr*/a[1].csv", ["a[1].csv"]),
+        ("trial [2]/a[0-9].csv", ["a1.csv"]),
+        ("trial [2]/b[x]*.csv", ["b[x]7.csv"]),
+        ("**/a1.csv", ["a1.csv"]),
+    ],
+)
+def test_brackets_in_the_name_of_a_folder_or_a_file_stand_for_themselves(pattern, found):
+    Path("trial [2]").mkdir()
+    for name in ("a1.csv", "a[1].csv", "b[x]7.csv"):
+        Path("trial [2]", name).touch()
+    for root in (Path(), Path.cwd()):
+        assert sorted(find_files(str(root / pattern))) == [root / "trial [2]" / name for name in found]
+
+
+@pytest.mark.parametrize("kind", ["i2", "i4", "f4", "u1"])
+@pytest.mark.parametrize("cut", [1, 2, 5])
+def test_a_wav_file_cut_within_a_frame_gives_its_whole_frames(kind, cut):
+    samples = np.random.default_rng(0).integers(0, 128, (40, 3)).astype(kind)
+    scipy.io.wavfile.write("a.wav", 8000, samples)
+    recording = read_file(Path("a.wav").read_bytes()[:-cut], "a.wav")
+    whole = (samples.nbytes - cut) // samples[0].nbytes
+    expected = {"i2": samples / 2**15, "i4": samples / 2**31, "f4": samples, "u1": samples / 128 - 1}[kind]
+    assert np.array_equal(rows_of(recording), expected[:whole]) and "shorter than" in recording.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("shown_as", "start", "step"),
+    [
+        ("h:mm:ss", 0, 7200),
+        ("[h]:mm:ss", 0, 180_000),
+        ("h:mm:ss", 0, 360_000),
+        ("mm:ss.000", 0, 0.0002),
+        ("h:mm:ss.000", 86_399.99, 0.0015),
+        ("yyyy-mm-dd h:mm:ss.000", 45_000 * 86_400, 0.0005),
+        ("d.m.yyyy h:mm", 45_000 * 86_400, 600),
+    ],
+)
+def test_times_in_a_spreadsheet_may_pass_24_hours_and_be_finer_than_a_millisecond(shown_as, start, step):
+    book = openpyxl.Workbook()
+    book.active.append(["time", "a", "b"])
+    for i, row in enumerate(VALUES):
+        book.active.append([(start + i * step) / 86_400, *row])
+        book.active.cell(i + 2, 1).number_format = shown_as
+    book.save("a.xlsx")
+    recording = read_file(path="a.xlsx")
+    seconds = recording.schema.dt * {"s": 1, "days": 86_400}[recording.schema.time_unit]
+    assert np.array_equal(rows_of(recording), VALUES) and seconds == pytest.approx(step)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("name", ["T (°C)", "Größe ± µm", "débit €"])
+@pytest.mark.parametrize("repeats", [1, 1000])
+def test_names_keep_their_letters_in_a_short_file_and_in_a_long_one(name, encoding, repeats):
+    rows = "".join(f"{a};{b}\n" for a, b in VALUES) * repeats
+    assert read_file(f"{name};y\n{rows}".encode(encoding)).schema.columns == [name, "y"]
+
+
+def test_the_key_names_any_other_encoding():
+    content = CSV.replace("débit", "расход").encode("cp1251")
+    assert "system.encoding" in read_file(content).notes[0]
+    assert read_file(content, encoding="cp1251").schema.columns == ["расход", "y"]
 
 
 def test_a_gromacs_dihedral_has_its_rows_and_step():

@@ -1,31 +1,136 @@
-"""The seam of the formats: a file that is being read, and what a format must offer."""
+"""The seam of the formats: a file that is being read, its text, and what a format must offer."""
 
 import bz2
 import gzip
+import io
 import lzma
+import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
 
+import charset_normalizer
+
 from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.table import Table
-from koopower.formats.text import Text
-from koopower.limits import MAX_FILE_BYTES, require_memory
+from koopower.limits import MAX_COLUMNS, MAX_FILE_BYTES, MAX_LINE_BYTES, require_memory
 
-START_BYTES = 8192
+# The start of a file shows its format, its encoding and its layout, at a cost that does not grow with the file.
+START_BYTES = 2**18
+HEAD_ROWS = 200
 MEMORY_COPIES = 5  # of a file's size, that reading it takes
-OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
-ENDINGS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 STREAM = "Save it as .npy, which is read in chunks."
+
+OPENERS: dict[bytes, Callable[..., Any]] = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
+# Digits are the same in every legacy code page, so Western ones can stand for all.
+CODECS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be", "cp1252", "latin_1"]
+COMMENT = r'[ \t]*(?:"?#(?!N/A|DIV/0|VALUE!|NUM!|NULL!|REF!|NAME\?|##+[,;\t])|[@%!&]|//|```)'
+_QUOTED_LINES = re.compile(rb'(?:^|(?<=[,;\t\n]))"[^",;\t\n][^"\n]{0,200}(?:\n[^"\n]{0,200}){1,4}"(?=[,;\t\n])')
+
+
+@dataclass(frozen=True)
+class Text:
+    """UTF-8 ``content`` whose lines end in a line feed. It is kept as bytes, since pandas parses those."""
+
+    name: str
+    content: bytes
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, name: str, raw: bytes, encoding: str | None) -> "Text":
+        codec = encoding or _codec(name, raw)
+        try:
+            content = raw if codec == "utf_8" else raw.decode(codec).encode()
+        except (UnicodeError, LookupError) as error:
+            raise InputError(
+                f"{name} is not text in {codec} ({error}). Name its encoding in system.encoding."
+            ) from None
+        content = content.removeprefix("\ufeff".encode()).rstrip(b"\0\x1a")  # loggers and DOS pad the end
+        if b"\0" in content:
+            raise _binary(name)
+        guessed = not encoding and not codec.startswith("utf")
+        note = f"{name} is not UTF-8 and was read as {codec}. If names look wrong, set system.encoding."
+        return cls(name, _with_plain_lines(content), (note,) if guessed else ())
+
+    def changed(self, content: bytes, *notes: str) -> "Text":
+        return replace(self, content=content, notes=self.notes + notes)
+
+    def without_lines(self, count: int) -> "Text":
+        """Empty the first lines, so that the others keep their numbers."""
+        return self.changed(b"\n" * count + b"".join(self.content.split(b"\n", count)[count:]))
+
+    @cached_property
+    def head(self) -> list[str]:
+        """The first lines, up to HEAD_ROWS that are not comments. Of very long ones, a dozen show the layout."""
+        lines, rows, size = [], 0, 0
+        for line in io.BytesIO(self.content):
+            self._require_fitting_line(line)
+            lines.append(line.decode(errors="replace").strip("\f\n"))
+            if line.strip() and not re.match(COMMENT, lines[-1]):
+                rows, size = rows + 1, size + len(line)
+            if rows == HEAD_ROWS or (size > START_BYTES and rows > 12):
+                break
+        return lines
+
+    @cached_property
+    def preamble(self) -> str:
+        """The comments before the first other line."""
+        end = next((i for i, line in enumerate(self.head) if line.strip() and not re.match(COMMENT, line)), None)
+        return "\n".join(self.head[:end])
+
+    def _require_fitting_line(self, line: bytes) -> None:
+        if len(line) > MAX_LINE_BYTES:
+            raise InputError(
+                f"{self.name} has a line of {len(line):,} bytes, over the limit of {MAX_LINE_BYTES:,}. "
+                "Give a table with one row for each time."
+            )
+        if len(line) <= MAX_COLUMNS:
+            return
+        separators = max(map(line.rstrip(b"\n,;\t|").count, b",;\t|"))
+        columns = max(len(line.split()), separators + 1)
+        if columns > MAX_COLUMNS:
+            raise InputError(
+                f"{self.name} has a row of {columns:,} columns, over the limit of {MAX_COLUMNS:,}. "
+                "Rows must be times: transpose it, or reduce the columns first, as by POD."
+            )
+
+
+def _codec(name: str, raw: bytes) -> str:
+    """Ask charset-normalizer. Beside prose a table is all punctuation, so it must allow much of what it calls mess."""
+    between_letters = (end for end in range(START_BYTES, len(raw), 4) if raw[end] < 0x80)
+    start = raw[: next(between_letters, None)].rstrip(b"\x1a")
+    matches = charset_normalizer.from_bytes(start, cp_isolation=CODECS, threshold=2, preemptive_behaviour=False)
+    if not matches:
+        raise _binary(name)
+    return min(matches, key=lambda match: match.encoding != "utf_8").encoding
+
+
+def _binary(name: str) -> InputError:
+    return InputError(
+        f"{name} is binary, in a format that koopower does not know. "
+        "Save it as .npy or .csv, or if it is text, name its encoding in system.encoding."
+    )
+
+
+def _with_plain_lines(content: bytes) -> bytes:
+    """The layout is found line by line, so a line break within a quoted cell of the first rows becomes a space."""
+    if b"\r" in content:
+        content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    start = content[:START_BYTES]
+    joined = _QUOTED_LINES.sub(lambda cell: b" ".join(cell[0].split()), start) if b'"' in start else start
+    return content if joined == start else joined + content[START_BYTES:]
 
 
 @dataclass(frozen=True)
 class DataFile:
+    """``content`` stands in for the bytes at ``path`` where the text is already in memory, as that of a sheet is."""
+
     path: Path
     options: Options
+    content: bytes | None = None
 
     @property
     def name(self) -> str:
@@ -46,18 +151,18 @@ class DataFile:
     @cached_property
     def text(self) -> Text:
         """The whole content, unpacked and decoded."""
-        opener = next((opens for mark, opens in OPENERS.items() if self.start.startswith(mark)), None)
-        opener = opener or ENDINGS.get(self.ending)
+        return Text.of(self.name, self._unpacked() if self.content is None else self.content, self.options.encoding)
+
+    def _unpacked(self) -> bytes:
         self.require_fitting_size()
+        opener = next((opens for signature, opens in OPENERS.items() if re.match(signature, self.start)), None)
         if opener is None:
-            unchanged = self.path if self.path.is_file() else None
-            return Text.of(self.name, self.path.read_bytes(), self.options.encoding, unchanged)
-        parts: list[bytes] = []
+            return self.path.read_bytes()
+        unpacked = io.BytesIO()
         with opener(self.path, "rb") as file:
-            while part := file.read(2**26):
-                parts.append(part)
-                self.require_fitting_size(sum(map(len, parts)))
-        return Text.of(self.name, b"".join(parts), self.options.encoding)
+            while unpacked.write(file.read(2**26)):
+                self.require_fitting_size(unpacked.tell())
+        return unpacked.getvalue()
 
     def require_fitting_size(self, unpacked: int = 0) -> None:
         """Refuse a file that is too large to be read whole."""
@@ -68,10 +173,18 @@ class DataFile:
 
 
 class Format(Protocol):
-    """A module with these two functions."""
+    """A module with these two functions, or a ``Dialect``."""
 
-    def recognizes(self, file: DataFile) -> bool:
+    def recognizes(self, file: DataFile, /) -> bool:
         """Whether the file has this format's signature."""
 
-    def read(self, file: DataFile) -> list[Table]:
+    def read(self, file: DataFile, /) -> list[Table]:
         """Return one table, or one for each trajectory."""
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """The text of one program or instrument: a format that shares its module with its kin."""
+
+    recognizes: Callable[[DataFile], bool]
+    read: Callable[[DataFile], list[Table]]

@@ -13,6 +13,7 @@ from koopower.errors import InputError
 
 MISSING = frozenset(
     {"", "na", "n/a", "nan", "-nan", "null", "none", "<na>", "nat", "-", "--", "---", "?", ".", "–", "—"}
+    | {"1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan", "nan(ind)", "-nan(ind)"}  # as C writes NaN on Windows
 )
 SPREADSHEET_ERRORS = frozenset({"#n/a", "#div/0!", "#value!", "#num!", "#null!", "#ref!", "#name?"})
 LONGEST_VALUE = 400  # letters; a double without an exponent can have 309 digits
@@ -21,8 +22,8 @@ NUMBER = re.compile(
     r"['$€£¥]?[-+−(]?[$€£¥]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eEdD][-+−]?\d+)?[-)*#]?\s?[%$€£¥]?|[-+]?inf(inity)?",
     re.I,
 )
-CLOCK = re.compile(r"\d{1,3}:\d\d:\d\d([.,]\d+)?")
-TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?", re.I)
+CLOCK = re.compile(r"\d{1,5}:\d\d:\d\d([.,]\d+)?")
+TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?( ?(Z|UTC|GMT|[-+]\d\d(:?\d\d)?))?", re.I)
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = re.compile(
     rf"(\d{{4}}[-/]\d\d?([-/]\d\d?)?|\d{{4}}\.\d\d?\.\d\d?|\d\d?([-/.])\d\d?\3(\d\d){{1,2}}"

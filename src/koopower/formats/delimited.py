@@ -1,9 +1,10 @@
-"""Delimited text of no known kind. pandas parses the rows; the layout is guessed from the first lines."""
+"""Delimited text of no known kind. ``layout`` finds where the rows are and how they are written; pandas parses them."""
 
 import io
 import re
 import warnings
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,19 +13,15 @@ from numpy import ndarray
 
 from koopower.errors import InputError
 from koopower.formats.arrays import part_names
-from koopower.formats.base import DataFile
-from koopower.formats.cells import COMPLEX, DATE, TIME_OF_DAY
-from koopower.formats.footer import without_footer
-from koopower.formats.layout import Layout, find_layout
+from koopower.formats.base import COMMENT, DataFile, Text
+from koopower.formats.cells import COMPLEX
+from koopower.formats.layout import REMARK, Layout, fields, find_layout, has_cells, without_footer
 from koopower.formats.options import Options
+from koopower.formats.sampling import find_statements, set_stated_step
 from koopower.formats.table import Table
-from koopower.formats.text import COMMENT, REMARK, Text
 
-_COMMENT_MARKS = (b"#", b"@", b"%", b"!", b"&", b"`", b"//")
-_COMMENTS = re.compile(f"(?m)^{COMMENT}.*|{REMARK}".encode())
-_EMPTY_LINES = re.compile(rb"\n(?:[ \r]*\n)+")
-_NOT_AVAILABLE = ["", "NA", "N/A", "n/a", "nan", "NaN", "-nan", "-NaN", "null", "NULL", "None", "<NA>"]
-DATE_COLUMNS = 4  # a date and its time of day stand among the first
+# pandas' own list includes a spreadsheet's errors, which are to be counted.
+_NOT_AVAILABLE = ["", "NA", "N/A", "n/a", "nan", "NaN", "NAN", "null", "NULL", "None", "<NA>", "#NA"]
 
 
 def recognizes(file: DataFile) -> bool:
@@ -32,126 +29,197 @@ def recognizes(file: DataFile) -> bool:
 
 
 def read(file: DataFile) -> list[Table]:
-    return [read_delimited(file.text, file.options)]
+    text, options = file.text, file.options
+    if declared := re.match(rb'"?sep=(.)"?\s*?\n', text.content):  # as Excel understands it
+        options = replace(options, separator=options.separator or declared[1].decode(errors="replace"))
+    layout = find_layout(text, options)
+    table = read_rows(text, layout)
+    heading = layout.heading + _restatements(text, layout.heading)
+    set_stated_step(table, [_heading_cells(line, layout.separator) for line in heading], options)
+    return [table]
 
 
 def read_delimited(text: Text, options: Options) -> Table:
-    lines = [re.sub(REMARK, "", line) for line in text.head]
-    layout = find_layout(text.name, lines, options.separator or _declared_separator(text), options.decimal)
-    rows = _Rows.of(without_footer(text, layout), layout)
-    frame, names = _with_real_columns(text.name, *_join_date_and_clock(rows.parsed(), list(layout.names)))
-    table = Table(text.name, frame, names, rows.place, layout.decimal, notes=list(rows.text.notes))
-    table.find_blocks = rows.block_starts
-    if rows.blanks_count and re.search(rb"\n[ \t\r]*\n\s*\S", rows.text.content[rows.offset :]):
-        table.notes.append(f"{text.name} has one column, so its empty lines were taken for missing values.")
-    return table
+    """Read the rows of a dialect, which itself knows what its heading means."""
+    return read_rows(text, find_layout(text, options))
 
 
-def _declared_separator(text: Text) -> str | None:
-    declared = re.fullmatch(r'"?sep=(.)"?', text.head[0].strip("\r ")) if text.head else None
-    return declared[1] if declared else None
+def read_rows(text: Text, layout: Layout) -> Table:
+    text = without_footer(text, layout)
+    offset = 0
+    for _ in layout.heading:
+        offset = text.content.find(b"\n", offset) + 1
+    if layout.columns == 1:
+        text = _with_blanks_as_missing(text, offset)
+    rows, frame = _Rows(text, offset, layout).parsed()
+    frame, names = _with_whole_stamp(frame, layout)
+    frame, names = _with_real_columns(text.name, frame, names)
+
+    return Table(text.name, frame, names, rows.place, layout.decimal, list(text.notes), find_blocks=rows.block_starts)
+
+
+def _with_blanks_as_missing(text: Text, offset: int) -> Text:
+    """In one column an empty line is an empty cell, unless the lines are double-spaced."""
+    body, blanks = re.subn(rb"\n[ \t]*(?=\n)", b"\nNaN", text.content[offset:].rstrip())
+    if not blanks or 3 * blanks > body.count(b"\n"):
+        return text
+    note = f"{text.name} has one column, so its empty lines were taken for missing values."
+    return text.changed(text.content[:offset] + body, note)
+
+
+def _restatements(text: Text, heading: list[str]) -> list[str]:
+    """Files that were joined each state their step, and may disagree."""
+    patterns = (f"\n[ \t\f]*({_with_any_numbers(line)})" for line in heading if find_statements(line))
+    found = (line for pattern in patterns for line in re.findall(pattern.encode(), text.content))
+    return [line.decode() for line in dict.fromkeys(found)]
+
+
+def _heading_cells(line: str, separator: str) -> list[str]:
+    """Prose is one cell, in which a comma may belong to a number, as in "sampled at 1,000 Hz"."""
+    is_prose = separator == " " or (separator == "," and re.search(r"[^,\s][ :=]+\d+,\d", line))
+    return [line] if is_prose else fields(line, separator)
 
 
 @dataclass(frozen=True)
 class _Rows:
-    """The rows of data, which start at ``offset``. In one column, ``blanks_count`` as missing values."""
+    """The rows of data, which start at the byte ``offset``."""
 
     text: Text
     offset: int
     layout: Layout
-    blanks_count: bool
-
-    @classmethod
-    def of(cls, text: Text, layout: Layout) -> "_Rows":
-        """Comments and repeated headers become empty lines, so that lines keep their numbers."""
-        content, offset = text.content, 0
-        for _ in range(layout.first_line):
-            offset = content.find(b"\n", offset) + 1 or len(content)
-        blanks_count = layout.columns == 1 and content.find(b"#", offset) < 0 and _seldom_blank(content)
-        if any(content.find(mark[:1], offset) >= 0 and content.find(mark, offset) >= 0 for mark in _COMMENT_MARKS):
-            text, offset = text.changed(_COMMENTS.sub(b"", content[offset:])), 0
-        header = b"\n" + (layout.header_line or "").encode()
-        if layout.header_line and text.content.find(header, offset) >= 0:
-            text, offset = text.changed(re.sub(re.escape(header) + rb"\r?(?=\n)", b"\n", text.content[offset:])), 0
-        return cls(text, offset, layout, blanks_count)
 
     @cached_property
     def line_numbers(self) -> ndarray:
         """The line of each row, counted from the first row's."""
-        empty = b" \r" if self.layout.separator == "\t" else b" \t\r"
+        empty = b" " if self.layout.separator == "\t" else b" \t"
         lines = self.text.content[self.offset :].split(b"\n")
-        return np.flatnonzero([self.blanks_count or bool(line.strip(empty)) for line in lines])
+        return np.flatnonzero([bool(line.strip(empty)) for line in lines])
 
     def place(self, row: int) -> str:
         line = self.line_numbers[min(row, len(self.line_numbers) - 1)]
-        return f"row {row + 1} (line {self.layout.first_line + line + 1})"
+        return f"row {row + 1} (line {len(self.layout.heading) + line + 1})"
 
     def block_starts(self) -> ndarray:
         """Return the rows that follow an empty line or a comment."""
-        if self.blanks_count or not _EMPTY_LINES.search(self.text.content, self.offset):
+        if not re.compile(rb"\n *\n").search(self.text.content, self.offset):
             return np.empty(0, dtype=int)
         return 1 + np.flatnonzero(np.diff(self.line_numbers) > 1)
 
-    def parsed(self) -> pd.DataFrame:
-        try:
-            return self._read_csv()
-        except (pd.errors.ParserError, pd.errors.ParserWarning, OverflowError) as error:
-            body = self.text.content[self.offset :]
-            separator = self.layout.separator.encode()
-            trimmed = b"\n".join(line.rstrip(b"\r").rstrip(separator) for line in body.split(b"\n"))
-            if trimmed == body:
-                raise self._explained(error) from None
-        # Some rows end in spare separators.
-        return _Rows(self.text.changed(trimmed), 0, self.layout, self.blanks_count).parsed()
+    def parsed(self) -> tuple["_Rows", pd.DataFrame]:
+        """Lines that are no rows show up as text or as a fault, so a table of plain numbers is gone over only once."""
+        frame = None
+        with suppress(InputError):
+            frame = self._read_csv()
+        shows_as_text = all(map(_is_text, self.layout.header))  # a repeated "0,1,2" would pass for a row
+        if frame is not None and shows_as_text and all(dtype.kind in "iuf" for dtype in frame.dtypes):
+            return self, frame
+
+        body = b"\n" + self.text.content[self.offset :]
+        tidy = self._without_headings(_without_comments(body))
+        if frame is None and self.layout.separator != " ":  # some rows may end in spare separators
+            spare = self.layout.separator.encode()
+            tidy = b"\n".join(line.rstrip(spare) or line[:1] for line in tidy.split(b"\n"))
+        if frame is not None and tidy == body:
+            return self, frame
+        rows = _Rows(self.text.changed(tidy), 1, self.layout)
+        return rows, rows._read_csv()
+
+    def _cells(self, line: str) -> list[str]:
+        return fields(line, self.layout.separator)
+
+    def _without_headings(self, body: bytes) -> bytes:
+        """Empty the lines that repeat the heading, as on each page of a printout or in files that were joined.
+
+        Above the names, page numbers and dates may differ, and the foot of the page before may stand there too.
+        """
+        header = self.layout.header
+        titles = [line for line in self.layout.heading if has_cells(line) and _is_text(line) and line not in header]
+        repeats = [*map(_spaced_freely, header), *map(_with_any_numbers, titles)]
+        if not repeats:
+            return body
+        parts = re.split(f"\n[ \t]*({'|'.join(repeats)})[ \t,;]*(?=\n|$)".encode(), body)
+        pages = parts[::2]
+        for number, repeat in enumerate(parts[1::2]):
+            if header and repeat.split() == header[0].rstrip(" \t,;").encode().split():
+                self._empty_foot(pages, number)
+        return b"\n".join(pages)
+
+    def _empty_foot(self, pages: list[bytes], number: int) -> None:
+        """Empty the prose between the last row and the end of ``pages[number]``. Repeated titles part the pages too."""
+        for index in range(number, -1, -1):
+            rest, emptied = pages[index], b""
+            while rest:
+                above, _, line = rest.rpartition(b"\n")
+                row = self._cells(line.decode(errors="replace"))
+                if any(row) and not self.layout.body.is_prose(row):
+                    break
+                rest, emptied = above, emptied + b"\n"
+            pages[index] = rest + emptied
+            if rest:
+                return
 
     def _read_csv(self) -> pd.DataFrame:
         text, layout = self.text, self.layout
         stream = io.BytesIO(text.content)
         stream.seek(self.offset)  # a slice would copy the file
-        # pandas is quickest on a file of its own, which it can have if nothing needed mending.
-        own_file = text.path and all(line.count('"') % 2 == 0 for line in text.head[: layout.first_line])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            return pd.read_csv(
-                text.path if own_file else stream,
-                skiprows=layout.first_line if own_file else 0,
-                compression=None,
-                sep=r"\s+" if layout.separator == " " else layout.separator,
-                decimal="," if layout.decimal == "," and layout.separator != "," else ".",
-                names=range(layout.columns),
-                index_col=False,
-                skipinitialspace=text.content.find(b'"', self.offset) >= 0,
-                skip_blank_lines=not self.blanks_count,
-                keep_default_na=False,  # those include a spreadsheet's errors, which are to be counted
-                na_values=[*_NOT_AVAILABLE, "1.#IND", "-1.#IND", "1.#QNAN", "-1.#QNAN", "#NA"],
-            )
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+                warnings.simplefilter("error", pd.errors.ParserWarning)
+                return pd.read_csv(
+                    stream,
+                    sep=r"\s+" if layout.separator == " " else layout.separator,
+                    decimal="," if layout.decimal == "," and layout.separator != "," else ".",
+                    names=range(layout.columns),
+                    dtype=dict.fromkeys(layout.body.stamp, str) or None,
+                    index_col=False,
+                    skipinitialspace=text.content.find(b'"', self.offset) >= 0,
+                    keep_default_na=False,
+                    na_values=_NOT_AVAILABLE,
+                    encoding_errors="replace",
+                )
+        except (pd.errors.ParserError, pd.errors.ParserWarning, pd.errors.EmptyDataError, OverflowError) as error:
+            raise self._explained(error) from None
 
     def _explained(self, error: Exception) -> InputError:
-        found = re.search(r"line (\d+), saw (\d+)", str(error))
+        name, found = self.text.name, re.search(r"line (\d+), saw (\d+)", str(error))
         if found is None:
-            return InputError(
-                f"{self.text.name} cannot be read as a table ({error}). Check its quotes and its first row."
-            )
+            return InputError(f"{name} cannot be read as a table ({error}). Check its quotes and its first row.")
         return InputError(
-            f"{self.text.name}, line {int(found[1]) + self.layout.first_line}: {found[2]} cells, where the other rows "
+            f"{name}, line {int(found[1]) + len(self.layout.heading)}: {found[2]} cells, where the other rows "
             f"have {self.layout.columns}. Correct the line, or name the separator in system.separator."
         )
 
 
-def _seldom_blank(content: bytes) -> bool:
-    return 3 * content.count(b"\n\n") < content.count(b"\n")
+def _without_comments(body: bytes) -> bytes:
+    """Comments become empty lines, so that the others keep their numbers. Each line of ``body`` follows a line feed."""
+    body = body.replace(b"\f", b"").replace("\ufeff".encode(), b"")  # of a new page, and of a file that was appended
+    body = re.sub(f"\n{COMMENT}.*".encode(), b"\n", body)
+    return re.sub(REMARK.encode(), b"", body) if b"#" in body else body
 
 
-def _join_date_and_clock(frame: pd.DataFrame, names: list[str]) -> tuple[pd.DataFrame, list[str]]:
-    """Make one column of a date and a time of day that stand side by side, as a space may have split them."""
-    first = [str(cell) for cell in frame.iloc[0, :DATE_COLUMNS]] if len(frame) else []
-    for j in range(len(first) - 1):
-        if DATE.fullmatch(first[j]) and ":" not in first[j] and TIME_OF_DAY.match(first[j + 1]):
-            frame[j] = frame[j] + " " + frame[j + 1]
-            names = names[: j + 1] + names[j + 2 :] if all(names) else [name for name in names if name]
-            return frame.drop(columns=j + 1).set_axis(range(frame.shape[1] - 1), axis=1), names
-    return frame, names
+def _spaced_freely(line: str) -> str:
+    return "[ \t]+".join(map(re.escape, line.rstrip(" \t,;").split()))
+
+
+def _with_any_numbers(line: str) -> str:
+    return re.sub(r"\d+", r"\\d+", _spaced_freely(line))
+
+
+def _is_text(line: str) -> bool:
+    return bool(re.search(r"[^\W\deE]|[-=_*~]{3}", line))
+
+
+def _with_whole_stamp(frame: pd.DataFrame, layout: Layout) -> tuple[pd.DataFrame, list[str]]:
+    """Make one column of a date, its time of day and its zone, as spaces may have split them."""
+    if len(layout.body.stamp) < 2:
+        return frame, layout.names
+    first, *others = (j for j in layout.body.stamp if j < frame.shape[1])
+    for j in others:
+        frame[first] = frame[first] + " " + frame[j]
+    frame = frame.drop(columns=others)
+    names = [name for j, name in enumerate(layout.names) if j not in others]
+    return frame.set_axis(range(frame.shape[1]), axis=1), names
 
 
 def _with_real_columns(file_name: str, frame: pd.DataFrame, names: list[str]) -> tuple[pd.DataFrame, list[str]]:

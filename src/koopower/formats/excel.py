@@ -1,76 +1,148 @@
-"""Excel workbooks. A cell that holds a number is that number, and one that holds text is read as a text file's is."""
+"""Excel workbooks. A sheet is written out as text with tabs, and so has every layout that a text file can have."""
 
+import csv
+import io
+import re
+from dataclasses import dataclass, replace
+from datetime import datetime
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
 import pandas as pd
 
 from koopower.errors import InputError
-from koopower.formats.base import DataFile
-from koopower.formats.cells import decimal_marks
-from koopower.formats.footer import MOST_FOOTER_LINES, count_data_rows
-from koopower.formats.header import Body, Row, find_header
-from koopower.formats.npz import ZIP
+from koopower.formats import delimited, instruments
+from koopower.formats.base import HEAD_ROWS, DataFile
+from koopower.formats.cells import decimal_marks, parse_numbers
 from koopower.formats.table import Table
-from koopower.formats.text import HEAD_ROWS
 from koopower.phrases import listed
+from koopower.units import DAY, YEAR
 
-OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+ZIP, OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+Sheet = list[list[Any]]
+
+
+@dataclass(frozen=True)
+class _Time:
+    """A cell that is shown as a date or a time. It holds ``days`` since an ``epoch``, or since nothing."""
+
+    days: float
+    epoch: datetime | None
+
+    @classmethod
+    def of(cls, days: float, shown_as: str, from_1904: bool) -> "_Time":
+        """A cell that shows no year, and would be a date of Excel's first ten years, is an elapsed time."""
+        if "y" not in shown_as.lower() and days * DAY < 10 * YEAR:
+            return cls(days, None)
+        if from_1904:
+            return cls(days, datetime(1904, 1, 1))
+        return cls(days, datetime(1899, 12, 31 if days < 60 else 30))  # day 60 is a 29 February 1900 that never was
 
 
 def recognizes(file: DataFile) -> bool:
     if file.start.startswith(ZIP):
-        return file.ending in (".xlsx", ".xlsm") or b"xl/" in file.start
+        return file.ending in (".xlsx", ".xlsm") or bool(re.search(rb"(?s)PK\x03\x04.{26}xl/", file.start))
     return file.start.startswith(OLD_OFFICE) and file.ending not in (".doc", ".ppt")
 
 
 def read(file: DataFile) -> list[Table]:
     file.require_fitting_size()
-    sheet = _chosen_sheet(file, _sheets(file)).dropna(how="all", axis=1)
-    used = sheet.dropna(how="all")
-    rows = _as_text(used.iloc[:HEAD_ROWS])
-    body = Body.of(file.name, rows)
-    start, names = find_header(rows, body)
-    last_rows = _as_text(used.iloc[start:].iloc[-MOST_FOOTER_LINES:])
-    closing = len(last_rows) - (count_data_rows(last_rows, body) or len(last_rows))
-
-    first, stop = int(used.index[start]), int(used.index[-closing]) if closing else None
-    cells = sheet.iloc[first:stop].reset_index(drop=True).infer_objects().set_axis(range(sheet.shape[1]), axis=1)
-    table = Table(
-        file.name, cells, names, lambda row: f"row {first + row + 1}", file.options.decimal or _decimal(cells)
-    )
-    if stop is not None:
-        table.notes.append(f"Left out the rows of {file.name} from row {stop + 1} on, which are not data.")
-    return [table]
+    sheets = _old_sheets(file) if file.start.startswith(OLD_OFFICE) else _sheets(file)
+    sheet = _chosen_sheet(file, sheets)
+    marks = decimal_marks(cell.strip() for row in sheet[:HEAD_ROWS] for cell in row if isinstance(cell, str))
+    decimal = file.options.decimal or (marks.pop() if len(marks) == 1 else None)
+    columns = [_as_text(file.name, list(cells), decimal) for cells in zip_longest(*sheet)]
+    whole = _text_file(file, columns)  # an instrument's settings have their places, so its empty columns count
+    if instrument := next((kind for kind in instruments.DIALECTS if kind.recognizes(whole)), None):
+        return instrument.read(whole)
+    return delimited.read(_text_file(file, list(filter(any, columns))))
 
 
-def _sheets(file: DataFile) -> dict[str, pd.DataFrame]:
-    """Keep each cell as the type that it has. pandas would turn text into numbers, and errors into empty cells."""
-    if file.start.startswith(OLD_OFFICE):
-        return dict(pd.read_excel(file.path, sheet_name=None, header=None, dtype=object, engine="xlrd"))
+def _text_file(file: DataFile, columns: list[list[str]]) -> DataFile:
+    text = io.StringIO()
+    rows = (row if row != ("",) else () for row in zip(*columns, strict=True))
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(rows)
+    separator = "\t" if len(columns) > 1 else file.options.separator  # one column may hold the lines of a CSV file
+    options = replace(file.options, separator=separator, decimal=".", encoding="utf_8")
+    return DataFile(file.path, options, text.getvalue().encode())
+
+
+def _sheets(file: DataFile) -> dict[str, Sheet]:
     import openpyxl
+
+    def value(cell: Any) -> Any:
+        is_time = cell.data_type == "n" and cell.value is not None and cell.is_date
+        return _Time.of(cell.value, cell.number_format, book.epoch.year == 1904) if is_time else cell.value
 
     with file.path.open("rb") as stream:
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        book._date_formats = set()  # or openpyxl would round times to milliseconds, and make 25:00:00 a date
         for sheet in book.worksheets:
             sheet.reset_dimensions()  # some programs state them wrongly
-        return {sheet.title: _frame(list(sheet.values)) for sheet in book.worksheets}
+        return {sheet.title: [list(map(value, row)) for row in sheet.rows] for sheet in book.worksheets}
 
 
-def _frame(rows: list[tuple[object, ...]]) -> pd.DataFrame:
-    width = max(map(len, rows), default=0)
-    return pd.DataFrame([[*row, *[None] * (width - len(row))] for row in rows], dtype=object)
+def _old_sheets(file: DataFile) -> dict[str, Sheet]:
+    import xlrd
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            shown_as = book.format_map[book.xf_list[cell.xf_index].format_key].format_str
+            return _Time.of(cell.value, shown_as or "y", book.datemode == 1)
+        return xlrd.error_text_from_code[cell.value] if cell.ctype == xlrd.XL_CELL_ERROR else cell.value
+
+    book = xlrd.open_workbook(file.path, formatting_info=True, logfile=io.StringIO())
+    return {sheet.name: [list(map(value, row)) for row in sheet.get_rows()] for sheet in book.sheets()}
 
 
-def _chosen_sheet(file: DataFile, sheets: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    filled = [name for name, sheet in sheets.items() if len(sheet.dropna(how="all")) > 2]
-    key = filled[0] if file.options.key is None and len(filled) == 1 else str(file.options.key)
+def _chosen_sheet(file: DataFile, sheets: dict[str, Sheet]) -> Sheet:
+    def is_filled(row: list[Any]) -> bool:
+        return any(cell not in (None, "") for cell in row)
+
+    tables = [name for name, sheet in sheets.items() if sum(map(is_filled, sheet)) > 2]
+    key = tables[0] if file.options.key is None and len(tables) == 1 else str(file.options.key)
     if key not in sheets:
         raise InputError(f"{file.name} needs a sheet to be chosen. Set system.key to one of: {listed(sheets)}.")
     return sheets[key]
 
 
-def _as_text(cells: pd.DataFrame) -> list[Row]:
-    return [["" if pd.isna(cell) else str(cell).strip() for cell in row] for row in cells.itertuples(index=False)]
+def _as_text(name: str, cells: list[Any], decimal: str | None) -> list[str]:
+    """Write a column with decimal points. Only the numbers that were typed as text follow ``decimal``."""
+    typed = [row for row, cell in enumerate(cells) if isinstance(cell, str)]
+    words = pd.Series([cells[row] for row in typed], dtype=str)
+    numbers, _ = parse_numbers(words, decimal, (), lambda i: f"{name}, row {typed[i] + 1}")
+    changes = {row: number for row, number in zip(typed, numbers.tolist(), strict=True) if np.isfinite(number)}
+
+    times = {row: cell for row, cell in enumerate(cells) if isinstance(cell, _Time)}
+    changes |= dict(zip(times, _written_times(list(times.values())), strict=True))
+    return [_written(changes.get(row, cell)) for row, cell in enumerate(cells)]
 
 
-def _decimal(cells: pd.DataFrame) -> str | None:
-    marks = decimal_marks(cell.strip() for cell in cells.iloc[:HEAD_ROWS].to_numpy().ravel() if isinstance(cell, str))
-    return marks.pop() if len(marks) == 1 else None
+def _written(cell: Any) -> str:
+    if isinstance(cell, bool | float):
+        return repr(float(cell)).removesuffix(".0")
+    return "" if cell is None else " ".join(str(cell).split())
+
+
+def _written_times(times: list[_Time]) -> list[str]:
+    """Sums of days gather rounding errors, so times that are seconds apart are rounded to milliseconds.
+
+    Closer ones keep what Excel's 15 digits hold: of a date, that is 10 µs.
+    """
+    seconds = np.array([time.days for time in times], dtype=float) * DAY
+    is_fast = len(times) > 1 and np.median(np.abs(np.diff(seconds))) < 1
+    digits = 3 if not is_fast else 5 if any(time.epoch for time in times) else 9
+    ticks = np.round(seconds * 10**digits).astype(np.int64)
+    has_fractions, has_hours = (ticks % 10**digits).any(), (ticks % (DAY * 10**digits)).any()
+
+    written = []
+    for time, tick in zip(times, ticks.tolist(), strict=True):
+        whole, fraction = divmod(tick, 10**digits)
+        if time.epoch:
+            moment = np.datetime64(time.epoch, "s") + whole
+            text = np.datetime_as_string(moment, "s" if has_hours else "D").replace("T", " ")
+        else:
+            text = f"{whole // 3600:02}:{whole // 60 % 60:02}:{whole % 60:02}"
+        written.append(f"{text}.{fraction:0{digits}}" if has_fractions else text)
+    return written

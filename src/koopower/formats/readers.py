@@ -1,29 +1,26 @@
 """From paths to tables: finds the files, and the format of each."""
 
 import glob
+import os
 import re
 from pathlib import Path
 from typing import Any
 
 from koopower.errors import InputError
 from koopower.formats import (
-    bracketed,
     delimited,
     excel,
     foreign,
     hdf5,
-    lammps,
+    instruments,
     matlab,
     molecular,
     netcdf,
     npy,
     npz,
-    oscilloscope,
     parquet,
-    plumed,
-    toa5,
+    simulators,
     wav,
-    xvg,
 )
 from koopower.formats.base import DataFile, Format
 from koopower.formats.options import Options
@@ -32,7 +29,7 @@ from koopower.sorting import natural
 
 # The first that recognises a file reads it. A new format is one more name here.
 BINARY_FORMATS: list[Format] = [molecular, npy, npz, matlab, netcdf, hdf5, parquet, excel, wav, foreign]
-TEXT_FORMATS: list[Format] = [plumed, xvg, lammps, bracketed, oscilloscope, toa5, delimited]
+TEXT_FORMATS: list[Format] = [*simulators.DIALECTS, *instruments.DIALECTS, delimited]
 
 
 def find_files(patterns: Any, setting: str = "system.path") -> list[Path]:
@@ -44,13 +41,27 @@ def find_files(patterns: Any, setting: str = "system.path") -> list[Path]:
         path = Path(str(pattern)).expanduser()
         if path.is_dir():
             raise InputError(f"{path} is a folder. Give its files as a glob, as in \"{setting}='{path}/*.csv'\".")
-        found = [str(path)] if path.exists() else glob.glob(str(path), recursive=True)
+        found = [str(match) for match in _matches(Path(), path.parts) if not match.is_dir()]
         if not found:
             raise InputError(
                 f"{path} does not exist, and matches no file. Check {setting}; it is read from {Path.cwd()}."
             )
-        files += map(Path, sorted(found, key=natural))
+        files += map(Path, sorted(set(found), key=natural))
     return files
+
+
+def _matches(folder: Path, parts: tuple[str, ...]) -> list[Path]:
+    """Expand a glob part by part. A name that exists stands for itself, and so do brackets that match nothing else."""
+    if not parts:
+        return [folder]
+    part, *rest = parts
+    if os.path.exists(folder / part):
+        names = [part]
+    elif part == "**":
+        names = [".", *glob.glob(part, root_dir=folder, recursive=True)]
+    else:
+        names = glob.glob(part, root_dir=folder) or glob.glob(part.replace("[", "[[]"), root_dir=folder)
+    return [match for name in names for match in _matches(folder / name, tuple(rest))]
 
 
 def read_tables(patterns: Any, options: Options, setting: str = "system.path") -> list[Table]:
