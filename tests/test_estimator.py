@@ -68,7 +68,7 @@ def test_ctrl_c_in_a_fit_raises_keyboard_interrupt_and_leaves_the_handler_as_it_
 
     earlier = signal.signal(signal.SIGINT, handler)
     with pytest.raises(KeyboardInterrupt):
-        brief(network=lambda inputs: Interrupting(inputs, 4)).fit(np.sin(np.arange(400.0)))
+        brief(network=lambda inputs: Interrupting(inputs, 4), delays=1).fit(np.sin(np.arange(400.0)))
     assert signal.signal(signal.SIGINT, earlier) is handler
 
 
@@ -86,7 +86,7 @@ def test_frequency_is_physical_whatever_the_step_and_lag():
 
 def test_position_alone_is_called_incomplete_and_delays_mend_it():
     position = circle(1000)[:, 0] + 0.05 * np.random.default_rng(0).standard_normal(1000)
-    assert "looks incomplete" in fit(position)[1]
+    assert "looks incomplete" in fit(position, delays=1)[1]
     model, warnings = fit(position, delays=30, dt=0.1)
     assert frequency(model) == pytest.approx(2, rel=1e-3) and "incomplete" not in warnings
 

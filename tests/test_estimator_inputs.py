@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline, make_union
 
-from koopower import InputError, KoopowerWarning, NeuralPowerIteration, load
+from koopower import InputError, NeuralPowerIteration, load
 from koopower.limits import cgroup_limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
@@ -51,7 +51,7 @@ def test_predict_follows_the_times_of_a_frame():
     assert_allclose(model.predict(frame[:50][::-1], 2), frame[50:52], atol=1e-5)
     with pytest.raises(InputError, match="ends with 2 unbroken rows"):
         model.predict(frame.drop(frame.index[-3]), 2)
-    with pytest.warns(KoopowerWarning, match="0.2 apart"):
+    with pytest.raises(InputError, match=r"step of 0\.2 .* 0\.1 time units apart"):
         model.predict(frame[::2], 2)
 
 

@@ -12,13 +12,14 @@ inputs: null
 reference_input: null
 time_column: null  # none ignores any
 time_axis: null
+trajectory_axis: null
 missing: null
 trajectory_column: null
 dt: null
 lag: 1
-delays: 1  # or auto
-stride: null  # null is 1, unless delays=auto chooses it
-trend: none  # or auto
+delays: null  # null is 1 for a complete state, and otherwise auto
+stride: null  # null is 1, unless it is chosen with the delays
+trend: auto  # or none
 rank: auto  # principal components to compress a wide state to, or none
 time_range: null
 time_unit: null

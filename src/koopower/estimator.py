@@ -10,19 +10,26 @@ import pandas as pd
 from numpy import ndarray
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
+from koopower.data.schema import Schema
 from koopower.defaults import defaults
 from koopower.errors import InputError, KoopowerWarning
 from koopower.files import untyped
+from koopower.formats.frames import has_labels
 from koopower.formats.options import Options
 from koopower.linalg.moments import LEAST_VARIANCE
 from koopower.model.koopman import parts_of
 from koopower.model.modes import partners
-from koopower.model.states import as_rows, as_states
-from koopower.model.tracing import values_along
+from koopower.model.tracing import value_pairs, values_at_rows
 from koopower.networks.features import Factory
-from koopower.recording.objects import Part, has_names, is_several, tables, trajectories, unbroken_rows, with_inputs
+from koopower.recording.objects import (
+    is_several,
+    misplaced_argument,
+    tables,
+    trajectories,
+    with_inputs,
+)
 from koopower.recording.reading import Recording, from_pairs, from_trajectories
 from koopower.status import Status
 
@@ -47,9 +54,10 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         split a conjugate pair. "auto" looks for a gap in the spectrum.
     lag : int, default 1
         The number of rows from a state to its successor, after averaging by ``stride``.
-    delays : int or "auto", default 1
-        The number of consecutive rows that are stacked into one state. Use more than 1 if only some of the system's
-        variables were recorded.
+    delays : int or "auto", optional
+        The number of consecutive rows that are stacked into one state. More than 1 is needed if only some of the
+        system's variables were recorded. By default a complete state has 1, as have data with inputs, and any other
+        gets what "auto" chooses. "auto" may also average a complete state that is very noisy.
     dt : float, optional
         The time between rows. By default it is the step of a DataFrame's time column or index, or else 1.
     periodic : list of str or int, optional
@@ -75,15 +83,16 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         What to train in place of the perceptron. "conv" is a convolutional network, for fields. A function is given
         the number of inputs, and returns a torch module from (n, inputs) to (n, features).
     stride : int, optional
-        The number of rows that are averaged into one before pairing. It is 1, unless ``delays="auto"`` chooses it.
-    trend : str, default "none"
-        "auto" looks for a polynomial trend in each column, and takes it out.
+        The number of rows that are averaged into one before pairing. It is 1, unless it is chosen with the delays.
+    trend : str, default "auto"
+        "auto" looks for a polynomial trend in each column, and takes it out. "none" leaves it in.
     time_axis : int, optional
         The axis of an array along which time runs. All other axes are then one state, such as the grid of a field.
     missing : float, str or list of those, optional
-        Values that mean "no reading", as NaN always does.
-    pad : bool, default False
-        Whether ``transform`` keeps the first rows, which end no whole state of several delays.
+        Values that mean "no reading", as NaN always does. The model keeps them, also in its file.
+    pad : bool, optional
+        Whether ``transform`` keeps the first rows, which end no whole state of several delays. By default it does,
+        unless you set ``delays`` or ``stride``.
     reference_input : array_like of shape (p,), optional
         The inputs at which the eigenpairs hold. By default that is zero if the data cover it, and else their mean.
     rank : int, "auto" or "none", default "auto"
@@ -129,7 +138,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         n_components: int | str = 3,
         *,
         lag: int = 1,
-        delays: int | str = 1,
+        delays: int | str | None = None,
         dt: float | None = None,
         periodic: Any = None,
         angle_unit: str | None = None,
@@ -141,10 +150,10 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         random_state: Any = 0,
         network: Factory | str | None = None,
         stride: int | None = None,
-        trend: str = "none",
+        trend: str = "auto",
         time_axis: int | None = None,
         missing: Any = None,
-        pad: bool = False,
+        pad: bool | None = None,
         reference_input: Any = None,
         rank: int | str = "auto",
         reversible: bool = False,
@@ -179,9 +188,11 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         X : array_like, Series or DataFrame of shape (T,) or (T, d), or several of those
             A trajectory has one row for each time. Give several as a list of arrays or frames, or as an array of
             shape (trajectories, T, d). Tensors and complex values are accepted. NaN is a missing value, and a column
-            of nothing else is left out. A DataFrame's times and run ids say which rows follow each other.
-        y : None
-            Ignored. It is there for scikit-learn's pipelines.
+            of nothing else is left out. A DataFrame's times and run ids say which rows follow each other. An Arrow
+            table or an xarray object means what its file would.
+        y : array_like, optional
+            It is there for scikit-learn's tools, and is not used. One that is plainly an input, or the successors of
+            ``X``, is refused.
         inputs : array_like of shape (T,) or (T, p), or list of str, optional
             What was applied to the system: row k acts between rows k and k + 1 of ``X``. Give a list for several
             trajectories, or the names of the columns of ``X`` that are inputs.
@@ -207,12 +218,37 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         >>> koopower.NeuralPowerIteration(3).fit(halves).eigenvalues_.round(3)
         array([1.   +0.j   , 0.946+0.307j, 0.946-0.307j])
         """
-        options = self._options()
-        parts = trajectories(X, options.time_axis)
-        given, keys = with_inputs(
-            tables(parts, "X", options.time_axis), inputs, options.time_axis, is_several(X, options.time_axis)
-        )
-        return self._fit(parts[0], from_trajectories(given, replace(options, inputs=keys), has_names(parts[0])))
+        recording = self._recording(X, inputs)
+        if inputs is None and (misplaced := _misplaced(y, recording)):
+            raise InputError(misplaced)
+        return self._fit(X, recording)
+
+    def fit_transform(self, X: Any, y: Any = None, inputs: Any = None) -> Any:
+        """Fit, and return ``transform(X)``.
+
+        Parameters
+        ----------
+        X : array_like, Series or DataFrame of shape (T,) or (T, d), or several of those
+            Trajectories, as for ``fit``.
+        y : array_like, optional
+            The target of a pipeline, which is not used. One that drives ``X`` gets a warning, and no error.
+        inputs : array_like of shape (T,) or (T, p), or list of str, optional
+            What was applied to the system, as for ``fit``.
+
+        Returns
+        -------
+        ndarray, or a list of those for several trajectories
+            The eigenfunctions as real columns.
+
+        Examples
+        --------
+        >>> koopower.NeuralPowerIteration(3).fit_transform(ringing[:, 0]).shape
+        (400, 3)
+        """
+        recording = self._recording(X, inputs)
+        if inputs is None and (misplaced := _misplaced(y, recording)):
+            warnings.warn(misplaced, KoopowerWarning, stacklevel=2)
+        return self._fit(X, recording).transform(X)
 
     def fit_pairs(self, states: Any, successors: Any, inputs: Any = None) -> Self:
         """Fit to ready-made pairs of states and their successors, a time ``lag`` × ``dt`` later.
@@ -252,12 +288,9 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         """
         options = self._options()
         axis = options.time_axis
-        now, later = trajectories(states, axis), trajectories(successors, axis)
-        given, keys = with_inputs(tables(now, "states", axis), inputs, axis, is_several(states, axis), last_acts=True)
-        recording = from_pairs(
-            given, tables(later, "successors", axis), replace(options, inputs=keys), has_names(now[0])
-        )
-        return self._fit(now[0], recording)
+        now, later = tables(states, "states", axis), tables(successors, "successors", axis)
+        given, keys = with_inputs(now, inputs, axis, is_several(states, axis), last_acts=True)
+        return self._fit(states, from_pairs(given, later, replace(options, inputs=keys), now[0].named))
 
     def transform(self, X: Any) -> Any:
         """Return the eigenfunctions as real columns: a conjugate pair gives its real and its imaginary part.
@@ -271,10 +304,10 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
 
         Returns
         -------
-        ndarray of shape (T − delays × stride + 1, m), or a list of those for several trajectories
-            The constant is the first column. The first rows of ``X`` end no whole state, and are left out. A row with
-            NaN gives NaN, and so does one whose state would span a gap or two runs. With ``pad`` there are T rows,
-            and the first rows of each stretch repeat the values of its first state.
+        ndarray of shape (T, m), or a list of those for several trajectories
+            The constant is the first column. A row with NaN gives NaN. The first rows of each stretch end no whole
+            state, and repeat the values of its first. Without ``pad`` they give NaN instead, and the first
+            delays × stride − 1 rows of ``X`` are left out.
 
         Examples
         --------
@@ -284,7 +317,9 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         >>> np.allclose(columns[:, 1] + 1j * columns[:, 2], oscillator.eigenfunctions(ringing)[:, 1])
         True
         """
-        found = map(self._values, self._parts_of(X))
+        given = self._trajectories(X)
+        pad = self.delays is None and self.stride is None if self.pad is None else self.pad
+        found = [values_at_rows(parts_of(self.model_), one, pad) for one in given]
         real = [np.where(partners(self.eigenvalues_), -values.imag, values.real) for values in found]
         return real if is_several(X, self.time_axis) else real[0]
 
@@ -317,10 +352,11 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         >>> round(estimator.score(ringing), 3)
         1.0
         """
-        parts = self._parts_of(X)
+        given = self._trajectories(X)
         if self.model_.inputs:
             raise InputError("With inputs, the modes alone do not predict a step. Score model_.predict instead.")
-        now, later = map(np.vstack, zip(*map(self._value_pairs, parts), strict=True))
+        pairs = [value_pairs(parts_of(self.model_), one) for one in given]
+        now, later = map(np.vstack, zip(*pairs, strict=True))
         whole = np.isfinite(now + later).all(axis=1)
         if whole.sum() < 2:
             raise InputError(f"X has {whole.sum()} complete pairs, but a score needs at least 2. Give more rows.")
@@ -342,7 +378,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     def _options(self) -> Options:
         return Options.of(
             lag=self.lag,
-            delays=1 if self.reversible and self.delays == "auto" else self.delays,
+            delays=1 if self.reversible and self.delays in ("auto", None) else self.delays,
             stride=self.stride,
             trend=self.trend,
             rank="none" if callable(self.network) and self.rank == "auto" else self.rank,
@@ -354,7 +390,14 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             angle_unit=self.angle_unit,
         )
 
-    def _fit(self, first: Any, recording: Recording) -> Self:
+    def _recording(self, X: Any, inputs: Any) -> Recording:
+        options = self._options()
+        axis = options.time_axis
+        own = tables(X, "X", axis)
+        given, keys = with_inputs(own, inputs, axis, is_several(X, axis))
+        return from_trajectories(given, replace(options, inputs=keys), own[0].named)
+
+    def _fit(self, X: Any, recording: Recording) -> Self:
         from koopower.pipeline import learn  # these import Lightning, which a fitted estimator does without
         from koopower.training.extensions import Extensions
         from koopower.training.settings import Settings
@@ -362,7 +405,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         settings = Settings.of(self._config())
         dataset = recording.dataset()
         outcome, assessment = learn(dataset, settings, Extensions(network=self.network))
-        validate_data(self, first, skip_check_array=True)
+        self._note_features(trajectories(X, self._options().time_axis)[0], dataset.schema.given)
         self.model_ = assessment.model
         self.eigenvalues_ = assessment.model.eigenvalues
         self.delays_, self.stride_ = dataset.schema.delays, dataset.schema.stride
@@ -372,6 +415,14 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         for message in (*dataset.notes, *outcome.warnings, *assessment.warnings):
             warnings.warn(message, KoopowerWarning, stacklevel=3)
         return self
+
+    def _note_features(self, first: Any, schema: Schema) -> None:
+        """Set what scikit-learn expects of a fitted estimator. Its own function refuses some labels that are usable."""
+        is_matrix = isinstance(first, ndarray | pd.DataFrame) and first.ndim > 1
+        self.n_features_in_ = first.shape[1] if is_matrix else len(schema.columns)
+        self.__dict__.pop("feature_names_in_", None)
+        if isinstance(first, pd.DataFrame) and all(isinstance(label, str) for label in first.columns):
+            self.feature_names_in_ = first.columns.to_numpy(dtype=object)
 
     def _config(self) -> dict[str, Any]:
         """Return the parameters under the keys of ``conf/train.yaml``."""
@@ -390,42 +441,23 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         groups = {"solver": defaults("solver", self.solver), "system": defaults("system", "file")}
         return defaults() | groups | {key: untyped(value) for key, value in given.items() if value is not None}
 
-    def _parts_of(self, X: Any) -> list[Part]:
+    def _trajectories(self, X: Any) -> list[Any]:
         """Return the trajectories of ``X``, checked against those that were fitted."""
         check_is_fitted(self)
         schema = parts_of(self.model_).schema.given
-        parts = trajectories(X, self._options().time_axis, self.n_features_in_)
-        for i, part in enumerate(parts):
-            if isinstance(part, pd.DataFrame):
+        found = trajectories(X, self._options().time_axis, self.n_features_in_)
+        for i, one in enumerate(found):
+            if has_labels(one):
                 continue
-            if part.shape[1] != self.n_features_in_:
+            if one.shape[1] != self.n_features_in_ and not (schema.grid and schema.grid.legend):
                 raise InputError(
-                    f"X has {part.shape[1]} features, "
+                    f"X has {one.shape[1]} features, "
                     f"but {type(self).__name__} is expecting {self.n_features_in_} features as input."
                 )
-            if hasattr(self, "feature_names_in_") and len(schema.columns) != part.shape[1]:  # some were left out
-                parts[i] = pd.DataFrame(part, columns=self.feature_names_in_)
-        return parts
+            if hasattr(self, "feature_names_in_") and len(schema.columns) != one.shape[1]:  # some were left out
+                found[i] = pd.DataFrame(one, columns=self.feature_names_in_)
+        return found
 
-    def _rows(self, part: Part) -> ndarray:
-        return as_rows(part, parts_of(self.model_).schema, tuple(self._options().missing))
 
-    def _stretches(self, part: Part) -> list[ndarray]:
-        return unbroken_rows(part, parts_of(self.model_).schema.given, self._options())
-
-    def _values(self, part: Part) -> ndarray:
-        model, rows = parts_of(self.model_).in_own_columns(), self._rows(part)
-        alone = model.schema.span == 1 and model.schema.trend is None  # each row is a state, whatever its neighbours
-        if alone or (len(rows) < model.schema.span and not self.pad):
-            return model.checked_values(as_states(rows, model, allow_nan=True))
-        values = values_along(model, rows, self._stretches(part), self.pad)
-        return values if self.pad else values[model.schema.span - 1 :]
-
-    def _value_pairs(self, part: Part) -> tuple[ndarray, ndarray]:
-        """Return the values at each state that has a successor, and at that successor."""
-        model = parts_of(self.model_).in_own_columns()
-        stretches, step = self._stretches(part), model.schema.rows_per_step
-        values = values_along(model, self._rows(part), stretches, pad=False)
-        paired = [np.array([stretch[:-step], stretch[step:]]) for stretch in stretches]
-        now, later = np.hstack([np.empty((2, 0), dtype=int), *paired])
-        return values[now], values[later]
+def _misplaced(y: Any, recording: Recording) -> str | None:
+    return None if y is None else misplaced_argument(y, recording.series)

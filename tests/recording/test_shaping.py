@@ -52,11 +52,11 @@ def test_a_given_lag_or_stride_is_kept():
     assert read(slow, delays="auto", stride=7).schema.stride == 7
 
 
-def test_a_trend_is_named_and_only_taken_out_if_asked():
+def test_a_trend_is_named_and_taken_out_unless_the_user_forbids_it():
     time = np.arange(1000)
     rows = np.cos(0.3 * time) + 1e-5 * time**2 + 0.1 * white(1000)
-    assert "trend=auto" in read(rows).notes[0] and read(rows).schema.trend is None
-    flat = read(rows, trend="auto")
+    assert "trend=auto" in read(rows, trend="none").notes[0] and read(rows, trend="none").schema.trend is None
+    flat = read(rows)
     assert "a quadratic trend in x0" in flat.choices[0]
     assert flat.pairs.sample(1000)[0].std() == pytest.approx(np.sqrt(0.5 + 0.01), rel=0.02)
 

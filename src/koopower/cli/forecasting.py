@@ -1,6 +1,5 @@
 """``koopower forecast``: continue a recording, in its own columns and times."""
 
-import math
 import sys
 from pathlib import Path
 from typing import Any
@@ -19,19 +18,20 @@ from koopower.cli.planned import PlannedInputs
 from koopower.data.schema import Schema
 from koopower.errors import InputError
 from koopower.files import write_atomically
+from koopower.formats.options import Options
 from koopower.formats.readers import find_files
+from koopower.formats.table import Clock
 from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.netcdf import write_forecast
 from koopower.phrases import listed
-from koopower.recording.series import Series
+from koopower.recording.dates import is_dated, later_dates
+from koopower.recording.matching import model_step
 from koopower.report.result import Result
 from koopower.report.tables import as_csv
 from koopower.systems.sampling import system_kind
-from koopower.units import DAYS_PER_MONTH
 
 DEFAULT_STEPS = 20
 TIME_DIGITS = 14  # drops the rounding error of a sum such as 0.1 + 0.2
-FINE_STEP = 1e-6  # days, about 0.1 s; finer steps need microseconds in their dates
 
 
 def forecast(
@@ -43,15 +43,18 @@ def forecast(
     _require_harmless(output, read=[*find_files(keys["path"]), *filter(None, [inputs])])
     history = RecordedHistory.of(keys, schema)
     tables = _tables(model, _request(history, inputs, keys, steps, schema), interval)
-    if history.series.trajectories > 1:
+    if history.trajectories > 1:
         print("Warning: The history has several trajectories; the last was continued.", file=sys.stderr)
+    times = _times(history, len(tables[""]), schema, keys)
     if output is None:
-        sys.stdout.write(_as_text(tables, history, schema))
+        sys.stdout.write(_as_text(tables, history.time_name, times, schema))
         return 0
     if output.suffix == ".nc":
-        write_forecast(tables, schema, output, history.last_time)
+        line = history.series.line
+        clock = Clock("time", times, line.unit or schema.time_unit, epoch=line.clock.epoch if line.clock else None)
+        write_forecast(tables, schema, output, clock)
     else:
-        write_atomically(output, _as_text(tables, history, schema))
+        write_atomically(output, _as_text(tables, history.time_name, times, schema))
     print(output)
     return 0
 
@@ -63,12 +66,11 @@ def _require_harmless(output: Path | None, read: list[Path]) -> None:
         )
 
 
-def _as_text(tables: dict[str, ndarray], history: RecordedHistory, schema: Schema) -> str:
+def _as_text(tables: dict[str, ndarray], time_name: str, times: pd.Series, schema: Schema) -> str:
     names = [name + suffix for suffix in tables for name in schema.columns]
-    rows = np.hstack([*tables.values()]).tolist()
-    times = _times(history.series, len(rows), schema)
-    body = [[time, *row] for time, row in zip(times, rows, strict=True)]
-    return as_csv([[history.time_name, *names], *body])
+    written = times.astype(str) if is_dated(times) else times
+    body = [[time, *row] for time, row in zip(written, np.hstack([*tables.values()]).tolist(), strict=True)]
+    return as_csv([[time_name, *names], *body])
 
 
 def _reading_keys(run: Path, given: dict[str, Any]) -> dict[str, Any]:
@@ -111,10 +113,10 @@ def _request(
     if schema.inputs and not inputs:
         raise InputError(f"The model has inputs ({listed(schema.inputs.names)}). Give a file of them in --inputs.")
     if inputs is None:
-        return {"history": history.last_rows(schema), "n_steps": steps or DEFAULT_STEPS}
+        return {"history": history.rows, "n_steps": steps or DEFAULT_STEPS}
     planned = PlannedInputs.of(inputs, keys, history, steps, schema)
     steps = steps or max(1, len(planned.known) // schema.rows_per_step)
-    return {"history": history.last_rows(schema), "n_steps": steps, "inputs": planned.for_steps(steps, schema)}
+    return {"history": history.rows, "n_steps": steps, "inputs": planned.for_steps(steps, schema)}
 
 
 def _tables(model: KoopmanModel, request: dict[str, Any], level: float | None) -> dict[str, ndarray]:
@@ -127,29 +129,15 @@ def _tables(model: KoopmanModel, request: dict[str, Any], level: float | None) -
     return dict(zip(["", "_low", "_high"], [rows, *ends], strict=False))
 
 
-def _times(series: Series, steps: int, schema: Schema) -> list[Any]:
-    """Return the time of each forecast row: a number, or a date in ISO form."""
-    origin = _last_time(series, schema.dt)
-    ahead = np.arange(1, steps + 1) * schema.step
-    if isinstance(origin, pd.Timestamp):
-        return list(_dates(origin.tz_localize(None), ahead, schema.step).astype(str))
-    return [float(f"{time:.{TIME_DIGITS}g}") for time in origin + ahead]
-
-
-def _last_time(series: Series, dt: float) -> Any:
-    start, stop = map(int, series.stretches[-1])
-    if series.times is None:
-        first = 0 if series.trajectories == 1 else start  # the clock starts again with each trajectory
-        return (stop - 1 - first) * dt
-    time = series.times.iloc[stop - 1]
-    return time.total_seconds() if isinstance(time, pd.Timedelta) else time
-
-
-def _dates(origin: pd.Timestamp, ahead: ndarray, step: float) -> pd.DatetimeIndex:
-    """Return the dates that lie ``ahead`` days on, or whole calendar months on if ``step`` is a number of those."""
-    months = round(step / DAYS_PER_MONTH)
-    if months and math.isclose(step / DAYS_PER_MONTH, months):
-        offset = pd.offsets.MonthEnd(months) if origin.is_month_end else pd.DateOffset(months=months)
-        return pd.DatetimeIndex([origin + offset * k for k in range(1, len(ahead) + 1)])
-    dates = origin + pd.to_timedelta(ahead, unit="D")
-    return dates.round("ms" if step > FINE_STEP else "us")
+def _times(history: RecordedHistory, steps: int, schema: Schema, keys: dict[str, Any]) -> pd.Series:
+    """Return the time of each forecast row: a date, or a number in the unit of the history."""
+    series = history.series
+    dt = model_step(series, schema, Options.of(**keys)) or series.dt or schema.dt
+    step, origin = dt * schema.rows_per_step, series.last_time
+    if series.line.clock and is_dated(series.line.clock.times):
+        return later_dates(origin, step, steps)
+    if origin is None:
+        start, stop = series.stretches[-1]
+        origin = (stop - 1 - (0 if history.trajectories == 1 else start)) * dt  # each trajectory starts at 0
+    origin = origin.total_seconds() if isinstance(origin, pd.Timedelta) else origin
+    return pd.Series([float(f"{time:.{TIME_DIGITS}g}") for time in origin + step * np.arange(1, steps + 1)])

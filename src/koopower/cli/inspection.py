@@ -15,7 +15,7 @@ from koopower.recording.reading import Recording, from_trajectories, read_record
 from koopower.recording.series import Series
 from koopower.units import duration, time_unit_for, with_unit
 
-AUTOMATIC = {"delays": "auto", "trend": "auto"}
+AUTOMATIC = {"delays": "auto"}
 
 
 def file_keys(words: list[str]) -> dict[str, Any]:

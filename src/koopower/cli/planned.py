@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from koopower.cli.history import RecordedHistory, has_columns
+from koopower.cli.history import RecordedHistory
 from koopower.data.schema import Inputs, Schema
 from koopower.errors import InputError
 from koopower.formats.options import Options
@@ -16,6 +16,8 @@ from koopower.formats.readers import read_tables
 from koopower.formats.table import Table
 from koopower.phrases import counted, listed
 from koopower.recording.columns import Roles, assign_roles, is_named_time
+from koopower.recording.dates import days_after, is_dated
+from koopower.recording.matching import has_columns
 from koopower.recording.reading import with_marks
 from koopower.recording.series import to_series
 
@@ -35,11 +37,11 @@ class PlannedInputs:
         cls, path: Path, keys: dict[str, Any], history: RecordedHistory, steps: int | None, schema: Schema
     ) -> "PlannedInputs":
         name, values, times = _read(path, keys, schema)
-        if times is not None and history.last_time is not None:
-            places = _by_time(times, history.last_time, history.series.dt or schema.dt, name)
+        if times is not None and history.series.last_time is not None:
+            places = _by_time(times, history.series.last_time, history.series.dt or schema.dt, name)
         else:
             places = np.arange(len(values)) - _rows_of_the_past(values, history, steps, schema)
-        recorded = history.own_inputs(schema)
+        recorded = history.own_inputs(values.shape[1])
         before, future = np.split(_laid_over(recorded, values, places), [len(recorded) - 1])
         unbroken = np.isfinite(future).all(axis=1).cumprod().sum()
         return cls(before, future[:unbroken], name)
@@ -64,10 +66,8 @@ def _read(path: Path, keys: dict[str, Any], schema: Schema) -> tuple[str, ndarra
     assert schema.inputs is not None
     options = Options.of(**{key: keys.get(key) for key in ("decimal", "encoding", "missing", "date_format")})
     table = with_marks(read_tables(str(path), options, "--inputs"), options)[-1]
-    series = to_series(table, _roles(table, schema.inputs, options), options, resample=False)
-    values = np.array(series.values if series.columns is None else series.values[:, series.columns], dtype=float)
-    values[~_covered(series.stretches, len(values))] = np.nan
-    return table.name, values, series.times
+    series = to_series(table, _roles(table, schema.inputs, options), options)
+    return table.name, series.rows(0, len(series.values)), series.line.clock.times if series.line.clock else None
 
 
 def _laid_over(recorded: ndarray, planned: ndarray, places: ndarray) -> ndarray:
@@ -90,22 +90,15 @@ def _roles(table: Table, inputs: Inputs, options: Options) -> Roles:
     return roles
 
 
-def _covered(stretches: ndarray, rows: int) -> ndarray:
-    covered = np.zeros(rows, dtype=bool)
-    for start, stop in stretches:
-        covered[start:stop] = True
-    return covered
-
-
 def _by_time(times: pd.Series, last_time: Any, dt: float, name: str) -> ndarray:
     """Return by how many rows each time lies after the history's last."""
     try:
-        ahead = times - last_time
+        ahead = pd.Series(days_after(times, last_time)) if is_dated(times) else times - last_time
     except TypeError:
-        raise InputError(f"The times of {name} are of another kind than the history's. Write both alike.") from None
-    if ahead.dtype.kind == "m":
-        ahead = ahead / pd.Timedelta(1, "D" if times.dtype.kind == "M" else "s")
-    places = ahead.to_numpy(dtype=float) / dt
+        raise InputError(
+            f"The times of {name} differ from the history's in kind, or in having a time zone. Write both alike."
+        ) from None
+    places = np.asarray(ahead.dt.total_seconds() if ahead.dtype.kind == "m" else ahead, dtype=float) / dt
     if np.abs(places - places.round()).max() > OFF_GRID:
         raise InputError(f"The times of {name} do not go on from the history's in steps of {dt:.6g}. Resample it.")
     return places.round().astype(int)

@@ -78,7 +78,7 @@ def _reading_keys(config: dict[str, Any]) -> dict[str, Any]:
     keys = {"rank": "none"} | config["system"]
     if config["network"].get("factory") and keys["rank"] == "auto":  # it was built for the user's own columns
         keys["rank"] = "none"
-    if config.get("reversible") and keys.get("delays") == "auto":
+    if config.get("reversible") and keys.get("delays") in ("auto", None):
         keys["delays"] = 1
     return keys
 

@@ -1,7 +1,7 @@
 """What the columns and the steps of a state mean. A model file stores these records."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -155,7 +155,9 @@ class Schema:
 
     ``kept`` lists the columns that the network sees: constant and duplicate ones are not among them. A state is
     ``delays`` means of ``stride`` rows each, ``dt`` is the time between two rows, and ``lag`` counts such means.
-    With a ``basis``, the columns are the coordinates of the user's rows in that.
+    With a ``basis``, the columns are the coordinates of the user's rows in that. ``missing`` has the values and
+    words that meant "no reading" in the training data. ``overrules_index`` says that the user gave ``dt`` for a
+    frame whose index steps otherwise.
     """
 
     columns: list[str]
@@ -171,6 +173,8 @@ class Schema:
     grid: Grid | None = None
     inputs: Inputs | None = None
     basis: Basis | None = None
+    missing: list[str] = field(default_factory=list)
+    overrules_index: bool = False
 
     @cached_property
     def given(self) -> "Schema":

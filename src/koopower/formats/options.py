@@ -25,11 +25,13 @@ class Options:
     reference_input: Any
     time_column: Any  # "none" to ignore any
     time_axis: int | None
+    trajectory_axis: int | None
     missing: list[str]
     trajectory_column: Any
     dt: float | None
     lag: int
-    delays: int | None  # None for auto
+    delays: int | None  # None where the data are to decide
+    auto: bool  # whether they decide for any state, and not only for one that is plainly incomplete
     stride: int | None  # None where delays=auto is to choose it
     trend: str
     rank: int | str  # or "auto", or "none"
@@ -52,6 +54,7 @@ class Options:
         values |= {name: _as_list(values[name]) for name in ("columns", "inputs", "periodic", "time_range")}
         values["missing"] = [str(mark) for mark in _as_list(values["missing"]) or []]
         values["lag"] = whole_number("lag", values["lag"], most=MAX_ROWS)
+        values["auto"] = values["delays"] == "auto"
         values["delays"], values["stride"] = _window(values["delays"], values["stride"], values["lag"])
         values["rank"] = "auto" if values["rank"] is None else values["rank"]
         values["trend"] = one_of("trend", values["trend"] or "none", ("none", "auto"))
@@ -98,6 +101,7 @@ def _topology(value: Any) -> str:
 _CHECKS: dict[str, Callable[[Any], Any]] = {
     "dt": lambda value: positive_number("dt", value),
     "time_axis": lambda value: whole_number("time_axis", value, -MOST_AXES, MOST_AXES),
+    "trajectory_axis": lambda value: whole_number("trajectory_axis", value, -3, 2),
     "angle_unit": lambda value: one_of("angle_unit", value, TURNS),
     "separator": lambda value: _mark("separator", value, SEPARATORS),
     "decimal": lambda value: _mark("decimal", value, DECIMAL_MARKS),
@@ -111,7 +115,7 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
 def _window(delays: Any, stride: Any, lag: int) -> tuple[int | None, int | None]:
     if isinstance(delays, str) and delays != "auto":
         raise InputError(f"delays={delays!r} is not known. Give a whole number of at least 1, or auto.")
-    count = None if isinstance(delays, str) else whole_number("delays", delays, most=MAX_DELAYS)
+    count = None if delays is None or isinstance(delays, str) else whole_number("delays", delays, most=MAX_DELAYS)
     if stride == "auto":
         raise InputError("stride=auto is not known. Leave stride out, and delays=auto chooses it.")
     if stride is not None:

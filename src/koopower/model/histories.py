@@ -4,33 +4,30 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy import ndarray
 
 from koopower.data.schema import Schema
 from koopower.errors import InputError
+from koopower.formats.options import Options
+from koopower.formats.table import Table
 from koopower.model.drift import Drift
 from koopower.model.inputs import as_inputs
 from koopower.model.parts import ModelParts
 from koopower.model.predictors import HISTORY, Scenarios
-from koopower.model.states import as_rows, drift_in, is_labelled, require_numbers, windows
+from koopower.model.states import as_rows, drift_in, labelled_table, require_numbers, windows
 from koopower.phrases import counted
-from koopower.recording.objects import latest_rows
+from koopower.recording.matching import history_span, model_roles, model_series
 
 MOST_HISTORY_VALUES = 2**22
 
 
 @dataclass(frozen=True)
 class History:
-    """The last (h, ·) ``states``, a step apart, of a history of so many ``rows``, without its trend.
-
-    ``batch`` counts the ready-made states that were given in place of rows, of which only the last is kept.
-    """
+    """The last (h, ·) ``states``, a step apart, of a history of so many ``rows``, without its trend."""
 
     states: ndarray
     rows: int
     drift: Drift | None = None
-    batch: int = 0
 
     @classmethod
     def of(cls, given: Any, parts: ModelParts) -> "History":
@@ -40,8 +37,13 @@ class History:
         if not len(rows):
             raise InputError(f"The history is empty. Give at least {counted(schema.span, 'row')}.")
         if rows.ndim == 3:
+            if len(rows) > 1:
+                raise InputError(
+                    f"The history holds {len(rows)} separate states. Give the rows of one trajectory, as "
+                    f"(T, {len(schema.given.columns)}), or use predict_many to forecast from each."
+                )
             require_numbers(rows, schema, allow_nan=False)
-            return cls(rows[-1].reshape(1, -1), schema.span, batch=len(rows))
+            return cls(rows.reshape(1, -1), schema.span)
         require_numbers(rows[-schema.span :], schema, allow_nan=False)
         drift = drift_in(rows, parts)
         flat = (drift.removed(rows) if drift else rows)[-useful_rows(schema) :]
@@ -56,18 +58,25 @@ def useful_rows(schema: Schema) -> int:
 
 
 def history_rows(given: Any, schema: Schema) -> tuple[ndarray, int]:
-    """Return the rows that count, and how many were given. A frame's times and run ids count as they do in fitting."""
-    if isinstance(given, pd.DataFrame | pd.Series) and not is_labelled(given, schema):
-        rows = as_rows(given, schema)
-        is_trajectory = rows.ndim == 2 and len(rows) == len(given) > 1
-        latest = latest_rows(pd.DataFrame(given), rows, schema.given) if is_trajectory else rows
-        if schema.inputs and not np.array_equal(latest, rows[-len(latest) :], equal_nan=True):
-            raise InputError("The history is not in the order of time, so its inputs cannot be matched. Sort both.")
-        return latest, len(rows)
+    """Return the rows that count, and how many were given. Times and run ids count as they do in fitting."""
+    if (table := labelled_table(given, schema.given)) and len(table) > 1:
+        return as_rows(_latest_rows(table, schema.given), schema), len(table)
     if schema.trend is None and isinstance(given, ndarray) and given.shape[1:] == (len(schema.columns),):
         return as_rows(given[-useful_rows(schema) :], schema), len(given)  # it may be memory-mapped
     rows = as_rows(given, schema)
     return rows, len(rows)
+
+
+def _latest_rows(table: Table, schema: Schema) -> ndarray:
+    options = Options.of()
+    series = model_series(table, model_roles(table, schema, options), schema, options)
+    start, stop = history_span("The history", series, schema, options)
+    if stop < len(series.values) or (series.places is not None and np.isnan(series.places[-1])):
+        raise InputError("The last row of the history has NaN or a missing value. Drop or fill it.")
+    order = series.line.rows
+    if schema.inputs and order is not None and not np.array_equal(order[start:], np.arange(len(table))[start - stop :]):
+        raise InputError("The history is not in the order of time, so its inputs cannot be matched. Sort both.")
+    return series.rows(start, stop)
 
 
 def planned_inputs(given: Any, history: History, n_steps: int, schema: Schema) -> ndarray | None:
@@ -76,7 +85,7 @@ def planned_inputs(given: Any, history: History, n_steps: int, schema: Schema) -
         if given is not None:
             raise InputError("The model was trained without inputs. Leave them out, or train it with them.")
         return None
-    values = as_inputs(given, schema.inputs, spared=history.rows - schema.span)
+    values = as_inputs(given, schema.inputs, spared=history.rows - schema.span, marks=schema.missing)
     ahead = n_steps * schema.rows_per_step
     if len(values) != history.rows - 1 + ahead:
         raise InputError(

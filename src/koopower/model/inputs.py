@@ -1,5 +1,6 @@
 """From the inputs that a user passes to a model, to checked rows of numbers."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,19 @@ from numpy import ndarray
 from koopower.data.schema import Inputs
 from koopower.errors import InputError
 from koopower.formats.arrays import as_array
-from koopower.formats.frames import as_table
+from koopower.formats.frames import as_table, has_labels
 from koopower.phrases import counted, listed
+from koopower.recording.matching import columns_by_name
+from koopower.recording.missing import without_marks
 
 
-def as_inputs(given: Any, inputs: Inputs, name: str = "inputs", spared: int = 0) -> ndarray:
+def as_inputs(
+    given: Any, inputs: Inputs, name: str = "inputs", spared: int = 0, marks: Collection[str] = ()
+) -> ndarray:
     """Return (T, p) numbers, finite but for the first ``spared`` rows. Labels are matched, where there are any."""
     if given is None:
         raise InputError(f"The model was trained with inputs ({listed(inputs.names)}). Give them, as in {name}=U.")
-    values = _input_values(given, inputs, name)
+    values = without_marks(_input_values(given, inputs, name), marks)
     count = len(inputs.names)
     if values.ndim < 2 and (count == 1 or values.size in (0, count)):
         values = values.reshape(-1, count)
@@ -38,10 +43,11 @@ def as_inputs(given: Any, inputs: Inputs, name: str = "inputs", spared: int = 0)
 def _input_values(given: Any, inputs: Inputs, name: str) -> ndarray:
     if isinstance(given, pd.Series) and given.index.inferred_type == "string" and set(inputs.names) <= set(given.index):
         given = given.to_frame().T.reset_index(drop=True)
-    if isinstance(given, pd.DataFrame) and len(given) and (table := as_table(given, name)).named:
-        known = {column.casefold() for column in table.names}
-        if inputs.named or any(column.casefold() in known for column in inputs.names):
-            return np.column_stack([table.numbers(table.find(one, "its columns")) for one in inputs.names])
+    if has_labels(given) and getattr(given, "ndim", 2) > 1 and not getattr(given, "empty", False):
+        table = as_table(given, name)
+        columns = columns_by_name(table, inputs.names, inputs.named)
+        columns = columns or [j for j in range(len(table.names)) if j not in table.index_columns]
+        return np.column_stack([*map(table.numbers, columns)])
     try:
         return as_array(given, name).astype(float, casting="same_kind")
     except (TypeError, ValueError):

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -386,9 +386,10 @@ class KoopmanModel:
         >>> A.round(2), B.round(2)
         (array([[0.9]]), array([[0.5]]))
         """
-        plant, schema = Plant.of(self._parts), self._parts.schema
+        plant, schema = Plant.of(self._parts), replace(self._parts.schema, missing=[])  # the state is no reading
         rows = as_rows(state, schema).reshape(-1, len(schema.columns))
-        history = History.of(np.repeat(rows, schema.span, axis=0) if len(rows) == 1 else rows, self._parts)
+        at_rest = np.repeat(rows, schema.span, axis=0) if len(rows) == 1 else rows
+        history = History.of(at_rest, replace(self._parts, schema=schema))
         self._parts.checked_values(history.states[-1:])
         applied = _applied(inputs, history, schema)
         current = np.empty((1, 0)) if applied is None else applied[-1:]

@@ -17,9 +17,11 @@ from koopower.data.schema import Grid, Schema
 from koopower.errors import InputError
 from koopower.files import write_atomically
 from koopower.formats.legend import Legend, Variable
+from koopower.formats.table import Clock
 from koopower.model.expansions import state_modes
 from koopower.model.modes import partners
 from koopower.model.parts import ModelParts
+from koopower.recording.dates import days_after, is_dated
 
 FORMAT_VERSION = 1
 
@@ -41,19 +43,34 @@ def write_modes(parts: ModelParts, path: Path) -> None:
         file.add_fields(fields, "")
 
 
-def write_forecast(tables: dict[str, ndarray], schema: Schema, path: Path, start: Any = None) -> None:
-    """``tables`` are (n, d) rows, by what they add to a quantity's name. ``start`` is the history's last time."""
-    times = schema.step * (1 + np.arange(len(tables[""])))
-    if not len(times):
+def write_forecast(tables: dict[str, ndarray], schema: Schema, path: Path, clock: Clock | None = None) -> None:
+    """``tables`` are (n, d) rows, by what they add to a quantity's name. Without a ``clock``, time counts from 0."""
+    steps = len(tables[""])
+    if not steps:
         raise InputError("A forecast of no steps cannot be written. Ask for at least one.")
-    if isinstance(start, pd.Timestamp):
-        time = Variable("time", f"days since {start.tz_localize(None).isoformat(sep=' ')}", times.tolist())
-    else:
-        origin = start.total_seconds() if isinstance(start, pd.Timedelta) else start or 0
-        time = Variable("time", schema.time_unit, (origin + times).tolist())
+    clock = clock or Clock("time", pd.Series(schema.step * (1 + np.arange(steps))), schema.time_unit)
+    time, calendar = _time_coordinate(clock)
     with _written(path, schema.layout, time) as file:
+        if calendar:
+            file.netcdf.variables[time.name].calendar = calendar.encode()
         for suffix, rows in tables.items():
             file.add_fields(schema.layout.fields(rows), suffix)
+
+
+def _time_coordinate(clock: Clock) -> tuple[Variable, str | None]:
+    """Return the times by the CF conventions, and their calendar. Dates count from the origin that their file had."""
+    times, first = clock.times, clock.times.iloc[0]
+    if not is_dated(times):
+        return Variable(clock.name, clock.unit or "", times.tolist()), None
+    if clock.epoch is None and isinstance(first, pd.Timestamp):
+        units = f"days since {first.isoformat(sep=' ')}"
+        return Variable(clock.name, units, days_after(times, first).tolist()), "proleptic_gregorian"
+    import cftime
+
+    calendar = getattr(first, "calendar", "standard")
+    units = re.sub(r"^\s*(month|year)s?", "days", clock.epoch or f"days since {first}")
+    dates = times.dt.tz_convert(None) if getattr(first, "tz", None) else times
+    return Variable(clock.name, units, cftime.date2num(list(dates), units, calendar).tolist()), calendar
 
 
 @dataclass(frozen=True)

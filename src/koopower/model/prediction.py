@@ -96,10 +96,6 @@ class Prediction:
         return 1 + np.arange(self.scenarios.planned.shape[1])
 
     def _warn_of_the_request(self) -> None:
-        if (batch := max(history.batch for history in self.histories)) > 1:
-            _warn(
-                f"The history holds {batch} separate states, and only the last is forecast. For all, use predict_many."
-            )
         if inputs := self.parts.schema.inputs:
             extent = np.array([inputs.low, inputs.high])
             far = outside(self.scenarios.planned, extent, INPUT_MARGIN).any(axis=(0, 1, 2))

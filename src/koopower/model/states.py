@@ -14,11 +14,14 @@ from koopower.data.pairs import CHUNK_VALUES
 from koopower.data.schema import Grid, Schema
 from koopower.errors import InputError
 from koopower.formats.arrays import as_array, real_parts, release
-from koopower.formats.frames import as_table
+from koopower.formats.frames import as_table, has_labels
+from koopower.formats.options import Options
+from koopower.formats.table import Table
 from koopower.model.drift import Drift
 from koopower.model.parts import ModelParts
 from koopower.phrases import listed
-from koopower.recording.missing import marked
+from koopower.recording.matching import has_columns, model_roles
+from koopower.recording.missing import without_marks
 
 
 def as_states(data: Any, parts: ModelParts, allow_nan: bool = False) -> ndarray:
@@ -34,8 +37,9 @@ def as_states(data: Any, parts: ModelParts, allow_nan: bool = False) -> ndarray:
 
 def like_history(forecast: ndarray, history: Any, schema: Schema) -> ndarray:
     """Return (n, columns) rows in the form in which the history was given: as a field, or as complex numbers."""
-    if isinstance(history, pd.Series | pd.DataFrame):
-        history = history.to_numpy()
+    table = None if isinstance(history, pd.Series | pd.DataFrame) else labelled_table(history, schema)
+    if table is not None:
+        return schema.grid.fields(forecast) if schema.grid and schema.grid.is_field else forecast
     given = as_array(history, "The history")
     is_complex = given.dtype.kind == "c" and (schema.grid is not None or len(schema.columns) % 2 == 0)
     if schema.grid and _is_on_grid(given, schema.grid):
@@ -47,24 +51,50 @@ def _is_on_grid(array: ndarray, grid: Grid) -> bool:
     return list(array.shape[-len(grid.shape) :]) == grid.shape and array.ndim <= len(grid.shape) + 1
 
 
-def is_labelled(data: Any, schema: Schema) -> bool:
-    """Whether the data are one row, as a Series whose labels are the names of columns."""
-    if not isinstance(data, pd.Series) or data.index.inferred_type != "string":
-        return False
-    return len(schema.given.columns) > 1 or schema.given.columns[0].casefold() in data.index.str.casefold()
-
-
 def drift_in(rows: ndarray, parts: ModelParts) -> Drift | None:
     trend = parts.schema.trend
     return None if trend is None else Drift.of(rows, trend, parts.schema, parts.modes)
 
 
-def as_rows(data: Any, schema: Schema, marks: tuple[str, ...] = ()) -> ndarray:
-    """Return a trajectory as (T, columns), or ready-made states as (n, delays, columns). ``marks`` become NaN."""
+def as_rows(data: Any, schema: Schema) -> ndarray:
+    """Return a trajectory as (T, columns), or ready-made states as (n, delays, columns). Missing values become NaN."""
+    if table := labelled_table(data, schema.given):
+        data = _states_in(table, schema.given)
     if schema.basis is None:
-        return _given_rows(data, schema, marks)
+        return _given_rows(data, schema)
     chunks = _chunks(data, schema.given)
-    return np.concatenate([schema.basis.coordinates(_given_rows(chunk, schema.given, marks)) for chunk in chunks])
+    return np.concatenate([schema.basis.coordinates(_given_rows(chunk, schema.given)) for chunk in chunks])
+
+
+def labelled_table(data: Any, schema: Schema) -> Table | None:
+    """Return a frame, an Arrow table or an xarray object as its file would be read, unless it only wraps an array."""
+    if isinstance(data, pd.Series):
+        if _is_one_row(data, schema):
+            data = data.to_frame().T.reset_index(drop=True)
+        elif len(schema.columns) == 1:
+            data = data.rename(schema.columns[0])
+        else:
+            return None
+    if not has_labels(data) or getattr(data, "empty", False):
+        return None
+    legend = schema.grid.legend if schema.grid else None
+    table = as_table(data, "The data", axes=[axis.name for axis in legend.axes] if legend else ())
+    has_whole_states = len(table.names) == schema.delays * len(schema.columns) > len(schema.columns)
+    return None if has_whole_states and not has_columns(table, schema.columns) else table
+
+
+def _is_one_row(data: pd.Series, schema: Schema) -> bool:
+    """Whether the labels of a Series are the names of columns."""
+    if data.index.inferred_type != "string":
+        return False
+    return len(schema.columns) > 1 or schema.columns[0].casefold() in data.index.str.casefold()
+
+
+def _states_in(table: Table, schema: Schema) -> ndarray:
+    state = model_roles(table, schema, Options.of()).state
+    if isinstance(table.cells, ndarray):
+        return table.cells[:, state]
+    return np.column_stack([table.numbers(j) for j in state])
 
 
 def _chunks(data: Any, schema: Schema) -> Iterator[Any]:
@@ -79,10 +109,9 @@ def _chunks(data: Any, schema: Schema) -> Iterator[Any]:
         release(data)
 
 
-def _given_rows(data: Any, schema: Schema, marks: tuple[str, ...]) -> ndarray:
+def _given_rows(data: Any, schema: Schema) -> ndarray:
     columns, delays = len(schema.columns), schema.delays
     rows = _numbers(data, schema)
-    rows = np.where(marked(rows, marks), np.nan, rows) if marks else rows
     if rows.ndim == 1 and (columns == 1 or len(rows) == columns):
         return rows.reshape(-1, columns)
     if rows.shape[1:] in ((columns,), (delays, columns)):
@@ -125,12 +154,8 @@ def windows(rows: ndarray, schema: Schema) -> ndarray:
 
 
 def _numbers(data: Any, schema: Schema) -> ndarray:
-    if is_labelled(data, schema):
-        data = data.to_frame().T.reset_index(drop=True)
-    if isinstance(data, pd.DataFrame) and (table := as_table(data, "The DataFrame")).named:
-        names = {name.casefold() for name in table.names}
-        if any(name.casefold() in names for name in schema.columns) or schema.named:
-            return np.column_stack([table.numbers(table.find(name, "its columns")) for name in schema.columns])
+    if isinstance(data, pd.Series | pd.DataFrame):
+        data = data.to_numpy(na_value=np.nan)
     array = as_array(data, "The states")
     if array.dtype.kind == "c" and array.ndim == 1 and len(schema.columns) == 2:
         array = array[:, None]
@@ -139,6 +164,7 @@ def _numbers(data: Any, schema: Schema) -> ndarray:
     array = real_parts(array) if array.dtype.kind == "c" else array
     array = array[:, grid.positions] if grid else array
     try:
-        return array.astype(float, copy=False)
+        numbers = array.astype(float, copy=False)
     except (TypeError, ValueError) as error:
         raise InputError(f"The states are not all numbers ({error}). Give a numeric array.") from None
+    return without_marks(array if array.dtype.kind == "f" else numbers, schema.missing).astype(float, copy=False)

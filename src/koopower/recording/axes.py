@@ -1,10 +1,13 @@
-"""Whether the data bear out the axis of an array that was taken for time."""
+"""Which axis of an array is time. Its shape suggests one, and the data must bear that out."""
 
 import numpy as np
 from numpy import ndarray
 from numpy.lib.stride_tricks import sliding_window_view
 
+from koopower.data.schema import MOST_CHANNELS
 from koopower.errors import InputError
+from koopower.formats.arrays import array_table
+from koopower.formats.options import Options
 from koopower.formats.table import Table
 from koopower.limits import MAX_SIZE
 
@@ -19,8 +22,22 @@ READINGS = {  # by the number of axes: the one that is taken, and the likeliest 
 }
 
 
+def along_trajectories(table: Table, options: Options) -> Table:
+    """Return the table of an array whose ``trajectory_axis`` the user has named, and any other as it is."""
+    array, axis = table.guessed_from, options.trajectory_axis
+    if axis is None:
+        return table
+    if array is None or array.ndim != 3:
+        raise InputError(
+            f"trajectory_axis is for an array of three axes without time_axis, which {table.name} is not. Leave it out."
+        )
+    ordered = array_table(np.moveaxis(array, axis, 0), table.name)
+    ordered.guessed_from, ordered.dt, ordered.marks = None, table.dt, table.marks
+    return ordered
+
+
 def check_time_axis(table: Table) -> list[str]:
-    """Return a note if the axis is a guess that could be wrong, and refuse one that the data contradict."""
+    """Return a note if the axis is a guess that could be wrong, and refuse one that the data do not bear out."""
     array = table.guessed_from
     if array is None or max(array.shape) == array.size or array.dtype.kind not in "biufc":
         return []
@@ -33,10 +50,37 @@ def check_time_axis(table: Table) -> list[str]:
                 f"{table.name} has shape {shape}, and the data run like time along axis {likely}, but not along axis "
                 f"{guessed}. Name the axis of time, as in time_axis={likely}; all other axes are then one state."
             )
+    if array.ndim == 3:
+        require_trajectories(array, table.name, "set trajectory_axis=0")
     if table.turned or (array.ndim == 2 and shape[1] <= min(PLAIN_COLUMNS, shape[0])):
         return []
     meaning, other_meaning = READINGS[array.ndim]
     return [f"{table.name} has shape {shape}, which was taken for {meaning}. If {other_meaning}."]
+
+
+def require_trajectories(array: ndarray, name: str, remedy: str) -> None:
+    """Refuse an array of three axes that may as well be a field as (trajectories, T, columns)."""
+    if array.dtype.kind in "biufc" and _may_be_a_field(array):
+        raise InputError(
+            f"{name} has shape {array.shape}, and runs like time along more than one axis. If it is a field, name the "
+            f"axis of time, as in time_axis=0. If it holds {len(array)} trajectories, {remedy}."
+        )
+
+
+def _may_be_a_field(array: ndarray) -> bool:
+    """Trajectories do not follow from each other, unless their starts were laid out in order.
+
+    That is common for a few variables, so there the first axis must be the longer one and no rougher than the second.
+    """
+    count, rows, columns = array.shape
+    if count < FEWEST_STEPS:
+        return rows < FEWEST_STEPS <= columns and _unexplained(array, 2) < SIGNAL
+    if rows == 2 and np.array_equal(array[:-1, 1], array[1:, 0]):  # the pairs of one trajectory
+        return False
+    across = _unexplained(array, 0)
+    if columns > MOST_CHANNELS:
+        return across < NOISE
+    return count > rows >= FEWEST_STEPS and across < min(NOISE, 2 * _unexplained(array, 1) + 1e-6)
 
 
 def _contradicts(array: ndarray, axis: int, other: int, from_matlab: bool) -> bool:
@@ -56,7 +100,7 @@ def _unexplained(array: ndarray, axis: int) -> float:
     lines = lines[np.isfinite(lines).all(axis=1) & (np.abs(lines) < MAX_SIZE).all(axis=1)]
     lines = lines[np.ptp(lines, axis=1) > 0]
     if not len(lines):
-        return (NOISE + SIGNAL) / 2
+        return NOISE
     lines = (lines - lines.mean(axis=1, keepdims=True)) / lines.std(axis=1, keepdims=True)
     windows = sliding_window_view(lines, ORDER + 1, axis=1).reshape(-1, ORDER + 1)
     past, present = windows[:, :-1], windows[:, -1]

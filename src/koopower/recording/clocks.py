@@ -1,4 +1,4 @@
-"""The clock of a table: from a column, from several, from the file itself, or from an index."""
+"""Clocks: where the time of each row comes from, which rows follow each other, and their step and its gaps."""
 
 import re
 from collections import Counter
@@ -16,14 +16,15 @@ from koopower.formats.options import Options
 from koopower.formats.table import Clock, Table
 from koopower.phrases import counted
 from koopower.recording.columns import Roles
-from koopower.recording.dates import calendar_dates, elapsed, read_dates
+from koopower.recording.dates import calendar_dates, date_like, elapsed, is_dated, read_dates
+from koopower.units import SECONDS, YEAR
 
 _UNIT = re.compile(r"[(\[]\s*([^)\]]{1,12}?)\s*[)\]]$|[_/ ]([fpnuµm]?s|sec|min|h|hours|days|years)$", re.I)
 _COUNTED = re.compile(r"(?:decimal[ _]?)?(year|month|week|day|hour|minute|second)s?", re.I)
 
 
-JITTER = 0.02
-GAP = 1.5
+JITTER = 0.02  # of a step, by which an even clock may be off
+GAP = 1.5  # steps, from which a row may be missing
 STEP_TOLERANCE = 0.01  # between two recordings, whose times are often rounded
 FEW_ODD_STEPS, ODD_SHARE = 3, 0.02  # up to so many are cut out, and more call for resampling
 GAPS_IN_A_ROW = 8  # are a change of the sampling rate
@@ -52,15 +53,19 @@ UNTIMED = "{} had no time that could be read, and were dropped"
 
 
 def find_clock(table: Table, roles: Roles, options: Options) -> Clock | None:
+    """Return the time of each row: from a column, from several, from the file itself, or from an index."""
     if options.ignores_time:
         return None
+    dates = calendar_dates(table, roles.calendar, options.date_format) if roles.calendar else None
     if roles.time is not None:
-        return _column_clock(table, roles.time, options)
-    if roles.calendar:
-        name = " ".join(table.names[j] for j in roles.calendar.values())
-        return Clock(name, calendar_dates(table, roles.calendar, options.date_format))
-    if table.clock:
-        return table.clock
+        clock = _column_clock(table, roles.time, options)
+        return clock if dates is None or clock.unit else replace(clock, unit=_unit_by_dates(clock, dates))
+    if dates is not None:
+        return Clock(" ".join(table.names[j] for j in roles.calendar.values()), dates)
+    if stated := table.clock:
+        if pd.api.types.infer_dtype(stated.times) != "string":
+            return stated
+        return _column_clock(Table(table.name, stated.times.to_frame(0), [stated.name]), 0, options)
     if index := table.index_clock:  # a given step overrules it, but its gaps and restarts still count
         return replace(index, unit=_unit(index.name), counts_rows=index.counts_rows or options.dt is not None)
     if roles.counter is not None:
@@ -70,10 +75,19 @@ def find_clock(table: Table, roles: Roles, options: Options) -> Clock | None:
 
 def as_numbers(clock: Clock) -> tuple[ndarray, str | None]:
     """Return the times as float64, NaN where a row has none, and their unit."""
-    if clock.times.dtype.kind in "mM":
-        return elapsed(clock.times) if clock.times.notna().any() else (np.full(len(clock.times), np.nan), None)
+    if clock.times.dtype.kind not in "iuf":
+        return elapsed(clock.times)
     times = clock.times.to_numpy(dtype=float)
-    return np.where(np.abs(times) < 1e300, times, np.nan), None if clock.counts_rows else clock.unit
+    usable = np.abs(times) < 1e300
+    return times if usable.all() else np.where(usable, times, np.nan), None if clock.counts_rows else clock.unit
+
+
+def _unit_by_dates(clock: Clock, dates: pd.Series) -> str | None:
+    """Return the unit in which a clock counts, if that agrees with the dates beside it."""
+    times = as_numbers(clock)[0]
+    seconds = (dates.max() - dates.min()).total_seconds() / (np.nanmax(times) - np.nanmin(times))
+    sizes = {unit: SECONDS[unit] for unit in ("ms", "s", "minutes", "hours", "days")} | {"years": YEAR}
+    return next((unit for unit, size in sizes.items() if abs(seconds / size - 1) < JITTER), None)
 
 
 def _column_clock(table: Table, column: int, options: Options) -> Clock:
@@ -386,11 +400,11 @@ def _times_from_zero(joined: ndarray, dt: float, options: Options) -> ndarray:
 
 def _in_range(options: Options, stamps: pd.Series | None, times: ndarray) -> ndarray:
     wanted = np.ones(len(times), dtype=bool)
-    dated = stamps is not None and stamps.dtype.kind == "M"
+    dated = stamps is not None and is_dated(stamps)
     for bound, compare in zip(options.time_range or (None, None), (np.greater_equal, np.less_equal), strict=True):
         try:
             if bound is not None and dated and stamps is not None:
-                wanted &= np.asarray(compare(stamps, pd.to_datetime(str(bound), utc=True)))
+                wanted &= np.asarray(compare(stamps, date_like(str(bound), stamps.dropna().iloc[0])))
             elif bound is not None:
                 wanted &= compare(times, float(bound))
         except ValueError:

@@ -1,4 +1,4 @@
-"""What each column of a table looks like, from its name and its values."""
+"""What the columns of a table mean: time, the ids of trajectories, inputs, the state, and which of those are angles."""
 
 import math
 import re
@@ -11,23 +11,42 @@ from numpy import ndarray
 
 from koopower.data.pairs import Pairs
 from koopower.errors import InputError
-from koopower.formats.cells import CLOCK, DATE
 from koopower.formats.options import TURNS, Options
 from koopower.formats.table import TIME_NAME, Table, bare_name
 from koopower.phrases import listed
-from koopower.recording.dates import are_the_months, calendar_columns, one_way_share
+from koopower.recording.dates import (
+    are_the_months,
+    calendar_columns,
+    calendar_dates,
+    holds_dates,
+    one_way_share,
+    read_dates,
+    repeating_columns,
+    tells_rows_apart,
+)
 from koopower.recording.missing import empty_columns, marked, masked_points
 
-HEAD, TAIL = slice(2000), slice(-200, None)
-FEWEST_RAMP_ROWS, FEWEST_ROUNDED_ROWS = 8, 50
+SAMPLE = 2000  # rows or pairs, from which a column is judged
+HEAD, TAIL = slice(SAMPLE), slice(-200, None)
+LEADING_COLUMNS = 2  # where a time column stands
 MOST_GUESSED = 4096  # columns of an array
-RISES_PER_FALL = 4  # with fewer, a column is not looked at for time
+
+FEWEST_RAMP_ROWS, FEWEST_TICKS = 8, 50
 MOSTLY = 0.9  # of the steps
 ONE_WAY = 0.8  # of the steps of a column that is called time; several short runs step back once each
-OFF_GRID, SAME_STEP = 0.05, 1e-3  # of a step
+SAME_STEP, OFF_GRID, JITTER = 1e-3, 0.05, 0.2  # of a step
 ROUNDED = 0.4  # of a step, that rounding may move a time; from a half on, rows would change places
-ROUNDED_STEPS = 4  # the most ways in which rounded times step
+SMOOTH = 0.5  # the correlation of neighbouring steps, which is near 1 for a signal and at most 0 for a clock's errors
 NEARLY_STRAIGHT = 0.1  # of the range
+
+LARGEST_RADIANS = 2 * math.pi + 0.1  # of an angle that is wrapped, with room for noise
+RANGE_IN_DEGREES = (300, 361)
+WHOLE_TURN = (0.979, 1.001)  # the share of it that a sample of a turning angle covers
+WRAP = 0.9  # of that range, in one step
+
+HELD, MOVING = 0.8, 0.2  # the shares of the steps in which a column keeps its very value
+MOST_HELD_COLUMNS = 32  # among more, some are switches or flags
+
 _INDEX = re.compile(r"index|idx|i|n|#|no\.?|id|row|frame|step|sample|record|unnamed: 0")
 _TRAJECTORY = re.compile(r"id|(traj|trajectory|run|trial|episode|replica)([ _]?id)?")
 _IN_SECONDS = re.compile(r".*[(\[]([fpnuµm]?s|sec|seconds?)[)\]]")
@@ -36,25 +55,12 @@ _ANGLE = re.compile(
 )
 
 
-LEADING_COLUMNS = 2  # where a time column stands
-
-
-LARGEST_RADIANS = 2 * math.pi + 0.1  # of an angle that is wrapped, with room for noise
-RANGE_IN_DEGREES = (300, 361)
-WHOLE_TURN = (0.979, 1.001)  # the share of it that a sample of a turning angle covers
-WRAP = 0.9  # of that range, in one step
-
-
-SAMPLE = 2000
-HELD, MOVING = 0.8, 0.2  # the shares of the steps in which a column keeps its very value
-MOST_COLUMNS = 32  # among more, some are switches or flags
-
-
 class Kind(Enum):
     STATE = auto()
-    TIME = auto()
+    TIME = auto()  # by its name or its dates
     RAMP = auto()  # it rises evenly
-    RISING = auto()  # it is the first column, and rises unevenly
+    TICKS = auto()  # it moves as a clock does that jitters, is rounded or runs backwards
+    RISING = auto()  # it is the first column and rises nearly straight, as uneven times and some states both do
     INDEX = auto()
     ID = auto()
     TEXT = auto()
@@ -68,112 +74,6 @@ _LEFT_OUT = {
     "text": (Kind.TEXT,),
     "empty": (Kind.EMPTY,),
 }
-
-
-def column_kinds(table: Table) -> dict[int, Kind]:
-    kinds = dict.fromkeys(range(len(table.names)), Kind.STATE)
-    if not isinstance(table.cells, ndarray) or table.cells.dtype.kind not in "biuf":
-        return {j: _kind(table, j) for j in kinds}
-    # An array may have very many columns, so those that can only be state are passed over at once.
-    if table.state_shape is None and not table.only_state:
-        head = np.asarray(table.cells[HEAD, :MOST_GUESSED], dtype=float)
-        with np.errstate(invalid="ignore"):
-            rises, others = (head[1:] > head[:-1]).sum(axis=0), (head[1:] <= head[:-1]).sum(axis=0)
-        rising = rises > RISES_PER_FALL * others
-        kinds |= {int(j): _kind(table, int(j)) for j in np.flatnonzero(rising | table.named)}
-    empty = (masked_points if table.state_shape else empty_columns)(table.cells, table.marks)
-    return kinds | dict.fromkeys(empty.tolist(), Kind.EMPTY)
-
-
-def _kind(table: Table, column: int) -> Kind:
-    name, cells = bare_name(table.names[column]), table.raw(column, HEAD)
-    if table.named and _TRAJECTORY.fullmatch(name) and cells.nunique() <= len(cells) / 2 and cells.dtype.kind != "M":
-        return Kind.ID
-    if _holds_dates(cells):
-        return Kind.TIME
-    values, text = table.try_numbers(column, HEAD)
-    known = values[np.isfinite(values) & ~marked(values, table.marks)]
-    if text.sum() > len(known):
-        return Kind.TEXT
-    if not len(known) and _is_empty(table, column):
-        return Kind.EMPTY
-    return Kind.STATE if len(known) < 3 else _kind_of_numbers(table, column, known)
-
-
-def _holds_dates(cells: pd.Series) -> bool:
-    if cells.dtype.kind in "mM" or isinstance(cells.dtype, pd.PeriodDtype):
-        return True
-    words = [] if cells.dtype.kind in "biuf" else [str(cell).strip() for cell in cells.dropna().iloc[:20]]
-    return sum(bool(DATE.fullmatch(word) or CLOCK.fullmatch(word)) for word in words) > len(words) / 2
-
-
-def _is_empty(table: Table, column: int) -> bool:
-    values, _ = table.try_numbers(column)
-    return bool((np.isnan(values) | marked(values, table.marks)).all())
-
-
-def _kind_of_numbers(table: Table, column: int, known: ndarray) -> Kind:
-    name = table.names[column]
-    leads_in_seconds = column == 0 and _IN_SECONDS.fullmatch(name) and (np.diff(known) >= 0).all()
-    if table.named and (is_named_time(name) or leads_in_seconds) and _can_be_time(name, known):
-        return Kind.TIME
-    if _ANGLE.search(name.lower()) or _wraps_as_an_angle(known):
-        return Kind.STATE
-    step = _even_step(known)
-    if step is None or not _goes_on(table, column, step):
-        leading = column == 0 and len(table.names) > 1 and len(known) >= FEWEST_ROUNDED_ROWS
-        return Kind.RISING if leading and _is_nearly_straight(known) else Kind.STATE
-    return Kind.INDEX if step == 1 and (known[0] in (0, 1) or _INDEX.fullmatch(bare_name(name))) else Kind.RAMP
-
-
-def is_named_time(name: str) -> bool:
-    """A capital T is more often a temperature, so like an unnamed column it must rise evenly to count."""
-    return bool(TIME_NAME.fullmatch(bare_name(name))) and name != "T" and not name.startswith("T ")
-
-
-def _can_be_time(name: str, known: ndarray) -> bool:
-    """It mostly goes one way; or it is called time outright, and lies on an even grid in some other order."""
-    steps = np.diff(known)
-    if steps.any() and one_way_share(steps) >= ONE_WAY:
-        return True
-    spacings = np.diff(np.unique(known))
-    multiples = spacings / spacings.min(initial=np.inf)
-    on_grid = len(spacings) > 0 and np.abs(multiples - multiples.round()).max() < OFF_GRID
-    distinct, often_rises = len(spacings) + 1 == len(known), 2 * np.sum(steps > 0) >= len(steps)
-    return bool(on_grid and bare_name(name).startswith(("t", "elapsed")) and (distinct or often_rises))
-
-
-def _wraps_as_an_angle(known: ndarray) -> bool:
-    """Whether the values fall back by a turn now and then, and not to one and the same start."""
-    steps = np.diff(known)
-    falls = np.median(steps) - steps[steps < 0]
-    by_a_turn = len(falls) > 0 and any(np.allclose(falls, turn, rtol=1e-3) for turn in (2 * np.pi, 360))
-    return by_a_turn and not (np.median(steps) == 1 and known[0] in (0, 1))
-
-
-def _even_step(known: ndarray) -> float | None:
-    steps = np.diff(known)
-    usual = float(np.median(steps))
-    if len(known) < FEWEST_RAMP_ROWS or usual <= 0 or np.mean(steps > 0) < MOSTLY:
-        return None
-    if np.mean(np.abs(steps - usual) <= SAME_STEP * usual) >= MOSTLY:
-        return usual
-    # Rounded times step unevenly, but in few ways, and stay on a straight line.
-    straight = np.abs(known - np.linspace(known[0], known[-1], len(known))).max() <= ROUNDED * usual
-    ways = len(np.unique(np.round(steps / usual, 3)))
-    rounded = len(known) >= FEWEST_ROUNDED_ROWS and straight and ways <= ROUNDED_STEPS
-    return usual if rounded else None
-
-
-def _is_nearly_straight(known: ndarray) -> bool:
-    line = np.linspace(known[0], known[-1], len(known))
-    return bool((np.diff(known) > 0).all() and np.abs(known - line).max() < NEARLY_STRAIGHT * np.ptp(known))
-
-
-def _goes_on(table: Table, column: int, step: float) -> bool:
-    """A slow signal can pass for a ramp at first, so the end of the column must agree."""
-    tail = np.diff(table.try_numbers(column, TAIL)[0])
-    return not np.isfinite(tail).any() or bool(abs(np.nanmedian(tail) - step) <= ROUNDED * step)
 
 
 @dataclass(frozen=True)
@@ -204,19 +104,24 @@ def assign_roles(table: Table, options: Options, guess: bool = True) -> Roles:
     calendar = _guessed_calendar(table, inputs) if guess else {}
     kinds = {j: kind for j, kind in _kinds(table, options).items() if j not in inputs}
     kinds |= dict.fromkeys(calendar.values(), Kind.TIME)
-    free = {j: kind for j, kind in kinds.items() if guess and j not in (time, trajectory, *(chosen or []))}
+    taken = (time, trajectory, *calendar.values(), *(chosen or []))
+    free = {j: kind for j, kind in kinds.items() if guess and j not in taken}
 
     notes: list[str] = []
     if trajectory is None and table.groups is None:
         trajectory = _guessed_trajectory(table, free, notes)
     if time is not None or options.ignores_time or table.clock:
         calendar = {}
-    elif calendar:
-        notes.append(f"Columns {listed(table.names[j] for j in calendar.values())} were taken for the date.")
     else:
-        time = _guessed_time(table, free, options, notes)
+        time = _guessed_time(table, _rivals_of(calendar, table, free, options), options, notes)
+    if calendar:
+        notes.append(f"Columns {listed(table.names[j] for j in calendar.values())} were taken for the date.")
 
     others = {j: kind for j, kind in kinds.items() if j not in (time, trajectory, *calendar.values(), *table.labels)}
+    if guess and chosen is None:
+        states = [j for j, kind in others.items() if kind not in (Kind.TEXT, Kind.EMPTY, Kind.TIME)]
+        repeats = repeating_columns(table, states, lambda: _dates(table, time, calendar, options))
+        others |= dict.fromkeys(repeats, Kind.TIME)
     state = _guessed_state(table, others, guess, notes) if chosen is None else chosen
     notes += _doubts(table, state, kinds if time is None else kinds | {time: Kind.TIME})
     if not state:
@@ -230,7 +135,7 @@ def assign_roles(table: Table, options: Options, guess: bool = True) -> Roles:
 def _doubts(table: Table, state: list[int], kinds: dict[int, Kind]) -> list[str]:
     if are_the_months([table.names[j] for j in state[:12]]):
         return ["Each month is a column, so a step is a whole year. To see the seasons, give one row for each month."]
-    rising = [table.names[j] for j in state if kinds[j] in (Kind.TIME, Kind.RAMP, Kind.INDEX, Kind.RISING)]
+    rising = [table.names[j] for j in state if kinds[j] not in (Kind.STATE, Kind.ID, Kind.TEXT, Kind.EMPTY)]
     note = f"Part of the state looks like time or a row index: {listed(rising)}. Leave it out if it is."
     return [note] if rising else []
 
@@ -273,11 +178,24 @@ def _guessed_trajectory(table: Table, free: dict[int, Kind], notes: list[str]) -
     return column
 
 
+def _rivals_of(calendar: dict[str, int], table: Table, free: dict[int, Kind], options: Options) -> dict[int, Kind]:
+    """Return the columns that may be time. A date yields to an unnamed clock before it, or to any if it is coarser."""
+    clocks: dict[int, Kind] = {j: kind for j, kind in free.items() if kind in (Kind.TIME, Kind.RAMP, Kind.TICKS)}
+    if not calendar or not clocks:
+        return {} if calendar else free
+    if not tells_rows_apart(calendar_dates(table, calendar, options.date_format)):
+        return clocks
+    return {} if table.named else {j: kind for j, kind in clocks.items() if j < min(calendar.values())}
+
+
 def _guessed_time(table: Table, free: dict[int, Kind], options: Options, notes: list[str]) -> int | None:
-    """An unnamed ramp is taken for time only where a time column would stand, and only if no step is known."""
+    """A column that only moves like time is taken for it where a time column would stand, if no step is known."""
     clocks = [j for j, kind in free.items() if kind == Kind.TIME]
     if not clocks and options.dt is None and table.dt is None:
-        clocks = [j for j, kind in free.items() if kind == Kind.RAMP and j < LEADING_COLUMNS]
+        leading = {j: kind for j, kind in free.items() if j < LEADING_COLUMNS}
+        clocks = [j for j, kind in leading.items() if kind == Kind.RAMP]
+        if not clocks and (table.index_clock is None or table.index_clock.counts_rows):
+            clocks = _uneven_clocks(table, leading)
     if not clocks:
         return None
     column = max(clocks, key=lambda j: table.raw(j, HEAD).nunique())
@@ -285,6 +203,23 @@ def _guessed_time(table: Table, free: dict[int, Kind], options: Options, notes: 
     if len(clocks) > 1 or not is_plain:
         notes.append(f"Column {table.names[column]!r} was taken for time (system.time_column).")
     return column
+
+
+def _uneven_clocks(table: Table, leading: dict[int, Kind]) -> list[int]:
+    clocks = [j for j, kind in leading.items() if kind == Kind.TICKS]
+    if not clocks and leading.get(0) == Kind.RISING:
+        raise InputError(
+            f"The first column of {table.name}, {table.names[0]!r}, rises steadily but unevenly, so it may be time or "
+            "part of the state. If it is time, set system.time_column=0, or in Python call it time. If it is state, "
+            "give the time between rows in dt. If it numbers trajectories, set system.trajectory_column=0."
+        )
+    return clocks
+
+
+def _dates(table: Table, time: int | None, calendar: dict[str, int], options: Options) -> pd.Series | None:
+    if calendar:
+        return calendar_dates(table, calendar, options.date_format)
+    return None if time is None else read_dates(table, time, options.date_format)
 
 
 def _guessed_state(table: Table, kinds: dict[int, Kind], guess: bool, notes: list[str]) -> list[int]:
@@ -301,6 +236,114 @@ def _guessed_state(table: Table, kinds: dict[int, Kind], guess: bool, notes: lis
     return [j for j in kinds if j not in left_out]
 
 
+def column_kinds(table: Table) -> dict[int, Kind]:
+    kinds = dict.fromkeys(range(len(table.names)), Kind.STATE)
+    if not isinstance(table.cells, ndarray) or table.cells.dtype.kind not in "biuf":
+        return {j: _kind(table, j) for j in kinds}
+    # An array may have very many columns, so those that can only be state are passed over at once.
+    if table.state_shape is None and not table.only_state:
+        head = np.asarray(table.cells[HEAD, :MOST_GUESSED], dtype=float)
+        with np.errstate(invalid="ignore"):
+            rises, falls = (head[1:] > head[:-1]).sum(axis=0), (head[1:] < head[:-1]).sum(axis=0)
+        one_way = np.maximum(rises, falls) > ONE_WAY * (rises + falls)
+        kinds |= {int(j): _kind(table, int(j)) for j in np.flatnonzero(one_way | table.named)}
+    empty = (masked_points if table.state_shape else empty_columns)(table.cells, table.marks)
+    return kinds | dict.fromkeys(empty.tolist(), Kind.EMPTY)
+
+
+def _kind(table: Table, column: int) -> Kind:
+    name, cells = bare_name(table.names[column]), table.raw(column, HEAD)
+    if table.named and _TRAJECTORY.fullmatch(name) and cells.nunique() <= len(cells) / 2 and cells.dtype.kind != "M":
+        return Kind.ID
+    if holds_dates(cells):
+        return Kind.TIME
+    values, text = table.try_numbers(column, HEAD)
+    known = values[np.isfinite(values) & ~marked(values, table.marks)]
+    if text.sum() > len(known):
+        return Kind.TEXT
+    if not len(known) and _is_empty(table, column):
+        return Kind.EMPTY
+    return Kind.STATE if len(known) < 3 else _kind_of_numbers(table, column, known)
+
+
+def _is_empty(table: Table, column: int) -> bool:
+    values, _ = table.try_numbers(column)
+    return bool((np.isnan(values) | marked(values, table.marks)).all())
+
+
+def _kind_of_numbers(table: Table, column: int, known: ndarray) -> Kind:
+    name = table.names[column]
+    leads_in_seconds = column == 0 and _IN_SECONDS.fullmatch(name) and (np.diff(known) >= 0).all()
+    if table.named and (is_named_time(name) or leads_in_seconds) and _can_be_time(name, known):
+        return Kind.TIME
+    if _ANGLE.search(name.lower()) or _wraps_as_an_angle(known):
+        return Kind.STATE
+    steps = np.diff(known)
+    step = float(np.median(steps))
+    if len(known) < FEWEST_RAMP_ROWS:
+        return Kind.STATE
+    is_even = step != 0 and np.mean(np.abs(steps - step) <= SAME_STEP * abs(step)) >= MOSTLY
+    if is_even and step > 0 and _goes_on(table, column, step):
+        counts = step == 1 and (known[0] in (0, 1) or _INDEX.fullmatch(bare_name(name)))
+        return Kind.INDEX if counts else Kind.RAMP
+    if len(known) < FEWEST_TICKS or len(table.names) == 1:
+        return Kind.STATE
+    if (is_even or _ticks(known)) and _goes_on(table, column, step):
+        return Kind.TICKS
+    return Kind.RISING if column == 0 and _is_nearly_straight(table, column) else Kind.STATE
+
+
+def is_named_time(name: str) -> bool:
+    """A capital T is more often a temperature, so like an unnamed column it must rise evenly to count."""
+    return bool(TIME_NAME.fullmatch(bare_name(name))) and name != "T" and not name.startswith("T ")
+
+
+def _can_be_time(name: str, known: ndarray) -> bool:
+    """It mostly goes one way; or it is called time outright, and lies on an even grid in some other order."""
+    steps = np.diff(known)
+    if steps.any() and one_way_share(steps) >= ONE_WAY:
+        return True
+    spacings = np.diff(np.unique(known))
+    multiples = spacings / spacings.min(initial=np.inf)
+    on_grid = len(spacings) > 0 and np.abs(multiples - multiples.round()).max() < OFF_GRID
+    distinct, often_rises = len(spacings) + 1 == len(known), 2 * np.sum(steps > 0) >= len(steps)
+    return bool(on_grid and bare_name(name).startswith(("t", "elapsed")) and (distinct or often_rises))
+
+
+def _wraps_as_an_angle(known: ndarray) -> bool:
+    """Whether the values fall back by a turn now and then, and not to one and the same start."""
+    steps = np.diff(known)
+    falls = np.median(steps) - steps[steps < 0]
+    by_a_turn = len(falls) > 0 and any(np.allclose(falls, turn, rtol=1e-3) for turn in (2 * np.pi, 360))
+    return by_a_turn and not (np.median(steps) == 1 and known[0] in (0, 1))
+
+
+def _ticks(known: ndarray) -> bool:
+    """Whether the values step evenly but for errors that are no signal: those of jitter, or of rounding."""
+    steps = np.diff(known)
+    step = float(np.median(steps))
+    jitters = np.mean(np.abs(steps - step) <= JITTER * abs(step)) >= MOSTLY
+    is_rounded = np.abs(known - np.linspace(known[0], known[-1], len(known))).max() <= 2 * ROUNDED * abs(step)
+    errors = (steps - step).clip(-abs(step), abs(step))
+    errors -= errors.mean()
+    return bool(step != 0 and (jitters or is_rounded) and errors[1:] @ errors[:-1] < SMOOTH * errors @ errors)
+
+
+def _is_nearly_straight(table: Table, column: int) -> bool:
+    values, _ = table.try_numbers(column, slice(None, None, 1 + len(table) // SAMPLE))
+    known = values[np.isfinite(values)]
+    if len(known) < FEWEST_TICKS or (np.diff(known) < 0).any():
+        return False
+    line = np.linspace(known[0], known[-1], len(known))
+    return bool(np.abs(known - line).max() < NEARLY_STRAIGHT * np.ptp(known))
+
+
+def _goes_on(table: Table, column: int, step: float) -> bool:
+    """A slow signal can pass for a ramp at first, so the end of the column must agree."""
+    tail = np.diff(table.try_numbers(column, TAIL)[0])
+    return not np.isfinite(tail).any() or bool(abs(np.nanmedian(tail) - step) <= ROUNDED * abs(step))
+
+
 def find_periods(table: Table, roles: Roles, pairs: Pairs, options: Options) -> tuple[list[float], list[str]]:
     """Return the period of each column, and a note on columns that wrap around without being declared angles."""
     names = [table.names[j] for j in roles.state]
@@ -310,7 +353,7 @@ def find_periods(table: Table, roles: Roles, pairs: Pairs, options: Options) -> 
         if (column := table.find(key, "system.periodic")) not in roles.state:
             raise InputError(f"system.periodic has {key!r}, which is not part of the state. Add it to system.columns.")
         j = roles.state.index(column)
-        periods[j] = TURNS[options.angle_unit or _unit_in_name(names[j]) or _unit_of_values(names[j], states[:, j])]
+        periods[j] = _stated_period(table, column, options) or TURNS[_unit_of_values(names[j], states[:, j])]
     undeclared = [names[j] for j in np.flatnonzero(_wrap_around(states, successors)) if not periods[j]]
     note = f"{listed(undeclared)} wraps around like an angle. If it is one, set system.periodic."
     return periods, [note] if undeclared else []
@@ -328,14 +371,20 @@ def turns_to_unwrap(
         j = roles.values.index(column)
         largest = np.nanmax(np.abs(values[:, j if columns is None else column]))
         by_size = "degrees" if largest > LARGEST_RADIANS else "radians"
-        periods[j] = TURNS[options.angle_unit or _unit_in_name(table.names[column]) or by_size]
+        periods[j] = _stated_period(table, column, options) or TURNS[by_size]
     return periods
 
 
-def _unit_in_name(name: str) -> str | None:
+def _stated_period(table: Table, column: int, options: Options) -> float | None:
+    """Return the period that the file gives an angle, or else the user, or else its name."""
+    name = table.names[column]
+    if name in table.periods:
+        return table.periods[name]
+    if options.angle_unit:
+        return TURNS[options.angle_unit]
     if "deg" in name.lower() or "°" in name:
-        return "degrees"
-    return "radians" if "rad" in name.lower() else None
+        return TURNS["degrees"]
+    return TURNS["radians"] if "rad" in name.lower() else None
 
 
 def _unit_of_values(name: str, values: ndarray) -> str:
@@ -360,7 +409,7 @@ def _wrap_around(states: ndarray, successors: ndarray) -> ndarray:
 
 def note_on_held_columns(pairs: Pairs, names: list[str], kept: list[int]) -> list[str]:
     """Point out the first such column, if another moves all the time. In a jump process they are all held."""
-    if pairs.input_rows or not pairs.shift or len(kept) > MOST_COLUMNS:
+    if pairs.input_rows or not pairs.shift or len(kept) > MOST_HELD_COLUMNS:
         return []
     states, successors = (side[:, -pairs.columns :][:, kept] for side in pairs.shifted(1).sample(SAMPLE))
     unchanged = np.mean(states == successors, axis=0)

@@ -1,9 +1,15 @@
-"""Dates and clock times in their usual spellings."""
+"""Dates: their spellings in one column or in several, their time zones, and arithmetic in their calendars.
 
+A date is pandas' own, with a time zone only if its source states one, or cftime's in the calendar of a climate model.
+"""
+
+import math
 import re
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from contextlib import suppress
+from datetime import timedelta, timezone
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,53 +22,67 @@ from koopower.formats.table import Table, bare_name
 from koopower.units import DAYS_PER_MONTH
 
 DAY = pd.Timedelta(days=1)
-SPELLING_CELLS = 50  # cells, which show the spelling
+FIRST_CELLS = slice(50)  # which show the spelling
+FIRST_ROWS = slice(100_000)  # in which columns are tried for the parts of a date
+SCANNED_COLUMNS = 32
 ODD_SHARE = 0.001  # of the cells, and one more, may be no date; their rows count as missing
-COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits
+NEARLY_ALL = 0.95  # of the rows, since a logger's file has some twice, out of order or garbled
 STEP_SLACK = 0.05  # of a step, which allows for an hour of summer time in a day
 UNDER_A_MONTH, MONTH_SLACK = 27, 3  # days; the lengths of months differ by up to the latter
+FINE_STEP = 1e-6  # days, about 0.1 s; finer steps need microseconds in their dates
+MODEL_YEARS = {"noleap": 365.0, "all_leap": 366.0, "360_day": 360.0, "julian": 365.25}  # days, by cftime's names
+
+COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits
 COMPACT_YEARS = (1600, 2300)  # a number that starts with another year is no date
 LONGEST_COUNT = 60  # of plain numbers in a row that can pass for dates
-
-
-FIRST, HEAD = slice(20), slice(2000)
-YEARS = (1000, 2500)
 PIVOT = 69  # a year of two digits from here on is in the 1900s
-SCANNED_COLUMNS = 32
-# Shares of the rows. They fall short of 1, since a logger's file has some rows twice, out of order or garbled.
-IN_RANGE, NEARLY_ALL, DISTINCT = 0.99, 0.95, 0.9
-# Each part of a date, the names that it goes by, and its range. "mm" is the month, or the minute once that is taken.
-PARTS = {
-    "year": (r"years?|yr|yy|yyyy|jahr|ann[ée]e", YEARS),
-    "quarter": (r"quarters?|qtr|quartal", (1, 4)),
-    "month": (r"months?|mon|mo|mm|monat|mois", (1, 12)),
-    "day": (r"days?|dy|dd|tag|jour", (1, 31)),
-    "day of the year": (r"doy|jday|day[ _]?of[ _]?year", (1, 366)),
-    "hour": (r"hours?|hr|hh|stunde|heure", (0, 24)),
-    "minute": (r"minutes?|min|mn|mm|mi", (0, 59)),
-    "second": (r"seconds?|sec|ss", (0, 60)),
-}
-# A part counts only under one of these: beside a year alone, "min" is a minimum.
-UNDER = {
-    "quarter": ["year"],
-    "month": ["year"],
-    "day": ["month"],
-    "day of the year": ["year"],
-    "hour": ["day", "day of the year", "date"],
-    "minute": ["hour"],
-    "second": ["minute"],
-}
+# What follows a time of day: an offset from UTC, or the name of a zone, which may stand for several offsets.
+_ZONE = re.compile(
+    r"(?P<local>.*\d:\d\d(?:[.,]\d+)?(?: ?[AaPp][Mm])?) ?"
+    r"(?:(?:UTC|GMT)?(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?|(?P<utc>Z|UTC|GMT)|[A-Z]{2,4}T)"
+    r"(?: ?[A-Z]{3,5}|\[[\w/+-]+\])?"
+)
+
+YEARS = (1000, 2500)
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_DAYS = ["day", "day of the year", "date"]
+# Each part of a date: the names that it goes by, its range, and the parts under one of which it must stand. So "mm" is
+# the month, or the minute under an hour, and beside a year alone "min" is a minimum and "day" the day of the year.
+PARTS: dict[str, tuple[str, tuple[float, float], list[str]]] = {
+    "year": (r"years?|yr|yy|yyyy|jahr|jaar|ann[ée]e|a[nñ]n?o", (0, YEARS[1]), []),
+    "quarter": (r"quarters?|qtr|quartal", (1, 4), ["year"]),
+    "month": (r"months?|mon|mo|mm|monat|mois", (1, 12), ["year"]),
+    "day": (r"days?|dy|dd|tag|jour", (1, 31), ["month"]),
+    "day of the year": (r"doy|ddd|jd|[jy]?days?|julian([ _]?day)?|day[ _]?of[ _]?(the[ _])?year", (0, 367), ["year"]),
+    "week": (r"(iso[ _]?)?weeks?|wk|woche|kw", (1, 53), ["year"]),
+    "hour": (r"hours?|hr|hh|stunde|heure", (0, 24), _DAYS),
+    "hhmm": (r"hhmm|hrmn|(hour|hr)[ _]?min(ute)?", (0, 2400), _DAYS),
+    "minute": (r"minutes?|min|mn|mm|mi", (0, 59), ["hour"]),
+    "second": (r"seconds?|sec|ss", (0, 60), ["minute", "hhmm"]),
+}
+FRACTIONAL = ("day of the year", "hour", "second")
 SECONDS = {"day": 86400, "day of the year": 86400, "hour": 3600, "minute": 60, "second": 1}
+# The orders in which neighbouring columns hold those parts, for columns whose names do not tell.
+LAYOUTS = [
+    (*date, *time)
+    for date in (
+        ("year", "month", "day"),
+        ("year", "day of the year"),
+        ("day", "month", "year"),
+        ("month", "day", "year"),
+    )
+    for time in (("hour", "minute", "second"), ("hhmm", "second"))
+] + [("month", "year"), ("year", "quarter"), ("year", "week")]
+YEAR_ENDS = {"day of the year": 360, "week": 52, "quarter": 4}  # which such a count reaches before its year turns
 
 
 def read_dates(table: Table, column: int, date_format: str | None) -> pd.Series | None:
-    """Return a column as timestamps or durations, or None if it holds plain numbers."""
+    """Return a column as dates or durations, or None if it holds plain numbers."""
     cells = table.raw(column)
     if isinstance(cells.dtype, pd.PeriodDtype):
-        cells = cells.dt.to_timestamp()
+        return cells.dt.to_timestamp()
     if cells.dtype.kind in "mM":
-        return cells if cells.dtype.kind == "m" else pd.to_datetime(cells, utc=True)
+        return cells
     if cells.dtype.kind not in "iuf" and not date_format and _holds_numbers(table, column):
         cells = pd.Series(table.numbers(column))
     if cells.dtype.kind in "iuf":
@@ -72,24 +92,71 @@ def read_dates(table: Table, column: int, date_format: str | None) -> pd.Series 
         cells = cells.round().astype("Int64")
     text = as_text(cells)
     text = text.where(~text.str.lower().isin([*MISSING, *SPREADSHEET_ERRORS]))
-    readings = _readings(text, date_format)
-    return _best_reading(readings, text, lambda row: table.where(row, column)) if readings else None
+    local, offsets = _without_zones(text)
+    readings = _readings(local, date_format and re.sub(r" ?%[zZ]$", "", date_format))
+    if not readings:
+        return None
+    return _in_zone(_best_reading(readings, text, lambda row: table.where(row, column)), offsets)
+
+
+def holds_dates(cells: pd.Series) -> bool:
+    """Whether most of the first cells are dates or times of day."""
+    if cells.dtype.kind in "mM" or isinstance(cells.dtype, pd.PeriodDtype):
+        return True
+    words = _first_words(cells)
+    return sum(bool(DATE.fullmatch(word) or CLOCK.fullmatch(word)) for word in words) > len(words) / 2
+
+
+def _first_words(cells: pd.Series) -> list[str]:
+    if cells.dtype.kind in "biufm":
+        return []
+    return list(_without_zones(as_text(cells.dropna().iloc[FIRST_CELLS]))[0])
 
 
 def _holds_numbers(table: Table, column: int) -> bool:
-    return not table.try_numbers(column, slice(SPELLING_CELLS))[1].any() and not table.try_numbers(column)[1].any()
+    return not table.try_numbers(column, FIRST_CELLS)[1].any() and not table.try_numbers(column)[1].any()
+
+
+def _without_zones(text: pd.Series) -> tuple[pd.Series, pd.Series | None]:
+    """Return the local time of each cell, and its offset from UTC if the cells state one."""
+    if not any(map(_ZONE.fullmatch, text.dropna().iloc[FIRST_CELLS])):
+        return text, None
+    found = text.str.extract(f"^{_ZONE.pattern}$")
+    minutes = 60 * pd.to_numeric(found["hours"]) + pd.to_numeric(found["minutes"]).fillna(0)
+    minutes = minutes.mask(found["sign"] == "-", -minutes).mask(found["utc"].notna(), 0)
+    offsets = pd.to_timedelta(minutes.ffill().bfill(), unit="min") if minutes.notna().any() else None
+    return found["local"].fillna(text), offsets
+
+
+def _in_zone(local: pd.Series, offsets: pd.Series | None) -> pd.Series:
+    """The offset may change, as with summer time. All dates get that of the latest, where a forecast goes on."""
+    if offsets is None or local.dtype.kind != "M":
+        return local
+    instants = (local - offsets).dt.tz_localize("UTC")
+    return instants.dt.tz_convert(timezone(offsets[instants.idxmax()]))
 
 
 def _readings(text: pd.Series, date_format: str | None) -> list[pd.Series]:
     """Return the ways in which the cells can be read as times."""
-    head = list(text.dropna().iloc[:SPELLING_CELLS])
+    head = list(text.dropna().iloc[FIRST_CELLS])
     if date_format and head:
-        return [pd.to_datetime(text, format=date_format, errors="coerce", utc=True)]
+        return [_parsed(text, date_format)]
     if sum(bool(CLOCK.fullmatch(cell)) for cell in head) > len(head) / 2:
         return [_past_midnight(pd.to_timedelta(text.str.replace(",", "."), errors="coerce"))]
     example = next(filter(DATE.fullmatch, head), None)
     with warnings.catch_warnings(action="ignore"):
         return [] if example is None else _date_readings(text, example)
+
+
+def _parsed(text: pd.Series, spelling: str) -> pd.Series:
+    """A stray cell with a zone among those without is taken to UTC."""
+    return pd.to_datetime(text, format=spelling, errors="coerce", utc=True).dt.tz_localize(None)
+
+
+def _leniently_parsed(text: pd.Series, spelling: str) -> pd.Series:
+    dates = _parsed(text, spelling)
+    unread = dates.isna() & text.notna()
+    return dates.fillna(_parsed(text[unread], "mixed")) if unread.any() else dates
 
 
 def _past_midnight(clocks: pd.Series) -> pd.Series:
@@ -99,11 +166,48 @@ def _past_midnight(clocks: pd.Series) -> pd.Series:
     return clocks + DAY * (clocks.ffill().diff() < -0.75 * DAY).cumsum()
 
 
+def _date_readings(text: pd.Series, example: str) -> list[pd.Series]:
+    if re.match(r"\d{4}-\d\d", example):
+        return [_parsed(text, "ISO8601")]
+    if numeric := re.match(r"\d\d?([-/.])\d\d?\1(\d{4}|\d\d)", example):
+        return _day_or_month_first(text, numeric[1], "%Y" if len(numeric[2]) == 4 else "%y")
+    dates = _leniently_parsed(text, guess_datetime_format(example) or "mixed")
+    return [_one_century(dates, not re.search(r"\d{4}", example))]
+
+
+def _day_or_month_first(text: pd.Series, mark: str, year: str) -> list[pd.Series]:
+    """A long record repeats its days and its times of day, so each is parsed only once."""
+    day_codes, days = text.str.replace(r"[^-\d/.].*", "", regex=True).factorize(use_na_sentinel=False)
+    since_midnight = _times_of_day(text.str.replace(r"^[-\d/.]+,?T? *", "", regex=True))
+    readings = []
+    for spelling in (f"%d{mark}%m{mark}{year}", f"%m{mark}%d{mark}{year}"):
+        midnights = _parsed(pd.Series(days), spelling).iloc[day_codes].set_axis(text.index)
+        readings.append(_one_century(midnights, year == "%y") + since_midnight)
+    return readings
+
+
+def _times_of_day(text: pd.Series) -> pd.Series:
+    """Return the time since midnight. An empty cell is midnight."""
+    codes, clocks = text.factorize(use_na_sentinel=False)
+    spelled = pd.Series(("2000-01-01 " + clocks.str.replace(",", ".")).str.strip())
+    times = _leniently_parsed(spelled, "ISO8601") - pd.Timestamp("2000-01-01")
+    return times.iloc[codes].set_axis(text.index)
+
+
+def _one_century(dates: pd.Series, short_years: bool) -> pd.Series:
+    """Mend the jump back by a century that two-digit years make at the parser's pivot."""
+    known = dates.dropna()
+    jumps = known.index[known.diff() < pd.Timedelta(days=-90 * 365)] if short_years else []
+    if len(jumps) != 1:
+        return dates
+    return dates.where(dates.index >= jumps[0], dates - pd.DateOffset(years=100))
+
+
 def _best_reading(readings: list[pd.Series], text: pd.Series, where: Callable[[int], str]) -> pd.Series:
     """Day first or month first: a wrong reading fails or jumps about, so the evener one is right."""
     failures = [(reading.isna() & text.notna()).to_numpy() for reading in readings]
     fewest = min(failures, key=np.sum)
-    if fewest.sum() > ODD_SHARE * len(text) + 1:
+    if fewest.sum() > ODD_SHARE * len(text) + 1 or fewest.sum() == text.notna().sum():
         row = int(fewest.argmax())
         raise InputError(
             f"{where(row)}: {text.iloc[row]!r} is not a date like the others. "
@@ -122,87 +226,8 @@ def _best_reading(readings: list[pd.Series], text: pd.Series, where: Callable[[i
     return whole[second < first]
 
 
-def elapsed(dates: pd.Series) -> tuple[ndarray, str]:
-    """Return times as numbers, and their unit. Monthly, quarterly and yearly dates count as evenly spaced."""
-    if dates.dtype.kind == "m":
-        return dates.dt.total_seconds().to_numpy(dtype=float), "s"
-    known = dates.dropna()
-    # A daily record kept in local time shifts by an hour in summer, so the calendar decides, not the clock.
-    days = ((dates - known.min()) / pd.Timedelta(days=1)).to_numpy(dtype=float)
-    if len(known) > 1 and np.median(np.abs(np.diff(days[~np.isnan(days)]))) > UNDER_A_MONTH:
-        noon = dates + pd.Timedelta(hours=12)
-        day = noon.dropna().dt.day
-        if day.max() - day.min() <= MONTH_SLACK or known.dt.is_month_end.all():
-            months = (noon.dt.year * 12 + noon.dt.month).to_numpy(dtype=float)
-            return (months - np.nanmin(months)) * DAYS_PER_MONTH, "days"
-    at_one_hour = np.nanmax(np.abs(days - np.round(days))) < STEP_SLACK
-    once_a_day = np.nanmax(days) >= len(known) - 1 - STEP_SLACK
-    return np.round(days) if at_one_hour and once_a_day else days, "days"
-
-
-def _compact_format(cells: pd.Series, name: str) -> str | None:
-    """Recognise whole numbers such as 19580329 as dates, if every one of them is a date."""
-    known = cells.dropna()
-    earliest, latest = COMPACT_YEARS
-    first = known.iloc[0] if len(known) else np.nan
-    fitting = (one for digits, one in COMPACT.items() if earliest < first / 10 ** (digits - 4) < latest)
-    spelling = next(fitting, None)
-    if spelling is None or not (known % 1 == 0).all():
-        return None
-    if spelling != "%Y%m%d" and len(known) <= LONGEST_COUNT and not re.search("date|month|yyyy", name, re.I):
-        return None
-    # Under the name of a date, one bad cell is an error to report, not a sign of plain numbers.
-    enough = 0.9 if "date" in name.lower() else 1.0
-    parts = known.iloc[: 4 * SPELLING_CELLS], known  # plain numbers soon fail
-    return spelling if all(_share_of_dates(part, spelling) >= enough for part in parts) else None
-
-
-def _share_of_dates(numbers: pd.Series, spelling: str) -> float:
-    return float(pd.to_datetime(numbers.astype("int64").astype(str), format=spelling, errors="coerce").notna().mean())
-
-
-def _date_readings(text: pd.Series, example: str) -> list[pd.Series]:
-    if re.match(r"\d{4}-\d\d", example):
-        return [pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)]
-    if numeric := re.match(r"\d\d?([-/.])\d\d?\1(\d{4}|\d\d)", example):
-        return _day_or_month_first(text, numeric[1], "%Y" if len(numeric[2]) == 4 else "%y")
-    reading = pd.to_datetime(text, format=guess_datetime_format(example) or "mixed", errors="coerce", utc=True)
-    if (unread := reading.isna() & text.notna()).any():
-        reading = reading.fillna(pd.to_datetime(text[unread], format="mixed", errors="coerce", utc=True))
-    return [_one_century(reading, not re.search(r"\d{4}", example))]
-
-
-def _day_or_month_first(text: pd.Series, mark: str, year: str) -> list[pd.Series]:
-    """A long record repeats its days and its times of day, so each is parsed only once."""
-    day_codes, days = text.str.replace(r"[^-\d/.].*", "", regex=True).factorize(use_na_sentinel=False)
-    since_midnight = times_of_day(text.str.replace(r"^[-\d/.]+,?T? *", "", regex=True))
-    readings = []
-    for spelling in (f"%d{mark}%m{mark}{year}", f"%m{mark}%d{mark}{year}"):
-        midnights = pd.Series(pd.to_datetime(days, format=spelling, errors="coerce", utc=True)[day_codes], text.index)
-        readings.append(_one_century(midnights, year == "%y") + since_midnight)
-    return readings
-
-
-def times_of_day(text: pd.Series) -> pd.Series:
-    """Return the time since midnight. An empty cell is midnight."""
-    codes, clocks = text.factorize(use_na_sentinel=False)
-    spelled = pd.Series(("2000-01-01 " + clocks.str.replace(",", ".")).str.strip())
-    times = pd.to_datetime(spelled, format="ISO8601", errors="coerce", utc=True)
-    if (unread := times.isna() & spelled.notna()).any():
-        times = times.fillna(pd.to_datetime(spelled[unread], format="mixed", errors="coerce", utc=True))
-    return pd.Series((times - pd.Timestamp("2000-01-01", tz="UTC")).to_numpy()[codes], text.index)
-
-
-def _one_century(dates: pd.Series, short_years: bool) -> pd.Series:
-    """Mend the jump back by a century that two-digit years make at the parser's pivot."""
-    known = dates.dropna()
-    jumps = known.index[known.diff() < pd.Timedelta(days=-90 * 365)] if short_years else []
-    if len(jumps) != 1:
-        return dates
-    return dates.where(dates.index >= jumps[0], dates - pd.DateOffset(years=100))
-
-
 def _unevenness(dates: pd.Series) -> int:
+    """Return the number of steps that are not the usual one."""
     steps = np.diff(elapsed(dates.dropna())[0])
     if not len(steps):
         return 0
@@ -212,29 +237,67 @@ def _unevenness(dates: pd.Series) -> int:
     return int(np.sum((steps <= 0) | odd))
 
 
+def _compact_format(cells: pd.Series, name: str) -> str | None:
+    """Recognise whole numbers such as 19580329 as dates, if every one of them is a date."""
+    earliest, latest = COMPACT_YEARS
+    first = np.nan if (row := cells.first_valid_index()) is None else cells[row]
+    fitting = (one for digits, one in COMPACT.items() if earliest < first / 10 ** (digits - 4) < latest)
+    spelling = next(fitting, None)
+    if spelling is None or not ((known := cells.dropna()) % 1 == 0).all():
+        return None
+    if spelling != "%Y%m%d" and len(known) <= LONGEST_COUNT and not re.search("date|month|yyyy", name, re.I):
+        return None
+    # Under the name of a date, one bad cell is an error to report, not a sign of plain numbers.
+    enough = 0.9 if "date" in name.lower() else 1.0
+    parts = known.iloc[: 4 * LONGEST_COUNT], known  # plain numbers soon fail
+    shares = (_parsed(part.astype("int64").astype(str), spelling).notna().mean() for part in parts)
+    return spelling if all(share >= enough for share in shares) else None
+
+
 def calendar_columns(table: Table) -> dict[str, int]:
-    """Return the column of each part of the date, if it has several. A decimal year that repeats them is one too."""
+    """Return the column of each part of the date, if it is spread over several."""
     parts = _date_and_clock(table)
     if "clock" not in parts:
-        parts = _most_named_parts(table, parts) if table.named else _unnamed_parts(table)
-    if len(parts) < 2:
-        return {}
-    if "year" in parts and (decimal := _decimal_year(table, parts)) is not None:
-        parts["decimal year"] = decimal
-    return parts
+        named = _named_parts(table, {}), _named_parts(table, parts)
+        parts = max(*named, _parts_by_layout(table, named[0].get("year")), key=len)
+    return parts if len(parts) > 1 else {}
 
 
-def calendar_dates(table: Table, parts: dict[str, int], date_format: str | None) -> pd.Series:
+def calendar_dates(table: Table, parts: dict[str, int], date_format: str | None = None) -> pd.Series:
+    """Return the dates that the columns of ``calendar_columns`` make together."""
     numbers = {part: _numbers(table, parts[part], part) for part in PARTS if part in parts}
-    days = read_dates(table, parts["date"], date_format) if "date" in parts else _first_days(numbers)
-    assert days is not None
-    if "clock" in parts:
-        clocks = as_text(table.raw(parts["clock"]))
-        return days + times_of_day(clocks).where(clocks != "")
-    seconds = np.zeros(len(days))
-    for part in SECONDS.keys() & numbers.keys():
-        seconds += SECONDS[part] * (numbers[part] - part.startswith("day"))  # days count from 1
-    return days + np.round(1000 * seconds).astype("timedelta64[ms]")
+    days = read_dates(table, parts["date"], date_format) if "date" in parts else None
+    if "clock" not in parts:
+        return _assembled(numbers, days)
+    clocks, offsets = _without_zones(as_text(table.raw(parts["clock"])))
+    return _in_zone(days + _times_of_day(clocks).where(clocks != ""), offsets)
+
+
+def tells_rows_apart(dates: pd.Series) -> bool:
+    return bool((dates.diff() != pd.Timedelta(0)).mean() > 2 * NEARLY_ALL - 1)
+
+
+def repeating_columns(table: Table, columns: list[int], dates: Callable[[], pd.Series | None]) -> list[int]:
+    """Return those of the ``columns`` that only say again a part of the ``dates``, whole or with a fraction."""
+    suspects = [j for j in columns[:SCANNED_COLUMNS] if _could_count_time(table.try_numbers(j, FIRST_CELLS)[0])]
+    known = dates() if suspects else None
+    if known is None or known.dtype.kind != "M":
+        return []
+    names = ("year", "quarter", "month", "day", "dayofyear", "dayofweek", "hour", "minute", "second")
+    fields = {name: getattr(known.iloc[FIRST_ROWS].dt, name).to_numpy(dtype=float) for name in names}
+    telling = [field for name, field in fields.items() if name == "year" or np.nanmax(field) - np.nanmin(field) > 2]
+
+    def repeats(values: ndarray, field: ndarray) -> bool:
+        rests = values - field
+        from_zero_or_one = ((rests >= least) & (rests < least + 1) for least in (-1, 0, 1))
+        return any(np.mean(within) > NEARLY_ALL for within in from_zero_or_one)
+
+    values = {j: table.try_numbers(j, FIRST_ROWS)[0] for j in suspects}
+    return [j for j in suspects if any(repeats(values[j], field) for field in telling)]
+
+
+def are_the_months(names: list[str]) -> bool:
+    return [name[:3].lower() for name in names[: len(MONTHS)]] == MONTHS
 
 
 def one_way_share(steps: ndarray) -> float:
@@ -242,17 +305,35 @@ def one_way_share(steps: ndarray) -> float:
     return float(max(np.mean(steps >= 0), np.mean(steps <= 0)))
 
 
-def are_the_months(names: list[str]) -> bool:
-    return [name[:3].lower() for name in names[: len(MONTHS)]] == MONTHS
+def _could_count_time(values: ndarray) -> bool:
+    in_range = len(values) > 1 and ((values >= 0) & (values <= YEARS[1])).all()
+    return bool(in_range and ((values % 1 == 0).all() or one_way_share(np.diff(values)) >= NEARLY_ALL))
+
+
+def _assembled(numbers: dict[str, ndarray], days: pd.Series | None = None) -> pd.Series:
+    """Return the dates that the ``numbers`` of their parts give, or that those add to some ``days``."""
+    days = _first_days(numbers) if days is None else days
+    seconds = np.zeros(len(days))
+    for part in SECONDS.keys() & numbers.keys():
+        counts_from_one = part.startswith("day") and not (numbers[part] < 1).any()
+        seconds += SECONDS[part] * (numbers[part] - counts_from_one)
+    if "hhmm" in numbers:
+        hours, minutes = np.divmod(numbers["hhmm"], 100)
+        seconds += SECONDS["hour"] * hours + SECONDS["minute"] * minutes
+    return days + np.round(1000 * seconds).astype("timedelta64[ms]")
 
 
 def _first_days(numbers: dict[str, ndarray]) -> pd.Series:
-    """Return the first day of each row's month."""
+    """Return the first day of each row's month or week."""
     centuries = np.where(numbers["year"] < PIVOT, 2000, 1900)
     years = numbers["year"] + np.where(numbers["year"] < 100, centuries, 0)
     months = 12 * (years - 1970) + numbers.get("month", 3 * numbers.get("quarter", 1) - 2) - 1
-    elapsed = np.where(np.abs(months) < 12 * YEARS[1], months, np.nan).astype("timedelta64[M]")
-    return pd.Series((np.datetime64("1970-01") + elapsed).astype("datetime64[ms]")).dt.tz_localize("UTC")
+    since_1970 = np.where(np.abs(months) < 12 * YEARS[1], months, np.nan).astype("timedelta64[M]")
+    days = pd.Series((np.datetime64("1970-01") + since_1970).astype("datetime64[ms]"))
+    if "week" not in numbers:
+        return days
+    first_mondays = 3 - (days.dt.dayofweek + 3) % 7  # by ISO 8601, the first week has the 4th of January
+    return days + pd.to_timedelta(first_mondays + 7 * (numbers["week"] - 1), unit="D")
 
 
 def _numbers(table: Table, column: int, part: str) -> ndarray:
@@ -260,7 +341,7 @@ def _numbers(table: Table, column: int, part: str) -> ndarray:
 
 
 def _has_month_names(table: Table, column: int, part: str) -> bool:
-    return part == "month" and bool(np.isfinite(_month_numbers(table.raw(column, FIRST))).all())
+    return part == "month" and bool(np.isfinite(_month_numbers(table.raw(column, FIRST_CELLS))).all())
 
 
 def _month_numbers(cells: pd.Series) -> ndarray:
@@ -272,7 +353,10 @@ def _date_and_clock(table: Table) -> dict[str, int]:
     """Return the first column of dates with no time of day, if any, and the first of times of day beside it."""
     found: dict[str, int] = {}
     for j in range(min(len(table.names), SCANNED_COLUMNS)):
-        words = _first_words(table, j)
+        cells = table.raw(j, FIRST_CELLS)
+        if cells.dtype.kind in "iu" and re.fullmatch("date|datum|yyyymmdd", bare_name(table.names[j])):
+            cells = _parsed(cells.astype(str), COMPACT[8])
+        words = [word.removesuffix(" 00:00:00") for word in _first_words(cells) if word]
         if words and all(TIME_OF_DAY.fullmatch(word) for word in words):
             found.setdefault("clock", j)
         elif words and all(DATE.fullmatch(word) and ":" not in word for word in words):
@@ -280,71 +364,158 @@ def _date_and_clock(table: Table) -> dict[str, int]:
     return dict(sorted(found.items(), reverse=True)) if "date" in found else {}
 
 
-def _first_words(table: Table, column: int) -> list[str]:
-    """Return the first cells of a column that may hold dates or times, with 19580329 spelled as a date."""
-    cells = table.raw(column, FIRST).dropna()
-    if cells.dtype.kind in "iu" and re.fullmatch("date|datum|yyyymmdd", bare_name(table.names[column])):
-        cells = read_dates(replace(table, cells=cells.to_frame(0), names=["date"]), 0, None) if len(cells) else None
-    if cells is None or cells.dtype.kind in "biufm":
-        return []
-    return [re.sub(r" 00:00:00(\+00:00)?$", "", str(cell).strip()) for cell in cells]
-
-
-def _most_named_parts(table: Table, date: dict[str, int]) -> dict[str, int]:
-    """Named parts may make a whole date by themselves, or add a time of day to a column of dates."""
-    return max(_named_parts(table, {}), _named_parts(table, date), key=len)
-
-
 def _named_parts(table: Table, found: dict[str, int]) -> dict[str, int]:
     """Return the parts that were ``found`` before, and those that go by their names."""
     parts = dict(found)
     names = [bare_name(name).lstrip("#") for name in table.names[:SCANNED_COLUMNS]]
-    for part, (spellings, bounds) in PARTS.items():
+    for part, (spellings, _, coarser) in PARTS.items():
+        has_place = any(one in parts for one in coarser) if coarser else not parts
+        is_told = part in ("day of the year", "week") and {"month", "day of the year"} & parts.keys()
         named = (j for j, name in enumerate(names) if re.fullmatch(spellings, name) and j not in parts.values())
-        fitting = [j for j in named if _fits(table, j, part, (0, YEARS[1]) if part == "year" else bounds)]
-        if fitting and _follows(part, parts):
-            parts[part] = fitting[0]
+        column = next((j for j in named if _fits(table, j, part)), None)
+        if column is not None and has_place and not is_told:
+            parts[part] = column
+    if "day of the year" in parts:
+        parts.pop("quarter", None)
     return parts
 
 
-def _follows(part: str, parts: dict[str, int]) -> bool:
-    if part == "year":
-        return not parts
-    return any(one in parts for one in UNDER[part]) and not (part == "day of the year" and "month" in parts)
+def _parts_by_layout(table: Table, named_year: int | None) -> dict[str, int]:
+    """Try each layout around a column of years. Of those that give dates in order, the evenest is right."""
+    scanned = range(min(len(table.names), SCANNED_COLUMNS))
+    years = [named_year] if table.named else [j for j in scanned if _fits(table, j, "year", YEARS)]
+    readings = []
+    for year in (j for j in years if j is not None):
+        for layout in LAYOUTS:
+            first = year - layout.index("year")
+            with suppress(InputError):  # text further down a column
+                readings += _read_as(table, dict(zip(layout, scanned[first:] if first >= 0 else (), strict=False)))
+    return min(readings, key=lambda reading: (reading[0], -len(reading[1])), default=(0, {}))[1]
 
 
-def _unnamed_parts(table: Table) -> dict[str, int]:
-    """Leading columns are a date if each is in range, and is needed to tell rows apart that are in order."""
-    parts: dict[str, int] = {}
-    order = np.zeros(())
-    in_turn = [part for part in PARTS if part not in ("quarter", "day of the year")]
-    for j, part in enumerate(in_turn[: len(table.names) - 1]):
-        if not _fits(table, j, part, PARTS[part][1]):
+def _read_as(table: Table, layout: dict[str, int]) -> list[tuple[int, dict[str, int]]]:
+    """Return the unevenness of the dates and the parts that they need, if the columns of a ``layout`` give any."""
+    numbers: dict[str, ndarray] = {}
+    dates = None
+    for part in (part for part in PARTS if part in layout):
+        if len(numbers) + 1 == len(table.names) or not _fits(table, layout[part], part):
             break
-        order = 100 * order + table.try_numbers(j, HEAD)[0]
-        steps = np.diff(order)
-        if not len(steps) or one_way_share(steps) < NEARLY_ALL:
+        finer = numbers | {part: _numbers(table, layout[part], part)[FIRST_ROWS]}
+        is_idle = dates is not None and tells_rows_apart(dates)
+        if (is_idle and np.ptp(finer[part]) != 0) or not _are_in_order(finer):
             break
-        parts[part] = j
-        if np.mean(steps != 0) > DISTINCT:
-            return parts
-    return {}
+        numbers, dates = finer, _assembled(finer)
+    needed = [part for part in numbers if np.ptp(numbers[part]) != 0 and part != "year"]
+    starts_with_them = min(layout.values(), default=0) in [layout[part] for part in numbers]
+    if dates is None or not needed or not starts_with_them or not (tells_rows_apart(dates) or "day" in numbers):
+        return []
+    odd_steps = _unevenness(dates)
+    if "month" not in numbers and odd_steps > len(dates) / 4:  # any rising column fits the range of such a count
+        return []
+    return [(odd_steps, {part: layout[part] for part in numbers})]
 
 
-def _fits(table: Table, column: int, part: str, bounds: tuple[int, int]) -> bool:
+def _are_in_order(numbers: dict[str, ndarray]) -> bool:
+    if "year" not in numbers:
+        return False
+    turns = np.ptp(numbers["year"]) > 0
+    if turns and any(np.nanmax(numbers[part]) < YEAR_ENDS[part] for part in numbers.keys() & YEAR_ENDS.keys()):
+        return False
+    steps = _assembled(numbers).diff().dt.total_seconds().to_numpy()[1:]
+    return len(steps) > 0 and one_way_share(steps) >= NEARLY_ALL
+
+
+def _fits(table: Table, column: int, part: str, bounds: tuple[float, float] | None = None) -> bool:
+    """Whether the values of a column are in the range of a part of a date."""
+    least, most = bounds or PARTS[part][1]
     if _has_month_names(table, column, part):
-        return table.named
-    values, text = table.try_numbers(column, HEAD)
-    known = values[np.isfinite(values)]
-    in_range = (known >= bounds[0]) & (known <= bounds[1]) & ((known % 1 == 0) | (part == "second"))
-    return not text.any() and len(known) > 0 and bool(in_range.mean() > IN_RANGE)
+        return True
+    for rows in (FIRST_CELLS, FIRST_ROWS):  # most columns fail at once
+        values, text = table.try_numbers(column, rows)
+        known = values[np.isfinite(values)]
+        in_range = (known >= least) & (known <= most) & ((known % 1 == 0) | (part in FRACTIONAL))
+        if text.any() or not len(known) or in_range.mean() < NEARLY_ALL:
+            return False
+    return True
 
 
-def _decimal_year(table: Table, parts: dict[str, int]) -> int | None:
-    years = table.try_numbers(parts["year"], HEAD)[0]
-    others = (j for j in range(min(len(table.names), SCANNED_COLUMNS)) if j not in parts.values())
-    return next((j for j in others if _within_the_year(table.try_numbers(j, HEAD)[0], years)), None)
+def is_dated(times: pd.Series) -> bool:
+    return times.dtype.kind in "MO"
 
 
-def _within_the_year(values: ndarray, years: ndarray) -> bool:
-    return bool(np.mean((values >= years) & (values <= years + 1)) > NEARLY_ALL)
+def elapsed(times: pd.Series) -> tuple[ndarray, str]:
+    """Return dates or durations as numbers, and their unit. Months, quarters and years count as evenly spaced."""
+    if times.dtype.kind == "m":
+        return times.dt.total_seconds().to_numpy(dtype=float), "s"
+    known = times.dropna()
+    days = np.full(len(times), np.nan)
+    if len(known):
+        days[times.notna().to_numpy()] = _elapsed_days(known)
+    return days, "days"
+
+
+def _elapsed_days(dates: pd.Series) -> ndarray:
+    days = days_after(dates, dates.min())
+    if len(days) > 1 and np.median(np.abs(np.diff(days))) > UNDER_A_MONTH:
+        # Midnight in another zone may lie on the day before.
+        noons = [date + timedelta(hours=12) for date in dates]
+        days_of_month = [noon.day for noon in noons]
+        if np.ptp(days_of_month) <= MONTH_SLACK:
+            return _elapsed_months(noons)
+        if all(map(_ends_month, dates)):
+            return _elapsed_months(list(dates))
+    # A daily record that is kept in local time shifts by an hour in summer, so the calendar decides, not the clock.
+    at_one_hour = np.abs(days - np.round(days)).max() < STEP_SLACK
+    once_a_day = days.max() >= len(days) - 1 - STEP_SLACK
+    return np.round(days) if at_one_hour and once_a_day else days
+
+
+def _elapsed_months(dates: list[Any]) -> ndarray:
+    months = np.array([12 * date.year + date.month for date in dates])
+    return (months - months.min()) * _days_per_month(dates[0])
+
+
+def days_after(dates: pd.Series, origin: Any) -> ndarray:
+    spans = dates - origin if dates.dtype.kind == "M" else pd.Series([date - origin for date in dates], dtype=object)
+    return np.asarray(spans / timedelta(days=1), dtype=float)
+
+
+def _days_per_month(date: Any) -> float:
+    return MODEL_YEARS.get(getattr(date, "calendar", ""), 12 * DAYS_PER_MONTH) / 12
+
+
+def _ends_month(date: Any) -> bool:
+    return bool((date.replace(hour=12) + timedelta(days=1)).day == 1)
+
+
+def date_like(text: str, example: Any) -> Any:
+    """Return the date that a user wrote, in the time zone and the calendar of the data unless it has its own zone."""
+    date = pd.Timestamp(text)
+    if not isinstance(example, pd.Timestamp):
+        fields = ("year", "month", "day", "hour", "minute", "second", "microsecond")
+        return example.replace(**{field: getattr(date, field) for field in fields})
+    if date.tz is None:
+        return date.tz_localize(example.tz, ambiguous=True, nonexistent="shift_forward")
+    return date.tz_convert(example.tz)
+
+
+def later_dates(origin: Any, step: float, count: int) -> pd.Series:
+    """Return the ``count`` dates after ``origin``, ``step`` days apart. Whole months and days follow the calendar."""
+    months, numbers = step / _days_per_month(origin), range(1, count + 1)
+    if round(months) and math.isclose(months, round(months)):
+        return pd.Series([_months_later(origin, number * round(months)) for number in numbers])
+    spans = pd.to_timedelta(step * np.array(numbers), unit="D").round("ms" if step > FINE_STEP else "us")
+    if not isinstance(origin, pd.Timestamp):
+        return pd.Series([origin + span for span in spans.to_pytimedelta()])
+    if step % 1:
+        return pd.Series(origin + spans)
+    by_the_wall_clock = origin.tz_localize(None) + spans
+    return pd.Series(by_the_wall_clock.tz_localize(origin.tz, np.ones(count, dtype=bool), "shift_forward"))
+
+
+def _months_later(origin: Any, months: int) -> Any:
+    years, month = divmod(origin.month - 1 + months, 12)
+    first = origin.replace(year=origin.year + years, month=month + 1, day=1)
+    noon = first.replace(hour=12)  # from which summer time cannot shift a sum into another day
+    length = next(days for days in range(1, 32) if (noon + timedelta(days=days)).day == 1)
+    return first.replace(day=length if _ends_month(origin) else min(origin.day, length))

@@ -22,7 +22,7 @@ from koopower.recording.markov import (
 )
 from koopower.recording.periodogram import Peak, mean_square_change, memory, spectral_peaks
 from koopower.recording.stretches import Stretches
-from koopower.recording.trend import described, find_trend, without_trend
+from koopower.recording.trend import described, find_trend, is_the_dynamics, still_varying, without_trend
 from koopower.units import duration
 
 MOST_ROWS = 2**18
@@ -39,6 +39,7 @@ MEMORIES_PER_PERIOD = 6  # the autocovariance of an oscillation halves in a sixt
 WINDOWS_PER_STRETCH = 8
 SHORT_WINDOW = 16  # rows, which a short stretch may have if it is four times as long
 WINDOWS_PER_SHORT_STRETCH = 4
+SHORTEST_WINDOW = 3  # rows, enough for one tone; a working week leaves two pairs of such
 QUICK_WINDOW = 4  # rows
 LEAST_WINDOW = 12  # rows, enough for five tones in one column
 MOST_STATE_VALUES = 128  # as many as a network takes without compressing them
@@ -149,7 +150,7 @@ def _longest_window(parts: list[ndarray]) -> int:
     lengths = np.sort([len(part) for part in parts])
     typical = lengths[np.searchsorted(lengths.cumsum(), lengths.sum() / 2)]
     several = len(parts) >= WINDOWS_PER_STRETCH
-    short = typical // WINDOWS_PER_SHORT_STRETCH
+    short = max(typical // WINDOWS_PER_SHORT_STRETCH, min(SHORTEST_WINDOW, typical - 2))
     return int(max(1, short if several else min(SHORT_WINDOW, short), typical // WINDOWS_PER_STRETCH))
 
 
@@ -250,7 +251,7 @@ def shape(stretches: Stretches, schema: Schema, options: Options) -> Shaped:
 def shape_driven(stretches: Stretches, schema: Schema, options: Options, inputs: int) -> Shaped:
     """The same, where the last so many columns are ``inputs``. They may be the cause of any trend, so that stays."""
     averaged = stretches.averaged(schema.stride, schema.periods + [0.0] * inputs)
-    if options.delays is not None:
+    if not options.auto:
         return Shaped(averaged, schema)
     delays, cause = choose_delays(averaged, schema, inputs)
     return Shaped(averaged, replace(schema, delays=delays), choices=(announced(delays, schema.stride, cause),))
@@ -269,25 +270,31 @@ def _trend_step(given: Shaped, peaks: list[Peak], options: Options) -> Shaped:
     trend = find_trend(given.stretches, given.schema, peaks)
     if trend is None:
         return given
+    flat = without_trend(given.stretches, trend, peaks)
+    schema = replace(given.schema, trend=trend, kept=still_varying(given.schema.kept, given.stretches, flat))
+    if not schema.kept or (not peaks and is_the_dynamics(excerpts(flat, schema), len(np.unique(flat.trajectory)))):
+        return given
     words = described(trend, given.schema)
     if options.trend == "none":
         doubt = f"The data have {words}, which can pass for a slow mode and hide cycles. Set trend=auto to take it out."
         return replace(given, doubts=(doubt,), drifts=True)
     choice = f"trend=auto found {words}. The modes are those of the rest, and forecasts continue the trend."
-    flat = without_trend(given.stretches, trend, peaks)
-    return Shaped(flat, replace(given.schema, trend=trend), choices=(choice,))
+    return Shaped(flat, schema, choices=(choice,))
 
 
 def _window_step(given: Shaped, options: Options) -> Shaped:
+    """Unless the user has set the delays, an incomplete state gets those that ``delays=auto`` chooses."""
     parts = excerpts(given.stretches, given.schema)
-    if options.delays is None:
+    gain = 0.0 if options.auto else missed_gain(parts, given.schema)
+    if options.auto or (gain and options.delays is None):
         window = choose_window(parts, given.schema, options.stride)
         schema = replace(given.schema, delays=window.delays, stride=window.stride)
-        given = replace(given, schema=schema, choices=(*given.choices, window.reason))
-    elif gain := missed_gain(parts, given.schema):
+        if options.auto or window.delays > 1:
+            given, gain = replace(given, schema=schema, choices=(*given.choices, window.reason)), 0.0
+    if gain:
         doubt = (
             f"The state looks incomplete: earlier rows remove {gain:.0%} of the error of a forecast from it. "
-            "Set delays=auto, or add the missing variables."
+            f"Set delays{'' if options.delays is None else '=auto'}, or add the missing variables."
         )
         given = replace(given, doubts=(*given.doubts, doubt), incomplete=True)
     return replace(given, memory=memory(parts) // given.schema.stride)

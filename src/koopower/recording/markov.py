@@ -1,4 +1,7 @@
-"""Quick cross-validated regressions, linear or on Gaussian bumps, by which windows are compared."""
+"""The Markov test: whether earlier rows, or inputs, tell something about the future that a state does not.
+
+It compares quick cross-validated regressions, which are linear or on Gaussian bumps.
+"""
 
 from dataclasses import dataclass
 from itertools import product
@@ -8,7 +11,7 @@ import scipy
 from numpy import ndarray
 from numpy.lib.stride_tricks import sliding_window_view
 
-from koopower.linalg.bases import compressed, least_squares, with_constant
+from koopower.linalg.bases import compressed, least_squares, standardized, with_constant
 
 MOST_SAMPLES = 6000
 SAMPLES_PER_COORDINATE = 4  # with fewer, a regression predicts nothing that it has not seen
@@ -24,6 +27,8 @@ ROUNDING = 1e-9  # of the variance
 FEWEST_SAMPLES = 16
 MOST_PAST_COORDINATES = 48
 
+GRANGER_WINDOW = 8  # rows
+PLAIN_GAIN = 0.25  # of the error; no chance removes so much
 LEAST_GAIN = 0.05  # of the error that remains; less would hardly pay for the wider state
 CHANCE_GAIN = 3.0  # over the root of the number of samples
 BUMP_ERROR = 0.02  # of the variance, that bumps may miss of a map at the most; closely spaced ones miss less
@@ -33,6 +38,12 @@ def with_bumps(state: ndarray, width: float) -> ndarray:
     """Return the state, and Gaussians around some of its values."""
     squares = squared_distances(state)
     return np.hstack([state, np.exp(-squares / (2 * width**2 * squared_spacing(squares)))])
+
+
+def with_products(state: ndarray) -> ndarray:
+    """Return the state and as many products of its coordinates as there could be bumps. They also fit rare states."""
+    first, second = (factor[:MOST_BUMPS] for factor in np.tril_indices(state.shape[1]))
+    return np.hstack([state, state[:, first] * state[:, second]])
 
 
 def squared_distances(state: ndarray) -> ndarray:
@@ -109,7 +120,8 @@ class _Forecasts:
 
     @classmethod
     def of(cls, parts: list[ndarray], delays: int, window: int) -> "_Forecasts | None":
-        horizons = np.unique(delays + np.array([0, 1, 2]) * max(2, window // 16))
+        room = max(delays, max(map(len, parts)) - window - 1)
+        horizons = np.unique(np.minimum(delays + np.array([0, 1, 2]) * max(2, window // 16), room))
         samples = _samples(parts, window + horizons[-1] + 1)
         if len(samples) < FEWEST_SAMPLES or window <= delays:
             return None
@@ -125,12 +137,11 @@ class _Forecasts:
         return self.read, self.predicted
 
     def curved_error_of_state(self, blocks: int, enough: float) -> float:
-        """Return the least error of bumps on either form of the state, or the first that is small ``enough``."""
-        least = np.inf
-        for width, state in product(BUMP_WIDTHS[::-1], self.states):
-            least = min(least, held_out_error(with_bumps(state, width), self.future, blocks, BUMP_RIDGE))
-            if least <= enough:
-                break
+        """Return the least error of products or bumps on the state, or the first that is small ``enough``."""
+        bumps = (with_bumps(state, width) for width, state in product(BUMP_WIDTHS[::-1], self.states))
+        least = held_out_error(with_products(self.read), self.future, blocks)
+        while least > enough and (features := next(bumps, None)) is not None:
+            least = min(least, held_out_error(features, self.future, blocks, BUMP_RIDGE))
         return least
 
     def curved_error_of_window(self, blocks: int) -> float:
@@ -156,3 +167,56 @@ def _coordinates(rows: ndarray, most: int) -> ndarray:
 def _fitted(known: ndarray, targets: ndarray) -> ndarray:
     design = with_constant(known)
     return design @ least_squares(design.T @ design, design.T @ targets)
+
+
+def drives(rows: list[ndarray], inputs: list[ndarray]) -> bool:
+    """Granger's test: whether the ``inputs`` tell much about each next row that the rows before it do not.
+
+    A copy of later rows, which a forecast is trained on, tells as much and is no input.
+    """
+    joined = [np.hstack(sides) for sides in zip(rows, inputs, strict=True)]
+    samples, width = _samples(joined, GRANGER_WINDOW + 1), rows[0].shape[1]
+    samples = samples[np.isfinite(samples).all(axis=(1, 2))]
+    most = min(MOST_PAST_COORDINATES, len(samples) // (4 * SAMPLES_PER_COORDINATE))
+    if len(samples) < 4 * FEWEST_SAMPLES or _repeats_later_rows(rows[0], inputs[0]):
+        return False
+    past, applied, following = (
+        compressed(standardized(part.reshape(len(samples), -1)), most)
+        for part in (samples[:, :-1, :width], samples[:, :-1, width:], samples[:, -1, :width])
+    )
+    if not (applied.size and following.size):
+        return False
+    latest = compressed(standardized(samples[:, -2, :width]), most)
+    alone, informed = (_least_error(known, latest, following) for known in (past, np.hstack([past, applied])))
+    return alone > ROUNDING and informed < (1 - PLAIN_GAIN) * alone
+
+
+def are_successors(states: ndarray, others: ndarray) -> bool:
+    """Whether ``states`` follow from each other far less than ``others`` of the same shape follow from them."""
+    whole = np.isfinite(states).all(axis=1) if states.shape == others.shape else np.zeros(0, dtype=bool)
+    if whole.sum() <= 4 * FEWEST_SAMPLES or not np.isfinite(others[whole]).all():
+        return False
+    states, others = (compressed(standardized(side[whole][:MOST_SAMPLES]), FEWEST_SAMPLES) for side in (states, others))
+    if not (states.size and others.size):
+        return False
+    next_row, other = (
+        _least_error(states[:-1], states[:-1], one) / one.var(axis=0).sum() for one in (states[1:], others[:-1])
+    )
+    return next_row > 1 - LEAST_GAIN and other < 1 - PLAIN_GAIN
+
+
+def _least_error(known: ndarray, state: ndarray, targets: ndarray) -> float:
+    """Return the held-out error of a regression on what is ``known``, with or without bumps on the ``state``."""
+    curved = (np.hstack([known, with_bumps(state, width)]) for width in BUMP_WIDTHS)
+    errors = (held_out_error(features, targets, LONG_BLOCKS, BUMP_RIDGE) for features in curved)
+    return min(held_out_error(known, targets, LONG_BLOCKS), *errors)
+
+
+def _repeats_later_rows(rows: ndarray, others: ndarray) -> bool:
+    """Whether the first column of ``others`` is, in any unit, a column of the ``rows`` some steps on."""
+    count = min(len(others) // 2, MOST_SAMPLES)
+    with np.errstate(all="ignore"):
+        target, columns = np.nan_to_num(others[:count, 0]), np.nan_to_num(rows[: 2 * count, :MOST_PAST_COORDINATES])
+        later = sliding_window_view(columns, count, axis=0)[1 : 1 + 8 * GRANGER_WINDOW]
+        correlations = (later - later.mean(axis=2, keepdims=True)) @ target / (count * later.std(axis=2) * target.std())
+    return bool((np.abs(correlations) > 1 - 1e-4).any())

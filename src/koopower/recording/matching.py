@@ -1,4 +1,4 @@
-"""The same columns in several tables: those of trajectories, or of states and their successors."""
+"""The same columns and the same step in several tables: those that are fitted together, and those given to a model."""
 
 import math
 from dataclasses import replace
@@ -6,12 +6,18 @@ from typing import Any
 
 from numpy import ndarray
 
-from koopower.data.schema import Grid
+from koopower.data.schema import Grid, Schema
 from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.table import Table
-from koopower.recording.columns import Roles, assign_roles
+from koopower.phrases import listed
+from koopower.recording.clocks import STEP_TOLERANCE
+from koopower.recording.columns import Roles, assign_roles, is_named_time
 from koopower.recording.missing import masked_points
+from koopower.recording.series import Series, on_even_grid, to_series
+from koopower.units import SECONDS, with_unit
+
+FEWEST_GUESSED = 3  # rows; in fewer, only its name can show that a column is time
 
 
 def pair_roles(states: list[Table], successors: list[Table], options: Options, guess: bool) -> list[Roles]:
@@ -72,7 +78,7 @@ def _same_columns(first: Table, table: Table, roles: Roles, used: set[Any], with
 
 def find_grid(table: Table, roles: Roles) -> Grid | None:
     """Return where the state lies within the rows of an array, unless it is all of them but for inputs at the end."""
-    if shape := table.state_shape or (table.legend and (len(table.names),)):
+    if shape := _field_shape(table, len(roles.inputs)):
         has_two_parts = len(table.names) - len(roles.inputs) >= 2 * math.prod(shape)
         return Grid([*shape], roles.state, has_two_parts, table.legend)
     width = 1 + max(set(range(len(table.names))) - set(roles.inputs))
@@ -80,13 +86,116 @@ def find_grid(table: Table, roles: Roles) -> Grid | None:
     return Grid([width], roles.state) if is_array and len(roles.state) < width else None
 
 
+def _field_shape(table: Table, inputs: int = 0) -> tuple[int, ...] | None:
+    return table.state_shape or ((len(table.names) - inputs,) if table.legend else None)
+
+
 def require_same_grid(grid: Grid | None, owner: str, table: Table) -> None:
     """Points are matched by their places, so a table that is a field must be laid out like that of the ``owner``."""
-    if grid is None or len(grid.shape) == 1 or table.state_shape is None:
+    shape = _field_shape(table)
+    if grid is None or not grid.is_field or shape is None:
         return
-    if [*table.state_shape] != grid.shape:
-        difference: str | None = f"the shape {table.state_shape} in place of {tuple(grid.shape)}"
+    if [*shape] != grid.shape:
+        difference: str | None = f"the shape {shape} in place of {tuple(grid.shape)}"
     else:
         difference = grid.legend.difference(table.legend) if grid.legend and table.legend else None
     if difference:
         raise InputError(f"{table.name} is not laid out like {owner}: it has {difference}. Put both on one grid.")
+
+
+def has_columns(table: Table, names: list[str]) -> bool:
+    return table.named and {name.casefold() for name in names} <= {name.casefold() for name in table.names}
+
+
+def columns_by_name(table: Table, names: list[str], named: bool) -> list[int] | None:
+    """Return where a table has the columns of a model, if both sides have names. The model's are ``named`` or not."""
+    if not (table.named and named) and not has_columns(table, names):
+        return None
+    places = {name: j for j, name in enumerate(table.names)}
+    return [places[name] if name in places else table.find(name, "its columns") for name in names]
+
+
+def model_roles(table: Table, schema: Schema, options: Options) -> Roles:
+    """Find the columns of a model in a table, and its time. Its inputs may be absent."""
+    require_same_grid(schema.grid, "the training data", table)
+    table.marks = (*table.marks, *schema.missing, *options.missing)
+    inputs = _model_inputs(table, schema, options)
+    state = columns_by_name(table, schema.columns, schema.named) or _columns_by_place(table, schema)
+    keys: dict[str, Any] = {"inputs": inputs, "periodic": None, "columns": state or options.columns}
+    if state and len(state) == len(table.names) and not options.ignores_time:
+        keys["time_column"] = None
+    elif len(table) < FEWEST_GUESSED and options.time_column is None and table.named:
+        times = (j for j, name in enumerate(table.names) if is_named_time(name) and name not in schema.columns)
+        keys["time_column"] = next(times, None)
+    roles = assign_roles(table, replace(options, **keys))
+    if len(roles.state) != len(schema.columns):
+        raise InputError(
+            f"{table.name} has {len(roles.state)} state columns, but the model was trained on {len(schema.columns)} "
+            f"columns ({listed(schema.columns)}). Give just those, or name them in system.columns."
+        )
+    table.periods = {table.names[j]: period for j, period in zip(roles.state, schema.periods, strict=True) if period}
+    return roles
+
+
+def _columns_by_place(table: Table, schema: Schema) -> list[int] | None:
+    width, grid = len(table.names), schema.grid
+    spare = len(schema.inputs.names) if schema.inputs else 0
+    if grid and 0 <= width - (1 + grid.complex) * math.prod(grid.shape) <= spare:
+        return grid.positions
+    return list(range(width)) if width == len(schema.columns) else None
+
+
+def _model_inputs(table: Table, schema: Schema, options: Options) -> list[int]:
+    if schema.inputs is None:
+        return []
+    if has_columns(table, schema.inputs.names):
+        return [table.find(name, "its columns") for name in schema.inputs.names]
+    too_few = len(table.names) < len(schema.columns) + len(schema.inputs.names)
+    if too_few or (table.named and not has_columns(table, [*map(str, options.inputs or [])])):
+        return []
+    return [table.find(key, "system.inputs") for key in options.inputs or []]
+
+
+def model_series(table: Table, roles: Roles, schema: Schema, options: Options) -> Series:
+    """Return the states of a table as fitting would read them. Inputs go by rows, so with those none is resampled."""
+    options = replace(options, periodic=None, dt=schema.dt if schema.overrules_index else options.dt)
+    series = to_series(table, replace(roles, inputs=[]), options)
+    return series if schema.inputs else on_even_grid(series, model_step(series, schema, options))
+
+
+def model_step(series: Series, schema: Schema, options: Options) -> float | None:
+    """Return the time between the rows of a model, in the unit of a series. Both may be unknown."""
+    if schema.time_unit == "steps":
+        return None
+    unit = options.time_unit or series.line.unit or ""
+    convertible = unit in SECONDS and schema.time_unit in SECONDS
+    return schema.dt * SECONDS[schema.time_unit] / SECONDS[unit] if convertible else schema.dt
+
+
+def has_another_step(series: Series, schema: Schema, options: Options) -> bool:
+    step = model_step(series, schema, options)
+    return step is not None and series.dt is not None and not math.isclose(series.dt, step, rel_tol=STEP_TOLERANCE)
+
+
+def require_model_step(name: str, series: Series, schema: Schema, options: Options) -> None:
+    if has_another_step(series, schema, options):
+        found = with_unit(f"{series.dt:.6g}", series.line.unit or "time units")
+        raise InputError(
+            f"{name} has a time step of {found}, "
+            f"but the model's rows are {with_unit(f'{schema.dt:.6g}', schema.time_unit)} apart. Resample it."
+        )
+
+
+def history_span(name: str, series: Series, schema: Schema, options: Options) -> tuple[int, int]:
+    """Return the start and the stop of the rows from which a forecast starts. Early ones may lack values."""
+    start, stop = series.latest()
+    if schema.span > 1 or schema.trend or schema.inputs:
+        require_model_step(name, series, schema, options)
+    unbroken = stop - series.stretches[-1, 0] if stop else 0
+    if unbroken < schema.span:
+        raise InputError(
+            f"The history ends with {unbroken} unbroken rows, but the model needs {schema.span}. "
+            "Give a longer one, fill its last gap, or end it before that gap."
+        )
+    # One row is then a whole state, and those before it would only mislead the filter.
+    return stop - 1 if has_another_step(series, schema, options) else start, stop

@@ -1,7 +1,7 @@
-"""Values that mean "no reading": those that the user names, and those that are obvious."""
+"""Missing and bad readings: the values that mark them, the points of a field that lack any, and lone outliers."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -26,13 +26,18 @@ BULK = 0.005, 0.995  # the quantiles between which the usual values of a column 
 FEWEST_ROWS, SAMPLE = 200, 20_000  # for those quantiles
 
 
-def marked(values: ndarray, marks: tuple[str, ...]) -> ndarray:
+def marked(values: ndarray, marks: Collection[str]) -> ndarray:
     """Return which values equal one of the ``marks`` that are numbers, in the precision of the values."""
     found = np.zeros(values.shape, dtype=bool)
     for mark in marks:
         with suppress(ValueError), np.errstate(over="ignore"):
             found |= values == (values.dtype.type(mark) if values.dtype.kind == "f" else float(mark))
     return found
+
+
+def without_marks(values: ndarray, marks: Collection[str]) -> ndarray:
+    """Return the values with NaN in place of the ``marks``."""
+    return np.where(marked(values, marks), np.nan, values) if marks else values
 
 
 def obvious_marks(values: ndarray, columns: list[int], extremes: ndarray) -> dict[int, list[float]]:

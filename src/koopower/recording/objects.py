@@ -1,28 +1,22 @@
-"""What the estimator is given: one trajectory or several, as frames or arrays."""
+"""What the estimator is given: one trajectory or several, as arrays or as objects with labels, and their inputs."""
 
-import math
-import warnings
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from koopower.data.schema import Schema
-from koopower.errors import InputError, KoopowerWarning
+from koopower.data.pairs import CHUNK_VALUES
+from koopower.errors import InputError
 from koopower.formats.arrays import as_array, time_first
-from koopower.formats.frames import as_table
-from koopower.formats.options import Options
+from koopower.formats.frames import as_table, has_labels
 from koopower.formats.table import Table
 from koopower.phrases import listed
-from koopower.recording.clocks import STEP_TOLERANCE, find_timeline
-from koopower.recording.columns import Roles, assign_roles
-from koopower.recording.reading import with_marks
-from koopower.recording.series import to_series
-
-Part: TypeAlias = pd.DataFrame | ndarray  # one trajectory, with time along its first axis
+from koopower.recording.axes import require_trajectories
+from koopower.recording.markov import are_successors, drives
+from koopower.recording.series import Series
 
 
 def is_several(data: Any, time_axis: int | None = None) -> bool:
@@ -30,74 +24,21 @@ def is_several(data: Any, time_axis: int | None = None) -> bool:
     if isinstance(data, ndarray) and data.dtype == object and data.ndim == 1:
         data = list(data)
     if isinstance(data, list | tuple):
-        return bool(data) and (getattr(data[0], "ndim", 0) > 0 or np.ndim(data[0]) > 1)
-    return getattr(data, "ndim", 0) == 3 and time_axis is None
+        return bool(data) and (has_labels(data[0]) or getattr(data[0], "ndim", 0) > 0 or np.ndim(data[0]) > 1)
+    return getattr(data, "ndim", 0) == 3 and time_axis is None and not has_labels(data)
 
 
-def trajectories(data: Any, time_axis: int | None = None, columns: int = 1) -> list[Part]:
-    """A 1-D array is one column, and is refused where more ``columns`` are expected."""
-    return [_part(one, time_axis, columns) for one in (data if is_several(data, time_axis) else [data])]
+def trajectories(data: Any, time_axis: int | None = None, columns: int = 1) -> list[Any]:
+    """Return objects with labels, and arrays with time first. One of one axis is refused if ``columns`` are several."""
+    return [_trajectory(one, time_axis, columns) for one in (data if is_several(data, time_axis) else [data])]
 
 
-def has_names(part: Part) -> bool:
-    return isinstance(part, pd.DataFrame) and as_table(part, "X").named
-
-
-def tables(parts: list[Part], name: str, time_axis: int | None = None) -> list[Table]:
-    rows, columns = parts[0].shape[:2]
-    if len(parts) == 1 and (rows == 1 or not columns):  # in the words that scikit-learn's tools look for
-        raise InputError(
-            f"{name} has {rows} sample(s) and {columns} feature(s) (shape={(rows, columns)}) while a minimum "
-            "of 1 is required, and several rows. Give one row for each time."
-        )
-    return [
-        as_table(part, name if len(parts) == 1 else f"{name}[{i}]", None if time_axis is None else 0)
-        for i, part in enumerate(parts)
-        if len(part) or len(parts) == 1
-    ]
-
-
-def unbroken_rows(part: Part, schema: Schema, options: Options) -> list[ndarray]:
-    """Return the numbers of the rows in each stretch that fitting would pair, in the order of time."""
-    table, roles = _with_roles(part, schema, options)
-    series = to_series(table, roles, options, resample=False)
-    _warn_of_another_step(series.dt, schema)
-    rows = np.arange(len(table)) if series.rows is None else series.rows
-    return [rows[start:stop] for start, stop in series.stretches]
-
-
-def latest_rows(history: pd.DataFrame, values: ndarray, schema: Schema) -> ndarray:
-    """Return the frame's ``values`` since its last gap or restart, in the order of time."""
-    options = Options.of()
-    line = find_timeline(*_with_roles(history, schema, options), options, values, np.isfinite(values).all(axis=1))
-    values = values if line.rows is None else values[line.rows]
-    start = 1 + np.flatnonzero(~line.joined | line.steps.gaps).max(initial=-1)
-    if start and len(values) - start < schema.span:
-        raise InputError(
-            f"The history ends with {len(values) - start} unbroken rows, but the model needs {schema.span}. "
-            "Fill its last gap, or end it before that gap."
-        )
-    if schema.span > 1 or schema.trend:
-        _warn_of_another_step(line.steps.dt, schema)
-    return values[start:]
-
-
-def _with_roles(part: Part, schema: Schema, options: Options) -> tuple[Table, Roles]:
-    (table,) = with_marks([as_table(part, "X", time_axis=0)], options)
-    known = {name.casefold() for name in table.names}
-    columns = schema.columns if all(name.casefold() in known for name in schema.columns) else None
-    return table, assign_roles(table, replace(options, columns=columns, periodic=None), has_names(part))
-
-
-def _warn_of_another_step(dt: float | None, schema: Schema) -> None:
-    if dt is not None and schema.time_unit != "steps" and not math.isclose(dt, schema.dt, rel_tol=STEP_TOLERANCE):
-        message = f"These rows are {dt:.6g} apart, but the model's are {schema.dt:.6g} apart. Resample them."
-        warnings.warn(message, KoopowerWarning, stacklevel=2)
-
-
-def _part(data: Any, time_axis: int | None, columns: int) -> Part:
+def _trajectory(data: Any, time_axis: int | None, columns: int) -> Any:
     if isinstance(data, pd.Series | pd.DataFrame):
         return data.T if data.ndim == 2 and time_axis in (1, -1) else pd.DataFrame(data)
+    if has_labels(data):
+        is_turned = time_axis is not None and hasattr(data, "transpose") and hasattr(data, "dims")
+        return data.transpose(data.dims[time_axis], ...) if is_turned else data
     array = as_array(data, "X")
     if array.dtype == object:
         with suppress(ValueError):  # a text cell is reported later, with its row and column
@@ -111,6 +52,45 @@ def _part(data: Any, time_axis: int | None, columns: int) -> Part:
     return array[:, None] if array.ndim == 1 else array
 
 
+def tables(data: Any, name: str, time_axis: int | None = None) -> list[Table]:
+    """Return a table for each trajectory that has rows."""
+    parts = trajectories(data, time_axis)
+    if len(parts) > 1 and not isinstance(data, list | tuple) and data.ndim == 3:
+        require_trajectories(as_array(data, name), name, f"give them as a list, as in list({name})")
+    if len(parts) == 1 and isinstance(parts[0], ndarray | pd.DataFrame) and parts[0].ndim > 1:
+        rows, columns = parts[0].shape[:2]
+        if rows == 1 or not columns:  # in the words that scikit-learn's tools look for
+            raise InputError(
+                f"{name} has {rows} sample(s) and {columns} feature(s) (shape={(rows, columns)}) while a minimum "
+                "of 1 is required, and several rows. Give one row for each time."
+            )
+    return [
+        as_table(part, name if len(parts) == 1 else f"{name}[{i}]", None if time_axis is None else 0)
+        for i, part in enumerate(parts)
+        if len(part) or len(parts) == 1
+    ]
+
+
+def misplaced_argument(y: Any, series: list[Series]) -> str | None:
+    """Say so if the ``y`` beside some trajectories is no pipeline's target, but belongs in another argument."""
+    try:
+        given = [np.asarray(one, dtype=float) for one in (y if len(series) > 1 or is_several(y) else [y])]
+        given = [one.reshape(len(one), -1) for one in given]
+    except (TypeError, ValueError):
+        return None
+    lengths = [len(one.values) for one in series]
+    if len(given) != len(series) or not set(np.subtract(lengths, [*map(len, given)])) <= {0, 1}:
+        return None
+    most = max(1, CHUNK_VALUES // (len(series) * series[0].values.shape[1]))
+    given = [one[:most] for one in given]
+    rows = [own.rows(0, len(one)) for own, one in zip(series, given, strict=True)]
+    if are_successors(rows[0], given[0]):
+        return "y holds the successors of the rows of X, but is ignored. Use fit_pairs(X, y)."
+    if drives(rows, given):
+        return "y drives X as an input does, but is ignored. Give it by name, as in fit(X, inputs=y)."
+    return None
+
+
 def with_inputs(
     tables: list[Table], inputs: Any, time_axis: int | None, several: bool, last_acts: bool = False
 ) -> tuple[list[Table], list[Any] | None]:
@@ -121,8 +101,8 @@ def with_inputs(
     keys = list(inputs) if isinstance(inputs, list | tuple) else [inputs]
     if keys and all(isinstance(key, str) for key in keys):
         return tables, keys
-    if several and not isinstance(inputs, pd.Series | pd.DataFrame) and np.iterable(inputs):
-        inputs = [one if isinstance(one, pd.Series | pd.DataFrame) else np.asarray(one) for one in inputs]
+    if several and not has_labels(inputs) and np.iterable(inputs):
+        inputs = [one if has_labels(one) else np.asarray(one) for one in inputs]
     parts = [part for part in _parts(inputs, time_axis) if len(part) or len(tables) == 1]
     if len(parts) != len(tables):
         raise InputError(f"There are {len(tables)} trajectories, but inputs for {len(parts)}. Give each its own.")

@@ -21,13 +21,13 @@ from koopower.formats.readers import find_files, read_tables
 from koopower.formats.table import Table
 from koopower.limits import MAX_COLUMNS
 from koopower.phrases import counted, listed
-from koopower.recording.axes import check_time_axis
+from koopower.recording.axes import along_trajectories, check_time_axis
 from koopower.recording.clocks import STEP_TOLERANCE
 from koopower.recording.columns import Roles, find_periods, note_on_held_columns
 from koopower.recording.compression import WIDE, announced, compress
 from koopower.recording.embedding import row_scatter, shape, shape_driven
 from koopower.recording.matching import find_grid, matching_roles, pair_roles
-from koopower.recording.series import Series, to_series
+from koopower.recording.series import Series, on_even_grid, to_series
 from koopower.recording.stretches import Stretches
 
 MOST_NOTED = 8  # files whose mending is told
@@ -80,14 +80,15 @@ def _timing(series: list[Series]) -> list[str]:
 
 
 def from_trajectories(tables: list[Table], options: Options, guess: bool = True) -> Recording:
-    tables = with_marks(tables, options)
+    tables = with_marks([along_trajectories(table, options) for table in tables], options)
     axis_notes = [note for table in tables[:1] for note in check_time_axis(table)]
     roles = matching_roles(tables, options, guess)
+    inputs = len(roles[0].inputs)
     series = [to_series(table, role, options) for table, role in zip(tables, roles, strict=True)]
+    series = [on_even_grid(one, series[0].dt, inputs) for one in series]
     name, stretches = _title(tables), Stretches.of(series)
     _require_pairs(name, stretches.lengths, options, sum(len(one.values) for one in series), tables[0])
     stretches, basis = _compressed(stretches.joined().in_canonical_order(), tables[0], roles[0], options)
-    inputs = len(roles[0].inputs)
     as_read = stretches.pairs(options.lag, options.delays or 1).with_inputs(inputs, rows=1)
     schema, notes = find_schema(tables, roles[0], series, as_read, options, basis)
 
@@ -259,11 +260,13 @@ def find_schema(
         dt=1.0 if dt is None else dt,
         lag=options.lag,
         delays=options.delays or 1,
-        time_unit=options.time_unit or series[0].time_unit or ("steps" if dt is None else "time units"),
+        time_unit=options.time_unit or series[0].line.unit or ("steps" if dt is None else "time units"),
         time_column=None if roles.time is None else first.names[roles.time],
         stride=options.stride or 1,
         grid=find_grid(first, roles),
         basis=basis,
+        overrules_index=options.dt is not None and first.index_clock is not None and not first.index_clock.counts_rows,
+        missing=sorted({*options.missing, *first.marks, *(mark for one in series for mark in one.marks)}),
     )
     mended = [note for one in series[:MOST_NOTED] for note in one.notes]
     return schema, [

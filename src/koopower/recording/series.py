@@ -1,9 +1,10 @@
 """One table as numbers on an even time axis, cut into unbroken stretches."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import scipy  # which imports its parts on first use; this one takes half a second
 from numpy import ndarray
 
@@ -16,46 +17,71 @@ from koopower.formats.table import Table
 from koopower.phrases import counted, listed
 from koopower.recording.clocks import Timeline, find_timeline
 from koopower.recording.columns import Roles, turns_to_unwrap
-from koopower.recording.missing import lone_outliers, marked, obvious_marks
+from koopower.recording.missing import lone_outliers, obvious_marks, without_marks
 
 MOST_NAMED = 32  # columns, in a note
 MOST_SEARCHED = 32  # columns; among more, one outlier counts for little
 
 
 DEGREE = 3
+NEAR_STEP = 0.25  # of the mean step of uneven rows, by which the step of their grid may differ
 SUDDEN = 0.3  # of the step before; where all rows are close together, none is at fault
 CLOSEST = 0.1  # of a step; a spline through noisy rows that are closer than this would swing wildly
 
 
 @dataclass(frozen=True)
 class Series:
-    """``values[:, columns]`` is the state, and then any inputs.
+    """``values[:, columns]`` is the state, and then any inputs. Those that are angles have their ``periods``.
 
-    Each row of ``stretches`` is the (start, stop) of rows with no break.
-    ``owners`` has the trajectory of each stretch, and ``clocks`` its first time, in rows. ``times`` has each row's time
-    as the table gives it: a number, a duration or a date. ``rows`` has each row's place in the table, if they differ.
+    Each row of ``stretches`` is the (start, stop) of rows with no break. ``owners`` has the trajectory of each
+    stretch, and ``clocks`` its first time, in rows. ``line`` says how the table's rows follow each other in time.
+    ``marks`` are values that were found to mean "no reading", and that no column has otherwise. A series that was
+    resampled has the ``places`` of the table's rows among its own, in the order of ``line``.
     """
 
     values: ndarray
     columns: ndarray | None
+    periods: list[float]
     stretches: ndarray
     owners: ndarray
     clocks: ndarray
-    rows: ndarray | None
-    times: pd.Series | None
-    clock_name: str | None
+    line: Timeline
     dt: float | None
-    time_unit: str | None
     trajectories: int
-    gaps: int
     missing: int
+    marks: list[str]
     notes: list[str]
+    last_time: Any = None  # of its last whole row, as the table gives it: a number, a duration or a date
+    places: ndarray | None = None
+
+    @property
+    def gaps(self) -> int:
+        return int(self.line.steps.gaps.sum())
+
+    @property
+    def clock_name(self) -> str | None:
+        return self.line.clock.name if self.line.clock else None
+
+    def rows(self, start: int, stop: int) -> ndarray:
+        """Return some rows in float64, with NaN in those that lack a value."""
+        chosen = self.values[start:stop] if self.columns is None else self.values[start:stop, self.columns]
+        edges = np.searchsorted(self.stretches.ravel(), np.arange(start, stop), side="right")
+        return np.where((edges % 2 == 1)[:, None], chosen, np.nan).astype(float, copy=False)
+
+    def latest(self) -> tuple[int, int]:
+        """Return the start and the stop of the rows that lead up to the last whole one without a break in time."""
+        start, stop = self.stretches[-1] if len(self.stretches) else (0, 0)
+        if self.places is not None or not stop:
+            return int(start), int(stop)
+        line = self.line
+        breaks = np.flatnonzero((~line.joined | line.steps.gaps | ~line.wanted[:-1])[: stop - 1])
+        return int(1 + breaks.max(initial=-1)), int(stop)
 
 
-def to_series(table: Table, roles: Roles, options: Options, resample: bool = True) -> Series:
-    """Without ``resample``, rows at uneven times are taken as they are."""
+def to_series(table: Table, roles: Roles, options: Options) -> Series:
+    """Return the rows in the order of time. Those at uneven times are still as they came."""
     values, columns = _state(table, roles)
-    present, notes = _present(table, roles, values, columns)
+    present, marks, notes = _present(table, roles, values, columns)
     line = find_timeline(table, roles, options, values, present)
     if line.rows is not None:
         values, present = values[line.rows], present[line.rows]
@@ -68,24 +94,19 @@ def to_series(table: Table, roles: Roles, options: Options, resample: bool = Tru
     series = Series(
         values=values,
         columns=columns,
+        periods=turns_to_unwrap(table, roles, options, values, columns) if len(starts) else [],
         stretches=np.column_stack([starts, stops]),
         owners=np.searchsorted(np.flatnonzero(~line.joined), starts),
         clocks=_clocks(line, starts),
-        rows=line.rows,
-        times=line.clock.times if line.clock else None,
-        clock_name=line.clock.name if line.clock else None,
+        line=line,
         dt=line.steps.dt,
-        time_unit=line.unit,
         trajectories=int((~line.joined).sum()) + 1,
-        gaps=int(line.steps.gaps.sum()),
         missing=int((line.wanted & ~present)[within].sum()),
+        marks=marks,
         notes=[*_error_cells(table, roles), *notes, *line.notes],
+        last_time=line.clock.times.iloc[stops[-1] - 1] if line.clock and len(starts) else None,
     )
-    if not len(starts):
-        return series
-    periods = turns_to_unwrap(table, roles, options, values, columns)
-    series = replace(series, notes=series.notes + _note_on_outliers(table, roles, series, linked, periods))
-    return _on_even_grid(series, line, periods, len(roles.inputs)) if resample and line.steps.uneven else series
+    return replace(series, notes=series.notes + _note_on_outliers(table, roles, series, linked))
 
 
 def _state(table: Table, roles: Roles) -> tuple[ndarray, ndarray | None]:
@@ -95,14 +116,16 @@ def _state(table: Table, roles: Roles) -> tuple[ndarray, ndarray | None]:
     return np.array([table.numbers(j) for j in roles.values]).T, None
 
 
-def _present(table: Table, roles: Roles, values: ndarray, columns: ndarray | None) -> tuple[ndarray, list[str]]:
-    """Return which rows have every value, reading in chunks, and a note on any obvious marks for missing ones."""
+def _present(
+    table: Table, roles: Roles, values: ndarray, columns: ndarray | None
+) -> tuple[ndarray, list[str], list[str]]:
+    """Return which rows have every value, any obvious marks for missing ones, and a note on those."""
     present = np.ones(len(values), dtype=bool)
     low, high = np.full((2, len(roles.values)), np.nan)
     size = max(1, CHUNK_VALUES // values.shape[1])
     for start in range(0, len(values), size):
         chunk = values[start : start + size] if columns is None else values[start : start + size, columns]
-        chunk = np.where(marked(chunk, table.marks), np.nan, chunk) if table.marks else chunk
+        chunk = without_marks(chunk, table.marks)
         if not np.isfinite(chunk).all():
             present[start : start + size] = ~np.isnan(chunk).any(axis=1)
             _refuse_infinity(table, roles, chunk, start)
@@ -112,12 +135,14 @@ def _present(table: Table, roles: Roles, values: ndarray, columns: ndarray | Non
     places = list(range(len(roles.values))) if columns is None else columns.tolist()
     marks = obvious_marks(values, places, np.array([low, high]))
     if not marks:
-        return present, []
+        return present, [], []
     unmarked = present.copy()
     for j, found in marks.items():
         unmarked &= ~np.isin(np.asarray(values[:, j], dtype=float), found)
     names = [table.names[roles.values[places.index(j)]] for j in list(marks)[:MOST_NAMED]]
-    return unmarked, [_note_on_marks(marks, names, int(present.sum() - unmarked.sum()))]
+    counts = Counter(mark for found in marks.values() for mark in found)
+    everywhere = [repr(mark) for mark, count in counts.items() if count == np.sum((low <= mark) & (mark <= high))]
+    return unmarked, everywhere, [_note_on_marks(marks, names, int(present.sum() - unmarked.sum()))]
 
 
 def _note_on_marks(marks: dict[int, list[float]], names: list[str], rows: int) -> str:
@@ -126,17 +151,17 @@ def _note_on_marks(marks: dict[int, list[float]], names: list[str], rows: int) -
     return f"{numbers} lies far from {where}, and was taken for missing in {counted(rows, 'row')}."
 
 
-def _note_on_outliers(table: Table, roles: Roles, series: Series, linked: ndarray, periods: list[float]) -> list[str]:
+def _note_on_outliers(table: Table, roles: Roles, series: Series, linked: ndarray) -> list[str]:
     """An angle may jump by a whole turn, and an input may be a pulse, so neither is searched."""
-    if len(roles.state) > MOST_SEARCHED:
+    if len(roles.state) > MOST_SEARCHED or not len(series.stretches):
         return []
-    searched = [j for j in range(len(roles.state)) if not periods[j]]
+    searched = [j for j in range(len(roles.state)) if not series.periods[j]]
     columns = searched if series.columns is None else series.columns[searched].tolist()
     outliers = lone_outliers(series.values, columns, linked)
     if not outliers:
         return []
     row, place = outliers[0]
-    where = table.where(row if series.rows is None else series.rows[row], roles.state[searched[place]])
+    where = table.where(row if series.line.rows is None else series.line.rows[row], roles.state[searched[place]])
     others = f", and so {'does' if len(outliers) == 2 else 'do'} {len(outliers) - 1:,} more" if outliers[1:] else ""
     return [
         f"{where}: the value {series.values[row, columns[place]]:.7g} lies alone, far from the rest{others}. Such "
@@ -173,26 +198,42 @@ def _clocks(line: Timeline, starts: ndarray) -> ndarray:
     return np.concatenate([[0], np.maximum(elapsed.clip(max=2**40).round(), fewest).cumsum()]).astype(int)
 
 
-def _on_even_grid(series: Series, line: Timeline, periods: list[float], inputs: int) -> Series:
-    assert line.times is not None and series.dt is not None and series.times is not None
-    state = series.values if series.columns is None else series.values[:, series.columns]
-    parts = []
+def on_even_grid(series: Series, dt: float | None = None, inputs: int = 0) -> Series:
+    """Resample rows at uneven times: at ``dt`` if that is near their own mean step, and otherwise at that.
+
+    The last so many columns are ``inputs``, which are held from each row to the next.
+    """
+    line = series.line
+    if not line.steps.uneven or not len(series.stretches):
+        return series
+    assert line.times is not None and series.dt is not None
+    dt = dt if dt and abs(dt / series.dt - 1) < NEAR_STEP else series.dt
+    parts, places, filled = [], np.full(len(series.values), np.nan), 0
     for start, stop in series.stretches:
-        times, recorded = line.times[start:stop], state[start:stop]
-        grid, rows = resampled(times, recorded, series.dt, periods)
+        times, recorded = line.times[start:stop], series.rows(start, stop)
+        grid, rows = _interpolated(times, recorded, dt, series.periods)
         if inputs:
-            rows[:, -inputs:] = held_means(times, recorded[:, -inputs:], grid, series.dt)
-        parts.append((grid, rows))
-    lengths = np.array([len(grid) for grid, _ in parts])
-    stops = lengths.cumsum()
-    # Each grid ends at its stretch's last row, and only that time is ever asked for.
-    last_times = series.times.iloc[np.repeat(series.stretches[:, 1] - 1, lengths)]
-    values, stretches = np.vstack([rows for _, rows in parts]), np.column_stack([stops - lengths, stops])
-    return replace(series, values=values, columns=None, stretches=stretches, rows=None, times=last_times)
+            rows[:, -inputs:] = _held_means(times, recorded[:, -inputs:], grid, dt)
+        places[start:stop] = filled + np.maximum(times - grid[0], 0) / dt
+        parts.append(rows)
+        filled += len(rows)
+    stops = np.cumsum([*map(len, parts)])
+    return replace(
+        series,
+        values=np.vstack(parts),
+        columns=None,
+        stretches=np.column_stack([[0, *stops[:-1]], stops]),
+        clocks=np.round(series.clocks * series.dt / dt).astype(int),
+        dt=dt,
+        places=places,
+    )
 
 
-def resampled(times: ndarray, rows: ndarray, dt: float, periods: list[float]) -> tuple[ndarray, ndarray]:
-    """Return the times of a grid that ends with an unbroken stretch, and the (·, d) ``rows`` on it."""
+def _interpolated(times: ndarray, rows: ndarray, dt: float, periods: list[float]) -> tuple[ndarray, ndarray]:
+    """Return the times of a grid that ends with an unbroken stretch, and the (·, d) ``rows`` on it.
+
+    A spline keeps the amplitude of an oscillation, where straight lines would not.
+    """
     count = int((times[-1] - times[0]) / dt + 1e-9)
     grid = times[-1] - dt * np.arange(count, -1, -1)
     apart = _well_apart(times, CLOSEST * dt)
@@ -216,7 +257,7 @@ def _well_apart(times: ndarray, closest: float) -> ndarray:
     return last_in_cell & np.append(~sudden, True)
 
 
-def held_means(times: ndarray, inputs: ndarray, grid: ndarray, dt: float) -> ndarray:
+def _held_means(times: ndarray, inputs: ndarray, grid: ndarray, dt: float) -> ndarray:
     """Return the mean over each step of the ``grid`` of (T, p) inputs that are held from each time to the next."""
     edges = np.append(times, times[-1] + 2 * dt)
     integrals = np.vstack([np.zeros(inputs.shape[1]), (np.diff(edges)[:, None] * inputs).cumsum(axis=0)])

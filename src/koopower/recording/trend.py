@@ -1,4 +1,4 @@
-"""Trends: finding a polynomial drift beside the cycles, telling it from a relaxation, and taking it out."""
+"""Trends: finding a polynomial drift beside the cycles, telling it from the system's own motion, and taking it out."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from numpy.polynomial import legendre
 
 from koopower.data.schema import Schema, Trend
 from koopower.phrases import listed
-from koopower.recording.periodogram import Peak
+from koopower.recording.periodogram import Peak, mean_square_change, memory
 from koopower.recording.stretches import Stretches
 
 MOST_DEGREE = 3
@@ -23,6 +23,10 @@ SAMPLE_VALUES = 2**21
 MOST_CYCLES = 6
 RELAXATION_TIMES = np.geomspace(0.01, 1, 60)  # as shares of the recording; a slower decay cannot be told from a drift
 SETTLED = 0.03  # of a slow change, that the last third of the recording may still show
+ROUNDING = 1e-6  # of the spread of a column, as in single precision
+SLOW = 0.02  # of a trajectory; a random walk without its cubic has a memory of about 0.05
+SMOOTH = 3  # times the mean square change over one row, in two: a smooth curve has 4, and a random walk 2
+WHITE = 1.8  # of the variance, as the mean square change over one row; white noise has 2
 SHAPES = {1: "linear", 2: "quadratic", 3: "cubic"}
 
 
@@ -98,6 +102,25 @@ def without_trend(stretches: Stretches, trend: Trend, peaks: list[Peak]) -> Stre
 
     chunks = (flattened(*chunk) for chunk in stretches.chunks())
     return stretches.refilled(chunks, stretches.lengths, "Taking out the trend")
+
+
+def still_varying(columns: list[int], before: Stretches, after: Stretches) -> list[int]:
+    """Return those of the ``columns`` that were more than their trend."""
+    whole, rest = (one.pairs(lag=0, delays=1).sample(SAMPLE_ROWS)[0].std(axis=0) for one in (before, after))
+    return [j for j in columns if rest[j] >= ROUNDING * whole[j]]
+
+
+def is_the_dynamics(rests: list[ndarray], trajectories: int) -> bool:
+    """Whether a slow change is the system's own motion, given excerpts of what is left without it, and no cycles.
+
+    Any short piece of a trajectory looks like a polynomial. A trend leaves something quicker behind, where a smooth arc
+    leaves only a smoother bend. Among several trajectories, noise or a random walk is no such thing either.
+    """
+    one_row, two_rows = mean_square_change(rests, 1), mean_square_change(rests, 2)
+    is_slow = memory(rests) > SLOW * len(rests[0])
+    if trajectories == 1:
+        return is_slow and two_rows > SMOOTH * one_row
+    return is_slow or one_row > WHITE
 
 
 def described(trend: Trend, schema: Schema) -> str:

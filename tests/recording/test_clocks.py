@@ -1,0 +1,159 @@
+"""Clocks that have no name, dates that are spread over columns, time zones and the calendars of models."""
+
+import io
+from pathlib import Path
+
+import cftime
+import numpy as np
+import pandas as pd
+import pytest
+import xarray
+from helpers import circle, fit, koopower, read_file, result_of
+from numpy.testing import assert_allclose
+
+from koopower import InputError
+
+RNG = np.random.default_rng(0)
+WAVE = circle(600)
+
+
+def text_of(*columns, header=False):
+    return pd.DataFrame(np.column_stack(columns)).to_csv(index=False, header=header, float_format="%.10g")
+
+
+UNEVEN = {  # the times, and their step
+    "a loop that runs late": (np.cumsum(1 + 0.01 * RNG.poisson(0.4, 600)).round(2), 1.004),
+    "30 Hz in milliseconds": (np.round(np.arange(600) / 30, 3) + 1e-4 * (np.arange(600) % 50 == 7), 1 / 30),
+    "60 Hz in hundredths": (np.round(np.arange(600) / 60, 2), 1 / 60),
+    "jitter of 5%": (0.02 * (np.arange(600) + 0.05 * RNG.standard_normal(600)), 0.02),
+    "newest first": (0.5 * np.arange(600)[::-1], 0.5),
+}
+
+
+@pytest.mark.parametrize("clock", UNEVEN)
+def test_an_unnamed_clock_that_steps_unevenly_is_time_and_not_state(clock):
+    times, step = UNEVEN[clock]
+    schema = read_file(text_of(times, WAVE)).schema
+    assert schema.columns == ["x1", "x2"] and schema.dt == pytest.approx(step, rel=0.025)
+
+
+def test_a_first_column_that_may_be_time_or_state_is_refused_until_a_key_settles_it():
+    times = np.cumsum(0.1 + 0.03 * np.sin(np.arange(600) / 20))
+    with pytest.raises(InputError, match=r"time_column=0.*in dt"):
+        read_file(text_of(times, WAVE))
+    assert read_file(time_column=0).schema.columns == ["x1", "x2"]
+    assert read_file(dt=0.1).schema.columns == ["x0", "x1", "x2"]
+
+
+def test_a_signal_that_only_begins_like_a_clock_is_state():
+    slow = np.sin(np.arange(20_000) / 3000)
+    assert read_file(text_of(slow, np.cos(np.arange(20_000) / 3000))).schema.columns == ["x0", "x1"]
+
+
+HOURS = pd.date_range("2011-12-20", periods=900, freq="h")
+DAYS = pd.date_range("2003-03-01", periods=900)
+WEEKS = pd.date_range("2013-01-07", periods=300, freq="7D").isocalendar()
+LAYOUTS = {  # the columns before the state, and the step in days
+    "day, month, year": ([DAYS.day, DAYS.month, DAYS.year], 1),
+    "month, day, year, hour": ([HOURS.month, HOURS.day, HOURS.year, HOURS.hour], 1 / 24),
+    "year, day of the year": ([DAYS.year, DAYS.dayofyear], 1),
+    "year, day of the year, hhmm": ([HOURS.year, HOURS.dayofyear, 100 * HOURS.hour], 1 / 24),
+    "year, fractional day": ([HOURS.year, HOURS.dayofyear - 1 + HOURS.hour / 24], 1 / 24),
+    "year, week": ([WEEKS.year, WEEKS.week], 7),
+    "row number, date, idle minutes": ([range(900), HOURS.year, HOURS.month, HOURS.day, HOURS.hour, [0] * 900], 1 / 24),
+    "date, day of the year": ([HOURS.year, HOURS.month, HOURS.day, HOURS.hour, HOURS.dayofyear], 1 / 24),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_unnamed_parts_of_a_date_are_one_clock(layout):
+    columns, step = LAYOUTS[layout]
+    rows = len(columns[-1])
+    recording = read_file(text_of(*(np.array(one, dtype=float) for one in columns), RNG.standard_normal(rows)))
+    assert recording.schema.columns == [f"x{len(columns)}"] and len(recording.pairs) == rows - 1
+    assert (recording.schema.dt, recording.schema.time_unit) == (pytest.approx(step), "days")
+
+
+@pytest.mark.parametrize("day", ["day", "#day", "Julian day", "DayNum"])
+def test_a_day_beside_a_year_alone_is_the_day_of_the_year(day):
+    recording = read_file(
+        pd.DataFrame({"Year": DAYS.year, day: DAYS.dayofyear, "x": RNG.random(900)}).to_csv(index=False)
+    )
+    assert (recording.schema.columns, recording.schema.dt, len(recording.pairs)) == (["x"], 1, 899)
+
+
+@pytest.mark.parametrize("parts", [4, 3])
+def test_a_date_after_a_clock_is_no_state_and_gives_the_clock_its_unit(parts):
+    date = [HOURS.year, HOURS.month, HOURS.day, HOURS.hour][:parts]
+    schema = read_file(text_of(3600 * np.arange(900), *date, RNG.random(900))).schema
+    assert (schema.columns, schema.dt, schema.time_unit) == ([f"x{parts + 1}"], 3600, "s")
+
+
+def test_columns_that_repeat_a_part_of_the_date_are_no_state():
+    counts = RNG.integers(24, size=900)
+    frame = pd.DataFrame({"when": HOURS, "weekday": HOURS.dayofweek, "h": HOURS.hour, "visitors": counts})
+    assert read_file(frame.to_csv(index=False)).schema.columns == ["visitors"]
+
+
+def forecast_times(capsys, history, *words):
+    fit(WAVE)[0].save("model.safetensors")
+    capsys.readouterr()
+    assert koopower("forecast", "model.safetensors", history, "--steps", 2, *words) == 0
+    return pd.read_csv(io.StringIO(capsys.readouterr().out)).iloc[:, 0].tolist()
+
+
+ZONES = {  # how the last time is written, and the first of the forecast
+    "%Y-%m-%d %H:%M:%S+05:30": "2012-01-26 12:00:00+05:30",
+    "%Y-%m-%dT%H:%M:%SZ": "2012-01-26 12:00:00+00:00",
+    "%d/%m/%Y %H:%M -0800": "2012-01-26 12:00:00-08:00",
+    "%b %d %Y %I:%M %p GMT+2": "2012-01-26 12:00:00+02:00",
+    "%Y-%m-%d %H:%M:%S CET": "2012-01-26 12:00:00",
+    "%Y-%m-%d %H:%M": "2012-01-26 12:00:00",
+}
+
+
+@pytest.mark.parametrize("spelling", ZONES)
+def test_a_forecast_keeps_the_time_zone_of_its_history(spelling, capsys):
+    pd.DataFrame({"time": HOURS.strftime(spelling), "a": circle(900)[:, 0], "b": circle(900)[:, 1]}).to_csv(
+        "history.csv", index=False
+    )
+    assert forecast_times(capsys, "history.csv", "columns=[a,b]")[0] == ZONES[spelling]
+
+
+@pytest.mark.parametrize(("file", "last"), [("history.csv", "01:00:00-05:00"), ("history.parquet", "01:00:00-05:00")])
+def test_summer_time_makes_no_gap_and_the_forecast_has_the_latest_offset(file, last, capsys):
+    times = pd.date_range(end="2021-11-08 00:00", periods=600, freq="h", tz="America/New_York", name="time")
+    frame = pd.DataFrame(WAVE, times, ["a", "b"])
+    frame.to_csv(file) if file.endswith("csv") else frame.to_parquet(file)
+    assert len(read_file(path=file).pairs) == 599
+    assert forecast_times(capsys, file)[0] == f"2021-11-08 {last}"
+
+
+def test_a_time_range_is_in_the_zone_of_the_data():
+    frame = pd.DataFrame(WAVE, HOURS[:600].tz_localize("Asia/Kolkata").rename("time"), ["a", "b"])
+    assert len(read_file(frame.to_csv(), time_range=[None, "2011-12-21 00:00"]).pairs) == 24
+
+
+def test_analyze_takes_a_time_range_that_is_open_at_one_end(without_figures):
+    months = pd.date_range("2000", periods=240, freq="MS", name="month")
+    pd.DataFrame(circle(240, dt=1, frequency=np.pi / 6), months, ["a", "b"]).to_csv("data.csv")
+    assert koopower("analyze", "data.csv", "time_range=[null,2015-12-31]", "hydra.run.dir=run") == 0
+    result = result_of("run")
+    assert result["pairs"] == 191 and result["modes"][1]["period"] == pytest.approx(365.2425)
+
+
+@pytest.mark.parametrize(("calendar", "year"), [("noleap", 365), ("360_day", 360), ("all_leap", 366)])
+def test_a_models_calendar_gives_the_step_and_is_kept_in_the_forecast(calendar, year, without_figures):
+    units = "hours since 1850-01-01"
+    dates = [cftime.datetime(1990 + k // 12, 1 + k % 12, 15, calendar=calendar) for k in range(122)]
+    numbers = cftime.date2num(dates, units)
+    rows = circle(120, dt=1, frequency=np.pi / 6)
+    time = ("time", numbers[:120].astype(float), {"units": units, "calendar": calendar})
+    xarray.Dataset({"a": ("time", rows[:, 0]), "b": ("time", rows[:, 1])}, {"time": time}).to_netcdf("data.nc")
+    assert koopower("analyze", "data.nc", "hydra.run.dir=run") == 0
+    assert result_of("run")["modes"][1]["period"] == pytest.approx(year)
+    assert koopower("forecast", "run", "--steps", 2, "-o", "next.nc") == 0
+    with xarray.open_dataset(Path("next.nc"), decode_times=False) as forecast:
+        assert (forecast.time.units, forecast.time.calendar) == (units, calendar)
+        assert_allclose(forecast.time, numbers[120:])
+    assert len(read_file(path="data.nc", time_range=["1995-01-01", None]).pairs) == 59
