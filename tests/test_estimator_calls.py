@@ -65,6 +65,7 @@ COMPLETE = {
     "noisy arcs": arcs(40, 60, 0.01, noise=0.02),
     "short random walks": arcs(60, 80, 0.002, kick=2),
     "a few long transients": arcs(3, 300, 0.05),
+    "a random walk": white(4000).cumsum(),
     "growth": 1.01 ** TIME[:200],
     "a very noisy circle": circle(3000, dt=0.005) + 0.3 * white(3000, 2),
 }

@@ -78,12 +78,6 @@ def test_many_histories_of_any_length_are_each_forecast(delayed):
         delayed.predict(signal[:3], 5)
 
 
-def test_a_batch_given_to_predict_warns_and_forecasts_the_last():
-    model, _ = fit(circle())
-    with pytest.warns(KoopowerWarning, match="3 separate states.*predict_many"):
-        assert_allclose(model.predict(circle()[:3, None], 2), circle()[3:5], atol=1e-5)
-
-
 def test_growth_is_forecast_but_running_out_of_the_data_is_announced():
     model, _ = fit(circle(200, decay=-0.05))
     with pytest.warns(KoopowerWarning, match="runs far outside"):

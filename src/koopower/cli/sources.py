@@ -74,8 +74,8 @@ def _recorded(job: Job, leading: bool) -> Source:
 
 
 def _reading_keys(config: dict[str, Any]) -> dict[str, Any]:
-    """Settings from before there was a rank go on without one. What is automatic yields to the other settings."""
-    keys = {"rank": "none"} | config["system"]
+    """Settings from before there was a rank or a trend have none. What is automatic yields to other settings."""
+    keys = {"rank": "none", "trend": "none"} | config["system"]
     if config["network"].get("factory") and keys["rank"] == "auto":  # it was built for the user's own columns
         keys["rank"] = "none"
     if config.get("reversible") and keys.get("delays") in ("auto", None):

@@ -273,7 +273,7 @@ def _trend_step(given: Shaped, peaks: list[Peak], options: Options) -> Shaped:
     flat = without_trend(given.stretches, trend, peaks)
     schema = replace(given.schema, trend=trend, kept=still_varying(given.schema.kept, given.stretches, flat))
     if not schema.kept or (not peaks and is_the_dynamics(excerpts(flat, schema), len(np.unique(flat.trajectory)))):
-        return given
+        return replace(given, drifts=True)
     words = described(trend, given.schema)
     if options.trend == "none":
         doubt = f"The data have {words}, which can pass for a slow mode and hide cycles. Set trend=auto to take it out."

@@ -25,7 +25,6 @@ RELAXATION_TIMES = np.geomspace(0.01, 1, 60)  # as shares of the recording; a sl
 SETTLED = 0.03  # of a slow change, that the last third of the recording may still show
 ROUNDING = 1e-6  # of the spread of a column, as in single precision
 SLOW = 0.02  # of a trajectory; a random walk without its cubic has a memory of about 0.05
-SMOOTH = 3  # times the mean square change over one row, in two: a smooth curve has 4, and a random walk 2
 WHITE = 1.8  # of the variance, as the mean square change over one row; white noise has 2
 SHAPES = {1: "linear", 2: "quadratic", 3: "cubic"}
 
@@ -114,13 +113,11 @@ def is_the_dynamics(rests: list[ndarray], trajectories: int) -> bool:
     """Whether a slow change is the system's own motion, given excerpts of what is left without it, and no cycles.
 
     Any short piece of a trajectory looks like a polynomial. A trend leaves something quicker behind, where a smooth arc
-    leaves only a smoother bend. Among several trajectories, noise or a random walk is no such thing either.
+    or a random walk leaves only another slow bend. Several trajectories of which only noise is left are such arcs too.
     """
-    one_row, two_rows = mean_square_change(rests, 1), mean_square_change(rests, 2)
-    is_slow = memory(rests) > SLOW * len(rests[0])
-    if trajectories == 1:
-        return is_slow and two_rows > SMOOTH * one_row
-    return is_slow or one_row > WHITE
+    if mean_square_change(rests, 1) > WHITE:
+        return trajectories > 1
+    return memory(rests) > SLOW * len(rests[0])
 
 
 def described(trend: Trend, schema: Schema) -> str:
