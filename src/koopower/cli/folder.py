@@ -40,7 +40,7 @@ FIRST_KEYS = {  # which every release has stored
 }
 LATER_SYSTEM_KEYS = (
     *("stride", "trend", "time_axis", "missing", "inputs", "input_box", "reference_input", "periodic"),
-    *("topology", "features", "rank", "sampling"),
+    *("topology", "features", "rank", "sampling", "trajectory_axis"),
 )
 
 
@@ -48,13 +48,15 @@ LATER_SYSTEM_KEYS = (
 class Recipe:
     """A run's settings, and the words that gave them. ``config_words`` name a user's config folder, if any.
 
-    A job of a sweep has the ``digests`` of its data, by which the sweep knows it again. Versions 1 and 2 have none.
+    A job of a sweep is known again by the ``digests`` of its data, and has the defaults of its ``release`` of koopower.
+    Versions 1 and 2 have neither.
     """
 
     settings: dict[str, Any]
     overrides: list[str] = field(default_factory=list)
     config_words: list[str] = field(default_factory=list)
     digests: dict[str, list[str]] | None = None
+    release: str | None = None
 
     @property
     def command(self) -> str:

@@ -11,6 +11,7 @@ from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
+import koopower
 from koopower.cli.folder import RUN_FILES, Recipe, RunFolder
 from koopower.cli.inputs import PATH_KEYS, data_files, digest
 from koopower.cli.job import Job
@@ -64,7 +65,7 @@ def continued(job: Job) -> Job:
     stored = job.folder.stored_recipe() or job.folder.recipe()  # which says what is wrong with it
     if changed := _changed_settings(job.config, stored):
         raise InputError(f"The job in {job.folder} had other values of {listed(changed)}. {KEPT}, or restore them.")
-    if stored.digests is None:  # it goes on with the defaults under which an earlier release made its pairs
+    if stored.release != koopower.__version__:  # it goes on with the defaults under which its pairs were made
         system = {key: value for key, value in stored.settings["system"].items() if key not in PATH_KEYS}
         code = {key: job.config["system"].get(key) for key in FUNCTION_KEYS if isinstance(system.get(key), str)}
         settings = job.config | {"system": job.config["system"] | system | code}
@@ -98,7 +99,7 @@ def _gives_the_same_pairs(job: Job) -> bool:
 def _changed_settings(config: dict[str, Any], stored: Recipe) -> list[str]:
     """An earlier release had other defaults, so for its jobs only what differs from today's defaults is compared."""
     now, before = _flat(config), _flat(stored.settings)
-    if stored.digests is None:
+    if stored.release != koopower.__version__:
         usual = _flat(_defaults_for(config))
         keys = [key for key in now if key != "system.kind" and now[key] != usual.get(key)]
     else:

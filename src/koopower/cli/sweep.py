@@ -15,6 +15,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+import koopower
 from koopower.analysis.failures import Failures
 from koopower.cli.composition import composed_job, hydra_files, job_folder, job_overrides
 from koopower.cli.explaining import explained
@@ -70,8 +71,8 @@ class SweepCallback(Callback):
             _require_one_process(_trainer_overrides(overrides))
             until_the_end.enter_context(locked(self.folder))
             _claim(self.folder, overrides)
-            self.before, self.interrupted = _versions_of_results(self.folder), False
-            until_the_end.callback(self._print_how_to_continue)
+            self.before = _versions_of_results(self.folder)
+            until_the_end.push(self._end_if_stopped)
         except Exception as error:  # whatever it is, the sweep must not go on in a folder that it has not claimed
             print(f"Error: {error}", file=sys.stderr)
             sys.exit(2 if isinstance(error, InputError | OmegaConfBaseException) else 1)
@@ -80,16 +81,20 @@ class SweepCallback(Callback):
         results = _results(self.folder)
         if results:
             _print_summary(self.folder, results)
-        # An earlier trial that failed or was interrupted is not this command's, unless it was drawn again.
-        versions = _versions_of_results(self.folder)
-        written = [result for name, result in results.items() if versions[name] != self.before.get(name)]
-        self.interrupted = any(result.status == Status.INTERRUPTED for result in written)
-        sys.exit(stop.status or (TERMINATED if self.interrupted else _exit_status(written)))
+        sys.exit(_exit_status(self._written()))
 
-    def _print_how_to_continue(self) -> None:
-        if stop() or self.interrupted:
+    def _end_if_stopped(self, kind: object, error: BaseException | None, trace: object) -> None:
+        """This comes last, even if a launcher has raised an error of its own for a job that was stopped."""
+        interrupted = any(result.status == Status.INTERRUPTED for result in self._written())
+        if (stop() or interrupted) and not isinstance(error, InputError):
             again = shell([quoted("hydra.sweep.dir", str(self.folder))])
             print(f"To continue, run the same command with {again}", file=sys.stderr)
+            sys.exit(stop.status or TERMINATED)
+
+    def _written(self) -> list[Result | FailedJob]:
+        """An earlier trial that failed or was interrupted is not this command's, unless it was drawn again."""
+        changed = _versions_of_results(self.folder).items() - self.before.items()
+        return [run.result() for run in (RunFolder(path) for path, _ in changed) if run.holds_run()]
 
 
 def run_sweep_job(composed: DictConfig, config_words: list[str]) -> float:
@@ -145,7 +150,7 @@ def _continue_job(composed: DictConfig, config_words: list[str], folder: RunFold
     if folder.has_trained():
         job = continued(job)
     else:
-        job = replace(job, recipe=replace(job.recipe, digests=digests(job.config)))
+        job = replace(job, recipe=replace(job.recipe, digests=digests(job.config), release=koopower.__version__))
         require_none(foreign(folder.path, RUN_FILES, claimed=True))
         if folder.stored_recipe() != job.recipe:
             folder.pairs_file.unlink(missing_ok=True)  # they are another simulator's
@@ -201,10 +206,10 @@ def _set_optimum_aside(folder: Path) -> None:
         shutil.copy2(optimum, next(name for name in names if name not in copies))
 
 
-def _versions_of_results(folder: Path) -> dict[str, tuple[int, int]]:
-    """Return what changes when a result is written again, by the name of its run."""
+def _versions_of_results(folder: Path) -> dict[Path, tuple[int, int]]:
+    """Return what changes when a result is written again, by the folder of its run."""
     found = {path.parent: path.lstat() for path in folder.rglob("result.json")}
-    return {str(run.relative_to(folder)): (status.st_ino, status.st_mtime_ns) for run, status in found.items()}
+    return {run: (status.st_ino, status.st_mtime_ns) for run, status in found.items()}
 
 
 def _exit_status(results: list[Result | FailedJob]) -> int:
