@@ -33,7 +33,7 @@ hydra:
   sweep:
     dir: outputs/sweep_${now:%Y-%m-%d_%H-%M-%S_%f}
     subdir: ${hydra.job.num}
-  # koopower writes .hydra/ itself, once it knows that the folder holds no other run.
+  # koopower writes .hydra/ itself, once it knows that it would overwrite nothing.
   output_subdir: null
   job:
     name: train
