@@ -4,6 +4,7 @@ import io
 from pathlib import Path
 
 import cftime
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -157,3 +158,32 @@ def test_a_models_calendar_gives_the_step_and_is_kept_in_the_forecast(calendar, 
         assert (forecast.time.units, forecast.time.calendar) == (units, calendar)
         assert_allclose(forecast.time, numbers[120:])
     assert len(read_file(path="data.nc", time_range=["1995-01-01", None]).pairs) == 59
+
+
+def test_trajectories_from_an_adaptive_solver_share_one_grid():
+    for run, mean_step in enumerate((0.05, 0.08)):
+        times = mean_step * np.random.default_rng(run).uniform(0.5, 1.5, 400).cumsum()
+        pd.DataFrame({"t": times, "a": np.cos(times), "b": np.sin(times)}).to_csv(f"run{run}.csv", index=False)
+    recording = read_file(path="run*.csv")
+    now, later = (side.view(complex) for side in recording.pairs.take(np.arange(len(recording.pairs))))
+    assert_allclose(later / now, np.exp(1j * recording.schema.dt), atol=1e-4)
+
+
+def test_a_clock_that_runs_a_little_late_now_and_then_is_not_cut():
+    times = np.cumsum(np.where(np.arange(600) % 100 == 50, 1.06, 1.0))
+    assert len(read_file(text_of(times, WAVE)).pairs) == 599
+
+
+@pytest.mark.parametrize("kind", ["datetime64[s]", "U", "S"])
+@pytest.mark.parametrize("file", ["data.npz", "data.h5", "data.nc"])
+def test_dates_beside_an_array_give_the_step_and_the_gaps(kind, file):
+    dates = pd.bdate_range("2020-01-06", periods=600).to_numpy().astype("datetime64[D]").astype(kind)
+    if file.endswith("npz"):
+        np.savez(file, time=dates, x=WAVE)
+    elif file.endswith("h5"):
+        with h5py.File(file, "w") as stored:
+            stored["time"], stored["x"] = dates.astype("S"), WAVE
+    else:
+        xarray.Dataset({"a": ("time", WAVE[:, 0]), "b": ("time", WAVE[:, 1])}, {"time": dates}).to_netcdf(file)
+    recording = read_file(path=file)
+    assert (recording.schema.dt, recording.schema.time_unit, len(recording.pairs)) == (1, "days", 480)

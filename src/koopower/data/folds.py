@@ -1,8 +1,5 @@
 """Which pairs are held out. Neighbouring pairs of a recording are near-copies, so whole blocks of time are."""
 
-from dataclasses import replace
-from itertools import chain
-
 import numpy as np
 import scipy
 from numpy import ndarray
@@ -37,56 +34,54 @@ def split(pairs: Pairs, schema: Schema, memory: int = 1) -> Dataset:
     A block with states that the other side of the split would never see is itself shared out, in smaller blocks.
     """
     block = max(SHORTEST_BLOCK, SPANS_PER_BLOCK * (pairs.shift + pairs.delays), MEMORIES_PER_BLOCK * memory)
-    blocks, parts = _dealt(pairs, cycles=int(np.clip(len(pairs) // (CYCLE * block), 1, MOST_CYCLES)))
-    rare = _have_rare_states(blocks, parts, schema)
-    finer = [_dealt(one, 1) if rare[i] else ([one], parts[i : i + 1]) for i, one in enumerate(blocks)]
-    every_block, every_part = zip(*finer, strict=True)
-    return _dataset([*chain(*every_block)], np.concatenate(every_part), pairs, schema)
+    edges, parts = _dealt(0, len(pairs), cycles=int(np.clip(len(pairs) // (CYCLE * block), 1, MOST_CYCLES)))
+    for i in np.flatnonzero(_have_rare_states(pairs, edges, parts, schema))[::-1]:
+        finer_edges, finer_parts = _dealt(edges[i], edges[i + 1], cycles=1)
+        edges = np.concatenate([edges[:i], finer_edges, edges[i + 2 :]])
+        parts = np.concatenate([parts[:i], finer_parts, parts[i + 1 :]])
+    return _dataset(edges, parts, pairs, schema)
 
 
 def first_release_split(pairs: Pairs, schema: Schema) -> Dataset:
     """The split that the first release trained on: 20 blocks, in the order of the files."""
     in_given_order = pairs.in_order_of_rows()
-    return _dataset(*_dealt(in_given_order, cycles=1), in_given_order, schema)
+    return _dataset(*_dealt(0, len(pairs), cycles=1), in_given_order, schema)
 
 
-def _dealt(pairs: Pairs, cycles: int) -> tuple[list[Pairs], ndarray]:
-    """Return consecutive blocks, and the part that each goes to."""
-    pattern = FEW_PAIRS_PATTERN if len(pairs) < CYCLE else PATTERN * cycles
-    return pairs.blocks(len(pattern)), np.array([*pattern])
+def _dealt(start: int, stop: int, cycles: int) -> tuple[ndarray, ndarray]:
+    """Return the edges of consecutive blocks of some pairs, and the part that each block goes to."""
+    pattern = FEW_PAIRS_PATTERN if stop - start < CYCLE else PATTERN * cycles
+    return start + (stop - start) * np.arange(len(pattern) + 1) // len(pattern), np.array([*pattern])
 
 
-def _dataset(blocks: list[Pairs], parts: ndarray, whole: Pairs, schema: Schema) -> Dataset:
-    train, validation, test = (_joined(blocks, parts == part) for part in (TRAIN, VALIDATION, TEST))
+def _dataset(edges: ndarray, parts: ndarray, whole: Pairs, schema: Schema) -> Dataset:
+    train, validation, test = (_chosen(whole, edges, parts == part) for part in (TRAIN, VALIDATION, TEST))
     return Dataset(
         train, validation, test, paths=test, validation_paths=validation, schema=schema, count=len(whole), whole=whole
     )
 
 
-def _have_rare_states(blocks: list[Pairs], parts: ndarray, schema: Schema) -> ndarray:
+def _have_rare_states(pairs: Pairs, edges: ndarray, parts: ndarray, schema: Schema) -> ndarray:
     """Return whether each block has states that lie unusually far from all on the other side of the split."""
-    if len(blocks[0]) < CYCLE:
-        return np.zeros(len(blocks), dtype=bool)
-    most = max(1, min(SAMPLE, SAMPLE_VALUES // blocks[0].dimension) // len(blocks))
-    samples = [block.sample(most)[0][:, -block.columns :] for block in blocks]
-    owners = np.repeat(np.arange(len(blocks)), [*map(len, samples)])
-    points = compressed(standardized(unrolled(np.vstack(samples), schema.periods)), COORDINATES)
+    sizes = np.diff(edges)
+    if sizes[0] < CYCLE:
+        return np.zeros(len(parts), dtype=bool)
+    most = max(1, min(SAMPLE, SAMPLE_VALUES // pairs.dimension) // len(parts))
+    offsets = {size: pairs.between(0, size).spread(most) for size in np.unique(sizes)}
+    samples = [start + offsets[size] for start, size in zip(edges, sizes, strict=False)]
+    owners = np.repeat(np.arange(len(parts)), [*map(len, samples)])
+    rows = pairs.take(np.concatenate(samples))[0][:, -pairs.columns :]
+    points = compressed(standardized(unrolled(rows, schema.periods)), COORDINATES)
     if not points.size:
-        return np.zeros(len(blocks), dtype=bool)
+        return np.zeros(len(parts), dtype=bool)
 
     held_out, far = parts[owners] != TRAIN, np.zeros(len(points), dtype=bool)
     for side in (held_out, ~held_out):
         distances = scipy.spatial.KDTree(points[~side]).query(points[side], eps=NEARLY_NEAREST)[0]
         far[side] = distances > FAR * np.quantile(distances, USUAL) + ROUNDING
-    return np.bincount(owners[far], minlength=len(blocks)) >= max(FEWEST_RARE_STATES, RARE_SHARE * len(samples[0]))
+    return np.bincount(owners[far], minlength=len(parts)) >= max(FEWEST_RARE_STATES, RARE_SHARE * len(samples[0]))
 
 
-def _joined(blocks: list[Pairs], chosen: ndarray) -> Pairs:
-    """Return the chosen blocks as one, in which a run goes on wherever the next one continues it."""
-    runs = np.vstack([blocks[i].runs for i in np.flatnonzero(chosen)])
-    source, first, count, end = runs.T
-    continues = (np.diff(source) == 0) & (np.diff(end) == 0) & (first[1:] == first[:-1] + count[:-1])
-    beginnings = np.flatnonzero(np.concatenate([[True], ~continues]))
-    merged = runs[beginnings]
-    merged[:, 2] = np.add.reduceat(count, beginnings)
-    return replace(blocks[0], runs=merged)
+def _chosen(pairs: Pairs, edges: ndarray, chosen: ndarray) -> Pairs:
+    """Return the pairs of the chosen blocks. A run goes on from one such block into the next."""
+    return pairs.within(edges[np.flatnonzero(np.diff(chosen, prepend=False, append=False))])

@@ -179,6 +179,13 @@ class Pairs:
         low, high = np.maximum(self._offsets[:-1], start), np.minimum(self._offsets[1:], stop)
         return self._with_runs(self.firsts + low - self._offsets[:-1], high - low)
 
+    def within(self, ends: ndarray) -> "Pairs":
+        """Return the pairs of several spans, given as the rising numbers at which each starts and then stops."""
+        cuts = np.union1d(self._offsets, ends)
+        inside = np.searchsorted(ends, cuts[:-1], side="right") % 2 == 1
+        run, firsts = self.locate(cuts[:-1][inside])
+        return replace(self, runs=np.column_stack([self.owners[run], firsts, np.diff(cuts)[inside], self.ends[run]]))
+
     def blocks(self, count: int) -> list["Pairs"]:
         """Cut the pairs into ``count`` consecutive blocks of near-equal size."""
         return [self.between(len(self) * i // count, len(self) * (i + 1) // count) for i in range(count)]

@@ -50,7 +50,7 @@ class Options:
     @classmethod
     def of(cls, **given: Any) -> "Options":
         """Check the given keys, fill in the defaults of the others, and ignore keys that are not about reading."""
-        values = (
+        values: dict[str, Any] = (
             {"trajectory_axis": None}
             | defaults("system", "file")
             | {key: untyped(value) for key, value in given.items()}

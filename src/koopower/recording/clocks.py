@@ -24,6 +24,7 @@ _COUNTED = re.compile(r"(?:decimal[ _]?)?(year|month|week|day|hour|minute|second
 
 
 JITTER = 0.02  # of a step, by which an even clock may be off
+WOBBLE = 0.1  # of a step; a few steps that are off by less are not worth a cut
 GAP = 1.5  # steps, from which a row may be missing
 STEP_TOLERANCE = 0.01  # between two recordings, whose times are often rounded
 FEW_ODD_STEPS, ODD_SHARE = 3, 0.02  # up to so many are cut out, and more call for resampling
@@ -132,6 +133,7 @@ def find_steps(times: ndarray, joined: ndarray, name: str) -> Steps:
     odd = _odd_steps(times, regular, usual)
     if odd.sum() > max(FEW_ODD_STEPS, ODD_SHARE * regular.sum()) or _rate_changes(forward & ~regular):
         return _uneven_steps(steps, joined, name, notes)
+    odd &= np.abs(steps - usual) > WOBBLE * usual
     regular &= ~odd
     dt = float(steps[regular].mean())
     doubt = np.abs(steps[regular] - dt).max() / regular.sum()
@@ -203,7 +205,7 @@ def _is_rounding(times: ndarray, regular: ndarray, dt: float) -> bool:
 def _resolution(known: ndarray, dt: float) -> float:
     """Return how coarsely times were written: to a decimal or a second, in single precision, or in six digits."""
     largest = np.abs(known).max()
-    resolution = 0.1 * dt  # a logger's clock may wobble about the grid, as long as it does not drift
+    resolution = WOBBLE * dt  # a logger's clock may wobble about the grid, as long as it does not drift
     for unit in (*10.0 ** np.arange(6, -10, -1), 1 / 86400, 1 / 86400e3):
         if unit <= dt / 2 and np.allclose(known / unit, np.round(known / unit), rtol=0, atol=1e-4):
             resolution = max(resolution, unit)

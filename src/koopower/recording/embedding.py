@@ -1,4 +1,7 @@
-"""As much of a recording as is needed to choose a window, in a few standardised coordinates."""
+"""Delay embedding: how many rows to average into one, and how many of those to stack into a state.
+
+``shape`` takes out the trend and makes that choice. ``last_rows`` leads back from the means to single rows.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -20,16 +23,10 @@ from koopower.recording.markov import (
     held_out_error,
     with_bumps,
 )
-from koopower.recording.periodogram import Peak, mean_square_change, memory, spectral_peaks
+from koopower.recording.periodogram import MOST_COORDINATES, Excerpts, Peak
 from koopower.recording.stretches import Stretches
 from koopower.recording.trend import described, find_trend, is_the_dynamics, still_varying, without_trend
 from koopower.units import duration
-
-MOST_ROWS = 2**18
-MOST_VALUES = 2**23
-MOST_EXCERPTS = 256
-MOST_COORDINATES = 16
-
 
 ROWS_PER_PERIOD = 24  # of the strongest oscillation, after averaging; its fourth harmonic then still has six
 FEWEST_ROWS_PER_PERIOD = 5  # of the fastest
@@ -56,25 +53,6 @@ SPLINE_DEGREE = 7
 SCATTER_VALUES = 2**20
 
 
-def excerpts(stretches: Stretches, schema: Schema) -> list[ndarray]:
-    """Return the (rows, coordinates) beginnings of the longest stretches, with unit variance over all of them."""
-    room = min(MOST_ROWS, MOST_VALUES // len(schema.columns))
-    parts = []
-    for stretch in np.argsort(-stretches.lengths, kind="stable")[:MOST_EXCERPTS]:
-        if room > 0 and stretches.lengths[stretch]:
-            parts.append(stretches.rows(stretch, slice(room)))
-            room -= len(parts[-1])
-    rows = unrolled(np.vstack(parts)[:, schema.kept], [schema.periods[j] for j in schema.kept])
-    coordinates = compressed(rows - rows.mean(axis=0) if schema.basis else standardized(rows), MOST_COORDINATES)
-    total_spread = np.sqrt(coordinates.var(axis=0).sum())
-    return np.split(coordinates / total_spread, np.cumsum([len(part) for part in parts[:-1]], dtype=int))
-
-
-def block_means(parts: list[ndarray], stride: int) -> list[ndarray]:
-    """Return each excerpt with every ``stride`` rows averaged into one."""
-    return [part[: len(part) // stride * stride].reshape(-1, stride, part.shape[1]).mean(axis=1) for part in parts]
-
-
 @dataclass(frozen=True)
 class Window:
     """A state is ``delays`` means of ``stride`` rows each. ``reason`` is a sentence that says why."""
@@ -94,10 +72,10 @@ class _Periods:
     oscillates: bool
 
     @classmethod
-    def of(cls, parts: list[ndarray]) -> "_Periods":
-        peaks = spectral_peaks(parts)
+    def of(cls, excerpts: Excerpts) -> "_Periods":
+        peaks = excerpts.peaks
         if not peaks:
-            period = MEMORIES_PER_PERIOD * memory(parts)
+            period = MEMORIES_PER_PERIOD * excerpts.memory
             return cls(period, period, period, oscillates=False)
         lasting = [peak.period for peak in peaks if peak.share >= min(LASTING_SHARE, peaks[0].share)]
         return cls(peaks[0].period, min(peak.period for peak in peaks), max(lasting), oscillates=True)
@@ -109,68 +87,68 @@ class _Periods:
         return f"the data forget themselves in about {duration(forgetting, schema.time_unit)}"
 
 
-def choose_window(parts: list[ndarray], schema: Schema, stride: int | None) -> Window:
+def choose_window(excerpts: Excerpts, schema: Schema, stride: int | None) -> Window:
     """Choose from excerpts of the rows of ``schema``. A ``stride`` that is given is kept."""
-    periods = _Periods.of(parts)
-    chosen_stride = stride or _stride(parts, periods)
-    delays = _delays(parts, periods, chosen_stride, len(schema.kept))
-    means = block_means(parts, chosen_stride)
+    periods = _Periods.of(excerpts)
+    chosen_stride = stride or _stride(excerpts, periods)
+    delays = _delays(excerpts, periods, chosen_stride, len(schema.kept))
+    means = excerpts.means(chosen_stride)
     # A quick decay is over before a long window has filled.
     for tried in [delays] if periods.oscillates else [delays, min(delays, QUICK_WINDOW)]:
         if gain := gain_from_the_past(means, 1, tried, must_recur=True):
             cause = f"earlier rows remove {gain:.0%} of the error of a forecast, and {periods.described(schema)}"
             return Window(tried, chosen_stride, announced(tried, chosen_stride, cause))
 
-    if periods.oscillates and periods.strongest > SHORTEST_SMOOTH_PERIOD and parts[0].shape[1] == 1:
+    if periods.oscillates and periods.strongest > SHORTEST_SMOOTH_PERIOD and excerpts.parts[0].shape[1] == 1:
         cause = f"one variable cannot tell the phase of an oscillation, and {periods.described(schema)}"
         return Window(delays, chosen_stride, announced(delays, chosen_stride, cause))
 
     cause = "earlier rows were not found to improve a forecast"
-    if stride is None and chosen_stride > 1 and periods.oscillates and _change_is_drowned(parts):
+    if stride is None and chosen_stride > 1 and periods.oscillates and _change_is_drowned(excerpts):
         cause += ", but noise hides the change from one row to the next"
         return Window(1, chosen_stride, announced(1, chosen_stride, cause))
     return Window(1, stride or 1, announced(1, stride or 1, cause))
 
 
-def missed_gain(parts: list[ndarray], schema: Schema) -> float:
+def missed_gain(excerpts: Excerpts, schema: Schema) -> float:
     """Return the share of a forecast's error that ``delays=auto`` would remove, beside the window of ``schema``."""
-    periods = _Periods.of(parts)
-    stride = _stride(parts, periods)
+    periods = _Periods.of(excerpts)
+    stride = _stride(excerpts, periods)
     given = max(1, schema.delays * schema.stride // stride)
-    delays = _delays(parts, periods, stride, len(schema.kept))
-    return gain_from_the_past(block_means(parts, stride), given, delays, must_recur=False)
+    delays = _delays(excerpts, periods, stride, len(schema.kept))
+    return gain_from_the_past(excerpts.means(stride), given, delays, must_recur=False)
 
 
 def announced(delays: int, stride: int, cause: str) -> str:
     return f"delays=auto chose delays={delays} and stride={stride}: {cause}."
 
 
-def _longest_window(parts: list[ndarray]) -> int:
+def _longest_window(excerpts: Excerpts) -> int:
     """Return the most rows that leave enough pairs in the stretch that a typical row lies in."""
-    lengths = np.sort([len(part) for part in parts])
+    lengths = np.sort([len(part) for part in excerpts.parts])
     typical = lengths[np.searchsorted(lengths.cumsum(), lengths.sum() / 2)]
-    several = len(parts) >= WINDOWS_PER_STRETCH
+    several = len(lengths) >= WINDOWS_PER_STRETCH
     short = max(typical // WINDOWS_PER_SHORT_STRETCH, min(SHORTEST_WINDOW, typical - 2))
     return int(max(1, short if several else min(SHORT_WINDOW, short), typical // WINDOWS_PER_STRETCH))
 
 
-def _stride(parts: list[ndarray], periods: _Periods) -> int:
+def _stride(excerpts: Excerpts, periods: _Periods) -> int:
     limits = (
         periods.strongest / ROWS_PER_PERIOD,
         periods.fastest / FEWEST_ROWS_PER_PERIOD,
-        _longest_window(parts) / ROWS_PER_PERIOD,
+        _longest_window(excerpts) / ROWS_PER_PERIOD,
     )
     return max(1, int(min(limits)))
 
 
-def _delays(parts: list[ndarray], periods: _Periods, stride: int, columns: int) -> int:
+def _delays(excerpts: Excerpts, periods: _Periods, stride: int, columns: int) -> int:
     wanted = max(LEAST_WINDOW, round(PERIODS * periods.slowest / stride))
     affordable = max(2, MOST_STATE_VALUES // columns)
-    return max(1, min(wanted, affordable, _longest_window(parts) // stride))
+    return max(1, min(wanted, affordable, _longest_window(excerpts) // stride))
 
 
-def _change_is_drowned(parts: list[ndarray]) -> bool:
-    one_row, two_rows = mean_square_change(parts, 1), mean_square_change(parts, 2)
+def _change_is_drowned(excerpts: Excerpts) -> bool:
+    one_row, two_rows = excerpts.mean_square_change(1), excerpts.mean_square_change(2)
     return two_rows < DROWNED * one_row
 
 
@@ -239,9 +217,10 @@ class Shaped:
 
 def shape(stretches: Stretches, schema: Schema, options: Options) -> Shaped:
     """``schema`` describes the rows as they were read, with the delays and the stride that the user gave, or 1."""
-    peaks = spectral_peaks(excerpts(stretches, schema))
-    flat = _trend_step(Shaped(stretches, schema), peaks, options)
-    windowed = _window_step(flat, options)
+    as_read = Excerpts.of(stretches, schema)
+    peaks = as_read.peaks
+    flat, excerpts = _trend_step(Shaped(stretches, schema), as_read, options)
+    windowed = _window_step(flat, excerpts, options)
     averaged = windowed.stretches.averaged(windowed.schema.stride, schema.periods)
     return replace(
         windowed, stretches=averaged, doubts=windowed.doubts + _aliasing(peaks, windowed.schema), oscillates=bool(peaks)
@@ -266,28 +245,28 @@ def _aliasing(peaks: list[Peak], schema: Schema) -> tuple[str, ...]:
     )
 
 
-def _trend_step(given: Shaped, peaks: list[Peak], options: Options) -> Shaped:
-    trend = find_trend(given.stretches, given.schema, peaks)
+def _trend_step(given: Shaped, excerpts: Excerpts, options: Options) -> tuple[Shaped, Excerpts]:
+    trend = find_trend(given.stretches, given.schema, excerpts.peaks)
     if trend is None:
-        return given
-    flat = without_trend(given.stretches, trend, peaks)
+        return given, excerpts
+    flat = without_trend(given.stretches, trend, excerpts.peaks)
     schema = replace(given.schema, trend=trend, kept=still_varying(given.schema.kept, given.stretches, flat))
-    if not schema.kept or (not peaks and is_the_dynamics(excerpts(flat, schema), len(np.unique(flat.trajectory)))):
-        return replace(given, drifts=True)
+    rest = Excerpts.of(flat, schema) if schema.kept else None
+    if rest is None or (not excerpts.peaks and is_the_dynamics(rest, len(np.unique(flat.trajectory)))):
+        return replace(given, drifts=True), excerpts
     words = described(trend, given.schema)
     if options.trend == "none":
         doubt = f"The data have {words}, which can pass for a slow mode and hide cycles. Set trend=auto to take it out."
-        return replace(given, doubts=(doubt,), drifts=True)
+        return replace(given, doubts=(doubt,), drifts=True), excerpts
     choice = f"trend=auto found {words}. The modes are those of the rest, and forecasts continue the trend."
-    return Shaped(flat, schema, choices=(choice,))
+    return Shaped(flat, schema, choices=(choice,)), rest
 
 
-def _window_step(given: Shaped, options: Options) -> Shaped:
+def _window_step(given: Shaped, excerpts: Excerpts, options: Options) -> Shaped:
     """Unless the user has set the delays, an incomplete state gets those that ``delays=auto`` chooses."""
-    parts = excerpts(given.stretches, given.schema)
-    gain = 0.0 if options.auto else missed_gain(parts, given.schema)
+    gain = 0.0 if options.auto else missed_gain(excerpts, given.schema)
     if options.auto or (gain and options.delays is None):
-        window = choose_window(parts, given.schema, options.stride)
+        window = choose_window(excerpts, given.schema, options.stride)
         schema = replace(given.schema, delays=window.delays, stride=window.stride)
         if options.auto or window.delays > 1:
             given, gain = replace(given, schema=schema, choices=(*given.choices, window.reason)), 0.0
@@ -297,7 +276,7 @@ def _window_step(given: Shaped, options: Options) -> Shaped:
             f"Set delays{'' if options.delays is None else '=auto'}, or add the missing variables."
         )
         given = replace(given, doubts=(*given.doubts, doubt), incomplete=True)
-    return replace(given, memory=memory(parts) // given.schema.stride)
+    return replace(given, memory=excerpts.memory // given.schema.stride)
 
 
 def spare_steps(schema: Schema) -> int:

@@ -1,12 +1,20 @@
-"""How fast a recording changes, in rows: the peaks of its spectrum, and the time in which it forgets itself."""
+"""The periodogram of a recording: the peaks of its spectrum, and the time in which it forgets itself, in rows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 import scipy
 from numpy import ndarray
 from numpy.polynomial import legendre
+
+from koopower.data.angles import unrolled
+from koopower.data.schema import Schema
+from koopower.linalg.bases import compressed, least_squares, standardized
+from koopower.recording.stretches import Stretches
+
+MOST_ROWS, MOST_VALUES, MOST_EXCERPTS, MOST_COORDINATES = 2**18, 2**23, 256, 16  # so that the cost has a bound
 
 PADDING = 4  # of the periodogram, which then places a peak within an eighth of a cycle over the recording
 FEWEST_CYCLES = 3  # below them the spectrum has no flank to compare a peak with
@@ -26,44 +34,75 @@ class Peak:
     share: float
 
 
-def spectral_peaks(parts: list[ndarray]) -> list[Peak]:
-    """Return the peaks of the summed periodogram of (rows, columns) excerpts, the strongest first."""
-    length = max(map(len, parts))
-    size = scipy.fft.next_fast_len(PADDING * length, real=True)
-    power = sum(_periodogram(part, size) for part in parts)
-    assert isinstance(power, ndarray)
-    spacing = size / length  # bins between independent values
-    edges = FEWEST_CYCLES * spacing * BAND ** np.arange(np.log(length) / np.log(BAND))
-    edges = np.unique(edges.clip(max=len(power)).astype(int))
-    tops = [low + int(power[low:high].argmax()) for low, high in pairwise(edges)]
+@dataclass(frozen=True)
+class Excerpts:
+    """The (rows, coordinates) beginnings of the longest stretches of a recording, with unit variance over all."""
 
-    total = max(float(power.sum()), np.finfo(float).tiny)
-    peaks = [Peak(size / top, _excess_power(power, top, spacing) / total) for top in tops]
-    return sorted((peak for peak in peaks if peak.share > LEAST_SHARE), key=lambda peak: -peak.share)
+    parts: list[ndarray]
 
+    @classmethod
+    def of(cls, stretches: Stretches, schema: Schema) -> "Excerpts":
+        room = min(MOST_ROWS, MOST_VALUES // len(schema.columns))
+        parts = []
+        for stretch in np.argsort(-stretches.lengths, kind="stable")[:MOST_EXCERPTS]:
+            if room > 0 and stretches.lengths[stretch]:
+                parts.append(stretches.rows(stretch, slice(room)))
+                room -= len(parts[-1])
+        rows = unrolled(np.vstack(parts)[:, schema.kept], [schema.periods[j] for j in schema.kept])
+        coordinates = compressed(rows - rows.mean(axis=0) if schema.basis else standardized(rows), MOST_COORDINATES)
+        total_spread = np.sqrt(coordinates.var(axis=0).sum())
+        return cls(np.split(coordinates / total_spread, np.cumsum([len(part) for part in parts[:-1]], dtype=int)))
 
-def memory(parts: list[ndarray]) -> int:
-    """Return the rows after which the autocovariance is half of that at one row, which white noise does not enter.
+    @cached_property
+    def peaks(self) -> list[Peak]:
+        """The peaks of the summed periodogram, the strongest first."""
+        length = len(self.parts[0])
+        size = scipy.fft.next_fast_len(PADDING * length, real=True)
+        power = sum(_periodogram(part, size) for part in self.parts)
+        assert isinstance(power, ndarray)
+        spacing = size / length  # bins between independent values
+        edges = FEWEST_CYCLES * spacing * BAND ** np.arange(np.log(length) / np.log(BAND))
+        edges = np.unique(edges.clip(max=len(power)).astype(int))
+        tops = [low + int(power[low:high].argmax()) for low, high in pairwise(edges)]
 
-    Where it never falls so far, return the length of the longest excerpt.
-    """
-    covariances = _autocovariances(parts)
-    fallen = np.flatnonzero(covariances[1:] <= covariances[1:2] / 2)
-    return int(1 + fallen[0]) if len(fallen) else len(covariances)
+        total = max(float(power.sum()), np.finfo(float).tiny)
+        peaks = [Peak(size / top, _excess_power(power, top, spacing) / total) for top in tops]
+        return sorted((peak for peak in peaks if peak.share > LEAST_SHARE), key=lambda peak: -peak.share)
 
+    @cached_property
+    def memory(self) -> int:
+        """The rows after which the autocovariance is half of that at one row, which white noise does not enter.
 
-def mean_square_change(parts: list[ndarray], rows: int) -> float:
-    """Return the mean square of the change over so many ``rows``, summed over the columns."""
-    changes = np.vstack([part[rows:] - part[:-rows] for part in parts])
-    return float((changes**2).sum() / max(len(changes), 1))
+        Where it never falls so far, it is the length of the longest excerpt.
+        """
+        covariances = _autocovariances(self.parts)
+        fallen = np.flatnonzero(covariances[1:] <= covariances[1:2] / 2)
+        return int(1 + fallen[0]) if len(fallen) else len(covariances)
+
+    def mean_square_change(self, rows: int) -> float:
+        """Return the mean square of the change over so many ``rows``, summed over the columns."""
+        changes = np.vstack([part[rows:] - part[:-rows] for part in self.parts])
+        return float((changes**2).sum() / max(len(changes), 1))
+
+    def means(self, stride: int) -> list[ndarray]:
+        """Return each excerpt with every ``stride`` rows averaged into one."""
+        if stride == 1:
+            return self.parts
+        whole = (part[: len(part) // stride * stride] for part in self.parts)
+        return [part.reshape(-1, stride, part.shape[1]).mean(axis=1) for part in whole]
 
 
 def _periodogram(part: ndarray, size: int) -> ndarray:
     polynomials = legendre.legvander(np.linspace(-1, 1, len(part)), min(3, len(part) // ROWS_PER_DEGREE))
-    rest = part - polynomials @ np.linalg.lstsq(polynomials, part)[0]
+    rest = part - polynomials @ least_squares(polynomials.T @ polynomials, polynomials.T @ part)
+    return _power(rest, size)
+
+
+def _power(rows: ndarray, size: int) -> ndarray:
+    """Return the squared spectrum of the padded ``rows``, summed over the columns. Single precision finds any peak."""
     power = np.zeros(size // 2 + 1)
-    for column in rest.T:
-        power += np.abs(scipy.fft.rfft(column, size)) ** 2
+    for column in rows.T:
+        power += np.abs(scipy.fft.rfft(column.astype(np.float32), size)) ** 2
     return power
 
 
@@ -90,8 +129,4 @@ def _excess_power(power: ndarray, top: int, spacing: float) -> float:
 def _autocovariances(parts: list[ndarray]) -> ndarray:
     length = max(map(len, parts))
     size = scipy.fft.next_fast_len(2 * length, real=True)
-    sums = np.zeros(length)
-    for part in parts:
-        power = (np.abs(scipy.fft.rfft(part, size, axis=0)) ** 2).sum(axis=1)
-        sums += scipy.fft.irfft(power, size)[:length]
-    return sums
+    return np.asarray(scipy.fft.irfft(sum(_power(part, size) for part in parts), size)[:length])

@@ -85,7 +85,9 @@ def from_trajectories(tables: list[Table], options: Options, guess: bool = True)
     roles = matching_roles(tables, options, guess)
     inputs = len(roles[0].inputs)
     series = [to_series(table, role, options) for table, role in zip(tables, roles, strict=True)]
-    series = [on_even_grid(one, series[0].dt, inputs) for one in series]
+    even_steps = [one.dt for one in series if one.dt and not one.line.steps.uneven]
+    shared_step = max(even_steps or [one.dt or 0.0 for one in series])
+    series = [on_even_grid(one, shared_step, inputs) for one in series]
     name, stretches = _title(tables), Stretches.of(series)
     _require_pairs(name, stretches.lengths, options, sum(len(one.values) for one in series), tables[0])
     stretches, basis = _compressed(stretches.joined().in_canonical_order(), tables[0], roles[0], options)

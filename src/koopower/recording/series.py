@@ -24,7 +24,7 @@ MOST_SEARCHED = 32  # columns; among more, one outlier counts for little
 
 
 DEGREE = 3
-NEAR_STEP = 0.25  # of the mean step of uneven rows, by which the step of their grid may differ
+SPARSE = 1.25  # steps of a grid, from which on the mean step of uneven rows is too long to fill it
 SUDDEN = 0.3  # of the step before; where all rows are close together, none is at fault
 CLOSEST = 0.1  # of a step; a spline through noisy rows that are closer than this would swing wildly
 
@@ -199,7 +199,7 @@ def _clocks(line: Timeline, starts: ndarray) -> ndarray:
 
 
 def on_even_grid(series: Series, dt: float | None = None, inputs: int = 0) -> Series:
-    """Resample rows at uneven times: at ``dt`` if that is near their own mean step, and otherwise at that.
+    """Resample rows at uneven times: at ``dt``, unless they are too sparse for that, or else at their mean step.
 
     The last so many columns are ``inputs``, which are held from each row to the next.
     """
@@ -207,7 +207,7 @@ def on_even_grid(series: Series, dt: float | None = None, inputs: int = 0) -> Se
     if not line.steps.uneven or not len(series.stretches):
         return series
     assert line.times is not None and series.dt is not None
-    dt = dt if dt and abs(dt / series.dt - 1) < NEAR_STEP else series.dt
+    dt = dt if dt and series.dt < SPARSE * dt else series.dt
     parts, places, filled = [], np.full(len(series.values), np.nan), 0
     for start, stop in series.stretches:
         times, recorded = line.times[start:stop], series.rows(start, stop)

@@ -8,7 +8,7 @@ from numpy.polynomial import legendre
 
 from koopower.data.schema import Schema, Trend
 from koopower.phrases import listed
-from koopower.recording.periodogram import Peak, mean_square_change, memory
+from koopower.recording.periodogram import Excerpts, Peak
 from koopower.recording.stretches import Stretches
 
 MOST_DEGREE = 3
@@ -109,15 +109,15 @@ def still_varying(columns: list[int], before: Stretches, after: Stretches) -> li
     return [j for j in columns if rest[j] >= ROUNDING * whole[j]]
 
 
-def is_the_dynamics(rests: list[ndarray], trajectories: int) -> bool:
+def is_the_dynamics(rest: Excerpts, trajectories: int) -> bool:
     """Whether a slow change is the system's own motion, given excerpts of what is left without it, and no cycles.
 
     Any short piece of a trajectory looks like a polynomial. A trend leaves something quicker behind, where a smooth arc
     or a random walk leaves only another slow bend. Several trajectories of which only noise is left are such arcs too.
     """
-    if mean_square_change(rests, 1) > WHITE:
+    if rest.mean_square_change(1) > WHITE:
         return trajectories > 1
-    return memory(rests) > SLOW * len(rests[0])
+    return rest.memory > SLOW * len(rest.parts[0])
 
 
 def described(trend: Trend, schema: Schema) -> str:
