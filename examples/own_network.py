@@ -24,9 +24,12 @@ def field(time, flat):
     return np.concatenate([v, (1 - x**2) * v - x])
 
 
-states = np.random.default_rng(0).uniform(-3, 3, (5000, 2))
-successors = solve_ivp(field, (0, DT), states.T.ravel(), rtol=1e-8, atol=1e-8).y[:, -1].reshape(2, -1).T
-model = koopower.NeuralPowerIteration(3, dt=DT, network=build).fit_pairs(states, successors).model_
+# The period belongs to the cycle, so the pairs must lie close to it, as those along trajectories soon do.
+starts = np.random.default_rng(0).uniform(-3, 3, (2, 250))
+times = DT * np.arange(21)
+paths = solve_ivp(field, (0, times[-1]), starts.ravel(), t_eval=times, rtol=1e-8, atol=1e-8).y
+trajectories = list(paths.reshape(2, 250, -1).transpose(1, 2, 0))
+model = koopower.NeuralPowerIteration(3, dt=DT, network=build).fit(trajectories).model_
 print(f"The cycle has the period {model.modes[1].period:.4f} (true: {TRUE_PERIOD}).")
 
 figure = koopower.plot(model)
