@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim.adam import adam
 
 FIRST_STEPS = 5  # until which the eigenbases are taken anew at every step
 TRACK_STEPS = 4
@@ -40,11 +41,9 @@ def _adam(states: list[dict[str, Any]], gradients: list[Tensor], first: float, s
     """Update Adam's moments, and return its steps at a rate of 1. Its fused kernel does all layers in one call."""
     updates = [torch.zeros_like(gradient) for gradient in gradients]
     means, squares = ([state[key] for state in states] for key in ("rotated_mean", "square"))
-    count = torch.tensor(float(states[0]["steps"]), device=updates[0].device)
+    steps_before = torch.full([len(states)], states[0]["steps"] - 1.0, device=updates[0].device).unbind()
     options: dict[str, Any] = {"lr": 1.0, "beta1": first, "beta2": second, "eps": 1e-10, "weight_decay": 0.0}
-    torch._fused_adam_(
-        updates, gradients, means, squares, [], [count] * len(states), amsgrad=False, maximize=False, **options
-    )
+    adam(updates, gradients, means, squares, [], [*steps_before], fused=True, amsgrad=False, maximize=False, **options)
     return updates
 
 
