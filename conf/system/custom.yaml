@@ -11,7 +11,7 @@ drift: null
 diffusion: null
 vectorized: true
 dt: null
-integration_step: 0.01
+integration_step: auto  # chosen by its error, or a number
 box: null
 mean: null
 std: 1.0

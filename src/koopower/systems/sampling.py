@@ -75,6 +75,8 @@ def simulate(system: System, count: int, seed: int, rollout: int = 1, sampling: 
     first, *later = round_sizes(count, sampling)
     rollout = whole_number("system.rollout", rollout, most=first)
     require_memory(32 * (count + TEST_PAIRS) * len(system.columns), f"Sampling N={count:,} pairs", "Lower N.")
+    if system.check:
+        system.check()
     trial_rng, train_rng, validation_rng, test_rng, path_rng = np.random.default_rng(seed).spawn(5)
     counter = _Counter(system.advance)
     system = replace(system, advance=counter)

@@ -12,6 +12,8 @@ from koopower.errors import InputError
 from koopower.systems.distributions import Draw, checked_box
 from koopower.systems.integrators import Advance, Field
 
+Check = Callable[[], None]  # raises an InputError, or returns
+
 LARGEST_GROWTH = 1e12  # in one step
 
 
@@ -21,7 +23,7 @@ class System:
 
     The solver sees ``observe(states)``. ``attractors`` are known stable points, used only to draw the true basins.
     A system with ``inputs`` has them as the last columns of each state, and ``advance`` holds them over its step.
-    ``angles`` numbers the columns that are in radians.
+    ``angles`` numbers the columns that are in radians. A ``check`` is due before a new run, but not a resumed one.
     """
 
     columns: list[str]
@@ -34,6 +36,7 @@ class System:
     inputs: tuple[str, ...] = ()
     input_box: ndarray | None = None
     angles: tuple[int, ...] = ()
+    check: Check | None = None
 
     def driven(self, advance_under: Callable[[ndarray], Advance], config: dict[str, Any]) -> "System":
         """Return this system with inputs from ``input_box``. ``advance_under`` gives its step under (n, p) of them."""

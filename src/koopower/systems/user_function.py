@@ -12,6 +12,13 @@ from numpy.random import Generator
 from koopower.errors import InputError
 from koopower.imports import import_callable
 
+PHASES = 4096  # times within a step at which a forcing is looked at; a pulse between two of them goes unseen
+FORCED_STATES = 4  # at which it is followed through them all
+LATER_PERIODS = [4**k for k in range(9)]  # a forcing may set in late, or drift slowly
+SAME_PHASE = 1e-3  # of the swing of a forcing, in each period; it admits a period that is rounded to five digits
+ROUNDING = 1e-9  # of a function's values, at the latest of those times
+SEEN = 0.9  # the share of a forcing's total variation that the steps must see
+
 
 @dataclass(frozen=True)
 class UserFunction:
@@ -35,28 +42,59 @@ class UserFunction:
             hint = f"With system.input_box it is given the inputs too. {hint}"
         return cls(key, function, vectorized, takes_time, takes_rng=key == "map" and "rng" in names, hint=hint)
 
-    def __call__(self, states: ndarray, inputs: tuple[ndarray, ...], rng: Generator | None = None) -> ndarray:
-        copies = [values.copy(order="K" if self.vectorized else "C") for values in (states, *inputs)]
+    def __call__(
+        self, times: ndarray | float, states: ndarray, inputs: ndarray, rng: Generator | None = None
+    ) -> ndarray:
+        """``times`` are those since the step began, and ``inputs`` are (n, p), where p may be 0."""
+        given = (states, inputs) if inputs.size else (states,)
+        copies = [values.copy(order="K" if self.vectorized else "C") for values in given]
         try:
-            result = self._evaluated(copies, {"rng": rng} if self.takes_rng else {})
+            result = self._evaluated(times, copies, {"rng": rng} if self.takes_rng else {})
         except Exception as error:
             raise InputError(
                 f"system.{self.key} raised {error!r} on states of shape {states.shape}. {self.hint}"
             ) from error
         return self._checked(result, states.shape)
 
-    def _evaluated(self, arrays: list[ndarray], keywords: dict[str, Any]) -> ndarray:
+    def longest_step(self, dt: float, states: ndarray, inputs: ndarray) -> float:
+        """Return the longest step that misses nothing of a forcing. Refuse one of which ``dt`` is not a period."""
+        if not self.takes_time:
+            return dt
+        times = dt * (np.arange(PHASES) + 0.5) / PHASES
+        which = np.arange(PHASES) % len(states)
+
+        def values(periods_later: int, chosen: ndarray = which) -> ndarray:
+            with np.errstate(all="ignore"):
+                found = self(times + periods_later * dt, states[chosen], inputs[chosen], np.random.default_rng(0))
+            return np.nan_to_num(found.reshape(PHASES, -1))
+
+        first = values(0)
+        unforced = _distance(first, values(0)) * 2 + ROUNDING * _distance(first, 0.0)  # a map may draw its own noise
+        cycles = [values(0, np.full(PHASES, state)) for state in range(FORCED_STATES)]
+        swing = np.mean([_distance(cycle, cycle.mean(axis=0)) for cycle in cycles], axis=0)
+        for periods in LATER_PERIODS:
+            if (_distance(first, values(periods)) > periods * SAME_PHASE * swing + unforced).any():
+                raise InputError(
+                    f"system.{self.key} depends on t, and the step of {dt} is not a period of it: it has other values "
+                    f"at t + {periods * dt:.6g} than at t. No one map then takes a state to its successor. "
+                    "Set system.dt to a period of the forcing, to six digits, or make time a coordinate of the state."
+                )
+        return dt * _narrowest_share(np.hstack(cycles))
+
+    def _evaluated(self, times: ndarray | float, arrays: list[ndarray], keywords: dict[str, Any]) -> ndarray:
+        """Each result is copied at once, since the function may write the next into the same array."""
         if self.vectorized:
-            return np.asarray(self.function(*arrays, **keywords))
-        time = (0.0,) if self.takes_time else ()
-        return np.array([np.atleast_1d(self.function(*time, *rows, **keywords)) for rows in zip(*arrays, strict=True)])
+            return np.asarray(self.function(*arrays, **keywords)).copy(order="K")
+        time = [np.broadcast_to(times, len(arrays[0])).tolist()] if self.takes_time else []
+        rows = zip(*time, *arrays, strict=True)
+        return np.array([np.array(self.function(*row, **keywords), ndmin=1) for row in rows])
 
     def _checked(self, result: ndarray, shape: tuple[int, ...]) -> ndarray:
         count, dimension = shape
         if result.dtype.kind not in "biuf":
             raise InputError(f"system.{self.key} returned values of type {result.dtype}. It must return real numbers.")
-        if dimension == 1 and result.shape == (count,):
-            result = result[:, None]
+        if 1 in shape and result.shape == np.empty(shape).squeeze().shape:
+            result = result.reshape(shape)
         scales_noise = result.shape in ((), (dimension,), (count, 1)) or result.shape[:-1] == shape
         if result.shape != shape and not (self.key == "diffusion" and scales_noise):
             raise InputError(
@@ -64,6 +102,23 @@ class UserFunction:
                 f"It must return one row for each state and one column for each coordinate. {self.hint}"
             )
         return result.astype(float, copy=False)
+
+
+def _distance(first: ndarray, second: ndarray | float) -> ndarray:
+    return np.abs(first - second).mean(axis=0)
+
+
+def _narrowest_share(cycles: ndarray) -> float:
+    """Return the share of their period at which the (PHASES, k) cycles can be sampled without losing a pulse."""
+    variation = _distance(cycles, np.roll(cycles, 1, axis=0))
+    variation[variation < ROUNDING * _distance(cycles, 0.0)] = 0
+    stride = 1
+    while stride < PHASES:
+        wider = 2 * stride
+        if (_distance(cycles, np.roll(cycles, wider, axis=0)) < SEEN * wider * variation).any():
+            break
+        stride = wider
+    return stride / PHASES
 
 
 def _parameters(function: Callable[..., Any]) -> list[str]:
