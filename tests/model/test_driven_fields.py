@@ -56,6 +56,15 @@ def written_modes(path):
     return turning, decaying
 
 
+def test_the_modes_of_a_labelled_field_with_inputs_are_written_on_its_coordinates():
+    field, inputs, wave, slope = driven_field(8, 9)
+    labelled = xarray.DataArray(field, {"time": np.arange(300.0)}, ("time", "y", "x"), name="heat")
+    NeuralPowerIteration(4, **BRIEF).fit(labelled, inputs=inputs).model_.save_modes("modes.nc")
+    turning, decaying = written_modes("modes.nc")
+    assert_parallel(turning, wave)
+    assert_parallel(decaying, slope)
+
+
 @pytest.mark.usefixtures("without_figures")
 @pytest.mark.parametrize("axes", [("y", "x"), ("x",)])
 def test_points_of_a_field_that_are_its_inputs_are_blank_in_the_modes_of_a_run(axes):

@@ -109,6 +109,13 @@ def test_the_modes_of_an_observable_are_right_for_a_recording_of_two_turns():
     assert model.koopman_modes(lambda rows: (rows**2).sum(axis=1))[0] == pytest.approx(1, abs=0.01)
 
 
+def test_an_observable_sees_labels_as_the_whole_numbers_that_they_were():
+    labels = np.cumsum(np.random.default_rng(0).random(3000) < 0.1) % 3
+    fit(labels.astype(float), delays=1)[0].save("model.safetensors")
+    shares = load("model.safetensors").koopman_modes(lambda rows: 1.0 * (rows == [0, 1, 2]))[0]
+    assert_allclose(shares, np.bincount(labels) / 3000, atol=0.04)
+
+
 @pytest.mark.parametrize("run", ["run_v1", "model_v2", "driven_v2", "field_v2", "sets_v2", "ahead_v2"])
 def test_an_earlier_model_keeps_its_rows_but_does_not_pass_them_on(run):
     before = safetensors.numpy.load_file(FIXTURES / run / "model.safetensors")

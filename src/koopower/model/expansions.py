@@ -53,7 +53,9 @@ def observed(observable: Observable, parts: ModelParts) -> tuple[Observable, nda
         chunks = np.array_split(rows, min(len(rows), 1 + len(rows) * len(basis.mean) // CHUNK_VALUES))
         return np.concatenate([checked(basis.rows(chunk)) for chunk in chunks])
 
-    values = function(parts.samples[:, -len(parts.schema.columns) :].copy())
+    rows, whole = parts.samples[:, -len(parts.schema.columns) :].copy(), list(parts.whole_columns)
+    rows[:, whole] = rows[:, whole].round()  # an observable may compare a label, or look it up
+    values = function(rows)
     if not np.isfinite(values).all():
         raise InputError(
             "The observable gave NaN or infinity at states like those of the training data. It must give finite "

@@ -94,6 +94,7 @@ def _description(parts: ModelParts) -> dict[str, Any]:
         "modes": [asdict(mode) for mode in parts.modes],
         "predictors": [predictor.kind for predictor in parts.forecaster.predictors],
         "sets": asdict(parts.sets) if parts.sets else None,
+        "whole_columns": parts.whole_columns,
     }
 
 
@@ -132,6 +133,7 @@ def _parts(description: dict[str, Any], arrays: dict[str, ndarray], factory: Fac
         samples=arrays["samples"],
         bounds=arrays["bounds"],
         sets=decoded(Sets, description["sets"]) if description["sets"] else None,
+        whole_columns=tuple(map(int, description.get("whole_columns", ()))),
     )
 
 

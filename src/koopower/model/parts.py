@@ -43,6 +43,7 @@ class ModelParts:
     bounds: ndarray  # (2, ·): the range of each encoded coordinate in training
     sets: Sets | None
     duals: Duals | None = None  # which a model of the first release lacks
+    whole_columns: tuple[int, ...] = ()  # those that were recorded as whole numbers, which stand-ins are not
     holds_recorded_rows: bool = True  # as one of an earlier release does, in its samples and at the ends of its ranges
 
     @property

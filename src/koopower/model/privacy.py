@@ -51,6 +51,7 @@ def without_recorded_rows(parts: ModelParts) -> ModelParts:
         samples=stand_ins(parts.samples, count, parts.schema, parts.functions),
         bounds=_rounded_outwards(parts.bounds, encoded(parts.functions, parts.samples)),
         forecaster=replace(forecaster, predictors=predictors, extent=extent),
+        whole_columns=tuple(np.flatnonzero((rows == rows.round()).all(axis=0)).tolist()),
         holds_recorded_rows=False,
     )
 
