@@ -261,6 +261,11 @@ def test_names_keep_their_letters_in_a_short_file_and_in_a_long_one(name, encodi
     assert read_file(f"{name};y\n{rows}".encode(encoding)).schema.columns == [name, "y"]
 
 
+def test_a_remark_in_a_code_page_far_down_a_file_does_no_harm():
+    content = "a,b,remark\n" + "".join(f"{a},{b},ok\n" for a, b in VALUES) * 1000 + "1,2,arrêt\n"
+    assert read_file(content.encode("cp1252")).series[0].values[-1].tolist() == [1, 2]
+
+
 def test_the_key_names_any_other_encoding():
     content = CSV.replace("débit", "расход").encode("cp1251")
     assert "system.encoding" in read_file(content).notes[0]

@@ -171,14 +171,13 @@ class _Rows:
                     sep=r"\s+" if layout.separator == " " else layout.separator,
                     decimal="," if layout.decimal == "," and layout.separator != "," else ".",
                     names=range(layout.columns),
-                    dtype=dict.fromkeys(layout.body.stamp, str) or None,
+                    dtype=dict.fromkeys(layout.body.stamp[1:], str) or None,
                     index_col=False,
                     skipinitialspace=text.content.find(b'"', self.offset) >= 0,
                     keep_default_na=False,
                     na_values=_NOT_AVAILABLE,
-                    encoding_errors="replace",
                 )
-        except (pd.errors.ParserError, pd.errors.ParserWarning, pd.errors.EmptyDataError, OverflowError) as error:
+        except (ValueError, pd.errors.ParserWarning, OverflowError) as error:
             raise self._explained(error) from None
 
     def _explained(self, error: Exception) -> InputError:
@@ -193,7 +192,9 @@ class _Rows:
 
 def _without_comments(body: bytes) -> bytes:
     """Comments become empty lines, so that the others keep their numbers. Each line of ``body`` follows a line feed."""
-    body = body.replace(b"\f", b"").replace("\ufeff".encode(), b"")  # of a new page, and of a file that was appended
+    if not body.isascii():  # a file that was appended brings its byte-order mark, and perhaps another encoding
+        body = body.decode(errors="replace").replace("\ufeff", "").encode()
+    body = body.replace(b"\f", b"")
     body = re.sub(f"\n{COMMENT}.*".encode(), b"\n", body)
     return re.sub(REMARK.encode(), b"", body) if b"#" in body else body
 
@@ -216,7 +217,7 @@ def _with_whole_stamp(frame: pd.DataFrame, layout: Layout) -> tuple[pd.DataFrame
         return frame, layout.names
     first, *others = (j for j in layout.body.stamp if j < frame.shape[1])
     for j in others:
-        frame[first] = frame[first] + " " + frame[j]
+        frame[first] = frame[first].astype("string") + " " + frame[j]
     frame = frame.drop(columns=others)
     names = [name for j, name in enumerate(layout.names) if j not in others]
     return frame.set_axis(range(frame.shape[1]), axis=1), names

@@ -87,7 +87,7 @@ def _toa5(file: DataFile, heading: _Heading) -> Table:
 
 
 DIALECTS = [
-    _instrument(r".*\t(Start( ?\(s\))?\tIncrement|Increment\tStart|t0 ?=.*tInc ?=)", _rigol),
+    _instrument(r"[^\t].*\t(Start( ?\(s\))?\tIncrement|Increment\tStart|t0 ?=.*tInc ?=)", _rigol),
     _instrument(r"Record Length\t[^\t]*\t[^\t]*\t[-+\d][^\t]*\t", _tektronix),
     _instrument(r"TOA5\t", _toa5),
 ]

@@ -20,7 +20,7 @@ REMARK = r"(?<=\d)[ \t]{1,200}#(?![A-Z#]).*"  # after the numbers of a row; #N/A
 
 _ONE_COMMA = re.compile(r"[-+]?\d{1,400}(,\d+([eE][-+]?\d+)?)?")
 _UNSPLIT = re.compile(r"[;\t|]|\d,? +[-\d]|,$")
-_RULE = re.compile(r"[-=_*~+|:\s]*[-=_*~]{4}[-=_*~+|:\s]*|\s*[-=]{3}([\s|,;]+[-=]{2,})+\s*")
+_RULE = re.compile(r"(?=.*[-=_*~]{4})[-=_*~+|:\s]*+|\s*[-=]{3}([\s|,;]+[-=]{2,}+)+\s*")
 _SETTING = re.compile(r"[^\W\d][^:=,;\t]{0,60}?(:[=\s]|\s=|=\s)[^:=]*|[^\W\d]\w*(:\d|=)[^\s,;]*")
 _NAMING = re.compile(
     r'[\W_]*(?:channel|column|label|signal|variable|field)s?(?: ?(?:name|title)s?)?"?\s*[:=]+\s*([^:=]+)', re.I

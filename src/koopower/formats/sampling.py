@@ -78,7 +78,7 @@ _SPELLINGS = {  # how each unit begins; the first that fits counts
     "months": "mo",
     "years": "y",
 }
-_HERTZ = re.compile(rf"(?:{_VALUE}) ?[km]?hz\b", re.I)
+_HERTZ = re.compile(rf"(?<![\w.,])(?:{_VALUE}) ?[km]?hz\b", re.I)
 # A simulation that states its integrator's step may have kept only some of the steps.
 _THINNED = re.compile(
     r"every (?!1\b)\d+\w* (time ?)?(step|sample)|(stride|decimat|downsampl)\w*( by| factor)?[ :=]+(?!1\b)\d", re.I
