@@ -12,6 +12,7 @@ inputs: null
 reference_input: null
 time_column: null  # none ignores any
 time_axis: null
+trajectory_axis: null
 missing: null
 trajectory_column: null
 dt: null

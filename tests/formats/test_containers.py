@@ -241,10 +241,10 @@ def test_trials_in_cells_keep_their_times_out_of_the_state(layout):
 
 
 def test_trials_may_share_one_clock(read_matlab):
-    recording = read_matlab({"t": TIMES, "c": cells([A, B])})
+    recording = read_matlab({"t": TIMES, "c": cells([A, B])}, delays=1)
     assert (len(recording.pairs), recording.schema.dt) == (58, 0.25)
     np.savez("a.npz", t=TIMES, x=np.stack([VALUES, -VALUES, 2 * VALUES]))
-    recording = read_file(path="a.npz")
+    recording = read_file(path="a.npz", delays=1)
     assert (len(recording.pairs), recording.schema.dt) == (87, 0.25)
 
 
@@ -252,8 +252,8 @@ def test_a_grid_of_vectors_may_be_channels_or_trials(read_matlab):
     variables = {"c": cells([A, B], [-A, -B], [2 * A, 2 * B])}
     with pytest.raises(InputError, match=r"c\.table.*c\.each"):
         read_matlab(variables)
-    assert len(read_matlab(variables, key="c.table").pairs) == 3 * 29
-    assert len(read_matlab(variables, key="c.each").pairs) == 6 * 29
+    assert len(read_matlab(variables, key="c.table", delays=1).pairs) == 3 * 29
+    assert len(read_matlab(variables, key="c.each", delays=1).pairs) == 6 * 29
 
 
 def test_a_struct_for_each_time_is_a_table(read_matlab):

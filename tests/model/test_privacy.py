@@ -116,6 +116,14 @@ def test_an_observable_sees_labels_as_the_whole_numbers_that_they_were():
     assert_allclose(shares, np.bincount(labels) / 3000, atol=0.04)
 
 
+def test_an_observable_sees_a_value_that_many_rows_share():
+    weather = np.convolve(np.random.default_rng(0).standard_normal(8000), 0.5 ** np.arange(40), "valid")
+    rain = np.maximum(weather, 0)
+    fit(rain, m=2, delays=1)[0].save("model.safetensors")
+    dry = load("model.safetensors").koopman_modes(lambda rows: 1.0 * (rows[:, 0] == 0))[0]
+    assert dry == pytest.approx(np.mean(rain == 0), abs=0.04)
+
+
 @pytest.mark.parametrize("run", ["run_v1", "model_v2", "driven_v2", "field_v2", "sets_v2", "ahead_v2"])
 def test_an_earlier_model_keeps_its_rows_but_does_not_pass_them_on(run):
     before = safetensors.numpy.load_file(FIXTURES / run / "model.safetensors")

@@ -187,3 +187,8 @@ def test_dates_beside_an_array_give_the_step_and_the_gaps(kind, file):
         xarray.Dataset({"a": ("time", WAVE[:, 0]), "b": ("time", WAVE[:, 1])}, {"time": dates}).to_netcdf(file)
     recording = read_file(path=file)
     assert (recording.schema.dt, recording.schema.time_unit, len(recording.pairs)) == (1, "days", 480)
+
+
+def test_times_that_do_not_fit_the_rows_are_pointed_out():
+    np.savez("data.npz", t=np.arange(601) / 10, x=WAVE)
+    assert "t has 601 times, but data.npz:x has 600 rows" in "".join(read_file(path="data.npz").notes)

@@ -13,6 +13,7 @@ from koopower.cli.folder import RunFolder
 from koopower.cli.history import RecordedHistory
 from koopower.cli.inspection import file_keys
 from koopower.cli.models import load_named, printed_warnings
+from koopower.cli.outputs import require_harmless
 from koopower.cli.overrides import shell
 from koopower.cli.planned import PlannedInputs
 from koopower.data.schema import Schema
@@ -40,7 +41,7 @@ def forecast(
     """Write the ``steps`` rows that follow the history in ``words``, or else the run's own recording."""
     model, others = load_named(run, words)
     schema, keys = parts_of(model).schema.given, _reading_keys(run, file_keys(others))
-    _require_harmless(output, read=[*find_files(keys["path"]), *filter(None, [inputs])])
+    require_harmless(output, run, read=[*find_files(keys["path"]), *filter(None, [inputs])])
     history = RecordedHistory.of(keys, schema)
     tables = _tables(model, _request(history, inputs, keys, steps, schema), interval)
     if history.trajectories > 1:
@@ -57,13 +58,6 @@ def forecast(
         write_atomically(output, _as_text(tables, history.time_name, times, schema))
     print(output)
     return 0
-
-
-def _require_harmless(output: Path | None, read: list[Path]) -> None:
-    if output and output.exists() and any(map(output.samefile, read)):
-        raise InputError(
-            f"{output} is the history itself or its inputs, and would be overwritten. Choose another --output."
-        )
 
 
 def _as_text(tables: dict[str, ndarray], time_name: str, times: pd.Series, schema: Schema) -> str:

@@ -50,11 +50,7 @@ class Options:
     @classmethod
     def of(cls, **given: Any) -> "Options":
         """Check the given keys, fill in the defaults of the others, and ignore keys that are not about reading."""
-        values: dict[str, Any] = (
-            {"trajectory_axis": None}
-            | defaults("system", "file")
-            | {key: untyped(value) for key, value in given.items()}
-        )
+        values = defaults("system", "file") | {key: untyped(value) for key, value in given.items()}
         values |= {name: _as_list(values[name]) for name in ("columns", "inputs", "periodic", "time_range")}
         values["missing"] = [str(mark) for mark in _as_list(values["missing"]) or []]
         values["lag"] = whole_number("lag", values["lag"], most=MAX_ROWS)

@@ -56,6 +56,7 @@ class Table:
     only_state: bool = False  # none is time or an id
     marks: tuple[str, ...] = ()  # values and words that mean "no reading"
     state_shape: tuple[int, ...] | None = None  # of the field that a row is
+    appended: int = 0  # columns at the end, of inputs that were given apart
     legend: Legend | None = None
 
     # What it says of time.

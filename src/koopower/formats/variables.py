@@ -313,6 +313,12 @@ class _Container:
         step = self._stated_step(parts, title, needed=untimed)
         if step is not None:
             table.dt, table.time_unit = _step(step), _unit(step)
+        unused = self._nearest(parts[0], self._clocks, {one.size for one in self._clocks})
+        if untimed and step is None and options.dt is None and (unused := [one for one in unused if one not in parts]):
+            table.notes.append(
+                f"{unused[0].name} has {unused[0].size:,} times, but {title} has {len(table):,} rows, so time is "
+                "counted in steps. Give the time between rows in system.dt."
+            )
         if clock is not None:
             # A given step overrules the clock, but its gaps and restarts still count.
             counts_rows = options.dt is not None or (step is not None and self._yields(clock, step, parts[0], title))

@@ -55,6 +55,9 @@ def observed(observable: Observable, parts: ModelParts) -> tuple[Observable, nda
 
     rows, whole = parts.samples[:, -len(parts.schema.columns) :].copy(), list(parts.whole_columns)
     rows[:, whole] = rows[:, whole].round()  # an observable may compare a label, or look it up
+    for mass in parts.point_masses:
+        nearest = np.argsort(np.abs(rows[:, mass.column] - mass.value))[: round(mass.share * len(rows))]
+        rows[nearest, mass.column] = mass.value
     values = function(rows)
     if not np.isfinite(values).all():
         raise InputError(

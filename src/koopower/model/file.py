@@ -19,7 +19,7 @@ from koopower.limits import require_memory
 from koopower.model.decoding import decoded
 from koopower.model.forecast import Forecaster, prefixed
 from koopower.model.modes import Mode
-from koopower.model.parts import Duals, ModelParts
+from koopower.model.parts import Duals, ModelParts, PointMass
 from koopower.model.predictors import Modal
 from koopower.model.privacy import without_recorded_rows
 from koopower.model.sets import Sets
@@ -95,6 +95,7 @@ def _description(parts: ModelParts) -> dict[str, Any]:
         "predictors": [predictor.kind for predictor in parts.forecaster.predictors],
         "sets": asdict(parts.sets) if parts.sets else None,
         "whole_columns": parts.whole_columns,
+        "point_masses": [asdict(mass) for mass in parts.point_masses],
     }
 
 
@@ -134,6 +135,7 @@ def _parts(description: dict[str, Any], arrays: dict[str, ndarray], factory: Fac
         bounds=arrays["bounds"],
         sets=decoded(Sets, description["sets"]) if description["sets"] else None,
         whole_columns=tuple(map(int, description.get("whole_columns", ()))),
+        point_masses=tuple(decoded(PointMass, mass) for mass in description.get("point_masses", ())),
     )
 
 

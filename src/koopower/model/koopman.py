@@ -715,7 +715,7 @@ class KoopmanModel:
     def save(self, path: str | Path) -> None:
         """Write the model as one safetensors file, which ``koopower.load`` reads.
 
-        The file includes up to 2,000 of the training states, so share it only where you would share those.
+        The file holds no recorded row. It has stand-in states, which show how the data are distributed.
 
         Parameters
         ----------

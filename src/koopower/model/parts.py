@@ -31,6 +31,15 @@ class Duals:
     state_modes: ndarray
 
 
+@dataclass(frozen=True)
+class PointMass:
+    """A ``value`` that a ``column`` has in a large ``share`` of the rows, as rainfall has 0. No stand-in has it."""
+
+    column: int
+    value: float
+    share: float
+
+
 @dataclass(frozen=True, eq=False)
 class ModelParts:
     """m eigenpairs, the constant first, and what is needed to answer questions with them."""
@@ -44,6 +53,7 @@ class ModelParts:
     sets: Sets | None
     duals: Duals | None = None  # which a model of the first release lacks
     whole_columns: tuple[int, ...] = ()  # those that were recorded as whole numbers, which stand-ins are not
+    point_masses: tuple[PointMass, ...] = ()
     holds_recorded_rows: bool = True  # as one of an earlier release does, in its samples and at the ends of its ranges
 
     @property

@@ -14,7 +14,7 @@ from numpy import ndarray
 from koopower.data.angles import mean_rows, wrapped
 from koopower.data.schema import Schema
 from koopower.linalg.bases import compressed
-from koopower.model.parts import ModelParts
+from koopower.model.parts import ModelParts, PointMass
 from koopower.model.stepping import Stepping
 from koopower.networks.eigenfunctions import Eigenfunctions, encoded
 
@@ -24,6 +24,7 @@ KEPT_VALUES = 2**18
 KEPT_PER_MODE = 4
 GROUP = 5  # states at the least, as is usual in the control of statistical disclosure
 GROUPED_COMPONENTS = 16  # principal ones; 2,000 states are halved fewer times than that on the way to a group
+COMMON = 0.1  # of the rows; a value that so many share tells nothing of any one
 BLUR = 0.005  # of the data's spread; it changes the mean of a smooth observable by about as much
 RANGE_STEP = 0.025  # of a spread; an end then moves by under the 2% of its range that a learned step may pass it by
 
@@ -45,13 +46,15 @@ def without_recorded_rows(parts: ModelParts) -> ModelParts:
         for one in forecaster.predictors
     )
     extent = None if forecaster.extent is None else _rounded_outwards(forecaster.extent, rows)
+    whole = (rows == rows.round()).all(axis=0)
     count = kept_count(parts.samples.shape[1], len(parts.modes))
     return replace(
         parts,
         samples=stand_ins(parts.samples, count, parts.schema, parts.functions),
         bounds=_rounded_outwards(parts.bounds, encoded(parts.functions, parts.samples)),
         forecaster=replace(forecaster, predictors=predictors, extent=extent),
-        whole_columns=tuple(np.flatnonzero((rows == rows.round()).all(axis=0)).tolist()),
+        whole_columns=tuple(np.flatnonzero(whole).tolist()),
+        point_masses=tuple(mass for j in np.flatnonzero(~whole).tolist() for mass in _point_masses(rows[:, j], j)),
         holds_recorded_rows=False,
     )
 
@@ -123,6 +126,13 @@ class _Scatter:
             reach = np.fmin.reduce(np.abs(rooms / steps), axis=(1, 2))
         shares = np.where(reach > 1, 1, reach * random.uniform(0.5, 1, len(centres)))  # not as far as the recorded end
         return centres + shares[:, None, None] * steps
+
+
+def _point_masses(values: ndarray, column: int) -> list[PointMass]:
+    levels, counts = np.unique(values, return_counts=True)
+    common = (counts >= max(GROUP, COMMON * len(values))) & (counts < len(values))
+    shares = counts[common] / len(values)
+    return [PointMass(column, *mass) for mass in zip(levels[common].tolist(), shares.tolist(), strict=True)]
 
 
 def _visits(windows: ndarray) -> tuple[ndarray, ndarray]:

@@ -78,16 +78,16 @@ def _same_columns(first: Table, table: Table, roles: Roles, used: set[Any], with
 
 def find_grid(table: Table, roles: Roles) -> Grid | None:
     """Return where the state lies within the rows of an array, unless it is all of them but for inputs at the end."""
-    if shape := _field_shape(table, len(roles.inputs)):
-        has_two_parts = len(table.names) - len(roles.inputs) >= 2 * math.prod(shape)
+    if shape := _field_shape(table):
+        has_two_parts = len(table.names) - table.appended >= 2 * math.prod(shape)
         return Grid([*shape], roles.state, has_two_parts, table.legend)
     width = 1 + max(set(range(len(table.names))) - set(roles.inputs))
     is_array = isinstance(table.cells, ndarray) and not table.named and roles.time is None
     return Grid([width], roles.state) if is_array and len(roles.state) < width else None
 
 
-def _field_shape(table: Table, inputs: int = 0) -> tuple[int, ...] | None:
-    return table.state_shape or ((len(table.names) - inputs,) if table.legend else None)
+def _field_shape(table: Table) -> tuple[int, ...] | None:
+    return table.state_shape or ((len(table.names) - table.appended,) if table.legend else None)
 
 
 def require_same_grid(grid: Grid | None, owner: str, table: Table) -> None:

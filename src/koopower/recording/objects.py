@@ -155,6 +155,6 @@ def _appended(table: Table, names: list[str], values: ndarray) -> Table:
         cells = np.hstack([table.cells, values])
     else:
         cells = pd.concat([table.cells, pd.DataFrame(values)], axis=1, ignore_index=True)
-    joined = replace(table, cells=cells, names=table.names + names)
+    joined = replace(table, cells=cells, names=table.names + names, appended=len(names))
     joined.named = table.named
     return joined
