@@ -57,12 +57,12 @@ WEEKS = pd.date_range("2013-01-07", periods=300, freq="7D").isocalendar()
 LAYOUTS = {  # the columns before the state, and the step in days
     "day, month, year": ([DAYS.day, DAYS.month, DAYS.year], 1),
     "month, day, year, hour": ([HOURS.month, HOURS.day, HOURS.year, HOURS.hour], 1 / 24),
-    "year, day of the year": ([DAYS.year, DAYS.dayofyear], 1),
-    "year, day of the year, hhmm": ([HOURS.year, HOURS.dayofyear, 100 * HOURS.hour], 1 / 24),
-    "year, fractional day": ([HOURS.year, HOURS.dayofyear - 1 + HOURS.hour / 24], 1 / 24),
+    "year, day of the year": ([DAYS.year, DAYS.day_of_year], 1),
+    "year, day of the year, hhmm": ([HOURS.year, HOURS.day_of_year, 100 * HOURS.hour], 1 / 24),
+    "year, fractional day": ([HOURS.year, HOURS.day_of_year - 1 + HOURS.hour / 24], 1 / 24),
     "year, week": ([WEEKS.year, WEEKS.week], 7),
     "row number, date, idle minutes": ([range(900), HOURS.year, HOURS.month, HOURS.day, HOURS.hour, [0] * 900], 1 / 24),
-    "date, day of the year": ([HOURS.year, HOURS.month, HOURS.day, HOURS.hour, HOURS.dayofyear], 1 / 24),
+    "date, day of the year": ([HOURS.year, HOURS.month, HOURS.day, HOURS.hour, HOURS.day_of_year], 1 / 24),
 }
 
 
@@ -78,7 +78,7 @@ def test_unnamed_parts_of_a_date_are_one_clock(layout):
 @pytest.mark.parametrize("day", ["day", "#day", "Julian day", "DayNum"])
 def test_a_day_beside_a_year_alone_is_the_day_of_the_year(day):
     recording = read_file(
-        pd.DataFrame({"Year": DAYS.year, day: DAYS.dayofyear, "x": RNG.random(900)}).to_csv(index=False)
+        pd.DataFrame({"Year": DAYS.year, day: DAYS.day_of_year, "x": RNG.random(900)}).to_csv(index=False)
     )
     assert (recording.schema.columns, recording.schema.dt, len(recording.pairs)) == (["x"], 1, 899)
 
@@ -92,7 +92,7 @@ def test_a_date_after_a_clock_is_no_state_and_gives_the_clock_its_unit(parts):
 
 def test_columns_that_repeat_a_part_of_the_date_are_no_state():
     counts = RNG.integers(24, size=900)
-    frame = pd.DataFrame({"when": HOURS, "weekday": HOURS.dayofweek, "h": HOURS.hour, "visitors": counts})
+    frame = pd.DataFrame({"when": HOURS, "weekday": HOURS.day_of_week, "h": HOURS.hour, "visitors": counts})
     assert read_file(frame.to_csv(index=False)).schema.columns == ["visitors"]
 
 
@@ -192,3 +192,9 @@ def test_dates_beside_an_array_give_the_step_and_the_gaps(kind, file):
 def test_times_that_do_not_fit_the_rows_are_pointed_out():
     np.savez("data.npz", t=np.arange(601) / 10, x=WAVE)
     assert "t has 601 times, but data.npz:x has 600 rows" in "".join(read_file(path="data.npz").notes)
+
+
+def test_a_spreadsheets_serial_dates_count_days_and_a_column_of_the_largest_number_is_empty():
+    frame = pd.DataFrame({"Date": 44_000 + np.arange(600) / 4, "a": WAVE[:, 0], "outside": -1.79769e307})
+    schema = read_file(frame.to_csv(index=False)).schema
+    assert (schema.columns, schema.dt, schema.time_unit) == (["a"], 0.25, "days")

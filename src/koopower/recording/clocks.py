@@ -17,12 +17,14 @@ from koopower.formats.table import Clock, Table
 from koopower.phrases import counted
 from koopower.recording.columns import Roles
 from koopower.recording.dates import calendar_dates, date_like, elapsed, is_dated, read_dates
+from koopower.recording.missing import LARGEST
 from koopower.units import SECONDS, YEAR
 
 _UNIT = re.compile(r"[(\[]\s*([^)\]]{1,12}?)\s*[)\]]$|[_/ ]([fpnuµm]?s|sec|min|h|hours|days|years)$", re.I)
 _COUNTED = re.compile(r"(?:decimal[ _]?)?(year|month|week|day|hour|minute|second)s?", re.I)
 
 
+SERIAL_DAYS = (10_000, 80_000)  # a spreadsheet counts days from 1900, and these are 1927 and 2119
 JITTER = 0.02  # of a step, by which an even clock may be off
 WOBBLE = 0.1  # of a step; a few steps that are off by less are not worth a cut
 GAP = 1.5  # steps, from which a row may be missing
@@ -79,7 +81,7 @@ def as_numbers(clock: Clock) -> tuple[ndarray, str | None]:
     if clock.times.dtype.kind not in "iuf":
         return elapsed(clock.times)
     times = clock.times.to_numpy(dtype=float)
-    usable = np.abs(times) < 1e300
+    usable = np.abs(times) < LARGEST
     return times if usable.all() else np.where(usable, times, np.nan), None if clock.counts_rows else clock.unit
 
 
@@ -95,7 +97,9 @@ def _column_clock(table: Table, column: int, options: Options) -> Clock:
     name, dates = table.names[column], read_dates(table, column, options.date_format)
     if dates is not None:
         return Clock(name, dates)
-    return Clock(name, pd.Series(table.numbers(column), copy=False), _unit(name))
+    times = pd.Series(table.numbers(column), copy=False)
+    is_serial = re.search("date|datum", name, re.I) and times.dropna().between(*SERIAL_DAYS).all()
+    return Clock(name, times, _unit(name) or ("days" if is_serial else None))
 
 
 def _unit(name: str) -> str | None:

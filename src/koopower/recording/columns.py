@@ -24,7 +24,7 @@ from koopower.recording.dates import (
     repeating_columns,
     tells_rows_apart,
 )
-from koopower.recording.missing import empty_columns, marked, masked_points
+from koopower.recording.missing import LARGEST, empty_columns, marked, masked_points
 
 SAMPLE = 2000  # rows or pairs, from which a column is judged
 HEAD, TAIL = slice(SAMPLE), slice(-200, None)
@@ -258,7 +258,7 @@ def _kind(table: Table, column: int) -> Kind:
     if holds_dates(cells):
         return Kind.TIME
     values, text = table.try_numbers(column, HEAD)
-    known = values[np.isfinite(values) & ~marked(values, table.marks)]
+    known = values[(np.abs(values) < LARGEST) & ~marked(values, table.marks)]
     if text.sum() > len(known):
         return Kind.TEXT
     if not len(known) and _is_empty(table, column):
@@ -268,7 +268,7 @@ def _kind(table: Table, column: int) -> Kind:
 
 def _is_empty(table: Table, column: int) -> bool:
     values, _ = table.try_numbers(column)
-    return bool((np.isnan(values) | marked(values, table.marks)).all())
+    return bool((~(np.abs(values) < LARGEST) | marked(values, table.marks)).all())
 
 
 def _kind_of_numbers(table: Table, column: int, known: ndarray) -> Kind:

@@ -283,7 +283,7 @@ def repeating_columns(table: Table, columns: list[int], dates: Callable[[], pd.S
     known = dates() if suspects else None
     if known is None or known.dtype.kind != "M":
         return []
-    names = ("year", "quarter", "month", "day", "dayofyear", "dayofweek", "hour", "minute", "second")
+    names = ("year", "quarter", "month", "day", "day_of_year", "day_of_week", "hour", "minute", "second")
     fields = {name: getattr(known.iloc[FIRST_ROWS].dt, name).to_numpy(dtype=float) for name in names}
     telling = [field for name, field in fields.items() if name == "year" or np.nanmax(field) - np.nanmin(field) > 2]
 
@@ -332,7 +332,7 @@ def _first_days(numbers: dict[str, ndarray]) -> pd.Series:
     days = pd.Series((np.datetime64("1970-01") + since_1970).astype("datetime64[ms]"))
     if "week" not in numbers:
         return days
-    first_mondays = 3 - (days.dt.dayofweek + 3) % 7  # by ISO 8601, the first week has the 4th of January
+    first_mondays = 3 - (days.dt.day_of_week + 3) % 7  # by ISO 8601, the first week has the 4th of January
     return days + pd.to_timedelta(first_mondays + 7 * (numbers["week"] - 1), unit="D")
 
 

@@ -14,6 +14,7 @@ from koopower.formats.arrays import release
 FAR = 1.5  # times the range of all other values
 FEWEST_OTHERS = 3  # distinct values; a column of 0 and 99 is a switch
 LEAST_MARK, HUGE = 98, 1e20
+LARGEST = 1e300  # beyond it lie only the marks that simulators write for nothing
 LIMITS = (-32768, -32767, 32767, 65535, -2147483648, -2147483647, -7999, 7999, -6999)  # the last are loggers'
 _NINES = re.compile(r"-?9{2,}(\.9+)?")
 
