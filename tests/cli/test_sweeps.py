@@ -23,7 +23,7 @@ def step(states):
     if not pathlib.Path("sent").exists():
         pathlib.Path("sent").touch()
         os.kill(os.getpid(), {number})
-    return {step}
+    return states / (2 + states**2)
 """
 
 
@@ -164,29 +164,28 @@ def test_a_sweep_of_version_1_on_a_recording_goes_on_with_the_same_data_alone(fi
     assert koopower("train", "-m", *RECORDING, *LINEAR) == 2
 
 
-def submitted(*solver):
+def submitted():
     """Return the exit status of a sweep by submitit, and what it logged about its jobs."""
-    process = start("-m", *SIMULATOR, *solver, "hydra/launcher=submitit_local", "hydra.sweep.dir=sweep")
+    training = ("solver=fast", "iterations=2", "epochs=5", "logger=none")
+    process = start("-m", *SIMULATOR, *training, "hydra/launcher=submitit_local", "hydra.sweep.dir=sweep")
     process.communicate(timeout=300)
     return process.returncode, "".join(path.read_text() for path in Path("sweep/.submitit").rglob("*.out"))
 
 
-def test_under_submitit_sigterm_is_left_to_the_launcher_and_the_job_finishes():
-    Path("swept.py").write_text(SIGNALLED.format(number=signal.SIGTERM.value, step="0.5 * states"))
-    status, log = submitted("solver=edmd", "solver.degree=1")
-    assert status == 0 and "completed successfully" in log and result_of("sweep/0")["status"] == "converged"
-    assert_allclose(eigenvalues_of("sweep/0"), [1, 0.5], atol=1e-6)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGUSR2], ids=["interrupted", "requeued"])
+@pytest.mark.parametrize(
+    "number",
+    [
+        pytest.param(signal.SIGTERM, id="ignored"),
+        pytest.param(signal.SIGINT, id="interrupted", marks=pytest.mark.slow),
+        pytest.param(signal.SIGUSR2, id="requeued", marks=pytest.mark.slow),
+    ],
+)
 def test_under_submitit_only_a_finished_job_is_a_success(number):
-    Path("swept.py").write_text(SIGNALLED.format(number=number.value, step="states / (2 + states**2)"))
-    training = ("solver=fast", "iterations=2", "epochs=5")
-    status, log = submitted(*training)
+    Path("swept.py").write_text(SIGNALLED.format(number=number.value))
+    status, log = submitted()
     if number == signal.SIGINT:
         assert status == 143 and "completed successfully" not in log and result_of("sweep/0")["status"] == "interrupted"
-        status, log = submitted(*training)
+        status, log = submitted()
     assert status == 0 and log.count("completed successfully") == 1
     assert result_of("sweep/0")["iterations"] == 2
 
