@@ -41,7 +41,8 @@ def forecast(
     """Write the ``steps`` rows that follow the history in ``words``, or else the run's own recording."""
     model, others = load_named(run, words)
     schema, keys = parts_of(model).schema.given, _reading_keys(run, file_keys(others))
-    require_harmless(output, run, read=[*find_files(keys["path"]), *filter(None, [inputs])])
+    read = [*find_files(keys["path"]), *(find_files(keys["topology"]) if keys.get("topology") else [])]
+    require_harmless(output, run, [*read, inputs] if inputs else read)
     history = RecordedHistory.of(keys, schema)
     tables = _tables(model, _request(history, inputs, keys, steps, schema), interval)
     if history.trajectories > 1:
