@@ -12,6 +12,7 @@ SAMPLE = 20_000
 SAMPLE_VALUES = 2**22  # keeps a sample of many features within 32 MB
 MOST_OTHERS = 128  # features beside the modes; the cost is cubic in them
 RANK_TOLERANCE = 1e-11  # of a variance, against the largest; less is rounding
+TRACE = 1e-8  # of a mode's variance; rounding alone can leave so much of the hidden features in a linear mode
 TWIN_DISTANCE = 0.01  # an eigenvalue of the complement this near is a twin of the mode, not a source of error
 
 
@@ -29,12 +30,16 @@ def _span(functions: Eigenfunctions, pairs: Pairs) -> tuple[ndarray, Moments]:
     """Return the coefficients of the m modes and of other functions of the same features, and their moments."""
     modes = functions.coefficients.copy()
     identity = np.eye(len(modes))
-    used = np.flatnonzero(modes.any(axis=1))
+    in_use = modes.any(axis=1)
     modes[:, 0] = identity[0]  # the exact constant stands in for g₀
 
     states, successors = pairs.sample(min(SAMPLE, SAMPLE_VALUES // len(modes)))
     now = with_constant(functions.feature_values(states))
     later = with_constant(functions.feature_values(successors))
+    hidden = slice(1, len(modes) - functions.network.linear_count)
+    if ((now[:, hidden] @ modes[hidden]).var(axis=0) <= TRACE * (now[:, 1:] @ modes[1:]).var(axis=0)).all():
+        in_use[hidden] = False
+    used = np.flatnonzero(in_use)
     if len(used) <= MOST_OTHERS:
         span = np.hstack([modes, identity[:, used]])
         return span, Moments.of(now, later).project(span)
