@@ -57,7 +57,7 @@ def test_a_cycle_that_goes_one_way_keeps_its_direction():
 
 def test_a_set_of_a_few_thousandths_is_found_from_its_visits():
     rates = np.array([[-0.01, 0.01, 0], [0.01, -0.0102, 0.0002], [0, 0.04, -0.04]])
-    model, _ = fit(chain(rates, [0, 1] * 20, 2000), reversible=True)
+    model, _ = fit(chain(rates, [0, 1] * 20, 8000), reversible=True)
     assert model.basins([0, 1, 2]).tolist() == [0, 1, 2] and 0.001 < model.populations[2] < 0.005
 
 

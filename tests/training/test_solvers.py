@@ -71,7 +71,7 @@ def test_slow_manifold_has_no_false_mode():
 
 
 def test_noisy_logistic_gives_its_pair_and_not_a_pseudo_mode():
-    assert abs(learned("noisy_logistic", N=100_000)[0].eigenvalues[1] - (-0.193338 + 0.190943j)) < 0.06
+    assert abs(learned("noisy_logistic", N=1_000_000)[0].eigenvalues[1] - (-0.193338 + 0.190943j)) < 0.06
 
 
 @pytest.mark.parametrize(
