@@ -48,7 +48,7 @@ def test_a_recording_of_lorenz_has_no_resolved_oscillation(columns, delays):
 
 def test_an_incomplete_state_has_no_resolved_mode_and_the_warning_names_the_remedy():
     position = scipy.signal.lfilter([1], [1, -1.8, 0.9], np.random.default_rng(0).standard_normal(6000))
-    model, warnings = fit(position)
+    model, warnings = fit(position, delays=1)
     assert "delays=auto" in warnings and not any(mode.verdict == "resolved" for mode in model.modes[1:])
 
 

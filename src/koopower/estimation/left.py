@@ -30,7 +30,7 @@ def _span(functions: Eigenfunctions, pairs: Pairs) -> tuple[ndarray, Moments]:
     """Return the coefficients of the m modes and of other functions of the same features, and their moments."""
     modes = functions.coefficients.copy()
     identity = np.eye(len(modes))
-    in_use = modes.any(axis=1)
+    in_use = np.count_nonzero(modes, axis=1) > 0
     modes[:, 0] = identity[0]  # the exact constant stands in for g₀
 
     states, successors = pairs.sample(min(SAMPLE, SAMPLE_VALUES // len(modes)))
