@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+import scipy.integrate
 import scipy.signal
 import xarray
 from helpers import circle, driven_rows, koopower, read_file, result_of
@@ -60,7 +61,19 @@ def arcs(count, rows, dt, noise=0.0, kick=0.0):
     return list(np.stack(states, axis=1) + noise * white(count, rows, 2, seed=2))
 
 
+def relaxation_cycle(step):
+    def field(_, state):
+        return [state[1], 3 * (1 - state[0] ** 2) * state[1] - state[0]]
+
+    times = step * np.arange(800)
+    return scipy.integrate.solve_ivp(field, times[[0, -1]], [2, 0], t_eval=times, rtol=1e-8).y.T
+
+
+SLOW = [np.column_stack([circle(phase=size), size * 0.997 ** TIME[:400]]) for size in (1, -2, 0.5, 3)]
 COMPLETE = {
+    "a sharp cycle": relaxation_cycle(0.5),
+    "a slow mode beside a rotation": SLOW,
+    "a slow mode that is mixed with a rotation": SLOW[0] @ white(3, 3),
     "smooth arcs": arcs(40, 60, 0.01),
     "noisy arcs": arcs(40, 60, 0.01, noise=0.02),
     "short random walks": arcs(60, 80, 0.002, kick=2),
@@ -194,6 +207,8 @@ def test_a_batch_of_states_is_not_cut_down_to_its_last():
     model, states = brief().fit(circle()).model_, circle()[[10, 50, 90], None]
     with pytest.raises(InputError, match=r"3 separate states.*predict_many"):
         model.predict(states, 2)
+    with pytest.raises(InputError, match="predict_many"):
+        model.predict(pd.concat({run: pd.DataFrame(state) for run, state in enumerate(states)}), 2)
     assert_allclose(model.predict_many(states, 1)[:, 0], circle()[[11, 51, 91]], atol=1e-6)
 
 
@@ -219,6 +234,21 @@ def test_a_history_with_another_step_is_right_or_refused():
             call(FRAME[::2])
     in_milliseconds = FRAME.assign(**{"time (s)": 100 * TIME}).rename(columns={"time (s)": "time (ms)"})
     assert_allclose(delayed.model_.predict(in_milliseconds, 2), delayed.model_.predict(FRAME, 2))
+
+
+def test_a_history_with_every_other_row_dropped_is_refused_though_it_has_no_clock():
+    columns = {"a": circle()[:, 0], "b": circle()[:, 1]}
+    model = brief(delays=3).fit(columns).model_
+    assert_allclose(model.predict(columns, 1), circle(401)[400:], atol=1e-6)
+    with pytest.raises(InputError, match="step of 2 steps"):
+        model.predict(pd.DataFrame(columns)[::2], 2)
+
+
+def test_a_noisy_field_is_not_taken_for_trajectories_nor_a_few_wide_trials_for_a_field():
+    with pytest.raises(InputError, match="time_axis=0"):
+        brief().fit(wave(120, 24, 16) + white(120, 24, 16))
+    trials = np.stack([circle(40, phase=9 * phase) for phase in white(20)]) @ white(2, 30)
+    assert brief().fit(trials).model_.modes[1].period == pytest.approx(10 * np.pi)
 
 
 def test_a_given_step_overrules_an_index_in_predict_as_in_fit():

@@ -8,6 +8,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 import xarray
 from helpers import circle, fit, koopower, read_file, result_of
 from numpy.testing import assert_allclose
@@ -27,7 +28,6 @@ UNEVEN = {  # the times, and their step
     "30 Hz in milliseconds": (np.round(np.arange(600) / 30, 3) + 1e-4 * (np.arange(600) % 50 == 7), 1 / 30),
     "60 Hz in hundredths": (np.round(np.arange(600) / 60, 2), 1 / 60),
     "jitter of 5%": (0.02 * (np.arange(600) + 0.05 * RNG.standard_normal(600)), 0.02),
-    "newest first": (0.5 * np.arange(600)[::-1], 0.5),
 }
 
 
@@ -46,6 +46,13 @@ def test_a_first_column_that_may_be_time_or_state_is_refused_until_a_key_settles
     assert read_file(dt=0.1).schema.columns == ["x0", "x1", "x2"]
 
 
+def test_a_falling_first_column_is_never_taken_for_a_clock_that_runs_backwards():
+    falling = 100 - 0.1 * np.arange(600)
+    assert read_file(text_of(falling, WAVE, header=["fuel", "a", "b"])).schema.columns == ["fuel", "a", "b"]
+    with pytest.raises(InputError, match="time_column=0"):
+        read_file(text_of(falling, WAVE))
+
+
 def test_a_signal_that_only_begins_like_a_clock_is_state():
     slow = np.sin(np.arange(20_000) / 3000)
     assert read_file(text_of(slow, np.cos(np.arange(20_000) / 3000))).schema.columns == ["x0", "x1"]
@@ -60,6 +67,7 @@ LAYOUTS = {  # the columns before the state, and the step in days
     "year, day of the year": ([DAYS.year, DAYS.day_of_year], 1),
     "year, day of the year, hhmm": ([HOURS.year, HOURS.day_of_year, 100 * HOURS.hour], 1 / 24),
     "year, fractional day": ([HOURS.year, HOURS.day_of_year - 1 + HOURS.hour / 24], 1 / 24),
+    "short year, month, day, hour": ([HOURS.year % 100, HOURS.month, HOURS.day, HOURS.hour], 1 / 24),
     "year, week": ([WEEKS.year, WEEKS.week], 7),
     "row number, date, idle minutes": ([range(900), HOURS.year, HOURS.month, HOURS.day, HOURS.hour, [0] * 900], 1 / 24),
     "date, day of the year": ([HOURS.year, HOURS.month, HOURS.day, HOURS.hour, HOURS.day_of_year], 1 / 24),
@@ -108,6 +116,8 @@ ZONES = {  # how the last time is written, and the first of the forecast
     "%Y-%m-%dT%H:%M:%SZ": "2012-01-26 12:00:00+00:00",
     "%d/%m/%Y %H:%M -0800": "2012-01-26 12:00:00-08:00",
     "%b %d %Y %I:%M %p GMT+2": "2012-01-26 12:00:00+02:00",
+    "%a %b %d %H:%M:%S +0100 %Y": "2012-01-26 12:00:00+01:00",
+    "%d/%b/%Y %H:%M:%S -0330": "2012-01-26 12:00:00-03:30",
     "%Y-%m-%d %H:%M:%S CET": "2012-01-26 12:00:00",
     "%Y-%m-%d %H:%M": "2012-01-26 12:00:00",
 }
@@ -198,3 +208,37 @@ def test_a_spreadsheets_serial_dates_count_days_and_a_column_of_the_largest_numb
     frame = pd.DataFrame({"Date": 44_000 + np.arange(600) / 4, "a": WAVE[:, 0], "outside": -1.79769e307})
     schema = read_file(frame.to_csv(index=False)).schema
     assert (schema.columns, schema.dt, schema.time_unit) == (["a"], 0.25, "days")
+
+
+@pytest.mark.parametrize("spelling", ["%Y%m%d", "%Y%j"])
+def test_dates_as_whole_numbers_are_dates_in_text_and_beside_an_array(spelling):
+    numbers = DAYS[:600].strftime(spelling).astype(int).to_numpy()
+    np.savez("data.npz", date=numbers, x=WAVE)
+    for recording in (read_file(path="data.npz"), read_file(text_of(numbers, WAVE, header=["date", "a", "b"]))):
+        assert (recording.schema.dt, recording.schema.time_unit, len(recording.pairs)) == (1, "days", 599)
+
+
+@pytest.mark.parametrize(("words", "seconds"), [("1 min 30 s", 90), ("1h 30m", 5400), ("2 hours and 5 minutes", 7500)])
+def test_an_interval_in_two_units_is_their_sum(words, seconds):
+    schema = read_file(f"# Sampling interval: {words}\n" + text_of(WAVE)).schema
+    assert (schema.dt, schema.time_unit) == (seconds, "s")
+
+
+def test_a_rate_counts_by_its_owner_and_its_unit():
+    scipy.io.savemat("data.mat", {"acc": WAVE, "gyro": WAVE, "ecg": WAVE, "fs": 100, "gyroFs": 400, "FsECG": 500})
+    assert [read_file(path="data.mat", key=key).schema.dt for key in ("acc", "gyro", "ecg")] == [0.01, 0.0025, 0.002]
+    with h5py.File("data.h5", "w") as file:
+        file.attrs.update(sample_rate=20, sample_rate_units="kHz")
+        file["sound"], file["imu"] = WAVE, WAVE
+        file["imu"].attrs["rate"] = 200
+    sound, imu = (read_file(path="data.h5", key=key).schema for key in ("sound", "imu"))
+    assert (sound.dt, sound.time_unit, imu.dt) == (0.05, "ms", 0.005)
+
+
+def test_netcdf_knows_a_clock_by_its_unit_and_an_ensemble_by_its_long_name():
+    runs = np.stack([circle(100, phase=phase)[:, 0] for phase in range(5)])
+    elapsed = "n", 2.0 * np.arange(100), {"units": "seconds"}
+    members = "M", range(5), {"long_name": "ensemble member"}
+    xarray.Dataset({"x": (("M", "n"), runs), "elapsed": elapsed}, {"M": members}).to_netcdf("data.nc")
+    recording = read_file(path="data.nc")
+    assert (recording.schema.columns, recording.schema.dt, recording.series[0].trajectories) == (["x"], 2, 5)

@@ -155,9 +155,9 @@ class Schema:
 
     ``kept`` lists the columns that the network sees: constant and duplicate ones are not among them. A state is
     ``delays`` means of ``stride`` rows each, ``dt`` is the time between two rows, and ``lag`` counts such means.
-    With a ``basis``, the columns are the coordinates of the user's rows in that. ``missing`` has the values and
-    words that meant "no reading" in the training data. ``overrules_index`` says that the user gave ``dt`` for a
-    frame whose index steps otherwise.
+    With a ``basis``, the columns are the coordinates of the user's rows in that. ``missing`` has the values and words
+    that meant "no reading" in the training data. If those had no clock, ``index_step`` is by how much the index of
+    their frame rose from row to row.
     """
 
     columns: list[str]
@@ -174,7 +174,7 @@ class Schema:
     inputs: Inputs | None = None
     basis: Basis | None = None
     missing: list[str] = field(default_factory=list)
-    overrules_index: bool = False
+    index_step: float | None = None
 
     @cached_property
     def given(self) -> "Schema":

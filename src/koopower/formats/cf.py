@@ -40,7 +40,9 @@ DEFAULT_FILLS = {
 _DURATION = re.compile(
     r"[fpnuµm]?s|(femto|pico|nano|micro|milli)?sec(ond)?s?|min(ute)?s?|h|(hr|hour|day|month|yr|year)s?"
 )
-_ENSEMBLE = re.compile(r"(reali[sz]ation|ens(emble)?|member|traj(ectory)?|run|trial|replica)s?(_(id|member))?|number")
+_ENSEMBLE = re.compile(
+    r"(n_?|num_?)?(reali[sz]ation|ens(emble)?|member|traj(ectory)?|run|trial|replica)s?([ _](id|member|number))?|number"
+)
 _SPACE = re.compile(r"[xyz]|lat(itude)?|lon(gitude)?|depth|height|lev(el)?")
 
 
@@ -243,7 +245,7 @@ def _sign(dataset: Any, name: str) -> Sign:
         return Sign.DATES
     lasts = variable.dtype.kind == "m" or bool(_DURATION.fullmatch(units.lower()))
     if not TIME_NAME.fullmatch(_own_name(name).lower()):
-        return Sign.DURATION if lasts and name in dataset.coords else Sign.NONE
+        return Sign.DURATION if lasts and _runs_like_time(dataset, name) else Sign.NONE
     plain = lasts or not (units or quantity or _own_name(name) == "T")
     return Sign.NAME if name in dataset.dims or (plain and _runs_like_time(dataset, name)) else Sign.NONE
 
@@ -338,7 +340,8 @@ def _is_ensemble(dataset: Any, dimension: str) -> bool:
     along = [one for one in dataset.variables.values() if one.dims == (dimension,)]
     if any(_attribute(one, name) == value for one in along for name, value in marks.items()):
         return True
-    return bool(_ENSEMBLE.fullmatch(_own_name(dimension).lower())) and not any(map(_is_dated, along))
+    names = [_own_name(dimension), *(_attribute(one, "long_name") for one in along if dimension in dataset.variables)]
+    return any(_ENSEMBLE.fullmatch(name.lower()) for name in names) and not any(map(_is_dated, along))
 
 
 def _ragged_ids(dataset: Any, time: str | None) -> dict[str, ndarray]:

@@ -65,7 +65,8 @@ def _attributes(node: Any) -> Iterator[Stored]:
         attribute = node.attrs.get_id(name)
         if attribute.shape is not None and np.prod(attribute.shape) == 1:
             load = partial(lambda key: np.asarray(node.attrs[key]), name)
-            yield Stored(f"{node.name}/{name}".lstrip("/"), (), attribute.dtype, load)
+            unit = text_attribute(node, f"{name}_units") or text_attribute(node, f"{name}_unit") or None
+            yield Stored(f"{node.name}/{name}".lstrip("/"), (), attribute.dtype, load, unit=unit, is_attribute=True)
 
 
 def _load(dataset: Any) -> ndarray:

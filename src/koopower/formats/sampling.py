@@ -78,6 +78,11 @@ _SPELLINGS = {  # how each unit begins; the first that fits counts
     "months": "mo",
     "years": "y",
 }
+_COMPOUND = re.compile(  # as in "1 h 30 min"
+    r"(?<![\w.,])(?=\d)(?:(\d+) ?h(?:ours?|rs?)?)?(?:[ ,]*(?:and )?(\d+) ?m(?:in(?:ute)?s?)?)?"
+    r"(?:[ ,]*(?:and )?(\d+(?:\.\d+)?) ?s(?:ec(?:ond)?s?)?)?\b",
+    re.I,
+)
 _HERTZ = re.compile(rf"(?<![\w.,])(?:{_VALUE}) ?[km]?hz\b", re.I)
 # A simulation that states its integrator's step may have kept only some of the steps.
 _THINNED = re.compile(
@@ -103,8 +108,14 @@ class Step:
 def find_statements(line: str) -> list[re.Match[str]]:
     """Return each place in a line that states the step."""
     line = " ".join(re.sub(r"_(?!\d)", " ", line).split())
+    line = _COMPOUND.sub(_in_seconds, line)
     line = re.sub(r"every (second|minute|hour|day)\b(?! \w)", r"every 1 \1", line)
     return [*filter(_is_plain, _LABEL_FIRST.finditer(line)), *_VALUE_FIRST.finditer(line)]
+
+
+def _in_seconds(compound: re.Match[str]) -> str:
+    hours, minutes, seconds = (float(part or 0) for part in compound.groups())
+    return f"{hours * HOUR + minutes * MINUTE + seconds:g} s" if sum(map(bool, compound.groups())) > 1 else compound[0]
 
 
 def set_stated_step(table: Table, heading: list[list[str]], options: Options, unit: str | None = None) -> None:

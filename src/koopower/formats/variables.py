@@ -24,17 +24,18 @@ from koopower.phrases import listed, suggestion
 
 EVEN = 0.05  # of a step, by which rounding may change it
 SAME_STEP = 0.01  # of a step; a stated one is often rounded
-UNITS = {"s": "s", "sec": "s", "seconds": "s", "ms": "ms", "us": "us", "ns": "ns", "ps": "ps", "hz": "s"}
+UNITS = {"s": "s", "sec": "s", "seconds": "s", "ms": "ms", "us": "us", "ns": "ns", "ps": "ps", "hz": "s", "khz": "ms"}
 
 
 def _names(spellings: str) -> re.Pattern[str]:
     """A name may have a word before or after it, which is a unit or says whose it is."""
-    return re.compile(rf"(?:(\w+?)_)??(?:{spellings})(?:_(\w+)|(\d+|m?s|hz))?", re.I)
+    hump = r"(?-i:(?<=[a-z])(?=[A-Z]))"
+    return re.compile(rf"(?:(\w+?)(?:_|{hump}))??(?:{spellings})(?:(?:_|{hump})(\w+)|(\d+|m?s|k?hz))?", re.I)
 
 
 _TIME = _names(r"time_?(?:stamps?|vec|vector)|date_?times?|times?|dates?|tout|tspan|tvec|tt|ts|t")
 _STEP = _names(r"dt|delta_?t|time_?step|sampl(?:e|ing)_?(?:interval|period|time)|ts")
-_RATE = _names(r"f_?s|srate|sfreq|fsample|fps|(?:sample|sampling|frame)[_ ]?(?:rate|frequency|freq)")
+_RATE = _names(r"f_?s|srate|sfreq|fsample|fps|(?:sample|sampling|frame)[_ ]?(?:rate|frequency|freq)|^rate$")
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,7 @@ class Stored:
     unit: str | None = None
     unread: str | None = None
     axis: bool = False
+    is_attribute: bool = False
 
     @classmethod
     def of(cls, array: ndarray, name: str = "", unread: str | None = None) -> "Stored":
@@ -227,12 +229,16 @@ class _Container:
 
     @cached_property
     def _steps(self) -> dict[Stored, str]:
-        """The scalars and attributes that state a step or a rate, each with the word of its owner."""
+        """The scalars and attributes that state a step or a rate, each with the word of its owner.
+
+        A scalar that is just called "rate" may be a parameter of a model.
+        """
         steps = {}
         for one in self.stored:
             pattern = next((names for names in (_STEP, _RATE) if names.fullmatch(one.path[-1])), None)
             if pattern is not None and one.size == 1 and not one.unread:
                 steps[one] = _owner(pattern, one)
+        steps = {one: word for one, word in steps.items() if one.path[-1].lower() != "rate" or one.is_attribute}
         return {one: word for one, word in steps.items() if 0 < _number(one) < np.inf}
 
     def _clock(self, parts: tuple[Stored, ...], title: str) -> Stored | None:

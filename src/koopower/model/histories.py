@@ -1,5 +1,6 @@
 """From a user's histories and planned inputs to the scenarios that a predictor takes."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.schema import Schema
-from koopower.errors import InputError
+from koopower.errors import InputError, KoopowerWarning
 from koopower.formats.options import Options
 from koopower.formats.table import Table
 from koopower.model.drift import Drift
@@ -70,6 +71,10 @@ def history_rows(given: Any, schema: Schema) -> tuple[ndarray, int]:
 def _latest_rows(table: Table, schema: Schema) -> ndarray:
     options = Options.of()
     series = model_series(table, model_roles(table, schema, options), schema, options)
+    if len(table.breaks) or 1 < len(series.values) / schema.span == series.trajectories:
+        raise InputError(f"The history holds {series.trajectories} separate runs. Give one, or a list to predict_many.")
+    if series.trajectories > 1:
+        warnings.warn("The history has several trajectories; the last was continued.", KoopowerWarning, stacklevel=2)
     start, stop = history_span("The history", series, schema, options)
     if stop < len(series.values) or (series.places is not None and np.isnan(series.places[-1])):
         raise InputError("The last row of the history has NaN or a missing value. Drop or fill it.")

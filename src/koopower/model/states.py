@@ -68,6 +68,8 @@ def as_rows(data: Any, schema: Schema) -> ndarray:
 
 def labelled_table(data: Any, schema: Schema) -> Table | None:
     """Return a frame, an Arrow table or an xarray object as its file would be read, unless it only wraps an array."""
+    if isinstance(data, dict):
+        data = pd.DataFrame({name: np.atleast_1d(values) for name, values in data.items()})
     if isinstance(data, pd.Series):
         if _is_one_row(data, schema):
             data = data.to_frame().T.reset_index(drop=True)

@@ -14,7 +14,7 @@ from koopower.limits import MAX_SIZE
 FEWEST_STEPS = 16  # along an axis, to tell anything from
 MOST_STEPS, MOST_LINES = 512, 64
 ORDER = 6  # of the autoregression
-NOISE, SIGNAL = 0.7, 0.2  # of the variance, that it leaves unexplained
+UNRELATED, NOISE, SIGNAL = 0.9, 0.7, 0.2  # of the variance, that it leaves unexplained
 PLAIN_COLUMNS = 16  # a matrix with no more columns than this, and more rows, needs no remark
 READINGS = {  # by the number of axes: the one that is taken, and the likeliest other
     2: ("(T, columns)", "each column is one time, set system.time_axis=1"),
@@ -79,7 +79,8 @@ def _may_be_a_field(array: ndarray) -> bool:
         return False
     across = _unexplained(array, 0)
     if columns > MOST_CHANNELS:
-        return across < NOISE
+        by_chance = 1.5 * ORDER / (min(count, MOST_STEPS) - ORDER)  # the lines of a smooth state are nearly one sample
+        return across < np.clip(1 - by_chance, SIGNAL, UNRELATED)
     return count > rows >= FEWEST_STEPS and across < min(NOISE, 2 * _unexplained(array, 1) + 1e-6)
 
 
@@ -100,7 +101,7 @@ def _unexplained(array: ndarray, axis: int) -> float:
     lines = lines[np.isfinite(lines).all(axis=1) & (np.abs(lines) < MAX_SIZE).all(axis=1)]
     lines = lines[np.ptp(lines, axis=1) > 0]
     if not len(lines):
-        return NOISE
+        return UNRELATED
     lines = (lines - lines.mean(axis=1, keepdims=True)) / lines.std(axis=1, keepdims=True)
     windows = sliding_window_view(lines, ORDER + 1, axis=1).reshape(-1, ORDER + 1)
     past, present = windows[:, :-1], windows[:, -1]

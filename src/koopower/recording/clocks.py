@@ -66,9 +66,13 @@ def find_clock(table: Table, roles: Roles, options: Options) -> Clock | None:
     if dates is not None:
         return Clock(" ".join(table.names[j] for j in roles.calendar.values()), dates)
     if stated := table.clock:
-        if pd.api.types.infer_dtype(stated.times) != "string":
-            return stated
-        return _column_clock(Table(table.name, stated.times.to_frame(0), [stated.name]), 0, options)
+        is_text = pd.api.types.infer_dtype(stated.times) == "string"
+        may_spell_dates = is_text or (stated.unit is None and stated.times.dtype.kind in "iuf")
+        column = Table(table.name, stated.times.to_frame(0), [stated.name])
+        dates = read_dates(column, 0, options.date_format) if may_spell_dates else None
+        if dates is None and is_text:
+            return replace(stated, times=pd.Series(column.numbers(0)))
+        return stated if dates is None else replace(stated, times=dates)
     if index := table.index_clock:  # a given step overrules it, but its gaps and restarts still count
         return replace(index, unit=_unit(index.name), counts_rows=index.counts_rows or options.dt is not None)
     if roles.counter is not None:

@@ -59,8 +59,8 @@ class Kind(Enum):
     STATE = auto()
     TIME = auto()  # by its name or its dates
     RAMP = auto()  # it rises evenly
-    TICKS = auto()  # it moves as a clock does that jitters, is rounded or runs backwards
-    RISING = auto()  # it is the first column and rises nearly straight, as uneven times and some states both do
+    TICKS = auto()  # it has no name, and rises as a clock does that jitters or is rounded
+    STEADY = auto()  # it moves one way and nearly straight, as some clocks and some states both do
     INDEX = auto()
     ID = auto()
     TEXT = auto()
@@ -207,9 +207,9 @@ def _guessed_time(table: Table, free: dict[int, Kind], options: Options, notes: 
 
 def _uneven_clocks(table: Table, leading: dict[int, Kind]) -> list[int]:
     clocks = [j for j, kind in leading.items() if kind == Kind.TICKS]
-    if not clocks and leading.get(0) == Kind.RISING:
+    if not clocks and leading.get(0) == Kind.STEADY:
         raise InputError(
-            f"The first column of {table.name}, {table.names[0]!r}, rises steadily but unevenly, so it may be time or "
+            f"The first column of {table.name}, {table.names[0]!r}, moves steadily one way, so it may be time or "
             "part of the state. If it is time, set system.time_column=0, or in Python call it time. If it is state, "
             "give the time between rows in dt. If it numbers trajectories, set system.trajectory_column=0."
         )
@@ -289,8 +289,10 @@ def _kind_of_numbers(table: Table, column: int, known: ndarray) -> Kind:
     if len(known) < FEWEST_TICKS or len(table.names) == 1:
         return Kind.STATE
     if (is_even or _ticks(known)) and _goes_on(table, column, step):
-        return Kind.TICKS
-    return Kind.RISING if column == 0 and _is_nearly_straight(table, column) else Kind.STATE
+        if table.named and step < 0:  # a store that empties, under its own name
+            return Kind.STATE
+        return Kind.TICKS if step > 0 and not table.named else Kind.STEADY
+    return Kind.STEADY if column == 0 and _is_nearly_straight(table, column) else Kind.STATE
 
 
 def is_named_time(name: str) -> bool:

@@ -32,7 +32,7 @@ UNDER_A_MONTH, MONTH_SLACK = 27, 3  # days; the lengths of months differ by up t
 FINE_STEP = 1e-6  # days, about 0.1 s; finer steps need microseconds in their dates
 MODEL_YEARS = {"noleap": 365.0, "all_leap": 366.0, "360_day": 360.0, "julian": 365.25}  # days, by cftime's names
 
-COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits
+COMPACT = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits
 COMPACT_YEARS = (1600, 2300)  # a number that starts with another year is no date
 LONGEST_COUNT = 60  # of plain numbers in a row that can pass for dates
 PIVOT = 69  # a year of two digits from here on is in the 1900s
@@ -42,6 +42,7 @@ _ZONE = re.compile(
     r"(?:(?:UTC|GMT)?(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?|(?P<utc>Z|UTC|GMT)|[A-Z]{2,4}T)"
     r"(?: ?[A-Z]{3,5}|\[[\w/+-]+\])?"
 )
+_YEAR_LAST = re.compile(r"\w{3} (\w{3} +\d\d?) (\d\d:\d\d.*) (\d{4})")  # as C's ctime writes a date
 
 YEARS = (1000, 2500)
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
@@ -119,6 +120,8 @@ def _holds_numbers(table: Table, column: int) -> bool:
 
 def _without_zones(text: pd.Series) -> tuple[pd.Series, pd.Series | None]:
     """Return the local time of each cell, and its offset from UTC if the cells state one."""
+    if any(map(_YEAR_LAST.fullmatch, text.dropna().iloc[FIRST_CELLS])):
+        text = text.str.replace(_YEAR_LAST, r"\1 \3 \2", regex=True)
     if not any(map(_ZONE.fullmatch, text.dropna().iloc[FIRST_CELLS])):
         return text, None
     found = text.str.extract(f"^{_ZONE.pattern}$")
@@ -384,6 +387,7 @@ def _parts_by_layout(table: Table, named_year: int | None) -> dict[str, int]:
     """Try each layout around a column of years. Of those that give dates in order, the evenest is right."""
     scanned = range(min(len(table.names), SCANNED_COLUMNS))
     years = [named_year] if table.named else [j for j in scanned if _fits(table, j, "year", YEARS)]
+    years = years or [j for j in scanned[:3] if _fits(table, j, "year", (0, 99))]
     readings = []
     for year in (j for j in years if j is not None):
         for layout in LAYOUTS:
@@ -410,7 +414,11 @@ def _read_as(table: Table, layout: dict[str, int]) -> list[tuple[int, dict[str, 
     if dates is None or not needed or not starts_with_them or not (tells_rows_apart(dates) or "day" in numbers):
         return []
     odd_steps = _unevenness(dates)
-    if "month" not in numbers and odd_steps > len(dates) / 4:  # any rising column fits the range of such a count
+    # Any rising column fits the range of a day of the year, and any small counts that of a year of two digits.
+    is_short_year = np.nanmax(numbers["year"]) < 100
+    if ("month" not in numbers or is_short_year) and odd_steps > len(dates) / 4:
+        return []
+    if is_short_year and ("day" not in numbers or "month" not in needed or odd_steps > len(dates) / 100):
         return []
     return [(odd_steps, {part: layout[part] for part in numbers})]
 
@@ -490,10 +498,10 @@ def _ends_month(date: Any) -> bool:
 
 def date_like(text: str, example: Any) -> Any:
     """Return the date that a user wrote, in the time zone and the calendar of the data unless it has its own zone."""
+    if not isinstance(example, pd.Timestamp):  # whose calendar may have a 30th of February
+        fields = {"year": 0, "month": 1, "day": 1, "hour": 0, "minute": 0, "second": 0}
+        return example.replace(**fields | dict(zip(fields, map(int, re.split("[-:T ]", text)), strict=False)))
     date = pd.Timestamp(text)
-    if not isinstance(example, pd.Timestamp):
-        fields = ("year", "month", "day", "hour", "minute", "second", "microsecond")
-        return example.replace(**{field: getattr(date, field) for field in fields})
     if date.tz is None:
         return date.tz_localize(example.tz, ambiguous=True, nonexistent="shift_forward")
     return date.tz_convert(example.tz)

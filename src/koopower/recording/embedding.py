@@ -251,15 +251,16 @@ def _trend_step(given: Shaped, excerpts: Excerpts, options: Options) -> tuple[Sh
         return given, excerpts
     flat = without_trend(given.stretches, trend, excerpts.peaks)
     schema = replace(given.schema, trend=trend, kept=still_varying(given.schema.kept, given.stretches, flat))
-    rest = Excerpts.of(flat, schema) if schema.kept else None
-    if rest is None or (not excerpts.peaks and is_the_dynamics(rest, len(np.unique(flat.trajectory)))):
+    drifting = replace(schema, kept=[j for j in schema.kept if j in trend.columns])
+    trajectories = len(np.unique(flat.trajectory))
+    if not schema.kept or (drifting.kept and is_the_dynamics(Excerpts.of(flat, drifting), trajectories)):
         return replace(given, drifts=True), excerpts
     words = described(trend, given.schema)
     if options.trend == "none":
         doubt = f"The data have {words}, which can pass for a slow mode and hide cycles. Set trend=auto to take it out."
         return replace(given, doubts=(doubt,), drifts=True), excerpts
     choice = f"trend=auto found {words}. The modes are those of the rest, and forecasts continue the trend."
-    return Shaped(flat, schema, choices=(choice,)), rest
+    return Shaped(flat, schema, choices=(choice,)), Excerpts.of(flat, schema)
 
 
 def _window_step(given: Shaped, excerpts: Excerpts, options: Options) -> Shaped:

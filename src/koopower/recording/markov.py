@@ -19,6 +19,7 @@ MOST_BUMPS = 200
 BUMP_WIDTHS = (2.0, 5.0)  # in distances between neighbouring centres
 BUMP_RIDGE = 1e-7
 DISTINCT_DIGITS = 3  # of a state of unit variance
+ANALOGUE_COORDINATES = 6  # in more, no state has near neighbours
 FOLDS = 4
 LONG_BLOCKS, SHORT_BLOCKS = 12, 100
 ROUNDING = 1e-9  # of the variance
@@ -74,6 +75,27 @@ def held_out_error(known: ndarray, targets: ndarray, blocks: int, ridge: float =
         weights = solve(gram - own_gram, cross - own_cross)
         error += float(((wanted - held @ weights) ** 2).sum())
     return error / len(design)
+
+
+def error_of_analogues(states: ndarray, targets: ndarray) -> float:
+    """Return the held-out error of Lorenz's method of analogues, with a linear fit to the nearest ones of each state.
+
+    It follows a sharp map where bumps cannot. Exact repeats are no analogues: they would hide where an orbit crosses.
+    """
+    _, distinct = np.unique(states.round(2 * DISTINCT_DIGITS), axis=0, return_index=True)
+    order = np.sort(distinct)
+    states, targets = compressed(states[order], ANALOGUE_COORDINATES), targets[order]
+    count, folds = 2 * (states.shape[1] + 1), np.arange(len(states)) * LONG_BLOCKS // len(states) % FOLDS
+    if len(states) < 4 * FOLDS * count:
+        return np.inf
+    error = 0.0
+    for held in (folds == fold for fold in range(FOLDS)):
+        nearest = scipy.spatial.KDTree(states[~held]).query(states[held], count)[1]
+        offsets = states[~held][nearest] - states[held][:, None]
+        centres = offsets.mean(axis=1, keepdims=True)
+        weights = 1 / count - centres @ np.linalg.pinv(offsets - centres, rcond=0.01)
+        error += float(((weights @ targets[~held][nearest] - targets[held][:, None]) ** 2).sum())
+    return error / len(states)
 
 
 def gain_from_the_past(parts: list[ndarray], delays: int, window: int, must_recur: bool) -> float:
@@ -137,12 +159,12 @@ class _Forecasts:
         return self.read, self.predicted
 
     def curved_error_of_state(self, blocks: int, enough: float) -> float:
-        """Return the least error of products or bumps on the state, or the first that is small ``enough``."""
+        """Return the least error of products, bumps or analogues of the state, or the first small ``enough``."""
         bumps = (with_bumps(state, width) for width, state in product(BUMP_WIDTHS[::-1], self.states))
         least = held_out_error(with_products(self.read), self.future, blocks)
         while least > enough and (features := next(bumps, None)) is not None:
             least = min(least, held_out_error(features, self.future, blocks, BUMP_RIDGE))
-        return least
+        return least if least <= enough else min(least, error_of_analogues(self.read, self.future))
 
     def curved_error_of_window(self, blocks: int) -> float:
         both = np.hstack(self.states)

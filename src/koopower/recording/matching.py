@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy import ndarray
 
 from koopower.data.schema import Grid, Schema
@@ -158,14 +159,26 @@ def _model_inputs(table: Table, schema: Schema, options: Options) -> list[int]:
 
 def model_series(table: Table, roles: Roles, schema: Schema, options: Options) -> Series:
     """Return the states of a table as fitting would read them. Inputs go by rows, so with those none is resampled."""
-    options = replace(options, periodic=None, dt=schema.dt if schema.overrules_index else options.dt)
+    overrules_index = schema.index_step not in (None, 1)
+    options = replace(options, periodic=None, dt=schema.dt if overrules_index else options.dt)
     series = to_series(table, replace(roles, inputs=[]), options)
+    step = index_step(table, series) or 1
+    if schema.index_step and step != 1:
+        series = replace(series, dt=schema.dt * step / schema.index_step)
     return series if schema.inputs else on_even_grid(series, model_step(series, schema, options))
+
+
+def index_step(table: Table, series: Series) -> float | None:
+    """Return by how much an index that only counts rows usually rises: by 2 after every other row was dropped."""
+    if series.line.clock or series.line.steps.dt:
+        return None
+    counts = np.diff(table.index_clock.times.to_numpy(dtype=float)) if table.index_clock else np.empty(0)
+    return float(np.median(counts[counts > 0])) if (counts > 0).any() else 1.0
 
 
 def model_step(series: Series, schema: Schema, options: Options) -> float | None:
     """Return the time between the rows of a model, in the unit of a series. Both may be unknown."""
-    if schema.time_unit == "steps":
+    if schema.time_unit == "steps" and series.line.steps.dt:
         return None
     unit = options.time_unit or series.line.unit or ""
     convertible = unit in SECONDS and schema.time_unit in SECONDS
@@ -179,7 +192,7 @@ def has_another_step(series: Series, schema: Schema, options: Options) -> bool:
 
 def require_model_step(name: str, series: Series, schema: Schema, options: Options) -> None:
     if has_another_step(series, schema, options):
-        found = with_unit(f"{series.dt:.6g}", series.line.unit or "time units")
+        found = with_unit(f"{series.dt:.6g}", series.line.unit or schema.time_unit)
         raise InputError(
             f"{name} has a time step of {found}, "
             f"but the model's rows are {with_unit(f'{schema.dt:.6g}', schema.time_unit)} apart. Resample it."

@@ -34,6 +34,7 @@ def trajectories(data: Any, time_axis: int | None = None, columns: int = 1) -> l
 
 
 def _trajectory(data: Any, time_axis: int | None, columns: int) -> Any:
+    data = pd.DataFrame(data) if isinstance(data, dict) else data
     if isinstance(data, pd.Series | pd.DataFrame):
         return data.T if data.ndim == 2 and time_axis in (1, -1) else pd.DataFrame(data)
     if has_labels(data):
@@ -55,7 +56,7 @@ def _trajectory(data: Any, time_axis: int | None, columns: int) -> Any:
 def tables(data: Any, name: str, time_axis: int | None = None) -> list[Table]:
     """Return a table for each trajectory that has rows."""
     parts = trajectories(data, time_axis)
-    if len(parts) > 1 and not isinstance(data, list | tuple) and data.ndim == 3:
+    if len(parts) > 1 and getattr(data, "ndim", 0) == 3:
         require_trajectories(as_array(data, name), name, f"give them as a list, as in list({name})")
     if len(parts) == 1 and isinstance(parts[0], ndarray | pd.DataFrame) and parts[0].ndim > 1:
         rows, columns = parts[0].shape[:2]

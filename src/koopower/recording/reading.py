@@ -26,7 +26,7 @@ from koopower.recording.clocks import STEP_TOLERANCE
 from koopower.recording.columns import Roles, find_periods, note_on_held_columns
 from koopower.recording.compression import WIDE, announced, compress
 from koopower.recording.embedding import row_scatter, shape, shape_driven
-from koopower.recording.matching import find_grid, matching_roles, pair_roles
+from koopower.recording.matching import find_grid, index_step, matching_roles, pair_roles
 from koopower.recording.series import Series, on_even_grid, to_series
 from koopower.recording.stretches import Stretches
 
@@ -38,7 +38,7 @@ _waiting: list[tuple[object, "Recording"]] = []
 
 @dataclass(frozen=True)
 class Recording:
-    """All usable pairs of some tables, and how they were read. ``shaping.Shaped`` explains the later fields."""
+    """All usable pairs of some tables, and how they were read. ``embedding.Shaped`` explains the later fields."""
 
     name: str
     pairs: Pairs
@@ -267,7 +267,7 @@ def find_schema(
         stride=options.stride or 1,
         grid=find_grid(first, roles),
         basis=basis,
-        overrules_index=options.dt is not None and first.index_clock is not None and not first.index_clock.counts_rows,
+        index_step=index_step(first, series[0]),
         missing=sorted({*options.missing, *first.marks, *(mark for one in series for mark in one.marks)}),
     )
     mended = [note for one in series[:MOST_NOTED] for note in one.notes]

@@ -110,11 +110,13 @@ def still_varying(columns: list[int], before: Stretches, after: Stretches) -> li
 
 
 def is_the_dynamics(rest: Excerpts, trajectories: int) -> bool:
-    """Whether a slow change is the system's own motion, given excerpts of what is left without it, and no cycles.
+    """Whether a slow change is the system's own motion, given excerpts of what its columns have without it.
 
     Any short piece of a trajectory looks like a polynomial. A trend leaves something quicker behind, where a smooth arc
     or a random walk leaves only another slow bend. Several trajectories of which only noise is left are such arcs too.
     """
+    if rest.peaks:
+        return False
     if rest.mean_square_change(1) > WHITE:
         return trajectories > 1
     return rest.memory > SLOW * len(rest.parts[0])
@@ -156,12 +158,21 @@ def _has_settled(samples: list[_Sample], slow: ndarray) -> bool:
 
 def _is_exponential(samples: list[_Sample], slow: ndarray) -> bool:
     """An exponential must beat a straight line clearly, and be about as good as a cubic."""
-    explained = np.zeros(len(RELAXATION_TIMES))
-    for sample, components in zip(samples, slow, strict=True):
-        decays = sample.slow_basis().T @ np.exp(-(sample.times[:, None] + 1) / (2 * RELAXATION_TIMES))
-        explained += ((components.T @ decays / np.linalg.norm(decays, axis=0)) ** 2).sum(axis=0)
+    bases = [sample.slow_basis() for sample in samples]
+
+    def explained(relaxation_times: ndarray) -> ndarray:
+        total = np.zeros(len(relaxation_times))
+        for sample, basis, components in zip(samples, bases, slow, strict=True):
+            decays = basis.T @ np.exp(-(sample.times[:, None] + 1) / (2 * relaxation_times))
+            total += ((components.T @ decays / np.linalg.norm(decays, axis=0)) ** 2).sum(axis=0)
+        return total
+
+    nearest = int(explained(RELAXATION_TIMES).argmax())
+    if nearest == len(RELAXATION_TIMES) - 1:
+        return False
+    # Without noise a cubic comes very close, so the time must be found more finely.
+    shortest, longest = RELAXATION_TIMES[[max(nearest - 1, 0), nearest + 1]]
+    best = explained(np.geomspace(shortest, longest, 201)).max()
     energies = (slow**2).sum(axis=(0, 2))
     margin = TERM_DOMINANCE * energies[MOST_DEGREE:].mean()
-    within_reach = explained.argmax() < len(explained) - 1
-    best = explained.max()
-    return bool(within_reach and best > energies[0] + margin and best > energies[:MOST_DEGREE].sum() - margin)
+    return bool(best > energies[0] + margin and best > energies[:MOST_DEGREE].sum() - margin)
