@@ -27,7 +27,7 @@ TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?( ?(Z|UTC|GMT|[
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 DATE = re.compile(
     rf"(\d{{4}}[-/]\d\d?([-/]\d\d?)?|\d{{4}}\.\d\d?\.\d\d?|\d\d?([-/.])\d\d?\3(\d\d){{1,2}}"
-    rf"|([a-z]+,? )?(\d\d?[-/ ])?{_MONTH}[-/ ]+(\d\d?(,? |[-/]))?(\d\d){{1,2}})(,?[T ]+\d\d?:\d\d.*)?"
+    rf"|([a-z]+,? )?(\d\d?[-/ ])?{_MONTH}[-/ ]+(\d\d?(,? |[-/]))?(\d\d){{1,2}})((,?[T ]+|:)\d\d?:\d\d.*)?"
     rf"|[a-z]{{3}} {_MONTH} +\d\d? \d\d:\d\d.* \d{{4}}",  # as C's ctime writes it
     re.I,
 )

@@ -104,7 +104,8 @@ def gain_from_the_past(parts: list[ndarray], delays: int, window: int, must_recu
     Earlier rows also average out sensor noise, which is not to count. So the state competes in two forms: as it was
     read, and as the window predicts it. A complete state may act nonlinearly, so each form is also tried with
     Gaussian bumps on it, and so is the window. With ``must_recur`` those must have seen like states at other times,
-    since along one transient even an incomplete state tells the time, and so the future.
+    since along one transient even an incomplete state tells the time, and so the future. Without it, the state
+    gets every benefit of the doubt, and analogues are tried too.
     """
     forecasts = _Forecasts.of(parts, delays, window)
     if forecasts is None:
@@ -123,6 +124,8 @@ def gain_from_the_past(parts: list[ndarray], delays: int, window: int, must_recu
         return max(by_chance, min(coarseness, (linear - informed) / 2))
 
     nonlinear = forecasts.curved_error_of_state(blocks, enough=excused(informed))
+    if nonlinear > excused(informed) and not must_recur:
+        nonlinear = min(nonlinear, error_of_analogues(forecasts.read, forecasts.future))
     if nonlinear <= excused(informed):  # even if the window had no error at all
         return 0.0
     informed = min(informed, forecasts.curved_error_of_window(blocks))
@@ -159,12 +162,12 @@ class _Forecasts:
         return self.read, self.predicted
 
     def curved_error_of_state(self, blocks: int, enough: float) -> float:
-        """Return the least error of products, bumps or analogues of the state, or the first small ``enough``."""
+        """Return the least error of products or bumps on the state, or the first that is small ``enough``."""
         bumps = (with_bumps(state, width) for width, state in product(BUMP_WIDTHS[::-1], self.states))
         least = held_out_error(with_products(self.read), self.future, blocks)
         while least > enough and (features := next(bumps, None)) is not None:
             least = min(least, held_out_error(features, self.future, blocks, BUMP_RIDGE))
-        return least if least <= enough else min(least, error_of_analogues(self.read, self.future))
+        return least
 
     def curved_error_of_window(self, blocks: int) -> float:
         both = np.hstack(self.states)
