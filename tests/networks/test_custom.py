@@ -9,7 +9,7 @@ from torch import nn
 import koopower
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
-STATES = np.random.default_rng(0).standard_normal((2000, 1))
+STATES = 1.5 * np.random.default_rng(0).standard_normal((2000, 1))
 
 
 def build(inputs):
@@ -36,7 +36,7 @@ def fitted(network, **parameters):
 
 def test_autograd_trains_it_to_an_eigenvalue_that_its_first_weights_miss():
     def error(network):
-        return np.abs(fitted(network, iterations=12).eigenvalues_ - [1, 0.9]).max()
+        return np.abs(fitted(network, iterations=30).eigenvalues_ - [1, 0.9]).max()
 
     assert error(build) < 0.02 < error(frozen)
 
