@@ -203,3 +203,25 @@ def test_jobs_side_by_side_are_skipped_when_finished_and_refused_when_their_sett
     assert sweep(0.9) == 0
     results = contents("result.json")
     assert [sweep(0.9), sweep(0.8)] == [0, 2] and len(results) == 2 and contents("result.json") == results
+
+
+@pytest.mark.parametrize("change", ["data", "config", "nothing"])
+def test_a_search_that_was_moved_goes_on_only_with_the_same_data_and_config(change, tmp_path, monkeypatch, capsys):
+    def search_lags(seed):
+        words = ("system=mine", "system.lag=range(1,60)", f"hydra.sweeper.sampler.seed={seed}")
+        return koopower("train", "-m", "--config-dir", "conf", *words, *LINEAR, *SEARCH)
+
+    def configure(dt):
+        Path("conf/system/mine.yaml").write_text(f"defaults: [file]\npath: rows.csv\nm: 3\ndt: {dt}\n")
+
+    Path("before/conf/system").mkdir(parents=True)
+    monkeypatch.chdir("before")
+    record(2)
+    configure(1)
+    assert search_lags(seed=1) == 0
+    monkeypatch.chdir((tmp_path / "before").rename(tmp_path / "after"))
+    record(3 if change == "data" else 2)
+    configure(60 if change == "config" else 1)
+    assert search_lags(seed=2) == (0 if change == "nothing" else 2)
+    assert len(contents("result.json")) == (4 if change == "nothing" else 2)
+    assert {"data": "data have changed", "config": "system.dt", "nothing": ""}[change] in capsys.readouterr().err

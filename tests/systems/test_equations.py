@@ -249,6 +249,8 @@ def test_a_brief_pulse_is_not_stepped_over():
         ("math.sin(1e-3 * t)", {"dt": 0.01, "integration_step": 0.01}),
         ("1e-6 * t", {"dt": 1}),
         ("(t > 50)", {"dt": 0.1}),
+        ("(t % 7 >= 5)", {"dt": 1}),
+        ("(2 <= t < 4)", {"dt": 1}),
         ("math.cos(t) + math.cos(2**0.5 * t)", {"dt": 2 * np.pi}),
         ("math.cos(t)", {"dt": 1, "key": "drift", "diffusion": 1.0}),
         ("math.cos(t)", {"key": "map"}),
@@ -263,3 +265,11 @@ def test_a_step_that_is_no_period_of_the_forcing_is_refused(forcing, keys):
 def test_the_noise_of_a_map_is_not_taken_for_a_forcing(noise):
     states, successors = pairs(f"def f(t, x, rng): return x / 2 + 1e-3 * {noise}", "map")
     assert_allclose(successors, states / 2, atol=0.01)
+
+
+@pytest.mark.parametrize("parameters", ["x, t=0.0", "x, t"])
+def test_a_time_that_is_not_the_first_parameter_is_refused_and_not_held_at_zero(parameters):
+    with pytest.raises(InputError, match="first parameter must be named t"):
+        simulator(f"def f({parameters}): return -(0.5 + 0.4 * math.cos(2 * math.pi * t)) * x", dt=1)
+    states, successors = pairs("def f(x, t=None): return -x", dt=1)
+    assert_allclose(successors, states / np.e, atol=1e-8)

@@ -19,6 +19,15 @@ def input_files(config: dict[str, Any]) -> list[Path]:
     return recordings + code
 
 
+def moved_names(config: dict[str, Any]) -> list[str]:
+    """Return the names or globs, without their folders, of the recordings and the code that are no longer there."""
+    given = [config["system"].get(key) or [] for key in PATH_KEYS]
+    patterns = [str(one) for paths in given for one in (paths if isinstance(paths, list) else [paths])]
+    homes = (name.rpartition(":")[0] for name in (simulator_names(config) | code_names(config)).values())
+    patterns += [home for home in homes if home.endswith(".py")]
+    return [Path(pattern).name for pattern in patterns if not _matching(pattern)]
+
+
 def data_files(config: dict[str, Any]) -> dict[str, list[Path]]:
     """Return the files that decide a result, by the key that names them: recordings, a simulator and a network."""
     factory = config.get("network", {}).get("factory")

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from koopower.cli.folder import CONTROL_FILES, RUN_FILES, SUMMARY_FILES, SWEEP_FILES, SWEEP_RECORD, RunFolder
-from koopower.cli.inputs import input_files
+from koopower.cli.inputs import input_files, moved_names
 from koopower.cli.ownership import LOCK_FILE, existing
 from koopower.errors import InputError
 
@@ -30,6 +30,8 @@ def require_harmless(output: Path | None, run: Path, read: list[Path]) -> None:
     for role, files in protected.items():
         if output.exists() and any(file.exists() and output.samefile(file) for file in files):
             raise _refusal(output, role)
+    if output.exists() and any(Path(output.name).match(name) for one in recipes for name in moved_names(one.settings)):
+        raise _refusal(output, "named like an input of the run that has since been moved")
     for path in (Path(os.path.abspath(output)), Path(os.path.realpath(output))):
         if stored := _stored_role(path):
             raise _refusal(output, stored)

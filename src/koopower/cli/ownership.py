@@ -31,6 +31,8 @@ class FolderInUse(InputError):
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Have the folder to oneself. The operating system holds the lock, so it ends with its process."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give a folder: that of a run or a sweep, or a new one.")
     lock = FileLock(folder.absolute() / LOCK_FILE, blocking=False)
     with provisional(folder), ExitStack() as held:
         try:

@@ -4,7 +4,7 @@ A job is known by its settings and its data. Its number says nothing, since a sw
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import cache
 from itertools import chain, count
@@ -15,6 +15,7 @@ import koopower
 from koopower.cli.folder import RUN_FILES, Recipe, RunFolder
 from koopower.cli.inputs import PATH_KEYS, data_files, digest
 from koopower.cli.job import Job
+from koopower.cli.overrides import key_of
 from koopower.cli.ownership import FolderInUse, existing, locked
 from koopower.cli.sources import load_source
 from koopower.cli.user_code import FUNCTION_KEYS
@@ -74,6 +75,20 @@ def continued(job: Job) -> Job:
     return job
 
 
+def require_same_search(job: Job, earlier: RunFolder) -> None:
+    """Refuse a newly drawn trial that differs from an ``earlier`` one in its data, or in more than what was drawn."""
+    stored = earlier.stored_recipe()
+    if stored is None or stored.digests is None or not earlier.has_trained():
+        return
+    drawn = {key_of(word) for word in set(job.recipe.overrides) ^ set(stored.overrides)}
+    if any(isinstance(job.config.get(key, {}), dict) and "." not in key for key in drawn):  # a group sets many keys
+        return
+    if changed := [key for key in _changed_settings(job.config, stored) if key not in drawn]:
+        raise InputError(f"The job in {earlier} had other values of {listed(changed)}. {KEPT}, or restore them.")
+    if not drawn & data_files(job.config).keys():
+        _require_same_data(replace(job, folder=earlier), stored)
+
+
 def _require_same_data(job: Job, stored: Recipe, digest_of: Callable[[Path], str] = digest) -> None:
     files = data_files(job.config)
     if stored.digests is not None:
@@ -91,9 +106,7 @@ def _gives_the_same_pairs(job: Job) -> bool:
 
     if not job.folder.checkpoint.exists():
         return job.folder.finished_result() is None  # a round of adaptive sampling checks its own pairs
-    with suppress(InputError):
-        return trained_on(job.folder.checkpoint, load_source(job, leading=False).dataset)
-    return False
+    return trained_on(job.folder.checkpoint, load_source(job, leading=False).dataset)
 
 
 def _changed_settings(config: dict[str, Any], stored: Recipe) -> list[str]:

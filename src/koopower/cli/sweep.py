@@ -23,7 +23,7 @@ from koopower.cli.folder import RUN_FILES, SUMMARY_FILES, SWEEP_FILES, SWEEP_REC
 from koopower.cli.inputs import digests
 from koopower.cli.overrides import quoted, shell
 from koopower.cli.ownership import existing, foreign, foreign_of_pair, locked, provisional, require_none
-from koopower.cli.repeating import continued, folder_for, require_same_data
+from koopower.cli.repeating import continued, folder_for, require_same_data, require_same_search
 from koopower.cli.reporting import TERMINATED, print_failures, print_how_to_continue
 from koopower.cli.running import run_job, score_of
 from koopower.cli.signals import stop
@@ -105,6 +105,9 @@ def run_sweep_job(composed: DictConfig, config_words: list[str]) -> float:
         sweep = RunFolder(numbered.origin / context.sweep.dir, numbered.origin)
         earlier = SweepRecord.of(sweep.path).earlier_jobs if (sweep.path / SWEEP_RECORD).exists() else []
         with folder_for(job_overrides(), sweep, str(context.sweep.subdir), earlier) as folder:
+            displaced = RunFolder(sweep.path / str(context.sweep.subdir), sweep.origin)
+            if folder.path != displaced.path and not folder.has_trained():
+                require_same_search(composed_job(composed, config_words), displaced)
             if context.job.chdir:  # or what the user's code writes would land among another job's files
                 os.chdir(folder.path)
             result = _result_or_failure(composed, config_words, folder)

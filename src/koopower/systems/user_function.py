@@ -2,7 +2,8 @@
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,9 +15,10 @@ from koopower.imports import import_callable
 
 PHASES = 4096  # times within a step at which a forcing is looked at; a pulse between two of them goes unseen
 FORCED_STATES = 4  # at which it is followed through them all
-LATER_PERIODS = [4**k for k in range(9)]  # a forcing may set in late, or drift slowly
+LATER_PERIODS = [4**k for k in range(9)]  # from each up to the next; a forcing may set in late, or drift slowly
 SAME_PHASE = 1e-3  # of the swing of a forcing, in each period; it admits a period that is rounded to five digits
 ROUNDING = 1e-9  # of a function's values, at the latest of those times
+TIME_RULE = "To get the time, the first parameter must be named t, and no other may be."
 SEEN = 0.9  # the share of a forcing's total variation that the steps must see
 
 
@@ -38,6 +40,8 @@ class UserFunction:
         takes_time = names[:1] == ["t"]
         vectorized = bool(config["vectorized"]) and not takes_time
         hint = "If it takes one state at a time, set system.vectorized=false." if vectorized else "Check its code."
+        if len(names) > 1 or takes_time:
+            hint = f"{hint} {TIME_RULE}"
         if config.get("input_box") is not None:
             hint = f"With system.input_box it is given the inputs too. {hint}"
         return cls(key, function, vectorized, takes_time, takes_rng=key == "map" and "rng" in names, hint=hint)
@@ -59,11 +63,12 @@ class UserFunction:
     def longest_step(self, dt: float, states: ndarray, inputs: ndarray) -> float:
         """Return the longest step that misses nothing of a forcing. Refuse one of which ``dt`` is not a period."""
         if not self.takes_time:
+            self._require_timeless(dt, states, inputs)
             return dt
         times = dt * (np.arange(PHASES) + 0.5) / PHASES
         which = np.arange(PHASES) % len(states)
 
-        def values(periods_later: int, chosen: ndarray = which) -> ndarray:
+        def values(periods_later: ndarray | int, chosen: ndarray = which) -> ndarray:
             with np.errstate(all="ignore"):
                 found = self(times + periods_later * dt, states[chosen], inputs[chosen], np.random.default_rng(0))
             return np.nan_to_num(found.reshape(PHASES, -1))
@@ -72,14 +77,24 @@ class UserFunction:
         unforced = _distance(first, values(0)) * 2 + ROUNDING * _distance(first, 0.0)  # a map may draw its own noise
         cycles = [values(0, np.full(PHASES, state)) for state in range(FORCED_STATES)]
         swing = np.mean([_distance(cycle, cycle.mean(axis=0)) for cycle in cycles], axis=0)
-        for periods in LATER_PERIODS:
-            if (_distance(first, values(periods)) > periods * SAME_PHASE * swing + unforced).any():
+        for least in LATER_PERIODS:
+            periods = np.random.default_rng(0).integers(least, 4 * least, PHASES)
+            if (_distance(first, values(periods)) > periods.mean() * SAME_PHASE * swing + unforced).any():
                 raise InputError(
                     f"system.{self.key} depends on t, and the step of {dt} is not a period of it: it has other values "
-                    f"at t + {periods * dt:.6g} than at t. No one map then takes a state to its successor. "
+                    f"{least} to {4 * least} steps later. No one map then takes a state to its successor. "
                     "Set system.dt to a period of the forcing, to six digits, or make time a coordinate of the state."
                 )
         return dt * _narrowest_share(np.hstack(cycles))
+
+    def _require_timeless(self, dt: float, states: ndarray, inputs: ndarray) -> None:
+        """A parameter t that is not the first would silently keep its default."""
+        if "t" not in _parameters(self.function):
+            return
+        calls = (self, self, replace(self, function=partial(self.function, t=dt / np.pi)))
+        first, again, later = (call(0.0, states, inputs, np.random.default_rng(0)) for call in calls)
+        if np.array_equal(first, again, equal_nan=True) and not np.array_equal(first, later, equal_nan=True):
+            raise InputError(f"system.{self.key} depends on a parameter t, which it would never be given. {TIME_RULE}")
 
     def _evaluated(self, times: ndarray | float, arrays: list[ndarray], keywords: dict[str, Any]) -> ndarray:
         """Each result is copied at once, since the function may write the next into the same array."""
