@@ -203,6 +203,12 @@ def test_the_target_of_a_pipeline_still_passes():
         assert make_pipeline(brief(), LinearRegression()).fit(rows, inputs).predict(rows).shape == (600,)
 
 
+def test_ready_made_pairs_on_a_grid_keep_all_their_columns():
+    x, y = np.meshgrid(*[np.linspace(-1, 1, 20)] * 2, indexing="ij")
+    states = pd.DataFrame({"x": x.ravel(), "y": y.ravel()})
+    assert_allclose(brief().fit_pairs(states, states * [0.9, 0.85]).eigenvalues_, [1, 0.9, 0.85], atol=1e-6)
+
+
 def test_a_batch_of_states_is_not_cut_down_to_its_last():
     model, states = brief().fit(circle()).model_, circle()[[10, 50, 90], None]
     with pytest.raises(InputError, match=r"3 separate states.*predict_many"):

@@ -23,7 +23,6 @@ from koopower.units import SECONDS, YEAR
 _UNIT = re.compile(r"[(\[]\s*([^)\]]{1,12}?)\s*[)\]]$|[_/ ]([fpnuµm]?s|sec|min|h|hours|days|years)$", re.I)
 _COUNTED = re.compile(r"(?:decimal[ _]?)?(year|month|week|day|hour|minute|second)s?", re.I)
 
-
 SERIAL_DAYS = (10_000, 80_000)  # a spreadsheet counts days from 1900, and these are 1927 and 2119
 JITTER = 0.02  # of a step, by which an even clock may be off
 WOBBLE = 0.1  # of a step; a few steps that are off by less are not worth a cut
@@ -33,8 +32,8 @@ FEW_ODD_STEPS, ODD_SHARE = 3, 0.02  # up to so many are cut out, and more call f
 GAPS_IN_A_ROW = 8  # are a change of the sampling rate
 UNEVEN_GAP = 3  # of the steps around it, where all are uneven
 NEIGHBOURS = 7
-MEDIAN_SAMPLE = 9973
-
+MEDIAN_SAMPLE = 9973  # steps; a prime, so that the sample does not keep time with any pattern of gaps
+JUMP_SAMPLE = 10_000  # steps, against which a jump of the state is judged
 
 NEWEST_FIRST = 0.8  # of the steps go backwards
 SHUFFLED = 0.25
@@ -48,9 +47,6 @@ REVERSED = "{} were newest first, and were reversed"
 SORTED = "{} were out of order, and were sorted by time"
 REPEATED = "{} repeated the one before, and were dropped"
 EXTRA = "{} lay between two regular readings, and were dropped"
-
-
-JUMP_SAMPLE = 10_000
 RESTARTED = "{} began a new trajectory, as the time or the row number starts again there"
 UNTIMED = "{} had no time that could be read, and were dropped"
 

@@ -67,6 +67,7 @@ class Kind(Enum):
     EMPTY = auto()
 
 
+_MOVING_LIKE_TIME = (Kind.RAMP, Kind.TICKS, Kind.STEADY)
 _LEFT_OUT = {
     "time": (Kind.TIME, Kind.RAMP),
     "a row index": (Kind.INDEX,),
@@ -94,8 +95,11 @@ class Roles:
         return self.state + self.inputs
 
 
-def assign_roles(table: Table, options: Options, guess: bool = True) -> Roles:
-    """Take the roles that ``options`` give. With ``guess``, find those that are plain to see, and note each."""
+def assign_roles(table: Table, options: Options, guess: bool = True, in_time: bool = True) -> Roles:
+    """Take the roles that ``options`` give. With ``guess``, find those that are plain to see, and note each.
+
+    Rows that are not ``in_time`` may be states on a grid, which rise evenly without being a clock.
+    """
     guess = guess and not table.only_state and table.state_shape is None
     time = _given(table, None if options.ignores_time else options.time_column, "time_column")
     trajectory = _given(table, options.trajectory_column, "trajectory_column")
@@ -103,6 +107,7 @@ def assign_roles(table: Table, options: Options, guess: bool = True) -> Roles:
     chosen = _given_state(table, options, inputs)
     calendar = _guessed_calendar(table, inputs) if guess else {}
     kinds = {j: kind for j, kind in _kinds(table, options).items() if j not in inputs}
+    kinds |= {j: Kind.STATE for j, kind in kinds.items() if not in_time and kind in _MOVING_LIKE_TIME}
     kinds |= dict.fromkeys(calendar.values(), Kind.TIME)
     taken = (time, trajectory, *calendar.values(), *(chosen or []))
     free = {j: kind for j, kind in kinds.items() if guess and j not in taken}

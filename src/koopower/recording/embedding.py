@@ -43,7 +43,6 @@ MOST_STATE_VALUES = 128  # as many as a network takes without compressing them
 SHORTEST_SMOOTH_PERIOD = 5  # rows; a map of one variable can have a shorter cycle
 DROWNED = 1.5  # the change over two rows is under this multiple of that over one: a drift gives 4, and diffusion 2
 
-
 ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 PAIRS_PER_WEIGHT = 8
 NEARLY_BEST = 1.05

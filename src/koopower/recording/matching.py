@@ -24,14 +24,14 @@ FEWEST_GUESSED = 3  # rows; in fewer, only its name can show that a column is ti
 def pair_roles(states: list[Table], successors: list[Table], options: Options, guess: bool) -> list[Roles]:
     """States on a grid rise evenly without being time, so only names can tell. Successors need have no inputs."""
     guess = guess and states[0].named
-    own = matching_roles(states, options, guess)
+    own = matching_roles(states, options, guess, in_time=False)
     later = [_same_roles(own[0], states[0], table, with_inputs=False) for table in successors]
     return [Roles(role.state, notes=role.notes if states[0].named else [], inputs=role.inputs) for role in own + later]
 
 
-def matching_roles(tables: list[Table], options: Options, guess: bool) -> list[Roles]:
+def matching_roles(tables: list[Table], options: Options, guess: bool, in_time: bool = True) -> list[Roles]:
     """Assign roles on the first table, and find the same columns in the others: by name, where they have it."""
-    roles = assign_roles(tables[0], options, guess)
+    roles = assign_roles(tables[0], options, guess, in_time)
     if tables[0].state_shape and len(tables) > 1:
         roles = _shared_points(roles, tables)
     return [roles, *(_same_roles(roles, tables[0], table) for table in tables[1:])]

@@ -18,10 +18,8 @@ LARGEST = 1e300  # beyond it lie only the marks that simulators write for nothin
 LIMITS = (-32768, -32767, 32767, 65535, -2147483648, -2147483647, -7999, 7999, -6999)  # the last are loggers'
 _NINES = re.compile(r"-?9{2,}(\.9+)?")
 
-
 MOST_LOST = 0.2  # of the rows, that may be given up to keep the points that they lack
 BLANK = 0.5  # of the points; a row that lacks more is itself missing
-
 
 BULK = 0.005, 0.995  # the quantiles between which the usual values of a column lie
 FEWEST_ROWS, SAMPLE = 200, 20_000  # for those quantiles

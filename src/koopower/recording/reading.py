@@ -32,7 +32,6 @@ from koopower.recording.stretches import Stretches
 
 MOST_NOTED = 8  # files whose mending is told
 
-
 _waiting: list[tuple[object, "Recording"]] = []
 
 

@@ -22,7 +22,6 @@ from koopower.recording.missing import lone_outliers, obvious_marks, without_mar
 MOST_NAMED = 32  # columns, in a note
 MOST_SEARCHED = 32  # columns; among more, one outlier counts for little
 
-
 DEGREE = 3
 SPARSE = 1.25  # steps of a grid, from which on the mean step of uneven rows is too long to fill it
 SUDDEN = 0.3  # of the step before; where all rows are close together, none is at fault

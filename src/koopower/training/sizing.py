@@ -26,7 +26,10 @@ def require_fitting_size(architecture: Architecture, setting: str, pairs: int, s
     kind = KINDS[architecture.kind]
     features = kind.count_features(architecture)
     if features > MAX_FEATURES:
-        raise InputError(f"{setting} gives {features:,} features, over the limit of {MAX_FEATURES:,}. Lower it.")
+        raise InputError(
+            f"{setting} gives {features:,} features, over the limit of {MAX_FEATURES:,}. Lower it. "
+            "If the state has delays, setting fewer may do as well."
+        )
     if settings.m > features + 1 and not settings.auto:
         raise InputError(
             f"m={settings.m} is more than the {features + 1} functions that {setting}="
