@@ -33,11 +33,15 @@ _QUOTED_LINES = re.compile(rb'(?:^|(?<=[,;\t\n]))"[^",;\t\n][^"\n]{0,200}(?:\n[^
 
 @dataclass(frozen=True)
 class Text:
-    """UTF-8 ``content`` whose lines end in a line feed. It is kept as bytes, since pandas parses those."""
+    """UTF-8 ``content`` whose lines end in a line feed. It is kept as bytes, since pandas parses those.
+
+    ``path`` is a file with just this content, if there is one: pandas parses only a file on several cores.
+    """
 
     name: str
     content: bytes
     notes: tuple[str, ...] = ()
+    path: Path | None = None
 
     @classmethod
     def of(cls, name: str, raw: bytes, encoding: str | None) -> "Text":
@@ -56,7 +60,7 @@ class Text:
         return cls(name, _with_plain_lines(content), (note,) if guessed else ())
 
     def changed(self, content: bytes, *notes: str) -> "Text":
-        return replace(self, content=content, notes=self.notes + notes)
+        return replace(self, content=content, notes=self.notes + notes, path=None)
 
     def without_lines(self, count: int) -> "Text":
         """Empty the first lines, so that the others keep their numbers."""
@@ -151,7 +155,10 @@ class DataFile:
     @cached_property
     def text(self) -> Text:
         """The whole content, unpacked and decoded."""
-        return Text.of(self.name, self._unpacked() if self.content is None else self.content, self.options.encoding)
+        raw = self._unpacked() if self.content is None else self.content
+        text = Text.of(self.name, raw, self.options.encoding)
+        is_the_file = text.content is raw and self.content is None and self.start and raw.startswith(self.start)
+        return replace(text, path=self.path) if is_the_file else text
 
     def _unpacked(self) -> bytes:
         self.require_fitting_size()

@@ -162,12 +162,15 @@ class _Rows:
         text, layout = self.text, self.layout
         stream = io.BytesIO(text.content)
         stream.seek(self.offset)  # a slice would copy the file
+        from_file = text.path is not None and b'"' not in text.content[: self.offset]  # a quote may hide a line's end
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", pd.errors.DtypeWarning)
                 warnings.simplefilter("error", pd.errors.ParserWarning)
                 return pd.read_csv(
-                    stream,
+                    text.path if from_file else stream,
+                    skiprows=len(layout.heading) if from_file else 0,
+                    compression=None,
                     sep=r"\s+" if layout.separator == " " else layout.separator,
                     decimal="," if layout.decimal == "," and layout.separator != "," else ".",
                     names=range(layout.columns),
@@ -178,14 +181,14 @@ class _Rows:
                     na_values=_NOT_AVAILABLE,
                 )
         except (ValueError, pd.errors.ParserWarning, OverflowError) as error:
-            raise self._explained(error) from None
+            raise self._explained(error, 0 if from_file else len(layout.heading)) from None
 
-    def _explained(self, error: Exception) -> InputError:
+    def _explained(self, error: Exception, lines_before: int) -> InputError:
         name, found = self.text.name, re.search(r"line (\d+), saw (\d+)", str(error))
         if found is None:
             return InputError(f"{name} cannot be read as a table ({error}). Check its quotes and its first row.")
         return InputError(
-            f"{name}, line {int(found[1]) + len(self.layout.heading)}: {found[2]} cells, where the other rows "
+            f"{name}, line {int(found[1]) + lines_before}: {found[2]} cells, where the other rows "
             f"have {self.layout.columns}. Correct the line, or name the separator in system.separator."
         )
 

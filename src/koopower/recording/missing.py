@@ -123,9 +123,10 @@ def lone_outliers(values: ndarray, columns: list[int], linked: ndarray) -> list[
 
     found, size = [], max(1, CHUNK_VALUES // values.shape[1])
     for start in range(0, len(values), size):
-        chunk = values[start : start + size + 2][:, columns]
-        far = (chunk < low - width) | (chunk > high + width)
-        alone = far[1:-1] & ~far[:-2] & ~far[2:] & inner[start + 1 : start + len(chunk) - 1, None]
-        found += [(start + 1 + row, place) for row, place in np.argwhere(alone).tolist()]
+        for place, column in enumerate(columns):
+            chunk = values[start : start + size + 2, column]
+            far = (chunk < low[place] - width[place]) | (chunk > high[place] + width[place])
+            alone = far[1:-1] & ~far[:-2] & ~far[2:] & inner[start + 1 : start + len(chunk) - 1]
+            found += [(start + 1 + row, place) for row in np.flatnonzero(alone).tolist()]
         release(values)
-    return found
+    return sorted(found)

@@ -20,6 +20,7 @@ PADDING = 4  # of the periodogram, which then places a peak within an eighth of 
 FEWEST_CYCLES = 3  # below them the spectrum has no flank to compare a peak with
 BAND = 1.12  # the ratio of neighbouring frequencies at which a peak is looked for
 FLANK = (1.2, 2.0)  # the ratios to a peak's frequency between which its background is measured
+MEDIAN_BINS = 4096  # of a flank, which fix its median to 2%
 FALSE_ALARM = 1e-4  # for each band
 PROMINENCE = 3.0  # of a broad peak over its background; the median of a few bins is itself uncertain
 LEAST_SHARE = 1e-3  # of the variance
@@ -49,6 +50,7 @@ class Excerpts:
                 parts.append(stretches.rows(stretch, slice(room)))
                 room -= len(parts[-1])
         rows = unrolled(np.vstack(parts)[:, schema.kept], [schema.periods[j] for j in schema.kept])
+        rows = np.asfortranarray(rows)  # all that follows goes column by column
         coordinates = compressed(rows - rows.mean(axis=0) if schema.basis else standardized(rows), MOST_COORDINATES)
         total_spread = np.sqrt(coordinates.var(axis=0).sum())
         return cls(np.split(coordinates / total_spread, np.cumsum([len(part) for part in parts[:-1]], dtype=int)))
@@ -57,7 +59,7 @@ class Excerpts:
     def peaks(self) -> list[Peak]:
         """The peaks of the summed periodogram, the strongest first."""
         length = len(self.parts[0])
-        size = scipy.fft.next_fast_len(PADDING * length, real=True)
+        size = scipy.fft.next_fast_len(min(PADDING * length, 2 * MOST_ROWS), real=True)
         power = sum(_periodogram(part, size) for part in self.parts)
         assert isinstance(power, ndarray)
         spacing = size / length  # bins between independent values
@@ -114,7 +116,7 @@ def _excess_power(power: ndarray, top: int, spacing: float) -> float:
         return 0.0
     flanks = power[int(top / far) : low], power[high : int(top * far) + 1]
     # The median of an exponential distribution is ln 2 times its mean.
-    background = max(np.median(flank) for flank in flanks if len(flank)) / np.log(2)
+    background = max(np.median(flank[:: 1 + len(flank) // MEDIAN_BINS]) for flank in flanks if len(flank)) / np.log(2)
 
     band = power[int(top / BAND) : int(top * BAND) + 1]
     freedom = max(1.0, len(band) / spacing)
