@@ -141,7 +141,7 @@ def test_two_close_frequencies_are_not_resolved_as_one_between_them():
     steps = np.arange(6000)
     beat = np.exp(0.16j * steps) + 0.4 * np.exp(0.21j * steps)
     np.save("beat.npy", beat[:, None].view(float))
-    model = train("file", "edmd", {"path": "beat.npy"}, {"degree": 1}, m=3)[1].model
+    model = train("file", "edmd", {"path": "beat.npy", "delays": 1}, {"degree": 1}, m=3)[1].model
     assert 0.16 < np.angle(model.eigenvalues[1]) < 0.21
     assert model.modes[1].verdict == "approximate"
 

@@ -87,18 +87,26 @@ def first_advice(run):
 
 
 @pytest.mark.usefixtures("without_figures")
-def test_a_field_that_was_taken_for_trajectories_is_offered_its_axis_and_then_has_its_true_noise(capsys):
+def test_a_field_is_refused_without_its_axis_and_with_it_has_its_true_noise(capsys):
     place, time = np.linspace(0, 6, 20 * 24).reshape(20, 24), np.arange(800)[:, None, None]
     field = np.sin(3 * place - 0.3 * time) + 0.1 * np.random.default_rng(0).standard_normal((800, 20, 24))
     np.save("field.npy", field)
-    assert koopower("analyze", "field.npy", "m=3", "iterations=1", "epochs=5", "hydra.run.dir=guessed") == 0
-    capsys.readouterr()
+    brief = "analyze", "field.npy", "m=3", "iterations=1", "epochs=5", "hydra.run.dir=field"
+    assert koopower(*brief) == 2 and "time_axis=0" in capsys.readouterr().err
 
-    assert koopower(*first_advice("guessed"), "hydra.run.dir=field") == 0
+    assert koopower(*brief, "time_axis=0") == 0
     result, noise = result_of("field"), 0.1 / field.std()
     missed = float(re.search(r"miss by ([\d.]+)%", capsys.readouterr().out)[1]) / 100
     assert result["modes"][1]["period"] == pytest.approx(2 * np.pi / 0.3, rel=1e-3)
     assert [result["estimation"]["sensor_noise"], missed] == pytest.approx([noise, noise], rel=0.15)
+
+
+@pytest.mark.usefixtures("without_figures")
+def test_a_wide_matrix_is_offered_its_other_axis():
+    np.save("wave.npy", np.sin(0.8 * np.arange(60)[:, None] - 0.3 * np.arange(200)))
+    assert koopower("analyze", "wave.npy", "m=3", "iterations=1", "epochs=5", "hydra.run.dir=guessed") == 0
+    assert koopower(*first_advice("guessed"), "hydra.run.dir=turned") == 0
+    assert result_of("turned")["modes"][1]["period"] == pytest.approx(2 * np.pi / 0.3, rel=1e-3)
 
 
 @pytest.mark.usefixtures("without_figures")

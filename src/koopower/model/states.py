@@ -68,7 +68,7 @@ def as_rows(data: Any, schema: Schema) -> ndarray:
 
 def labelled_table(data: Any, schema: Schema) -> Table | None:
     """Return a frame, an Arrow table or an xarray object as its file would be read, unless it only wraps an array."""
-    if isinstance(data, dict):
+    if type(data) is dict:  # a sparse matrix may be a kind of dict
         data = pd.DataFrame({name: np.atleast_1d(values) for name, values in data.items()})
     if isinstance(data, pd.Series):
         if _is_one_row(data, schema):

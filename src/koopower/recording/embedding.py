@@ -252,7 +252,7 @@ def _trend_step(given: Shaped, excerpts: Excerpts, options: Options) -> tuple[Sh
     schema = replace(given.schema, trend=trend, kept=still_varying(given.schema.kept, given.stretches, flat))
     drifting = replace(schema, kept=[j for j in schema.kept if j in trend.columns])
     trajectories = len(np.unique(flat.trajectory))
-    if not schema.kept or (drifting.kept and is_the_dynamics(Excerpts.of(flat, drifting), trajectories)):
+    if not schema.kept or (drifting.kept and is_the_dynamics(trend, Excerpts.of(flat, drifting), trajectories)):
         return replace(given, drifts=True), excerpts
     words = described(trend, given.schema)
     if options.trend == "none":

@@ -34,7 +34,7 @@ def trajectories(data: Any, time_axis: int | None = None, columns: int = 1) -> l
 
 
 def _trajectory(data: Any, time_axis: int | None, columns: int) -> Any:
-    data = pd.DataFrame(data) if isinstance(data, dict) else data
+    data = pd.DataFrame(data) if type(data) is dict else data
     if isinstance(data, pd.Series | pd.DataFrame):
         return data.T if data.ndim == 2 and time_axis in (1, -1) else pd.DataFrame(data)
     if has_labels(data):

@@ -109,16 +109,17 @@ def still_varying(columns: list[int], before: Stretches, after: Stretches) -> li
     return [j for j in columns if rest[j] >= ROUNDING * whole[j]]
 
 
-def is_the_dynamics(rest: Excerpts, trajectories: int) -> bool:
+def is_the_dynamics(trend: Trend, rest: Excerpts, trajectories: int) -> bool:
     """Whether a slow change is the system's own motion, given excerpts of what its columns have without it.
 
     Any short piece of a trajectory looks like a polynomial. A trend leaves something quicker behind, where a smooth arc
-    or a random walk leaves only another slow bend. Several trajectories of which only noise is left are such arcs too.
+    or a random walk leaves only another slow bend. Where only noise is left, the arc is all that there is to
+    learn, unless it is one straight line.
     """
     if rest.peaks:
         return False
     if rest.mean_square_change(1) > WHITE:
-        return trajectories > 1
+        return trajectories > 1 or trend.degree > 1
     return rest.memory > SLOW * len(rest.parts[0])
 
 
