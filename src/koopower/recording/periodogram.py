@@ -1,5 +1,6 @@
 """The periodogram of a recording: the peaks of its spectrum, and the time in which it forgets itself, in rows."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -59,7 +60,7 @@ class Excerpts:
     def peaks(self) -> list[Peak]:
         """The peaks of the summed periodogram, the strongest first."""
         length = len(self.parts[0])
-        size = scipy.fft.next_fast_len(min(PADDING * length, 2 * MOST_ROWS), real=True)
+        size = scipy.fft.next_fast_len(PADDING * length, real=True)
         power = sum(_periodogram(part, size) for part in self.parts)
         assert isinstance(power, ndarray)
         spacing = size / length  # bins between independent values
@@ -102,10 +103,12 @@ def _periodogram(part: ndarray, size: int) -> ndarray:
 
 def _power(rows: ndarray, size: int) -> ndarray:
     """Return the squared spectrum of the padded ``rows``, summed over the columns. Single precision finds any peak."""
-    power = np.zeros(size // 2 + 1)
-    for column in rows.T:
-        power += np.abs(scipy.fft.rfft(column.astype(np.float32), size)) ** 2
-    return power
+
+    def of_column(column: ndarray) -> ndarray:
+        return np.abs(scipy.fft.rfft(column.astype(np.float32), size)) ** 2
+
+    with ThreadPoolExecutor(2) as pool:  # SciPy's own workers do not share out so few transforms
+        return sum((pool.map if size > MOST_ROWS else map)(of_column, rows.T), np.zeros(size // 2 + 1))
 
 
 def _excess_power(power: ndarray, top: int, spacing: float) -> float:
