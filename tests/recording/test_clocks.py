@@ -24,7 +24,7 @@ def text_of(*columns, header=False):
 
 
 UNEVEN = {  # the times, and their step
-    "a loop that runs late": (np.cumsum(1 + 0.01 * RNG.poisson(0.4, 600)).round(2), 1.004),
+    "a loop that runs late": (np.cumsum(2 + 0.02 * RNG.poisson(0.4, 600)).round(2), 2.008),
     "30 Hz in milliseconds": (np.round(np.arange(600) / 30, 3) + 1e-4 * (np.arange(600) % 50 == 7), 1 / 30),
     "60 Hz in hundredths": (np.round(np.arange(600) / 60, 2), 1 / 60),
     "jitter of 5%": (0.02 * (np.arange(600) + 0.05 * RNG.standard_normal(600)), 0.02),
@@ -180,7 +180,7 @@ def test_trajectories_from_an_adaptive_solver_share_one_grid():
 
 
 def test_a_clock_that_runs_a_little_late_now_and_then_is_not_cut():
-    times = np.cumsum(np.where(np.arange(600) % 100 == 50, 1.06, 1.0))
+    times = np.cumsum(np.where(np.arange(600) % 100 == 50, 2.12, 2.0))
     assert len(read_file(text_of(times, WAVE)).pairs) == 599
 
 
