@@ -167,6 +167,12 @@ def test_mixed_or_repeated_labels_do_not_discard_a_fit(labels):
     assert_allclose(estimator.transform(frame), estimator.transform(circle()))
 
 
+def test_a_frame_with_only_some_of_a_models_names_is_not_read_by_position():
+    model = brief().fit(circle()).model_
+    with pytest.raises(InputError, match="no column 'x0'"):
+        model.eigenfunctions(pd.DataFrame(circle(), columns=["x1", "y"]))
+
+
 def test_a_nullable_frame_transforms_as_it_fits():
     frame = pd.DataFrame(circle()).astype("Float64")
     frame.iloc[7, 0] = pd.NA
@@ -257,8 +263,9 @@ def test_a_noisy_field_is_not_taken_for_trajectories_nor_a_few_wide_trials_for_a
     assert brief().fit(trials).model_.modes[1].period == pytest.approx(10 * np.pi)
 
 
-def test_a_given_step_overrules_an_index_in_predict_as_in_fit():
-    frame = pd.DataFrame(circle(), 5.0 * np.arange(400))
+@pytest.mark.parametrize("index", [5.0 * np.arange(400), pd.RangeIndex(400, name="frame")], ids=["times", "counts"])
+def test_a_given_step_overrules_an_index_in_predict_as_in_fit(index):
+    frame = pd.DataFrame(circle(), index)
     model = brief(dt=0.1, delays=3).fit(frame).model_
     assert_allclose(model.predict(frame[:300], 2), circle()[300:302], atol=1e-6)
 

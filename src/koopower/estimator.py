@@ -219,7 +219,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         array([1.   +0.j   , 0.946+0.307j, 0.946-0.307j])
         """
         recording = self._recording(X, inputs)
-        if inputs is None and (misplaced := _misplaced(y, recording)):
+        if y is not None and inputs is None and (misplaced := misplaced_argument(y, recording.series)):
             raise InputError(misplaced)
         return self._fit(X, recording)
 
@@ -246,7 +246,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         (400, 3)
         """
         recording = self._recording(X, inputs)
-        if inputs is None and (misplaced := _misplaced(y, recording)):
+        if y is not None and inputs is None and (misplaced := misplaced_argument(y, recording.series)):
             warnings.warn(misplaced, KoopowerWarning, stacklevel=2)
         return self._fit(X, recording).transform(X)
 
@@ -457,7 +457,3 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             if hasattr(self, "feature_names_in_") and len(schema.columns) != one.shape[1]:  # some were left out
                 found[i] = pd.DataFrame(one, columns=self.feature_names_in_)
         return found
-
-
-def _misplaced(y: Any, recording: Recording) -> str | None:
-    return None if y is None else misplaced_argument(y, recording.series)

@@ -98,7 +98,6 @@ def _chosen_keys(schema: Schema, given: dict[str, Any]) -> dict[str, Any]:
         "time_column": schema.time_column,
         "delays": schema.delays if schema.delays > 1 else None,
         "stride": schema.stride if schema.stride > 1 else None,
-        "trend": "auto" if schema.trend else None,
     }
     return {key: value for key, value in chosen.items() if given.get(key, "auto") == "auto"}
 

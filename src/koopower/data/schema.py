@@ -157,7 +157,7 @@ class Schema:
     ``delays`` means of ``stride`` rows each, ``dt`` is the time between two rows, and ``lag`` counts such means.
     With a ``basis``, the columns are the coordinates of the user's rows in that. ``missing`` has the values and words
     that meant "no reading" in the training data. If those had no clock, ``index_step`` is by how much the index of
-    their frame rose from row to row.
+    their frame rose from row to row. ``overrules_index`` says that this index is a clock only where no ``dt`` is given.
     """
 
     columns: list[str]
@@ -175,6 +175,7 @@ class Schema:
     basis: Basis | None = None
     missing: list[str] = field(default_factory=list)
     index_step: float | None = None
+    overrules_index: bool = False
 
     @cached_property
     def given(self) -> "Schema":

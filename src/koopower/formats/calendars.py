@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from koopower.units import days_per_month
+
 MONTHS = {"month": 1, "year": 12, "yr": 12, "common_year": 12}
-YEAR_DAYS = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366, "julian": 365.25}
-MEAN_YEAR_DAYS = 365.2425
 MONTH_ROUNDING = 0.01  # of a month, as when a twelfth of a year is written with three decimals
 
 ABSOLUTE = "day as %Y%m%d.%f"  # the units that CDO writes
@@ -69,7 +69,7 @@ def _days_of_months(months: ndarray, origin: str, calendar: str) -> ndarray:
     """Steps of whole months follow the calendar. Finer ones count in its mean month, which keeps them even."""
     import cftime
 
-    mean_month = YEAR_DAYS.get(calendar, MEAN_YEAR_DAYS) / 12
+    mean_month = days_per_month(calendar)
     whole = np.round(months - months[:1])
     if not len(months) or np.abs(months - months[0] - whole).max() > MONTH_ROUNDING:
         return months * mean_month

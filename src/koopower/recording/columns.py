@@ -11,6 +11,7 @@ from numpy import ndarray
 
 from koopower.data.pairs import Pairs
 from koopower.errors import InputError
+from koopower.formats.arrays import holds_dates
 from koopower.formats.options import TURNS, Options
 from koopower.formats.table import TIME_NAME, Table, bare_name
 from koopower.phrases import listed
@@ -18,7 +19,6 @@ from koopower.recording.dates import (
     are_the_months,
     calendar_columns,
     calendar_dates,
-    holds_dates,
     one_way_share,
     read_dates,
     repeating_columns,

@@ -19,7 +19,7 @@ from pandas.tseries.api import guess_datetime_format
 from koopower.errors import InputError
 from koopower.formats.cells import CLOCK, DATE, MISSING, SPREADSHEET_ERRORS, TIME_OF_DAY, as_text
 from koopower.formats.table import Table, bare_name
-from koopower.units import DAYS_PER_MONTH
+from koopower.units import days_per_month
 
 DAY = pd.Timedelta(days=1)
 FIRST_CELLS = slice(50)  # which show the spelling
@@ -30,7 +30,7 @@ NEARLY_ALL = 0.95  # of the rows, since a logger's file has some twice, out of o
 STEP_SLACK = 0.05  # of a step, which allows for an hour of summer time in a day
 UNDER_A_MONTH, MONTH_SLACK = 27, 3  # days; the lengths of months differ by up to the latter
 FINE_STEP = 1e-6  # days, about 0.1 s; finer steps need microseconds in their dates
-MODEL_YEARS = {"noleap": 365.0, "all_leap": 366.0, "360_day": 360.0, "julian": 365.25}  # days, by cftime's names
+
 
 COMPACT = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits
 COMPACT_YEARS = (1600, 2300)  # a number that starts with another year is no date
@@ -98,14 +98,6 @@ def read_dates(table: Table, column: int, date_format: str | None) -> pd.Series 
     if not readings:
         return None
     return _in_zone(_best_reading(readings, text, lambda row: table.where(row, column)), offsets)
-
-
-def holds_dates(cells: pd.Series) -> bool:
-    """Whether most of the first cells are dates or times of day."""
-    if cells.dtype.kind in "mM" or isinstance(cells.dtype, pd.PeriodDtype):
-        return True
-    words = _first_words(cells)
-    return sum(bool(DATE.fullmatch(word) or CLOCK.fullmatch(word)) for word in words) > len(words) / 2
 
 
 def _first_words(cells: pd.Series) -> list[str]:
@@ -489,7 +481,7 @@ def days_after(dates: pd.Series, origin: Any) -> ndarray:
 
 
 def _days_per_month(date: Any) -> float:
-    return MODEL_YEARS.get(getattr(date, "calendar", ""), 12 * DAYS_PER_MONTH) / 12
+    return days_per_month(getattr(date, "calendar", "standard"))
 
 
 def _ends_month(date: Any) -> bool:

@@ -109,8 +109,9 @@ def has_columns(table: Table, names: list[str]) -> bool:
 
 
 def columns_by_name(table: Table, names: list[str], named: bool) -> list[int] | None:
-    """Return where a table has the columns of a model, if both sides have names. The model's are ``named`` or not."""
-    if not (table.named and named) and not has_columns(table, names):
+    """Return where a table has the columns of a model, if both sides are ``named`` or they share a name."""
+    shares_a_name = not {name.casefold() for name in names}.isdisjoint(map(str.casefold, table.names))
+    if not table.named or not (named or shares_a_name):
         return None
     places = {name: j for j, name in enumerate(table.names)}
     return [places[name] if name in places else table.find(name, "its columns") for name in names]
@@ -159,8 +160,7 @@ def _model_inputs(table: Table, schema: Schema, options: Options) -> list[int]:
 
 def model_series(table: Table, roles: Roles, schema: Schema, options: Options) -> Series:
     """Return the states of a table as fitting would read them. Inputs go by rows, so with those none is resampled."""
-    overrules_index = schema.index_step not in (None, 1)
-    options = replace(options, periodic=None, dt=schema.dt if overrules_index else options.dt)
+    options = replace(options, periodic=None, dt=schema.dt if schema.overrules_index else options.dt)
     series = to_series(table, replace(roles, inputs=[]), options)
     step = index_step(table, series) or 1
     if schema.index_step and step != 1:

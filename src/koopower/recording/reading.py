@@ -266,6 +266,7 @@ def find_schema(
         stride=options.stride or 1,
         grid=find_grid(first, roles),
         basis=basis,
+        overrules_index=bool(options.dt and first.index_clock and not first.index_clock.counts_rows),
         index_step=index_step(first, series[0]),
         missing=sorted({*options.missing, *first.marks, *(mark for one in series for mark in one.marks)}),
     )
