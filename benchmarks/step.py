@@ -11,11 +11,10 @@ import torch
 
 from benchmarks.problems import PROBLEMS
 from koopower.defaults import defaults
-from koopower.networks.threads import torch_threads
-from koopower.training.extensions import Extensions
+from koopower.networks.features import torch_threads
 from koopower.training.loop import PowerIteration
 from koopower.training.runtime import contained
-from koopower.training.settings import Settings
+from koopower.training.settings import Extensions, Settings
 
 STEPS, FITS = 200, 8
 

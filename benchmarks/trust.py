@@ -13,7 +13,7 @@ from benchmarks.methods import koopower_outcome
 from benchmarks.problems import PROBLEMS, Problem
 from koopower import KoopmanModel, NeuralPowerIteration
 from koopower.analysis.assess import assess
-from koopower.model.modes import Mode
+from koopower.spectrum.modes import Mode
 from koopower.systems.sampling import build_system
 
 

@@ -12,11 +12,11 @@ import numpy as np
 import pytest
 
 from koopower import NeuralPowerIteration
-from koopower.analysis.answers import answers
-from koopower.analysis.failures import Failures
+from koopower.answers.answers import answers
 from koopower.cli import main
 from koopower.cli.signals import stop
 from koopower.defaults import defaults
+from koopower.errors import Failures
 from koopower.networks.features import Architecture
 from koopower.networks.kinds import build_network
 from koopower.pipeline import learn

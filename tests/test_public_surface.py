@@ -7,8 +7,8 @@ from helpers import FIXTURES
 
 import koopower
 from koopower.defaults import choices, defaults
+from koopower.errors import Status
 from koopower.model.modes import Mode, Verdict
-from koopower.status import Status
 
 
 def test_python_names():

@@ -14,13 +14,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from koopower.data.schema import Schema
 from koopower.defaults import defaults
-from koopower.errors import InputError, KoopowerWarning
+from koopower.errors import InputError, KoopowerWarning, Status
 from koopower.files import untyped
 from koopower.formats.frames import has_labels
 from koopower.formats.options import Options
 from koopower.linalg.moments import LEAST_VARIANCE
 from koopower.model.koopman import parts_of
-from koopower.model.modes import partners
 from koopower.model.tracing import value_pairs, values_at_rows
 from koopower.networks.features import Factory
 from koopower.recording.objects import (
@@ -31,7 +30,7 @@ from koopower.recording.objects import (
     with_inputs,
 )
 from koopower.recording.reading import Recording, from_pairs, from_trajectories
-from koopower.status import Status
+from koopower.spectrum.modes import partners
 
 
 class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -399,8 +398,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
 
     def _fit(self, X: Any, recording: Recording) -> Self:
         from koopower.pipeline import learn  # these import Lightning, which a fitted estimator does without
-        from koopower.training.extensions import Extensions
-        from koopower.training.settings import Settings
+        from koopower.training.settings import Extensions, Settings
 
         settings = Settings.of(self._config())
         dataset = recording.dataset()

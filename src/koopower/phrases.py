@@ -1,6 +1,7 @@
-"""Small parts of messages: lists, counts and suggestions."""
+"""Words for messages: lists, counts, suggestions, and the order of names."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
 
@@ -22,3 +23,8 @@ def plural(noun: str, count: int) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count} {plural(noun, count)}"
+
+
+def natural(text: str) -> str:
+    """A sort key under which 8 comes before 16."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), text)

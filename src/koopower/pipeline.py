@@ -7,13 +7,12 @@ from pathlib import Path
 
 from koopower.analysis.assess import Assessment, assess
 from koopower.data.dataset import Dataset
+from koopower.errors import Status
 from koopower.estimation.remembering import remembering
-from koopower.status import Status
-from koopower.training.diagnosis import only_spare_modes_unsettled
-from koopower.training.extensions import Extensions
 from koopower.training.loop import Observer, Outcome, PowerIteration
 from koopower.training.runtime import contained
-from koopower.training.settings import Settings
+from koopower.training.settings import Extensions, Settings
+from koopower.training.stopping import only_spare_modes_unsettled
 
 
 def learn(dataset: Dataset, settings: Settings, extensions: Extensions | None = None) -> tuple[Outcome, Assessment]:

@@ -6,12 +6,12 @@ import torch
 from helpers import left_out
 from numpy.testing import assert_allclose
 
-from koopower.analysis.answers import answers
 from koopower.analysis.assess import assess
-from koopower.analysis.failures import Failures
-from koopower.data.folds import split
+from koopower.answers.answers import answers
+from koopower.data.dataset import split
 from koopower.data.pairs import Pairs, Source
 from koopower.data.schema import Schema
+from koopower.errors import Failures
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Architecture, Features

@@ -14,9 +14,9 @@ from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
 from koopower.data.schema import Schema
 from koopower.estimation.records import Error, Estimate, Finding
-from koopower.model.modes import Verdict
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
+from koopower.spectrum.modes import Verdict
 
 SHARP, LOOSE = 0.05, 0.25  # the residuals up to which docs/trust.md calls a mode resolved, and approximate
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks.simulated import simulator
 from koopower import Controller, InputError, KoopowerWarning, NeuralPowerIteration
-from koopower.control.closed_loop import ClosedLoop
+from koopower.control.controller import ClosedLoop
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
 A, B = np.array([[1, 0.2], [-0.1, 0.95]]), np.array([[0.0], [0.2]])

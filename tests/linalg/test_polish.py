@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from koopower.linalg.polish import Factor, polished
+from koopower.training.polishing import Factor, polished
 
 
 @pytest.mark.parametrize("matrix", [[[0.9, 0.3], [0, 0.5]], [[0.6, -0.5], [0.5, 0.6]], [[0.7, 0], [0, 0.7]]])

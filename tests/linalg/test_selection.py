@@ -6,11 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from koopower.linalg.candidates import Candidates
 from koopower.linalg.moments import Moments
-from koopower.linalg.ritz import plain_ritz, with_offsets
-from koopower.linalg.selection import LeastLoss
-from koopower.linalg.shrinkage import ShrunkRitz
+from koopower.linalg.ritz import ShrunkRitz, plain_ritz, with_offsets
+from koopower.linalg.selection import Candidates, LeastLoss
 
 seeds, sizes = st.integers(0, 2**31), st.integers(2, 6)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from koopower.model.modes import Mode, Verdict, oscillations, partners, periods
+from koopower.spectrum.modes import Mode, Verdict, oscillations, partners, periods
 
 
 def modes_of(eigenvalues, residual):

@@ -5,8 +5,8 @@ import sys
 
 from helpers import FIXTURES
 
-from koopower.model.modes import Mode, Verdict
-from koopower.model.table import ModeTable
+from koopower.model.modes import ModeTable
+from koopower.spectrum.modes import Mode, Verdict
 
 STEP = 0.001
 

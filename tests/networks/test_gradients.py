@@ -1,8 +1,8 @@
 import pytest
 import torch
 
+from koopower.networks.features import Workspace
 from koopower.networks.perceptron import Perceptron
-from koopower.networks.workspace import Workspace
 
 
 @pytest.mark.parametrize("activations", [["tanh"], ["tanh", "tanh"], ["silu", "silu", "tanh", "tanh"]])

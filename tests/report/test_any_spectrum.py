@@ -13,12 +13,12 @@ from helpers import FIXTURES, inputs_as_features, left_out
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from koopower.analysis.answers import answers
 from koopower.analysis.assess import assess
-from koopower.analysis.failures import Failures
-from koopower.data.folds import split
+from koopower.answers.answers import answers
+from koopower.data.dataset import split
 from koopower.data.pairs import Pairs
 from koopower.data.schema import Schema
+from koopower.errors import Failures
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.report.charts.interactive import plotted

@@ -9,7 +9,7 @@ from helpers import FIXTURES
 from playwright.sync_api import sync_playwright
 
 from koopower import load
-from koopower.analysis.failures import Failures
+from koopower.errors import Failures
 from koopower.model.koopman import parts_of
 from koopower.report.charts.records import Axis
 from koopower.report.figures import made, makers_of_result, write_figures

@@ -7,9 +7,9 @@ import pytest
 from helpers import FIXTURES, result_of
 
 from koopower import InputError
-from koopower.model.modes import Verdict
+from koopower.errors import Status
 from koopower.report.result import FailedJob, read_result, write_result
-from koopower.status import Status
+from koopower.spectrum.modes import Verdict
 
 RELEASED = FIXTURES / "run_v1" / "result.json"
 

@@ -10,8 +10,8 @@ from scipy.integrate import solve_ivp
 import koopower
 from koopower.networks.ahead import Advance
 from koopower.networks.encoder import Encoder
+from koopower.networks.features import torch_threads
 from koopower.networks.flow import Flow
-from koopower.networks.threads import torch_threads
 from koopower.training.lookahead import advanced_pairs
 from koopower.training.stepmap import learn_flow
 

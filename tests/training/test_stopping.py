@@ -3,9 +3,7 @@ from dataclasses import replace
 import pytest
 from helpers import configure, train
 
-from koopower.training.diagnosis import diagnosis
-from koopower.training.history import Record
-from koopower.training.stopping import Stopping
+from koopower.training.stopping import Record, Stopping, diagnosis
 
 
 def record(iteration, score=1.0, search_doubt=0.3, noise=0.0, change=0.0, held_out=0.1, trained=0.1):

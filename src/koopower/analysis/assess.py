@@ -6,31 +6,31 @@ from functools import partial
 import numpy as np
 from numpy import ndarray
 
-from koopower.analysis.basins import ProvenBasins, prove_basins
 from koopower.analysis.doubts import balance_doubts, data_doubts, missing_modes, spectral_doubts
 from koopower.analysis.evidence import SAMPLE, Horizon, horizons
-from koopower.analysis.failures import Failures
 from koopower.analysis.gap import MOST_MODES_BY_SHARE, Gap, find_gap
-from koopower.analysis.leaks import leak_warning, steps_to_leak
 from koopower.analysis.modes import judged_modes, unjudged_modes
 from koopower.analysis.provenance import estimation
-from koopower.analysis.records import Estimation
-from koopower.analysis.sets import find_sets
 from koopower.analysis.shares import order_by_share, variance_shares
+from koopower.answers.basins import ProvenBasins, prove_basins
+from koopower.answers.finding import find_sets
+from koopower.answers.leaks import leak_warning, steps_to_leak
+from koopower.answers.records import Estimation
 from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
+from koopower.errors import Failures
 from koopower.estimation.records import Estimate, Finding, Spectrum
 from koopower.estimation.spectrum import final_spectrum, reversible_spectrum
-from koopower.forecasting.fitting import Driven, fit_forecaster
-from koopower.forecasting.lifting import Lifting
-from koopower.forecasting.unforcing import unforced_dataset
+from koopower.forecast.fitting import Driven, fit_forecaster
+from koopower.forecast.forecaster import Forecaster
+from koopower.forecast.lifting import Lifting
+from koopower.forecast.unforcing import unforced_dataset
 from koopower.linalg.ritz import canonical_phases
-from koopower.model.forecast import Forecaster
 from koopower.model.koopman import KoopmanModel
-from koopower.model.modes import Mode
 from koopower.model.parts import ModelParts
 from koopower.model.privacy import kept_count, without_recorded_rows
 from koopower.networks.eigenfunctions import Eigenfunctions, encoded
+from koopower.spectrum.modes import Mode
 
 PROBED_COORDINATES = 16  # some one of their powers overlaps with any mode, and more would only cost time
 FLAT_SPREAD = 1e-12  # keeps a constant probe from dividing by zero

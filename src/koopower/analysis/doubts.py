@@ -9,7 +9,7 @@ from koopower.data.pairs import Pairs
 from koopower.estimation.balance import circulates
 from koopower.estimation.records import Spectrum
 from koopower.estimation.spectrum import FEWEST_PAIRS
-from koopower.model.modes import Mode, Verdict, grows, partners
+from koopower.spectrum.modes import Mode, Verdict, grows, partners
 
 SHORTEST_PERIOD = 2.5  # steps: 80% of the Nyquist frequency
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from koopower.model.modes import Mode, Verdict, partners
+from koopower.spectrum.modes import Mode, Verdict, partners
 
 RATE_RATIO = 3.0  # above the 2 between a mode and its own square, which is no separation of timescales
 DROP = 0.05  # near the unit circle, rates differ threefold by error alone

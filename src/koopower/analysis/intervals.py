@@ -4,7 +4,7 @@ import cmath
 import math
 
 from koopower.estimation.records import STANDARD_ERRORS, Error
-from koopower.model.modes import INTERVAL_NAMES, Interval, period, timescale
+from koopower.spectrum.modes import INTERVAL_NAMES, Interval, period, timescale
 
 
 def intervals(

@@ -6,7 +6,7 @@ import numpy as np
 
 from koopower.analysis.evidence import Horizon, powers
 from koopower.estimation.records import EXACT
-from koopower.model.modes import Verdict
+from koopower.spectrum.modes import Verdict
 
 # Errors, as shares of a mode's spread or of its eigenvalue.
 SHARP = 0.05

@@ -12,8 +12,8 @@ from koopower.analysis.verdicts import verdicts
 from koopower.data.dataset import Dataset
 from koopower.estimation.records import Finding, Spectrum
 from koopower.linalg.moments import Moments, misfits, quadratic, residuals
-from koopower.model.modes import INTERVAL_NAMES, Mode, Verdict, periods, timescale
 from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.spectrum.modes import INTERVAL_NAMES, Mode, Verdict, periods, timescale
 
 # One or two held-out states have no spread to speak of, so quotients by it are kept finite.
 LARGEST_RESIDUAL = 1e12

@@ -1,10 +1,10 @@
 """Which noise a recording has, and which model gave each of its modes."""
 
-from koopower.analysis.records import Estimation
+from koopower.answers.records import Estimation
 from koopower.data.dataset import Dataset
 from koopower.estimation.balance import circulates
 from koopower.estimation.records import Finding, Spectrum
-from koopower.model.modes import Mode, Verdict
+from koopower.spectrum.modes import Mode, Verdict
 
 SUSTAINING = 0.25  # of the kicks' variance that would keep a mode at a steady spread
 LEAST_KICKS = 1e-4

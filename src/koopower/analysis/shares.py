@@ -6,8 +6,8 @@ from numpy import ndarray
 from koopower.analysis.evidence import SAMPLE
 from koopower.data.dataset import Dataset
 from koopower.linalg.bases import least_squares
-from koopower.model.modes import partners
 from koopower.networks.eigenfunctions import Eigenfunctions, newest_rows
+from koopower.spectrum.modes import partners
 
 
 def variance_shares(functions: Eigenfunctions, dataset: Dataset) -> ndarray:

@@ -5,7 +5,7 @@ import math
 
 from koopower.analysis.judgement import CLOSE, LOOSE, WRONG, Judgement, approximate, is_sharp, unresolved
 from koopower.estimation.records import EXACT, STANDARD_ERRORS, Finding
-from koopower.model.modes import Verdict
+from koopower.spectrum.modes import Verdict
 
 DECAY_MARGIN = 0.33  # of the rate of decay, on each side of its interval
 LASTING_MARGIN = 0.005  # of the angle; a decay within it loses about 3% in a cycle

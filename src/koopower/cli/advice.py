@@ -10,10 +10,10 @@ import numpy as np
 from koopower.cli.folder import RunFolder
 from koopower.cli.overrides import key_of, quoted, shell
 from koopower.cli.user_code import FACTORY_KEY, FUNCTION_KEYS, code_names
-from koopower.model.modes import Verdict
+from koopower.errors import Status
 from koopower.report.page import NextStep
 from koopower.report.result import Result
-from koopower.status import Status
+from koopower.spectrum.modes import Verdict
 from koopower.systems.sampling import system_kind
 
 MOST_STEPS = 4

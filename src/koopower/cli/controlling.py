@@ -12,9 +12,7 @@ from koopower.cli.models import load_named, printed_warnings
 from koopower.cli.overrides import parsed, quoted, shell
 from koopower.cli.ownership import foreign_of_pair, locked, require_none
 from koopower.cli.user_code import simulator_names
-from koopower.control.closed_loop import ClosedLoop
-from koopower.control.controller import Controller
-from koopower.control.costs import default_costs
+from koopower.control.controller import ClosedLoop, Controller, default_costs
 from koopower.errors import InputError
 from koopower.files import write_atomically
 from koopower.model.koopman import KoopmanModel, parts_of

@@ -15,8 +15,8 @@ from koopower.cli.user_code import FACTORY_KEY, TARGET
 from koopower.errors import InputError
 from koopower.imports import import_callable
 from koopower.networks.features import Factory
-from koopower.training.extensions import Extensions
 from koopower.training.loggers import LOGGERS, Callback, Logger
+from koopower.training.settings import Extensions
 
 
 def build_extensions(config: dict[str, Any], folder: Path) -> Extensions:

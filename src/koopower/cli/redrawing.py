@@ -3,12 +3,11 @@
 from functools import partial
 from pathlib import Path
 
-from koopower.analysis.failures import Failures
 from koopower.cli.advice import next_steps
 from koopower.cli.folder import REPORT_FILES, RunFolder
 from koopower.cli.ownership import locked
 from koopower.cli.reporting import print_failures
-from koopower.errors import InputError
+from koopower.errors import Failures, InputError
 from koopower.report.captions import figure_path
 from koopower.report.charts.records import Chart
 from koopower.report.charts.storage import read_charts

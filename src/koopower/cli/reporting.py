@@ -4,15 +4,14 @@ import signal
 import sys
 from pathlib import Path
 
-from koopower.analysis.failures import Failures
 from koopower.cli.folder import RunFolder
 from koopower.cli.signals import stop
+from koopower.errors import Failures, Status
 from koopower.phrases import counted
 from koopower.report.background import background
 from koopower.report.findings import doubts, findings
 from koopower.report.result import Result
 from koopower.report.tables import mode_table
-from koopower.status import Status
 
 TERMINATED = 128 + signal.SIGTERM
 

@@ -9,12 +9,11 @@ import numpy as np
 from koopower.cli.job import Job
 from koopower.cli.signals import stop
 from koopower.cli.sources import Source, seed_global_generators, simulated_source
-from koopower.status import Status
+from koopower.errors import Status
 from koopower.systems.sampling import with_next_round
-from koopower.training.extensions import Extensions
 from koopower.training.loop import Outcome, PowerIteration
 from koopower.training.runtime import contained
-from koopower.training.settings import Settings
+from koopower.training.settings import Extensions, Settings
 
 
 def sample_in_rounds(job: Job, source: Source, settings: Settings, extensions: Extensions) -> tuple[Source, Path]:

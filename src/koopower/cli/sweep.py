@@ -16,7 +16,6 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 import koopower
-from koopower.analysis.failures import Failures
 from koopower.cli.composition import composed_job, hydra_files, job_folder, job_overrides
 from koopower.cli.explaining import explained
 from koopower.cli.folder import RUN_FILES, SUMMARY_FILES, SWEEP_FILES, SWEEP_RECORD, RunFolder
@@ -27,12 +26,10 @@ from koopower.cli.repeating import continued, folder_for, require_same_data, req
 from koopower.cli.reporting import TERMINATED, print_failures, print_how_to_continue
 from koopower.cli.running import run_job, score_of
 from koopower.cli.signals import stop
-from koopower.errors import InputError
-from koopower.files import damaged, read_json, write_json
-from koopower.model.decoding import decoded
+from koopower.errors import Failures, InputError, Status
+from koopower.files import damaged, decoded, read_json, write_json
+from koopower.phrases import natural
 from koopower.report.result import FailedJob, Result
-from koopower.sorting import natural
-from koopower.status import Status
 
 SWEEP_VERSION = 2
 PROCESS_KEYS = ("devices", "num_nodes")

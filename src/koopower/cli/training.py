@@ -5,17 +5,16 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from koopower.analysis.failures import Failures
 from koopower.cli.conclusion import conclude
 from koopower.cli.extensions import build_extensions
 from koopower.cli.job import Job
 from koopower.cli.rounds import sample_in_rounds
 from koopower.cli.signals import stop
 from koopower.cli.sources import Source
+from koopower.errors import Failures, Status
 from koopower.pipeline import learning
 from koopower.report.monitor import Monitor
 from koopower.report.result import Result
-from koopower.status import Status
 from koopower.training.loop import Outcome, PowerIteration
 from koopower.training.runtime import as_first_process, contained
 from koopower.training.settings import Settings

@@ -8,7 +8,7 @@ import scipy.linalg
 import scipy.optimize
 from numpy import ndarray
 
-from koopower.data.angles import wrapped
+from koopower.data.schema import wrapped
 
 COLD_ITERATIONS = 2
 STEP_LENGTHS = np.array([1.0, 0.7, 0.45, 0.25, 0.12, 0.05, 0.015, 0.0])

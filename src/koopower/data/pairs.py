@@ -117,7 +117,7 @@ class Pairs:
         return in_source & (offsets >= 0) & (offsets < self.counts[run])
 
     def take(self, indices: ndarray) -> tuple[ndarray, ndarray]:
-        """Return the states and successors of the given pairs, each (n, dimension) in float64."""
+        """Return the states and successors of the given pairs, each (n, dimension) in double precision."""
         run, rows = self.locate(indices)
         owners = self.owners[run]
         return self.states_at(owners, rows), self.states_at(owners, rows + self.shift, later=True)
@@ -130,7 +130,7 @@ class Pairs:
     def states_at(self, owners: ndarray, rows: ndarray, later: bool = False) -> ndarray:
         """Return the (n, dimension) states that end at ``rows`` of the sources ``owners``, or of their successors."""
         windows = rows[:, None] + np.arange(1 - self.delays, 1)
-        taken = np.empty((*windows.shape, self.columns))
+        taken = np.empty((*windows.shape, self.columns), complex if np.iscomplexobj(self.sources[0].states) else float)
         for source, mine in self._by_source(owners):
             values = (source.successors if later else source.states)[windows[mine]]
             taken[mine] = values if source.columns is None else values[..., source.columns]

@@ -11,9 +11,8 @@ from koopower.estimation.held_out import refutation
 from koopower.estimation.pool import Pool
 from koopower.estimation.records import Estimate
 from koopower.linalg.bases import with_constant
-from koopower.linalg.candidates import Candidates, sines
 from koopower.linalg.moments import Moments, quadratic
-from koopower.linalg.selection import SAME_MODE, LeastLoss, doubt_as_answer, projector_overlaps
+from koopower.linalg.selection import SAME_MODE, Candidates, LeastLoss, doubt_as_answer, projector_overlaps, sines
 from koopower.networks.eigenfunctions import Eigenfunctions
 
 SAMPLE = 16384

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.spatial import KDTree
 
-from koopower.data.folds import NEARLY_NEAREST
+from koopower.data.dataset import NEARLY_NEAREST
 from koopower.data.pairs import THINNING, Pairs
 from koopower.linalg.bases import compressed
 from koopower.linalg.moments import TINY, mean_and_error

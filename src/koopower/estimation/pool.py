@@ -7,9 +7,9 @@ from numpy import ndarray
 
 from koopower.data.pairs import CHUNK_VALUES, Pairs
 from koopower.estimation.left import left_functions
-from koopower.linalg.candidates import sines
 from koopower.linalg.lagged import lagged_pairs
 from koopower.linalg.moments import TINY, Moments, bilinear, quadratic
+from koopower.linalg.selection import sines
 from koopower.networks.eigenfunctions import Eigenfunctions
 
 FAR_SMOOTHER = 0.1

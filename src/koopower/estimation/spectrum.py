@@ -19,12 +19,11 @@ from koopower.estimation.pool import Pool, linear_pool, trained_pool
 from koopower.estimation.quotients import measure_quotients, settled_estimate
 from koopower.estimation.records import EXACT, STANDARD_ERRORS, Error, Estimate, Finding, Spectrum
 from koopower.estimation.recurrence import without_clocks
-from koopower.linalg.candidates import sines
 from koopower.linalg.moments import TINY, quadratic
 from koopower.linalg.ritz import display_order
-from koopower.linalg.selection import with_conjugates
-from koopower.model.modes import partners
+from koopower.linalg.selection import sines, with_conjugates
 from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.spectrum.modes import partners
 
 SPARE_MODES = 4  # of the linear model, beyond those asked for
 FEWEST_PAIRS = 30  # the spread between blocks of fewer is itself a guess

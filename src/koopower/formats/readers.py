@@ -25,7 +25,7 @@ from koopower.formats import (
 from koopower.formats.base import DataFile, Format
 from koopower.formats.options import Options
 from koopower.formats.table import Table
-from koopower.sorting import natural
+from koopower.phrases import natural
 
 # The first that recognises a file reads it. A new format is one more name here.
 BINARY_FORMATS: list[Format] = [molecular, npy, npz, matlab, netcdf, hdf5, parquet, excel, wav, foreign]

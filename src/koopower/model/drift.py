@@ -8,7 +8,7 @@ from numpy.polynomial import legendre
 
 from koopower.data.schema import Schema, Trend
 from koopower.errors import InputError
-from koopower.model.modes import Mode, oscillations
+from koopower.spectrum.modes import Mode, oscillations
 
 FEWEST_ROWS = 12
 ROWS_PER_CYCLE = 6  # for each oscillation that is fitted beside the trend

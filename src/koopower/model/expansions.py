@@ -8,8 +8,8 @@ from numpy import ndarray
 
 from koopower.data.pairs import CHUNK_VALUES
 from koopower.errors import InputError
+from koopower.forecast.forecaster import to_linear
 from koopower.linalg.bases import with_constant
-from koopower.model.forecast import to_linear
 from koopower.model.parts import ModelParts
 
 Observable = Callable[[ndarray], Any]

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from koopower.data.schema import Schema
 from koopower.errors import InputError, KoopowerWarning
 from koopower.files import write_atomically
-from koopower.model.modes import partners
+from koopower.spectrum.modes import partners
 
 MOST_EXAMPLES = 256
 TRACED_ROWS = 2

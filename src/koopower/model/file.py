@@ -12,21 +12,20 @@ import safetensors.numpy
 import torch
 from numpy import ndarray
 
+from koopower.answers.sets import Sets
 from koopower.data.schema import ARRAYS, Basis, Schema
 from koopower.errors import InputError
-from koopower.files import check_version, damaged, plain, write_atomically
+from koopower.files import check_version, damaged, decoded, plain, write_atomically
+from koopower.forecast.forecaster import Forecaster, prefixed
+from koopower.forecast.predictors import Modal
 from koopower.limits import require_memory
-from koopower.model.decoding import decoded
-from koopower.model.forecast import Forecaster, prefixed
-from koopower.model.modes import Mode
 from koopower.model.parts import Duals, ModelParts, PointMass
-from koopower.model.predictors import Modal
 from koopower.model.privacy import without_recorded_rows
-from koopower.model.sets import Sets
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Architecture, Factory, Features
 from koopower.networks.kinds import KINDS, build_network
+from koopower.spectrum.modes import Mode
 
 # Versions 1 and 2 have recorded rows for samples, and their description in the header.
 # Version 1 has no stride, trend, grid, inputs, shares or duals, and one readout for its forecasts.

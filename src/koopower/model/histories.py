@@ -9,12 +9,12 @@ from numpy import ndarray
 
 from koopower.data.schema import Schema
 from koopower.errors import InputError, KoopowerWarning
+from koopower.forecast.predictors import HISTORY, Scenarios
 from koopower.formats.options import Options
 from koopower.formats.table import Table
 from koopower.model.drift import Drift
 from koopower.model.inputs import as_inputs
 from koopower.model.parts import ModelParts
-from koopower.model.predictors import HISTORY, Scenarios
 from koopower.model.states import as_rows, drift_in, labelled_table, require_numbers, windows
 from koopower.phrases import counted
 from koopower.recording.matching import history_span, model_roles, model_series

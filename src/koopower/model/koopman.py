@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
+from koopower.answers.markov import Kinetics
 from koopower.checks import whole_number
 from koopower.data.schema import Schema
 from koopower.errors import InputError, KoopowerWarning
@@ -18,15 +19,14 @@ from koopower.model.export import require_exportable, write_torchscript
 from koopower.model.file import write_parts
 from koopower.model.histories import History, planned_inputs
 from koopower.model.inputs import as_inputs
-from koopower.model.kinetics import Kinetics
-from koopower.model.modes import Mode, Verdict, oscillations
+from koopower.model.modes import ModeTable
 from koopower.model.netcdf import write_forecast, write_modes
 from koopower.model.parts import ModelParts
 from koopower.model.plant import Plant
 from koopower.model.prediction import Prediction
 from koopower.model.states import as_rows, as_states, like_history
-from koopower.model.table import ModeTable
 from koopower.networks.encoder import Projection
+from koopower.spectrum.modes import Mode, Verdict, oscillations
 
 
 @dataclass(frozen=True, eq=False, repr=False)

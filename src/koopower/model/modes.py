@@ -1,213 +1,175 @@
-"""What is known about each mode. Whether it oscillates, and whether it has a conjugate partner, is decided here."""
+"""The modes as a table of text, which the terminal, the report and a notebook all show."""
 
-import cmath
+import html
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from enum import StrEnum
+from dataclasses import dataclass, replace
 
-import numpy as np
-from numpy import ndarray
+from koopower.spectrum.modes import Interval, Mode, Verdict, damping_ratio, may_persist, partners
+from koopower.units import ABSENT, SECONDS, Unit, duration, hertz_for, number, singular, time_unit_for
 
-Interval = tuple[float | None, float | None]
-INTERVAL_NAMES = ("real", "imag", "modulus", "period", "timescale")
-
-# Rounding alone moves a modulus and an angle this far.
-ROUNDED_MODULUS = 1e-12
-ROUNDED_ANGLE = 1e-9
-# The most that the error of a complex-valued network turns a real eigenvalue, in radians.
-STRAY_ANGLE = 0.1
-# Error can split a repeated real eigenvalue into a pair, whose angle stays under a share of the residual and a cap.
-SPLIT_SHARE = 0.2
-SPLIT_ANGLE = 0.01
-LEAST_GROWTH = 1e-6  # in a step; single precision cannot tell less from none
-
-
-class Verdict(StrEnum):
-    """How far held-out pairs bear a mode out. Each member equals its lower-case name as a string.
-
-    Attributes
-    ----------
-    RESOLVED : str
-        Held-out data obey the eigenvalue equation, in the decay as well as in the frequency.
-    APPROXIMATE : str
-        They roughly obey it, or are too few to be sure.
-    UNRESOLVED : str
-        They contradict it, or cannot tell it from chance. Do not use such a mode.
-
-    Examples
-    --------
-    >>> oscillator.modes[1].verdict == "resolved"
-    True
-    """
-
-    RESOLVED = "resolved"
-    APPROXIMATE = "approximate"
-    UNRESOLVED = "unresolved"
+FEWEST_DIGITS, MOST_DIGITS = 3, 6
 
 
 @dataclass(frozen=True)
-class Mode:
-    """One eigenvalue λ, and how far to trust it. A model's ``modes`` has one for each eigenfunction g.
+class Quantity:
+    """A value as ``text``, its ``unit``, and its 90% ``interval``, which is empty if there is none."""
 
-    Times are in the model's ``time_unit``. Below, x⁺ is the successor of x, and ‖·‖ is a root mean square over pairs.
+    text: str = ABSENT
+    unit: str = ""
+    interval: str = ""
 
-    Attributes
-    ----------
-    eigenvalue : complex
-        λ, per ``step`` of the model.
-    period : float or None
-        The time of one turn, 2π step / |arg λ|, or None if the mode does not turn.
-    timescale : float or None
-        The time in which the mode decays by the factor e, −step / ln |λ|, or None if it does not decay.
-    residual : float
-        ‖g(x⁺) / λ − g(x)‖ / std(g) on the test pairs. It includes any noise, so a true mode can have a large one. All
-        three residuals are NaN if the mode could not be checked.
-    train_residual : float
-        The same on the training pairs.
-    rms_residual : float
-        The paper's residual, ‖g(x⁺) − λ g(x)‖ / ‖λ g(x)‖, on the test pairs.
-    verdict : Verdict
-        "resolved", "approximate" or "unresolved".
-    reason : str
-        Why it has that verdict, in words.
-    intervals : dict of str to (low, high)
-        90% intervals for "real", "imag", "modulus", "period" and "timescale". An end that is None is unbounded.
-    share : float or None
-        The part of the data's variance that the mode carries; each mode of a conjugate pair has half of the pair's.
-        A model file of format version 1 has None.
-
-    Examples
-    --------
-    >>> mode = oscillator.modes[1]
-    >>> print(f"{mode.eigenvalue:.3f}: period {mode.period:.2f}, timescale {mode.timescale:.1f}, {mode.verdict}")
-    0.946+0.307j: period 2.00, timescale 20.0, resolved
-    >>> low, high = wells.modes[1].intervals["timescale"]
-    >>> 10 < low < high < 25
-    True
-    """
-
-    eigenvalue: complex
-    period: float | None
-    timescale: float | None
-    residual: float
-    train_residual: float
-    rms_residual: float
-    verdict: Verdict
-    reason: str
-    intervals: dict[str, Interval]
-    share: float | None = None
+    @classmethod
+    def of(cls, value: float, interval: Interval, unit: Unit) -> "Quantity":
+        digits = _digits(value, interval)
+        low, high = (None if end is None else number(end * unit.factor, digits) for end in interval)
+        ends = "" if low == high else f"{low or 0} to {high or '∞'}"
+        return cls(number(value * unit.factor, digits), unit.name, ends)
 
     @property
-    def trusted(self) -> bool:
-        """Whether the verdict is "resolved" or "approximate".
+    def value(self) -> str:
+        return self.text + ("" if self.unit in ("", "%") else " ") + self.unit
 
-        Examples
-        --------
-        >>> [mode.trusted for mode in wells.modes]
-        [True, True]
-        """
-        return self.verdict != Verdict.UNRESOLVED
+    def __str__(self) -> str:
+        return f"{self.value} ({self.interval})" if self.interval else self.value
 
-    @property
-    def oscillates(self) -> bool:
-        """Whether the mode has a period that neither its residual nor sampling error explains.
 
-        Examples
-        --------
-        >>> [mode.oscillates for mode in oscillator.modes]
-        [False, True, True]
-        """
-        return self.oscillation_period is not None
+@dataclass(frozen=True)
+class ShownMode:
+    """A mode as one row of a table. If it is ``paired``, the row stands for its conjugate partner too."""
+
+    number: int
+    mode: Mode
+    paired: bool
+    time_unit: str
 
     @property
-    def oscillation_period(self) -> float | None:
-        """The period of a mode that ``oscillates``, and None for any other.
+    def numbers(self) -> str:
+        return f"{self.number},{self.number + 1}" if self.paired else str(self.number)
 
-        Examples
-        --------
-        >>> round(oscillator.modes[1].oscillation_period, 3), wells.modes[1].oscillation_period
-        (2.0, None)
-        """
-        error = min(self.residual, 1)
-        # Under noise r² / 2 is the decay in a step, and a mode that decays faster than it turns shows no cycle.
-        overdamped = error**2 / 2
-        split = min(SPLIT_SHARE * error, SPLIT_ANGLE)
-        turns = abs(cmath.phase(self.eigenvalue)) > max(overdamped, split, ROUNDED_ANGLE)
+    @property
+    def title(self) -> str:
+        """That of a picture, as in "Mode 1, 2.3 Hz"."""
+        title, period = f"Mode {self.number}", self.mode.oscillation_period
+        if self.frequency:
+            title += f", {self.frequency.value}"
+        elif period:
+            title += f", period {duration(period, self.time_unit, 4)}"
+        elif self.mode.timescale:
+            title += f", timescale {duration(self.mode.timescale, self.time_unit)}"
+        return title if self.mode.trusted else f"{title} ({Verdict.UNRESOLVED})"
 
-        low, high = self.intervals["imag"]
-        off_axis = low is not None and high is not None and low * high > 0
-        alternates = self.eigenvalue.real < 0
-        return self.period if turns and (off_axis or alternates) else None
+    @property
+    def eigenvalue(self) -> str:
+        value = self.mode.eigenvalue
+        if not value.imag:
+            return f"{value.real:.6g}"
+        own_sign = "+" if value.imag > 0 else "-"
+        sign = "±" if self.paired else own_sign
+        return f"{value.real:.6g} {sign} {abs(value.imag):.6g}i"
+
+    @property
+    def period(self) -> Quantity:
+        return self._time(self.mode.period, self.mode.intervals["period"])
+
+    @property
+    def timescale(self) -> Quantity:
+        if least := self._least_timescale:
+            unit = time_unit_for(least, self.time_unit)
+            return Quantity(f"over {number(least * unit.factor, FEWEST_DIGITS)}", unit.name)
+        return self._time(self.mode.timescale, self.mode.intervals["timescale"])
+
+    @property
+    def frequency(self) -> Quantity | None:
+        """In hertz, for an oscillation that is timed in seconds."""
+        period = self.mode.oscillation_period
+        unit = hertz_for(period, self.time_unit) if period else None
+        if period is None or unit is None:
+            return None
+        shortest, longest = self.mode.intervals["period"]
+        return Quantity.of(1 / period, (1 / longest if longest else None, 1 / shortest if shortest else None), unit)
+
+    @property
+    def damping(self) -> Quantity | None:
+        """The damping ratio of a mode that has a ``frequency`` and decays."""
+        period, timescale = self.mode.period, self.mode.timescale
+        if self.frequency is None or period is None or timescale is None:
+            return None
+        if self._least_timescale:
+            return Quantity(f"under {number(100 * damping_ratio(period, self._least_timescale), FEWEST_DIGITS)}", "%")
+        shortest, longest = self.mode.intervals["timescale"]
+        least, most = (None if end is None else damping_ratio(period, end) for end in (longest, shortest))
+        return Quantity.of(damping_ratio(period, timescale), (least, most), Unit("%", 100))
+
+    @property
+    def share(self) -> str:
+        """That of both modes of a pair."""
+        share = self.mode.share
+        return ABSENT if share is None or not self.number else f"{share * (2 if self.paired else 1):.1%}"
+
+    def cells(self) -> dict[str, Quantity]:
+        residual = self.mode.residual
+        return {
+            "mode": Quantity(self.numbers),
+            "eigenvalue": Quantity(self.eigenvalue),
+            "frequency": self.frequency or Quantity(),
+            "damping": self.damping or Quantity(),
+            "period": self.period,
+            "timescale": self.timescale,
+            "share": Quantity(self.share),
+            "residual": Quantity(ABSENT if math.isnan(residual) else f"{residual:.1e}"),
+            "verdict": Quantity(str(self.mode.verdict)),
+        }
+
+    @property
+    def _least_timescale(self) -> float | None:
+        """Of a mode that may not decay at all, only a bound is known."""
+        return self.mode.intervals["timescale"][0] if self.mode.timescale and may_persist(self.mode) else None
+
+    def _time(self, time: float | None, interval: Interval) -> Quantity:
+        return Quantity() if time is None else Quantity.of(time, interval, time_unit_for(time, self.time_unit))
 
 
-def timescale(modulus: float, step: float) -> float | None:
-    """Return −step / log|λ|, the time in which a mode decays by the factor e, or None if it does not decay."""
-    if modulus <= 0:
-        return 0.0
-    if modulus < 1 - ROUNDED_MODULUS:
-        return -step / math.log(modulus)
-    return None
+@dataclass(frozen=True)
+class ModeTable:
+    """One row for each mode or conjugate pair. A column in which no mode has a value is left out."""
+
+    shown: list[ShownMode]
+    headings: list[str]
+    rows: list[list[Quantity]]
+    footnote: str
+
+    @classmethod
+    def of(cls, modes: Sequence[Mode], step: float, time_unit: str) -> "ModeTable":
+        shown = shown_modes(modes, time_unit)
+        cells = [one.cells() for one in shown]
+        headings = [name for name in cells[0] if any(row[name].value != ABSENT for row in cells)]
+        rows = [[row[name] for name in headings] for row in cells]
+        if time_unit in SECONDS:
+            return cls(shown, headings, rows, f"Eigenvalues are per step of {duration(step, time_unit, MOST_DIGITS)}.")
+        bare = [[replace(cell, unit="") for cell in row] for row in rows]  # all have the data's own unit
+        per = singular(time_unit) if step == 1 else f"{step:.6g} {time_unit}"
+        return cls(shown, headings, bare, f"Times are in {time_unit}, and eigenvalues are per {per}.")
+
+    def as_html(self) -> str:
+        head = "".join(f"<th>{name}</th>" for name in self.headings)
+        body = ["".join(f"<td>{html.escape(str(cell))}</td>" for cell in row) for row in self.rows]
+        rows = "".join(f"<tr>{row}</tr>" for row in body)
+        note = html.escape(f"{self.footnote} Ranges are 90% intervals.")
+        return f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table><p>{note}</p>"
 
 
-def period(angle: float, step: float) -> float | None:
-    """Return 2π step / |arg λ|, the time of one turn, or None if there is no turning."""
-    return 2 * math.pi * step / abs(angle) if abs(angle) > ROUNDED_ANGLE else None
+def shown_modes(modes: Sequence[Mode], time_unit: str) -> list[ShownMode]:
+    """Return one entry for each mode or conjugate pair."""
+    second = partners([mode.eigenvalue for mode in modes]).tolist()
+    first = [*second[1:], False]
+    return [ShownMode(j, mode, first[j], time_unit) for j, mode in enumerate(modes) if not second[j]]
 
 
-def periods(eigenvalues: ndarray, residuals: ndarray, step: float) -> list[float | None]:
-    """Return the period of each of m modes, the constant first.
-
-    Complex-valued networks give even a real eigenvalue a small imaginary part. So without a conjugate partner, an
-    angle within the residual is error and not a period.
-    """
-    second = partners(eigenvalues)
-    paired = second | np.roll(second, -1)
-    angles = np.angle(eigenvalues)
-    turns = paired | (np.abs(angles) > np.fmin(residuals, STRAY_ANGLE))
-    turns[0] = False
-    return [period(float(angle), step) if turning else None for angle, turning in zip(angles, turns, strict=True)]
-
-
-def grows(mode: Mode) -> bool:
-    """One undamped mode in twenty lies above 1 beyond its interval, so twice that margin is asked for."""
-    least_modulus, _ = mode.intervals["modulus"]
-    return least_modulus is not None and 2 * least_modulus - abs(mode.eigenvalue) > 1 + LEAST_GROWTH
-
-
-def may_persist(mode: Mode) -> bool:
-    """Whether the interval of |λ| reaches 1."""
-    return (mode.intervals["modulus"][1] or 0) >= 1
-
-
-def whole_share(mode: Mode) -> float:
-    """Return the share of a real mode, or that of a complex one together with its conjugate."""
-    return (mode.share or 0) * (2 if mode.eigenvalue.imag else 1)
-
-
-def partners(eigenvalues: Sequence[complex] | ndarray) -> ndarray:
-    """Return (m,) booleans: whether each mode is the conjugate partner of the one before it.
-
-    A pair is two neighbours with exactly conjugate eigenvalues, the one above the real axis first. The second adds
-    nothing: its eigenfunction is the conjugate of the first's.
-    """
-    values = np.asarray(eigenvalues, dtype=complex)
-    second = np.zeros(len(values), dtype=bool)
-    second[1:] = (values[1:] == values[:-1].conj()) & (values[1:].imag < 0)
-    return second
-
-
-def oscillations(modes: Sequence[Mode]) -> list[int]:
-    """Return the number of one trusted mode for each oscillation, from above the real axis where there is a choice."""
-    found = {j: mode.eigenvalue for j, mode in enumerate(modes) if mode.trusted and mode.oscillates}
-
-    def mirrors_another(value: complex) -> bool:
-        # Separate networks learn the two halves of an oscillation apart, so these are only nearly conjugate.
-        return any(abs(other - value.conjugate()) < -value.imag for other in found.values())
-
-    return [j for j, value in found.items() if not mirrors_another(value)]
-
-
-def damping_ratio(period: float, timescale: float) -> float:
-    """Return ζ = σ / √(σ² + ω²), for the rate of decay σ = 1 / timescale and ω = 2π / period."""
-    return 1 / math.hypot(1, 2 * math.pi * timescale / period)
+def _digits(value: float, interval: Interval) -> int:
+    """Return as many significant digits as it takes to tell the ends of an interval well apart."""
+    low, high = interval
+    if low is None or high is None:
+        return FEWEST_DIGITS
+    sharpness = abs(value) / (high - low) if high > low else math.inf
+    return int(min(max(math.log10(sharpness or 1) + 2.5, FEWEST_DIGITS), MOST_DIGITS))

@@ -19,9 +19,9 @@ from koopower.files import write_atomically
 from koopower.formats.legend import Legend, Variable
 from koopower.formats.table import Clock
 from koopower.model.expansions import state_modes
-from koopower.model.modes import partners
 from koopower.model.parts import ModelParts
 from koopower.recording.dates import days_after, is_dated
+from koopower.spectrum.modes import partners
 
 FORMAT_VERSION = 1
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
+from koopower.answers.sets import Sets
 from koopower.data.schema import Schema
 from koopower.errors import KoopowerWarning
-from koopower.model.forecast import Forecaster
-from koopower.model.modes import Mode
-from koopower.model.sets import Sets
+from koopower.forecast.forecaster import Forecaster
 from koopower.networks.eigenfunctions import Eigenfunctions, encoded
+from koopower.spectrum.modes import Mode
 
 MARGIN = 0.5  # of a coordinate's training range; a network says little about states further out
 LEAST_DECAY = 1e-6  # in a step; single precision cannot tell less from none

@@ -6,13 +6,12 @@ from functools import cached_property
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.angles import wrapped
-from koopower.data.schema import Schema
+from koopower.data.schema import Schema, wrapped
 from koopower.errors import InputError
+from koopower.forecast.stepping import Stepping
 from koopower.limits import require_memory
 from koopower.model.histories import History, as_scenarios
 from koopower.model.parts import ModelParts
-from koopower.model.stepping import Stepping
 
 DIFFERENCE = 1e-5  # of a variable's range; central differences then err by about 1e-10
 

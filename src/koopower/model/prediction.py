@@ -10,12 +10,12 @@ from numpy import ndarray
 from scipy.special import ndtri
 
 from koopower.checks import whole_number
-from koopower.data.angles import rolled
+from koopower.data.schema import rolled
 from koopower.errors import InputError, KoopowerWarning
+from koopower.forecast.predictors import Observable, Scenarios
 from koopower.limits import require_memory
 from koopower.model.histories import History, as_scenarios, planned_inputs
 from koopower.model.parts import MARGIN, ModelParts
-from koopower.model.predictors import Observable, Scenarios
 from koopower.phrases import listed
 from koopower.recording.embedding import last_rows, spare_steps
 

@@ -11,11 +11,10 @@ from typing import Self
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.angles import mean_rows, wrapped
-from koopower.data.schema import Schema
+from koopower.data.schema import Schema, mean_rows, wrapped
+from koopower.forecast.stepping import Stepping
 from koopower.linalg.bases import compressed
 from koopower.model.parts import ModelParts, PointMass
-from koopower.model.stepping import Stepping
 from koopower.networks.eigenfunctions import Eigenfunctions, encoded
 
 # A model keeps states to expand observables on: about 2 MB of them, but enough to regress on m modes.

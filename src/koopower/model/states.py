@@ -9,9 +9,8 @@ import pandas as pd
 from numpy import ndarray
 from numpy.lib.stride_tricks import sliding_window_view
 
-from koopower.data.angles import rolled, unrolled
 from koopower.data.pairs import CHUNK_VALUES
-from koopower.data.schema import Grid, Schema
+from koopower.data.schema import Grid, Schema, rolled, unrolled
 from koopower.errors import InputError
 from koopower.formats.arrays import as_array, real_parts, release
 from koopower.formats.frames import as_table, has_labels

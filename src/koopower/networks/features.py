@@ -1,6 +1,7 @@
 """The seam of the networks: each maps inputs to real features, of which eigenfunctions are combinations."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, Self
@@ -12,7 +13,38 @@ from torch import Tensor, nn
 from koopower.data.schema import Schema
 from koopower.networks.encoder import Encoder
 from koopower.networks.flow import Flow
-from koopower.networks.workspace import Workspace
+
+
+@contextmanager
+def torch_threads(count: int) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+class Workspace:
+    """Gradients and scratch memory. Reusing the latter avoids page faults, which cost half a step.
+
+    The gradients are views of ``message``, whose last two entries are free for the caller.
+    """
+
+    def __init__(self, weights: list[Tensor]) -> None:
+        sizes = [layer.numel() for layer in weights]
+        self.message = weights[0].new_zeros(sum(sizes) + 2)
+        parts = self.message[:-2].split(sizes)
+        self.gradients = {layer: part.view_as(layer) for layer, part in zip(weights, parts, strict=True)}
+        self._scratch: dict[tuple[object, ...], Tensor] = {}
+
+    def scratch(self, name: object, *shape: int) -> Tensor:
+        """Return the tensor of this name and shape, which holds ones until it is written to."""
+        key = (name, *shape)
+        if key not in self._scratch:
+            self._scratch[key] = self.message.new_ones(shape)
+        return self._scratch[key]
+
 
 Factory = Callable[[int], nn.Module]
 FEWEST_COSTLY_WEIGHTS = 4096  # a smaller network computes a row as quickly as a table finds it

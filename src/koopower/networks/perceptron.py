@@ -9,7 +9,7 @@ from numpy import ndarray
 from scipy.special import expit
 from torch import Tensor, nn
 
-from koopower.networks.workspace import Workspace
+from koopower.networks.features import Workspace
 
 ACTIVATIONS = ("tanh", "silu")
 _MINUS_ONE = torch.tensor(-1.0)

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from koopower.networks.features import Architecture, Factory, Features
+from koopower.networks.features import Architecture, Factory, Features, Workspace
 from koopower.networks.perceptron import Perceptron
-from koopower.networks.workspace import Workspace
 
 
 class SeparateNetworks(Features):

@@ -10,9 +10,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from koopower.linalg.bases import leading_directions
-from koopower.networks.features import Architecture, Factory, Features
+from koopower.networks.features import Architecture, Factory, Features, Workspace
 from koopower.networks.perceptron import Perceptron
-from koopower.networks.workspace import Workspace
 
 LINEAR_SHARE = 0.01  # of the ridge, on the features that are the state itself
 

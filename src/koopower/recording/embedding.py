@@ -8,10 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.angles import rolled, unrolled, wrapped
-from koopower.data.inputs import MOST_INPUT_VALUES, input_rows
+from koopower.data.dataset import MOST_INPUT_VALUES, input_rows
 from koopower.data.pairs import Pairs
-from koopower.data.schema import Schema
+from koopower.data.schema import Schema, rolled, unrolled, wrapped
 from koopower.formats.options import Options
 from koopower.linalg.bases import compressed, standardized
 from koopower.recording.markov import (

@@ -10,8 +10,7 @@ import scipy
 from numpy import ndarray
 from numpy.polynomial import legendre
 
-from koopower.data.angles import unrolled
-from koopower.data.schema import Schema
+from koopower.data.schema import Schema, unrolled
 from koopower.linalg.bases import compressed, least_squares, standardized
 from koopower.recording.stretches import Stretches
 

@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.dataset import MIN_PAIRS, Dataset
-from koopower.data.folds import first_release_split, split
-from koopower.data.inputs import describe_inputs, input_rows
+from koopower.data.dataset import MIN_PAIRS, Dataset, describe_inputs, first_release_split, input_rows, split
 from koopower.data.pairs import Pairs, Source
 from koopower.data.redundancy import informative_columns
 from koopower.data.schema import Basis, Schema

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.angles import mean_rows
 from koopower.data.pairs import CHUNK_VALUES, Pairs, Source
+from koopower.data.schema import mean_rows
 from koopower.limits import require_memory
 
 if TYPE_CHECKING:  # it imports pandas, which a simulator and a report do without

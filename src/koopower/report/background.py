@@ -2,12 +2,12 @@
 
 from collections import Counter
 
-from koopower.analysis.records import Estimation, Retention, Stability
-from koopower.model.modes import Mode, Verdict
-from koopower.model.sets import SetKind
+from koopower.answers.records import Estimation, Retention, Stability
+from koopower.answers.sets import SetKind
 from koopower.phrases import counted, listed, plural
 from koopower.report.result import Result
 from koopower.report.wording import kept_labels, why_nothing
+from koopower.spectrum.modes import Mode, Verdict
 from koopower.units import percent
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from koopower.analysis.failures import Failures
+from koopower.errors import Failures
 from koopower.files import write_atomically
 from koopower.report.captions import figure_path
 from koopower.report.charts.animation import gif

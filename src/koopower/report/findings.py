@@ -5,14 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from koopower.analysis.records import BASELINES, OWN_FORECAST, Basins
-from koopower.model.modes import Mode, Verdict, grows, may_persist
-from koopower.model.products import factors
-from koopower.model.sets import SetKind
-from koopower.model.table import ShownMode, shown_modes
+from koopower.answers.records import BASELINES, OWN_FORECAST, Basins
+from koopower.answers.sets import SetKind
+from koopower.model.modes import ShownMode, shown_modes
 from koopower.phrases import listed, plural
 from koopower.report.result import Result
 from koopower.report.wording import kept_labels, why_nothing
+from koopower.spectrum.modes import Mode, Verdict, factors, grows, may_persist
 from koopower.units import duration, number, percent, time_unit_for
 
 MOST_OSCILLATIONS = 4  # the table has the rest

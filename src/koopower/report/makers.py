@@ -4,8 +4,8 @@ from functools import cache, partial
 
 from koopower.analysis.assess import Assessment
 from koopower.data.dataset import Dataset
+from koopower.model.modes import shown_modes
 from koopower.model.parts import ModelParts
-from koopower.model.table import shown_modes
 from koopower.report.figures import Maker
 from koopower.report.pictures import basins, fields, landscape, portraits, runs
 from koopower.report.pictures.scene import POINTS, Scene

@@ -10,15 +10,15 @@ import numpy as np
 from tqdm import tqdm
 
 from koopower.data.dataset import Dataset
+from koopower.errors import Status
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.report.captions import FIGURE_FILES
 from koopower.report.charts.still import png
 from koopower.report.pictures import portraits, spectrum
 from koopower.report.pictures.scene import Scene
 from koopower.report.result import Result
-from koopower.status import Status
 from koopower.training import loggers
-from koopower.training.history import Record
+from koopower.training.stopping import Record
 
 FIGURE_SHARE = 0.05  # of a run's time, that drawing may take
 FIRST_FIGURES = 15  # seconds; a shorter run logs only its final figures

@@ -11,7 +11,7 @@ from pathlib import Path
 import jinja2
 
 from koopower.files import write_atomically
-from koopower.model.table import ModeTable
+from koopower.model.modes import ModeTable
 from koopower.report.background import background
 from koopower.report.captions import DIAGNOSTICS, PICTURES, figure_path
 from koopower.report.charts.interactive import plotted

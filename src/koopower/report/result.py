@@ -4,11 +4,10 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from koopower.analysis.records import BASELINES, OWN_FORECAST, Answers
-from koopower.files import damaged, read_json, write_json
-from koopower.model.decoding import decoded
-from koopower.model.modes import Mode
-from koopower.status import Status
+from koopower.answers.records import BASELINES, OWN_FORECAST, Answers
+from koopower.errors import Status
+from koopower.files import damaged, decoded, read_json, write_json
+from koopower.spectrum.modes import Mode
 
 FORMAT_VERSION = 1
 

@@ -6,16 +6,15 @@ from pathlib import Path
 
 import numpy as np
 
-from koopower.analysis.failures import Failures
+from koopower.errors import Failures, Status
 from koopower.files import write_atomically
-from koopower.model.table import shown_modes
+from koopower.model.modes import shown_modes
+from koopower.phrases import natural
 from koopower.report.charts.palette import BLUE, GREY, ORANGE, VERMILION
 from koopower.report.charts.records import Axis, Chart, Panel, Series, Style
 from koopower.report.charts.still import png
 from koopower.report.result import FailedJob, Result
 from koopower.report.tables import aligned, as_csv
-from koopower.sorting import natural
-from koopower.status import Status
 from koopower.units import number
 
 Cell = str | int | float | None

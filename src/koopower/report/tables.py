@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from koopower.model.table import ModeTable
+from koopower.model.modes import ModeTable
 from koopower.report.result import Result
 
 FORMULA_STARTS = ("=", "+", "-", "@")

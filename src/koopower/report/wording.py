@@ -2,8 +2,8 @@
 
 import math
 
-from koopower.analysis.records import Retention
-from koopower.model.modes import Mode
+from koopower.answers.records import Retention
+from koopower.spectrum.modes import Mode
 
 
 def kept_labels(held_out: Retention) -> list[str]:

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.dataset import Dataset
-from koopower.data.inputs import describe_inputs
+from koopower.data.dataset import Dataset, describe_inputs
 from koopower.data.pairs import Pairs, Source
 from koopower.data.redundancy import informative_columns
 from koopower.data.schema import Schema

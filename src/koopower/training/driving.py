@@ -9,9 +9,9 @@ from numpy import ndarray
 
 from koopower.data.pairs import Pairs
 from koopower.data.schema import Schema
-from koopower.forecasting.steps import StepMoments, StepRegression
-from koopower.model.regressors import Regressors
-from koopower.model.stepping import Stepping
+from koopower.forecast.regressors import Regressors
+from koopower.forecast.stepping import Stepping
+from koopower.forecast.steps import StepMoments, StepRegression
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.features import Features
 from koopower.training.shard import Shard

@@ -11,28 +11,23 @@ import numpy as np
 import torch
 
 from koopower.data.dataset import Dataset
-from koopower.errors import InputError
+from koopower.errors import InputError, Status
 from koopower.networks.ahead import Ahead
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
-from koopower.networks.features import Factory, Features
+from koopower.networks.features import Factory, Features, torch_threads
 from koopower.networks.kinds import build_network
-from koopower.networks.threads import torch_threads
-from koopower.status import Status
 from koopower.training.checkpoints import Checkpoints
 from koopower.training.datamodule import SnapshotPairs, probe_states
-from koopower.training.diagnosis import diagnosis
-from koopower.training.extensions import Extensions
-from koopower.training.history import Record
 from koopower.training.optimizers import Schedule, build_optimizer
 from koopower.training.polishing import Eigenpairs, polish
 from koopower.training.refit import Iterate, QRRefit
 from koopower.training.regression import Halted, Regression
 from koopower.training.runtime import seeded
 from koopower.training.schemes import build_scheme
-from koopower.training.settings import Settings
+from koopower.training.settings import Extensions, Settings
 from koopower.training.sizing import require_enough_pairs, require_fitting_size
-from koopower.training.stopping import Stopping
+from koopower.training.stopping import Record, Stopping, diagnosis
 from koopower.training.trainer import fit_again, gradient_clip, start_trainer
 
 SMALL_STEP = 10**7  # multiplications, below which a second thread costs more than it saves

@@ -4,7 +4,7 @@ import math
 from dataclasses import fields
 from typing import Any
 
-from koopower.training.history import Record
+from koopower.training.stopping import Record
 
 
 def from_version_1(stored: dict[str, Any]) -> dict[str, Any]:

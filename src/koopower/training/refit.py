@@ -11,16 +11,16 @@ import pytorch_lightning as pl
 import torch
 from numpy import ndarray
 
+from koopower.errors import Status
 from koopower.linalg.bases import subspace_distance
 from koopower.linalg.moments import Moments, residuals
 from koopower.networks.features import Features
-from koopower.status import Status
 from koopower.training import starts
 from koopower.training.datamodule import SnapshotPairs
-from koopower.training.history import Record
 from koopower.training.regression import Halted, Regression
 from koopower.training.runtime import share_buffers
 from koopower.training.schemes.base import MOSTLY_NOISE, RitzStep, Scheme, Targets
+from koopower.training.stopping import Record
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,8 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from koopower.networks.features import Features
-from koopower.networks.workspace import Workspace
-from koopower.status import Status
+from koopower.errors import Status
+from koopower.networks.features import Features, Workspace
 from koopower.training.datamodule import Step
 from koopower.training.optimizers import Schedule
 from koopower.training.runtime import sum_over_processes

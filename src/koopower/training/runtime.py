@@ -16,7 +16,7 @@ from pytorch_lightning.utilities import rank_zero_only
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from koopower.networks.threads import torch_threads
+from koopower.networks.features import torch_threads
 from koopower.training.settings import Settings
 
 LOG_LEVELS = {

@@ -1,13 +1,63 @@
-"""The one rule that ends the loop."""
+"""The record of each iteration, the rule that ends the loop, and the likely cause if it has not settled."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
 
 import numpy as np
 
-from koopower.training.history import Record
+from koopower.phrases import counted
+from koopower.spectrum.modes import Mode, Verdict
 from koopower.training.settings import Settings
+
+
+@dataclass(frozen=True)
+class Record:
+    """Iteration 0 is the Ritz step on the untrained network. ``residuals`` are on the validation pairs.
+
+    ``score``, ``doubt``, ``search_doubt`` and ``noise`` are those of the Ritz step. ``change`` is the sine of the
+    angle by which the subspace turned, and ``orthonormality`` the largest error in the iterated functions' Gram matrix.
+    The eigenfunctions may be ``linear`` in the state and sharp, so that a network has nothing to add.
+    """
+
+    iteration: int
+    loss: float
+    eigenvalues: list[complex]
+    residuals: list[float]
+    train_residuals: list[float]
+    score: float
+    doubt: float
+    search_doubt: float
+    noise: float
+    change: float
+    orthonormality: float
+    linear: bool = False
+
+    @property
+    def residual(self) -> float:
+        """The worst residual of a non-constant mode."""
+        return max(self.residuals[1:], default=0.0)
+
+    @property
+    def train_residual(self) -> float:
+        """The same on the training pairs."""
+        return max(self.train_residuals[1:], default=0.0)
+
+    def metrics(self) -> dict[str, float]:
+        """Return the finite figures, by the tags under which they are logged."""
+        metrics = {
+            "fit/loss": self.loss,
+            "fit/score": self.score,
+            "fit/subspace_change": self.change,
+            "fit/orthonormality_error": self.orthonormality,
+        }
+        for mode, (value, residual) in enumerate(zip(self.eigenvalues, self.residuals, strict=True)):
+            metrics[f"eigenvalue_real/{mode}"] = value.real
+            metrics[f"eigenvalue_imag/{mode}"] = value.imag
+            metrics[f"residual/{mode}"] = residual
+        return {tag: figure for tag, figure in metrics.items() if math.isfinite(figure)}
+
 
 LEAST_GAIN = 0.01  # so that a mode that is already sharp is not polished for long
 SIGNIFICANT = 2  # standard errors
@@ -88,3 +138,51 @@ class Stopping:
     def _fell(self, earlier: Record, later: Record, measure: Callable[[Record], float]) -> bool:
         needed = max(self.settings.solver.progress * later.doubt, LEAST_GAIN) + SIGNIFICANT * later.noise
         return measure(earlier) - measure(later) > needed
+
+
+OVERFIT = 1.5  # the held-out residual over that in training
+NEGLIGIBLE_RESIDUAL, SMALL_RESIDUAL = 1e-3, 0.1
+FAR_SHARPER = 3  # the ratio of two modes' residuals
+SWAPPING = 0.7  # a subspace that turns by 45° has exchanged one mode for another
+
+
+def diagnosis(newest: Record, best: Record, settings: Settings, *, may_improve: bool, used_all_pairs: bool) -> str:
+    """Say why the loop has not settled, and what to change."""
+    cause = _too_few_samples(best, used_all_pairs) or _other_cause(newest, best, settings, may_improve)
+    return f"Not converged after {counted(newest.iteration, 'iteration')}. The likely cause is {cause}."
+
+
+def only_spare_modes_unsettled(trained: int, kept: Sequence[Mode]) -> bool:
+    """``m=auto`` trains more modes than it keeps. That those which it drops never settle says nothing of the others."""
+    return 1 < len(kept) < trained and all(mode.verdict == Verdict.RESOLVED for mode in kept)
+
+
+def _too_few_samples(best: Record, used_all_pairs: bool) -> str | None:
+    """A run that looks ahead takes only so many pairs, and more would not reach it."""
+    if not best.residual > max(OVERFIT * best.train_residual, NEGLIGIBLE_RESIDUAL):
+        return None
+    remedy = "Raise N, or give a longer recording"
+    if not used_all_pairs:
+        remedy = "Lower widths, or set solver.lookahead=0 to train on all the pairs"
+    return (
+        f"too few samples: the residual is {best.residual:.2g} on held-out pairs but {best.train_residual:.2g} in "
+        f"training. {remedy}"
+    )
+
+
+def _other_cause(newest: Record, best: Record, settings: Settings, may_improve: bool) -> str:
+    if may_improve:
+        return "too short a run: it may still improve. Raise iterations"
+    sharpest = min(best.residuals[1:], default=0)
+    some_are_sharp = best.residual < SMALL_RESIDUAL or sharpest < best.residual / FAR_SHARPER
+    if some_are_sharp or newest.change > SWAPPING:
+        return _no_gap(len(best.eigenvalues), settings)
+    return f"too narrow a network: the residual stays at {best.train_residual:.2g} even in training. Raise widths"
+
+
+def _no_gap(trained: int, settings: Settings) -> str:
+    modes = f"the {trained} modes that m=auto trains" if settings.auto else f"the {trained} modes"
+    remedy = "Give m as a number" if settings.auto else "Change m"
+    if settings.which != "slowest":
+        remedy += ", or try which=slowest"
+    return f"no spectral gap after {modes}: some of them still change from one iteration to the next. {remedy}"

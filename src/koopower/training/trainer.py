@@ -19,8 +19,7 @@ from torch import Tensor
 from koopower.checks import one_of, positive_number
 from koopower.errors import InputError
 from koopower.phrases import suggestion
-from koopower.training.extensions import Extensions
-from koopower.training.settings import TrainerSettings
+from koopower.training.settings import Extensions, TrainerSettings
 
 Clip = Callable[[list[Tensor]], object]
 

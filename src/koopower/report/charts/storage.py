@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from koopower.files import check_version, damaged, write_atomically
-from koopower.model.decoding import decoded
+from koopower.files import check_version, damaged, decoded, write_atomically
 from koopower.report.charts.records import Chart
 
 FORMAT_VERSION = 1

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
+from koopower.answers.sets import SetKind
 from koopower.model.parts import ModelParts
-from koopower.model.sets import SetKind
 from koopower.report.charts.palette import INK, PALE, WHITE, set_colour
 from koopower.report.charts.records import Axis, Chart, Panel, Scale, Series, Shading, Style
 from koopower.report.pictures.grids import surface

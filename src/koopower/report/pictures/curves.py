@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from koopower.analysis.records import OWN_FORECAST
-from koopower.model.table import shown_modes
+from koopower.answers.records import OWN_FORECAST
+from koopower.model.modes import shown_modes
 from koopower.report.charts.palette import GREY, SERIES, series_colour
 from koopower.report.charts.records import Axis, Band, Chart, Panel, Series, Style
 from koopower.report.result import HistoryEntry, Result

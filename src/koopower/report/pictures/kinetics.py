@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
-from koopower.analysis.records import Dependence
+from koopower.answers.records import Dependence
 from koopower.report.charts.palette import BLUE, INK, set_colour
 from koopower.report.charts.records import Arrow, Axis, Band, Chart, Note, Panel, Series, Style
 from koopower.report.result import Result

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
-from koopower.model.modes import partners
-from koopower.model.table import ShownMode
+from koopower.model.modes import ShownMode
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.report.charts.palette import BLUE, INK, OUTLYING
 from koopower.report.charts.records import Axis, Chart, Panel, Scale, Series, Shading, Style
 from koopower.report.pictures.grids import surface
 from koopower.report.pictures.scene import Scene
+from koopower.spectrum.modes import partners
 from koopower.units import time_unit_for
 
 MOST_MODES = 4

@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
-from koopower.analysis.forecasts import linear_dmd, reach
-from koopower.control.closed_loop import ClosedLoop
-from koopower.data.angles import rolled, wrapped
+from koopower.control.controller import ClosedLoop
 from koopower.data.dataset import Dataset
-from koopower.data.schema import Schema
-from koopower.forecasting.episodes import Episodes, horizons
+from koopower.data.schema import Schema, rolled, wrapped
+from koopower.forecast.episodes import Episodes, horizons
+from koopower.forecast.scores import linear_dmd, reach
 from koopower.model.parts import ModelParts
 from koopower.report.charts.palette import BLUE, GREEN, GREY, INK, ORANGE, VERMILION
 from koopower.report.charts.records import Axis, Band, Chart, Panel, Series, Style

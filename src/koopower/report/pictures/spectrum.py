@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from koopower.model.modes import Mode, Verdict
 from koopower.report.charts.palette import BLUE, GREY, ORANGE, VERMILION, Ramp
 from koopower.report.charts.records import Axis, Chart, Panel, Scale, Series, Shading, Style
 from koopower.report.result import Result
+from koopower.spectrum.modes import Mode, Verdict
 
 # Shape tells the verdicts apart as well as colour.
 VERDICT_MARKS = {

@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from koopower.linalg.candidates import Candidates
 from koopower.linalg.moments import TINY, Moments
 from koopower.linalg.ritz import plain_ritz
-from koopower.linalg.selection import LeastLoss, by_eigenvalue, eigenpairs
+from koopower.linalg.selection import Candidates, LeastLoss, by_eigenvalue, eigenpairs
 from koopower.networks.features import Architecture, Features
 from koopower.training.schemes.base import RitzStep, Scheme
 

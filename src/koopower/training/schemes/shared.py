@@ -9,11 +9,9 @@ from torch import Tensor
 
 from koopower.checks import one_of
 from koopower.linalg.bases import leading_directions, least_squares, real_span
-from koopower.linalg.candidates import Candidates
 from koopower.linalg.moments import Moments, bilinear, explained_shares, quadratic
-from koopower.linalg.ritz import RitzEstimator, canonical_phases
-from koopower.linalg.selection import LARGEST_SHIFT, LeastLoss, doubt_as_target, eigenpairs
-from koopower.linalg.shrinkage import ShrunkRitz
+from koopower.linalg.ritz import RitzEstimator, ShrunkRitz, canonical_phases
+from koopower.linalg.selection import LARGEST_SHIFT, Candidates, LeastLoss, doubt_as_target, eigenpairs
 from koopower.networks.convolutions import picture_shape
 from koopower.networks.custom import checked_width
 from koopower.networks.features import Architecture, Factory, Features

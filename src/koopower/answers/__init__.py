@@ -1,0 +1,1 @@
+"""What follows from the modes: basins, metastable sets, their kinetics, and stability."""

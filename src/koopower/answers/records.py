@@ -1,0 +1,145 @@
+"""The answers that a result holds beyond its modes. Nothing here imports torch."""
+
+from dataclasses import dataclass, field
+
+from koopower.answers.sets import SetKind
+
+OWN_FORECAST = "koopower"
+BASELINES = ("persistence", "mean", "linear DMD")
+
+
+@dataclass(frozen=True)
+class Retention:
+    """How held-out states keep their label: the shares that do for one step, and all along paths of ``path_steps``.
+
+    Ready-made pairs have no paths. The ``uncertain_share`` of the states have no membership of ``sure_membership``,
+    and ``kept_when_sure`` is the share of the others that keep their label as far as they are followed.
+    """
+
+    states: int
+    kept_one_step: float
+    path_steps: int
+    kept_along_paths: float | None
+    sure_membership: float
+    uncertain_share: float
+    kept_when_sure: float | None
+
+    @property
+    def kept(self) -> float:
+        """The share that keep their label as far as they are followed."""
+        return self.kept_one_step if self.kept_along_paths is None else self.kept_along_paths
+
+
+@dataclass(frozen=True)
+class Basins:
+    """Basins or metastable sets: the share of the states in each, and the mean stay in it.
+
+    ``model.kinetics.Kinetics`` explains the rates, which a simulator without noise lacks. A passage time is None where
+    it is infinite.
+    """
+
+    kind: SetKind
+    count: int
+    shares: list[float]
+    residence_times: list[float | None]
+    least_residence_times: list[float | None] = field(default_factory=list)
+    populations: list[float] | None = None
+    rates: list[list[float]] = field(default_factory=list)
+    passage_times: list[list[float | None]] = field(default_factory=list)
+    held_out: Retention | None = None
+
+
+@dataclass(frozen=True)
+class StayingCheck:
+    """For each set, the membership that its held-out states still have after a ``time``; NaN if it has too few.
+
+    The ``margins`` on each side of the measured values make 90% intervals.
+    """
+
+    time: float
+    predicted: list[float]
+    measured: list[float]
+    margins: list[float]
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """The ``columns`` that tell most about a ``mode``, and the share of its variance that each alone explains."""
+
+    mode: int
+    columns: list[str]
+    explained: list[float]
+
+
+@dataclass(frozen=True)
+class Stability:
+    """On what share of so many held-out ``states`` the Lyapunov-like function of ``modes`` decreases."""
+
+    modes: list[int]
+    decreasing_share: float
+    states: int
+
+
+@dataclass(frozen=True)
+class ForecastScores:
+    """For each method, its root-mean-square error at each number of ``steps`` ahead.
+
+    Those of a compressed state are in its principal components, and a share of the variance is ``left_out`` of those.
+    """
+
+    steps: list[int] = field(default_factory=list)
+    errors: dict[str, list[float]] = field(default_factory=lambda: {name: [] for name in (OWN_FORECAST, *BASELINES)})
+    not_better_than: list[str] = field(default_factory=list)
+    left_out: float = 0.0
+
+
+@dataclass(frozen=True)
+class ImpliedTimescales:
+    """The timescale of each mode but the constant, as measured over the time ``lag``; None where noise hides it."""
+
+    lag: float
+    timescales: list[float | None]
+
+
+@dataclass(frozen=True)
+class Pseudospectrum:
+    """``residual[i][j]`` is the least held-out residual at the eigenvalue ``real[j]`` + i ``imag[i]``."""
+
+    real: list[float]
+    imag: list[float]
+    residual: list[list[float]]
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """The noise that was found in a recording, and where its trusted modes came from.
+
+    ``sensor_noise`` is the spread of the white noise in a row, against that of the data. ``driving_noise`` is that of
+    the kicks to the leading ``driven`` mode in a step, against its own. Either is None if none was found. The lists
+    number the modes that are ``linear`` in the state, the ``network``'s, and those fitted to the ``whole_record``.
+    The data may look reversible, though that was not assumed.
+    """
+
+    sensor_noise: float | None
+    driving_noise: float | None
+    driven: list[int]
+    linear: list[int]
+    network: list[int]
+    whole_record: list[int]
+    looks_reversible: bool = False
+
+
+@dataclass(frozen=True)
+class Answers:
+    """Each is None or empty where the modes do not give it. ``gap`` says how ``m=auto`` chose."""
+
+    gap: str | None
+    basins: Basins | None
+    oscillations: list[int]
+    stability: Stability | None
+    forecast: ForecastScores
+    implied_timescales: list[ImpliedTimescales]
+    pseudospectrum: Pseudospectrum | None
+    estimation: Estimation | None = None
+    chapman_kolmogorov: list[StayingCheck] = field(default_factory=list)
+    dependences: list[Dependence] = field(default_factory=list)

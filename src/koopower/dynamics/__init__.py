@@ -1,0 +1,1 @@
+"""The learned step x⁺ = G(x, inputs): its terms, its fit, and its backtests."""

@@ -1,0 +1,1 @@
+"""Predictors, their blend at each horizon, and the bands of their errors."""

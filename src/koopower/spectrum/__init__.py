@@ -1,0 +1,1 @@
+"""From a trained network to eigenpairs, each with its error and its verdict."""
