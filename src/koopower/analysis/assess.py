@@ -63,6 +63,8 @@ def assess(
     m: int,
     auto: bool = False,
     reversible: bool = False,
+    dynamics: object = None,
+    autonomous: Dataset | None = None,
 ) -> Assessment:
     """Estimate and judge ``m`` modes, given the loop's, and build the model. ``auto`` keeps only those that matter.
 

@@ -9,6 +9,7 @@ from numpy import ndarray
 LEAST_VARIANCE = 1e-24  # that of rounding, in a function of unit norm
 
 TINY = 1e-300
+FALSE_ALARMS = 0.0027  # the one level of significance: three standard errors for a single test
 BATCHES = 12  # enough to estimate a spread from, and each as long as possible
 
 
@@ -106,3 +107,8 @@ def mean_and_error(terms: ndarray) -> tuple[ndarray, ndarray]:
 def student_widening(freedom: int) -> float:
     """Return the factor on a standard error, estimated with so few degrees of freedom, for a 90% interval."""
     return float(scipy.special.stdtrit(freedom, 0.95) / scipy.special.ndtri(0.95))
+
+
+def significant(tests: float = 1) -> float:
+    """Return the standard errors that a result needs if it is the best of so many ``tests`` (Bonferroni)."""
+    return float(-scipy.special.ndtri(FALSE_ALARMS / 2 / max(tests, 1)))
