@@ -49,6 +49,7 @@ class Assessment:
     horizons: list[Horizon]
     estimation: Estimation | None
     unforced: Dataset
+    failures: list[str]
 
     @property
     def model(self) -> KoopmanModel:
@@ -97,6 +98,7 @@ def assess(
         horizons=judged.horizons,
         estimation=estimation(spectrum, kept, dataset),
         unforced=dataset,
+        failures=failures.messages,
     )
 
 

@@ -31,6 +31,14 @@ class Kind(Enum):
 
 
 @dataclass(frozen=True)
+class OtherReading:
+    """Another way to read the data: under a ``condition``, such as "If u is an input", give this ``setting``."""
+
+    condition: str
+    setting: str
+
+
+@dataclass(frozen=True)
 class Dataset:
     """``train`` is fitted, ``validation`` picks the ridge and the iterate, and ``test`` judges the modes afterwards.
 
@@ -58,6 +66,7 @@ class Dataset:
     drifts: bool = False
     row_scatter: ndarray | None = None
     typical: Pairs | None = None
+    other_readings: tuple[OtherReading, ...] = ()
 
     @property
     def kind(self) -> Kind:
