@@ -126,3 +126,16 @@ def test_delays_are_not_copied():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10 * values.nbytes
+
+
+@pytest.mark.parametrize(("name", "setting"), [("valve", "system.inputs=valve"), ("valve (%)", "system.inputs=2")])
+def test_a_held_column_is_offered_as_an_input_by_its_name_or_its_position(name, setting):
+    frame = pd.DataFrame({"t": np.arange(200), "x": signal(200), name: signal(10, seed=1).repeat(20)})
+    (other,) = read(frame, guess=True).dataset().other_readings
+    assert other.setting == setting
+
+
+def test_a_wide_matrix_is_offered_with_time_along_its_columns():
+    (other,) = read(signal((20, 30)), guess=True).dataset().other_readings
+    assert other.setting == "system.time_axis=1"
+    assert not read(signal((30, 2)), guess=True).dataset().other_readings

@@ -4,12 +4,14 @@ import numpy as np
 from numpy import ndarray
 from numpy.lib.stride_tricks import sliding_window_view
 
+from koopower.data.dataset import OtherReading
 from koopower.data.schema import MOST_CHANNELS
 from koopower.errors import InputError
 from koopower.formats.arrays import array_table
 from koopower.formats.options import Options
 from koopower.formats.table import Table
 from koopower.limits import MAX_SIZE
+from koopower.recording.columns import Guess
 
 FEWEST_STEPS = 16  # along an axis, to tell anything from
 MOST_STEPS, MOST_LINES = 512, 64
@@ -17,8 +19,11 @@ ORDER = 6  # of the autoregression
 UNRELATED, NOISE, SIGNAL = 0.9, 0.7, 0.2  # of the variance, that it leaves unexplained
 PLAIN_COLUMNS = 16  # a matrix with no more columns than this, and more rows, needs no remark
 READINGS = {  # by the number of axes: the one that is taken, and the likeliest other
-    2: ("(T, columns)", "each column is one time, set system.time_axis=1"),
-    3: ("(trajectories, T, columns)", "it is a field with time along its first axis, set system.time_axis=0"),
+    2: ("(T, columns)", OtherReading("If each column is one time", "system.time_axis=1")),
+    3: (
+        "(trajectories, T, columns)",
+        OtherReading("If it is a field with time along its first axis", "system.time_axis=0"),
+    ),
 }
 
 
@@ -36,8 +41,8 @@ def along_trajectories(table: Table, options: Options) -> Table:
     return ordered
 
 
-def check_time_axis(table: Table) -> list[str]:
-    """Return a note if the axis is a guess that could be wrong, and refuse one that the data do not bear out."""
+def check_time_axis(table: Table) -> list[Guess]:
+    """Return the guess if it could be wrong, and refuse one that the data do not bear out."""
     array = table.guessed_from
     if array is None or max(array.shape) == array.size or array.dtype.kind not in "biufc":
         return []
@@ -54,8 +59,8 @@ def check_time_axis(table: Table) -> list[str]:
         require_trajectories(array, table.name, "set trajectory_axis=0")
     if table.turned or (array.ndim == 2 and shape[1] <= min(PLAIN_COLUMNS, shape[0])):
         return []
-    meaning, other_meaning = READINGS[array.ndim]
-    return [f"{table.name} has shape {shape}, which was taken for {meaning}. If {other_meaning}."]
+    meaning, other_reading = READINGS[array.ndim]
+    return [Guess(f"{table.name} has shape {shape}, which was taken for {meaning}.", other_reading)]
 
 
 def require_trajectories(array: ndarray, name: str, remedy: str) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from koopower.data.dataset import OtherReading
 from koopower.data.pairs import Pairs
 from koopower.errors import InputError
 from koopower.formats.arrays import holds_dates
@@ -93,6 +94,17 @@ class Roles:
     def values(self) -> list[int]:
         """The columns that make a row: the state, and then the inputs."""
         return self.state + self.inputs
+
+
+@dataclass(frozen=True)
+class Guess:
+    """A sentence on how the data were taken, and the ``other`` way in which they may be meant."""
+
+    finding: str
+    other: OtherReading
+
+    def __str__(self) -> str:
+        return f"{self.finding} {self.other.condition}, set {self.other.setting}."
 
 
 def assign_roles(table: Table, options: Options, guess: bool = True, in_time: bool = True) -> Roles:
@@ -414,15 +426,16 @@ def _wrap_around(states: ndarray, successors: ndarray) -> ndarray:
     return covers_a_turn & (jump > WRAP * span)
 
 
-def note_on_held_columns(pairs: Pairs, names: list[str], kept: list[int]) -> list[str]:
-    """Point out the first such column, if another moves all the time. In a jump process they are all held."""
-    if pairs.input_rows or not pairs.shift or len(kept) > MOST_HELD_COLUMNS:
+def possible_inputs(table: Table, roles: Roles, pairs: Pairs, kept: list[int]) -> list[Guess]:
+    """Point out the first column that is held, if another moves all the time. In a jump process they are all held."""
+    if pairs.input_rows or len(kept) > MOST_HELD_COLUMNS:
         return []
     states, successors = (side[:, -pairs.columns :][:, kept] for side in pairs.shifted(1).sample(SAMPLE))
     unchanged = np.mean(states == successors, axis=0)
     held = (unchanged >= HELD) & (unchanged < 1)  # one that is never seen to step marks a rare event
     if not held.any() or unchanged.min() > MOVING:
         return []
-    name = names[kept[int(held.argmax())]]
-    setting = f"system.inputs={name}" if name.isidentifier() else "system.inputs"
-    return [f"Column {name!r} moves in rare steps, like an input. If it is applied to the system, set {setting}."]
+    column = roles.state[kept[int(held.argmax())]]
+    name = table.names[column]
+    other = OtherReading("If it is applied to the system", f"system.inputs={name if name.isidentifier() else column}")
+    return [Guess(f"Column {name!r} moves in rare steps, like an input.", other)]

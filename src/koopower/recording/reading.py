@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from koopower.data.dataset import MIN_PAIRS, Dataset, describe_inputs, first_release_split, input_rows, split
+from koopower.data.dataset import (
+    MIN_PAIRS,
+    Dataset,
+    OtherReading,
+    describe_inputs,
+    first_release_split,
+    input_rows,
+    split,
+)
 from koopower.data.pairs import Pairs, Source
 from koopower.data.redundancy import informative_columns
 from koopower.data.schema import Basis, Schema
@@ -21,7 +29,7 @@ from koopower.limits import MAX_COLUMNS
 from koopower.phrases import counted, listed
 from koopower.recording.axes import along_trajectories, check_time_axis
 from koopower.recording.clocks import STEP_TOLERANCE
-from koopower.recording.columns import Roles, find_periods, note_on_held_columns
+from koopower.recording.columns import Roles, find_periods, possible_inputs
 from koopower.recording.compression import WIDE, announced, compress
 from koopower.recording.embedding import row_scatter, shape, shape_driven
 from koopower.recording.matching import find_grid, index_step, matching_roles, pair_roles
@@ -48,6 +56,7 @@ class Recording:
     oscillates: bool = False
     drifts: bool = False
     row_scatter: ndarray | None = None
+    other_readings: tuple[OtherReading, ...] = ()
 
     def dataset(self) -> Dataset:
         return self._annotated(split(self.pairs, self.schema, self.memory))
@@ -64,6 +73,7 @@ class Recording:
             incomplete=self.incomplete,
             drifts=self.drifts,
             row_scatter=self.row_scatter,
+            other_readings=self.other_readings,
         )
 
 
@@ -78,7 +88,7 @@ def _timing(series: list[Series]) -> list[str]:
 
 def from_trajectories(tables: list[Table], options: Options, guess: bool = True) -> Recording:
     tables = with_marks([along_trajectories(table, options) for table in tables], options)
-    axis_notes = [note for table in tables[:1] for note in check_time_axis(table)]
+    axis_guesses = check_time_axis(tables[0])
     roles = matching_roles(tables, options, guess)
     inputs = len(roles[0].inputs)
     series = [to_series(table, role, options) for table, role in zip(tables, roles, strict=True)]
@@ -90,13 +100,14 @@ def from_trajectories(tables: list[Table], options: Options, guess: bool = True)
     stretches, basis = _compressed(stretches.joined().in_canonical_order(), tables[0], roles[0], options)
     as_read = stretches.pairs(options.lag, options.delays or 1).with_inputs(inputs, rows=1)
     schema, notes = find_schema(tables, roles[0], series, as_read, options, basis)
+    guesses = [] if basis else possible_inputs(tables[0], roles[0], as_read, schema.kept)
+    guesses += axis_guesses if guess else []
 
     shaped = shape_driven(stretches, schema, options, inputs) if inputs else shape(stretches, schema, options)
     pairs = shaped.stretches.pairs(shaped.schema.lag, shaped.schema.delays)
     pairs = pairs.with_inputs(inputs, input_rows(shaped.schema))
     schema = _with_inputs(shaped.schema, tables[0], roles[0], pairs, options)
-    notes += axis_notes if guess else []
-    notes += [*_skipped(stretches.lengths, shaped.schema, series), *shaped.doubts]
+    notes += [*map(str, guesses), *_skipped(stretches.lengths, shaped.schema, series), *shaped.doubts]
     return Recording(
         name=name,
         pairs=pairs,
@@ -109,6 +120,7 @@ def from_trajectories(tables: list[Table], options: Options, guess: bool = True)
         oscillates=shaped.oscillates,
         drifts=shaped.drifts,
         row_scatter=row_scatter(stretches, schema),
+        other_readings=tuple(one.other for one in guesses),
     )
 
 
@@ -269,14 +281,7 @@ def find_schema(
         missing=sorted({*options.missing, *first.marks, *(mark for one in series for mark in one.marks)}),
     )
     mended = [note for one in series[:MOST_NOTED] for note in one.notes]
-    return schema, [
-        *first.notes,
-        *roles.notes,
-        *mended,
-        *dropped,
-        *angle_notes,
-        *note_on_held_columns(pairs, names, kept),
-    ]
+    return schema, [*first.notes, *roles.notes, *mended, *dropped, *angle_notes]
 
 
 def _common_step(tables: list[Table], series: list[Series], options: Options) -> float | None:
