@@ -6,9 +6,8 @@ from helpers import ROOT
 
 MAKE = f"make --directory {ROOT} --dry-run"
 BRIEFLY = "iterations=1 epochs=5"
-# The first pattern that matches a whole command, without its comment, replaces it.
+# The first pattern that matches a whole command replaces it.
 REPLACEMENTS = {
-    r'make run(?: ARGS="(.*)")?': r"python train.py system=duffing \1",
     r"make (install|test|lint|docs|site|tensorboard)\b(.*)": rf"{MAKE} \1\2",  # CI runs the first five themselves
     r"make score.*": "python -m benchmarks.scoreboard --families torus --problems 1 --workers 1",
     r"make bench.*": "python -m benchmarks --problems slow_manifold --methods edmd --seeds 1",
@@ -27,8 +26,13 @@ REPLACEMENTS = {
 }
 
 
-def shortened(line):
+def direct(line):
+    """Return the command of a line, without its comment. ``make run`` would install first, so it is spelled out."""
     command = line.partition("  #")[0].strip()
+    return re.sub(r'^make run(?: ARGS="(.*)")?$', r"python train.py system=duffing \1", command)
+
+
+def shortened(command):
     for pattern, replacement in REPLACEMENTS.items():
         if found := re.fullmatch(pattern, command):
             return found.expand(replacement)

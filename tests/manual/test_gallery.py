@@ -13,14 +13,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import ROOT
-from manual.test_pages import FENCE, assert_printed
+from manual.outputs import complaint
+from manual.test_pages import FENCE
 from matplotlib import pyplot
 
 pytestmark = [pytest.mark.manual, pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")]
 
+PAGE = ROOT / "docs" / "gallery.md"
 SECTIONS = {
     re.search(r"python examples/(\w+)\.py", section)[1]: section
-    for section in (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8").split("\n## ")[1:]
+    for section in PAGE.read_text(encoding="utf-8").split("\n## ")[1:]
 }
 NOT_SCRIPTS = {"pendulum"}  # a simulator, for docs/simulators.md
 
@@ -34,9 +36,9 @@ def run(capfd, monkeypatch):
     def run_script(name):
         variables = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
         printed = capfd.readouterr().out
-        print(printed)  # for pytest -rP, from which the page is brought up to date
         (shown,) = [text for _, title, text in FENCE.findall(SECTIONS[name]) if title == "output"]
-        assert_printed(shown, printed)
+        if wrong := complaint(PAGE, shown, printed):
+            pytest.fail(wrong, pytrace=False)
         assert pyplot.imread(f"{name}.png").std() > 0
         if os.environ.get("KOOPOWER_REDRAW") == "1":
             shutil.copy(f"{name}.png", ROOT / "docs" / "gallery")

@@ -7,18 +7,19 @@ import shutil
 import subprocess
 import sys
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
 from helpers import ROOT, koopower, left_out, result_of
-from manual.shortened import shortened
+from manual.outputs import complaint
+from manual.shortened import REPLACEMENTS, direct, shortened
 
 pytestmark = [pytest.mark.manual, pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")]
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 PAGES.remove(ROOT / "docs" / "gallery.md")  # its scripts have tests of their own
 FENCE = re.compile(r'(?ms)^```(\w+)(?: title="([^"]+)")?\n(.*?)^```')
-NUMBER = re.compile(r"[-+]?\d[\d,]*\.?\d*(?:e[-+]?\d+)?")
 
 
 @dataclass
@@ -46,15 +47,33 @@ def run_command(line):
     assert done.returncode == 0, line
 
 
-def without_numbers(text):
-    return " ".join(NUMBER.sub("#", text).split())
+def run_commands(text, capsys):
+    """Return what the commands print. A shortened one prints other numbers than a reader gets, so none of it counts."""
+    printed = ""
+    for line in text.replace("\\\n", " ").splitlines():
+        command = direct(line)
+        run_command(shortened(command))
+        output = "".join(capsys.readouterr())
+        if shortened(command) == command:
+            printed += output
+    return printed
 
 
-def assert_printed(shown, printed):
-    """Each line that a page shows was printed. Numbers may differ, as they do from one machine to another."""
-    for line in shown.splitlines():
-        for part in line.split("…"):
-            assert without_numbers(part) in without_numbers(printed), f"{part!r} is not in:\n{printed}"
+def run_page(page, capsys):
+    """Run the blocks of a page in turn, and return a complaint about each output block that is wrong."""
+    names, printed, complaints = {}, "", []
+    for block in blocks_of(page):
+        if block.title == "output":
+            complaints.append(complaint(page, block.text, printed))
+        elif block.title:
+            Path(block.title).parent.mkdir(parents=True, exist_ok=True)
+            Path(block.title).write_text(block.text, encoding="utf-8")
+        elif block.language == "python":
+            exec(block.text, names)
+            printed = "".join(capsys.readouterr())
+        else:
+            printed = run_commands(block.text, capsys) if block.language == "sh" else ""
+    return "\n".join(filter(None, complaints))
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks_of(page)], ids=lambda page: page.stem)
@@ -63,18 +82,22 @@ def test_the_page_runs_from_top_to_bottom(page, capsys, monkeypatch):
     shutil.copytree(ROOT / "examples", "examples")
     for name in ("train.py", "benchmarks"):
         Path(name).symlink_to(ROOT / name)
-    names, printed = {}, ""
-    for block in blocks_of(page):
-        if block.title == "output":
-            assert_printed(block.text, printed)
-        elif block.title:
-            Path(block.title).parent.mkdir(parents=True, exist_ok=True)
-            Path(block.title).write_text(block.text, encoding="utf-8")
-        elif block.language == "python":
-            exec(block.text, names)
-        elif block.language == "sh":
-            for line in block.text.replace("\\\n", " ").splitlines():
-                run_command(shortened(line))
-        printed = printed if block.title else "".join(capsys.readouterr())
+    if complaints := run_page(page, capsys):
+        pytest.fail(complaints, pytrace=False)
     for result in Path().rglob("result.json"):
         assert not left_out(result_of(result.parent)["warnings"])
+
+
+def test_the_readme_fails_with_a_wrong_frequency(capsys, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.delenv("KOOPOWER_REWRITE", raising=False)
+    example, output = next(pair for pair in pairwise(blocks_of(ROOT / "README.md")) if "3.00 Hz" in pair[1].text)
+    wrong = output.text.replace("3.00 Hz", "7.50 Hz")
+    Path("page.md").write_text(f'```python\n{example.text}```\n```text title="output"\n{wrong}```\n', encoding="utf-8")
+    shown, printed = run_page(Path("page.md"), capsys).split("but what was printed is:")
+    assert "7.50 Hz" in shown and "3.00 Hz" in printed
+
+
+def test_what_a_shortened_command_prints_cannot_stand_for_what_a_reader_gets(capsys, monkeypatch):
+    monkeypatch.setitem(REPLACEMENTS, "echo long", "echo short")
+    assert run_commands("echo long\necho whole", capsys).split() == ["whole"]
