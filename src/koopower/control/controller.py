@@ -14,11 +14,10 @@ from koopower.control.planning import Objective, Plan, Planner
 from koopower.data.schema import wrapped
 from koopower.errors import InputError, KoopowerWarning
 from koopower.forecast.predictors import HISTORY
-from koopower.model.histories import History
-from koopower.model.inputs import as_inputs
 from koopower.model.koopman import KoopmanModel, parts_of
-from koopower.model.plant import Plant
-from koopower.model.prediction import INPUT_MARGIN, outside
+from koopower.model.parts import outside
+from koopower.model.prediction import INPUT_MARGIN, History, Plant
+from koopower.model.states import as_inputs
 from koopower.networks.features import torch_threads
 from koopower.phrases import counted, listed
 from koopower.systems.system import System

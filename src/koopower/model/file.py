@@ -19,8 +19,8 @@ from koopower.files import check_version, damaged, decoded, plain, write_atomica
 from koopower.forecast.forecaster import Forecaster, prefixed
 from koopower.forecast.predictors import Modal
 from koopower.limits import require_memory
-from koopower.model.parts import Duals, ModelParts, PointMass
-from koopower.model.privacy import without_recorded_rows
+from koopower.model.parts import Duals, ModelParts, without_recorded_rows
+from koopower.model.privacy import PointMass
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Architecture, Factory, Features

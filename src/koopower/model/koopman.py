@@ -14,18 +14,14 @@ from koopower.answers.markov import Kinetics
 from koopower.checks import whole_number
 from koopower.data.schema import Schema
 from koopower.errors import InputError, KoopowerWarning
-from koopower.model.expansions import Observable, modes_of, observed, state_modes
-from koopower.model.export import require_exportable, write_torchscript
-from koopower.model.file import write_parts
-from koopower.model.histories import History, planned_inputs
-from koopower.model.inputs import as_inputs
+from koopower.model.export import require_exportable, write_forecast, write_modes, write_torchscript
+from koopower.model.file import read_parts, write_parts
 from koopower.model.modes import ModeTable
-from koopower.model.netcdf import write_forecast, write_modes
-from koopower.model.parts import ModelParts
-from koopower.model.plant import Plant
-from koopower.model.prediction import Prediction
-from koopower.model.states import as_rows, as_states, like_history
+from koopower.model.parts import ModelParts, Observable, modes_of, observed, state_modes
+from koopower.model.prediction import History, Plant, Prediction, planned_inputs
+from koopower.model.states import as_inputs, as_rows, as_states, like_history
 from koopower.networks.encoder import Projection
+from koopower.networks.features import Factory
 from koopower.spectrum.modes import Mode, Verdict, oscillations
 
 
@@ -861,3 +857,35 @@ def _applied(given: Any, history: History, schema: Schema) -> ndarray | None:
 def parts_of(model: KoopmanModel) -> ModelParts:
     """Return the record behind a model, for the rest of this package. It is no part of the public surface."""
     return model._parts
+
+
+def load(path: str | Path, network: Factory | None = None) -> KoopmanModel:
+    """Read a model from a run folder or a model file.
+
+    No code from the file is run, and neither Lightning, Hydra nor matplotlib is imported.
+
+    Parameters
+    ----------
+    path : str or Path
+        The folder of a run of the command line, or a file that ``KoopmanModel.save`` wrote.
+    network : callable, optional
+        For a model with a network of your own, the function that built it, since a file holds only the weights.
+
+    Returns
+    -------
+    KoopmanModel
+        The model as it was saved.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or of a newer format, or if its weights do not fit ``network``.
+
+    Examples
+    --------
+    >>> oscillator.save("oscillator.safetensors")
+    >>> model = koopower.load("oscillator.safetensors")
+    >>> round(model.modes[1].period, 3)
+    2.0
+    """
+    return KoopmanModel(read_parts(Path(path).expanduser(), network))

@@ -1,22 +1,32 @@
-"""What a model is made of. Analysis builds this record, the model file stores it, and KoopmanModel is its face."""
+"""What a model is made of. The pipeline assembles this record, a file stores it, and KoopmanModel is its face."""
 
 import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
 from koopower.answers.sets import Sets
+from koopower.data.dataset import SAMPLE, Dataset
+from koopower.data.pairs import CHUNK_VALUES
 from koopower.data.schema import Schema
-from koopower.errors import KoopowerWarning
-from koopower.forecast.forecaster import Forecaster
+from koopower.errors import InputError, KoopowerWarning
+from koopower.forecast.forecaster import Forecaster, to_linear
+from koopower.forecast.stepping import Stepping
+from koopower.linalg.bases import with_constant
+from koopower.model.privacy import PointMass, kept_count, point_masses, rounded_outwards, stand_ins
 from koopower.networks.eigenfunctions import Eigenfunctions, encoded
 from koopower.spectrum.modes import Mode
 
 MARGIN = 0.5  # of a coordinate's training range; a network says little about states further out
 LEAST_DECAY = 1e-6  # in a step; single precision cannot tell less from none
-FEW_SAMPLES = 8
+FEW_SAMPLES = 8  # whole fields, on which an export is checked
 CHUNK_ROWS = 4096  # keeps wide states within memory
+EXPANSION_TOLERANCE = 1e-7  # of the largest singular value of the features; smaller ones only amplify the misfit
+
+Observable = Callable[[ndarray], Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,15 +39,6 @@ class Duals:
     left: ndarray
     projection: ndarray
     state_modes: ndarray
-
-
-@dataclass(frozen=True)
-class PointMass:
-    """A ``value`` that a ``column`` has in a large ``share`` of the rows, as rainfall has 0. No stand-in has it."""
-
-    column: int
-    value: float
-    share: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,8 @@ class ModelParts:
     def decaying(self) -> list[int]:
         """The trusted modes that shrink by more than their residual, and are not there to tell sets apart."""
         indicators = self.sets.modes if self.sets else []
-        return [j for j, mode in enumerate(self.modes) if _decays(mode) and j not in indicators]
+        shrinks = [mode.trusted and abs(mode.eigenvalue) * (1 + mode.residual) < 1 - LEAST_DECAY for mode in self.modes]
+        return [j for j in range(len(self.modes)) if shrinks[j] and j not in indicators]
 
     def in_own_columns(self) -> "ModelParts":
         """Return the model of rows that are compressed already."""
@@ -84,25 +86,112 @@ class ModelParts:
 
     def checked_values(self, states: ndarray) -> ndarray:
         """Return the (n, m) eigenfunction values at a user's states, with a warning if some are far from the data."""
-        if outside := self._count_outside(states):
+        count = 0
+        for start in range(0, len(states), CHUNK_ROWS):
+            chunk = encoded(self.functions, states[start : start + CHUNK_ROWS].copy())
+            count += (outside(chunk, self.bounds, MARGIN) & ~np.isnan(chunk)).any(axis=1).sum()
+        if count:
             message = (
-                f"{outside} of {len(states)} states lie far outside the training data, "
-                "where the model only extrapolates."
+                f"{count} of {len(states)} states lie far outside the training data, where the model only extrapolates."
             )
             warnings.warn(message, KoopowerWarning, stacklevel=3)
         return self.functions.values(states)
 
-    def _count_outside(self, states: ndarray) -> int:
-        low, high = self.bounds
-        margin = MARGIN * (high - low)
-        count = 0
-        for start in range(0, len(states), CHUNK_ROWS):
-            chunk = encoded(self.functions, states[start : start + CHUNK_ROWS].copy())
-            outside = (chunk < low - margin) | (chunk > high + margin)
-            count += int(outside.any(axis=1).sum())
-        return count
+
+def assemble(
+    functions: Eigenfunctions,
+    modes: Sequence[Mode],
+    duals: Duals | None,
+    sets: Sets | None,
+    forecaster: Forecaster,
+    dataset: Dataset,
+) -> ModelParts:
+    """Return a model that knows where the training states of the ``dataset`` lie, but holds none of them."""
+    coordinates = encoded(functions, dataset.train.sample(SAMPLE)[0])
+    bounds = np.array([coordinates.min(axis=0), coordinates.max(axis=0)])
+    samples, _ = dataset.train.sample(kept_count(dataset.train.dimension, len(modes)))
+    parts = ModelParts(tuple(modes), dataset.schema, functions, forecaster, samples, bounds, sets, duals)
+    return without_recorded_rows(parts)
 
 
-def _decays(mode: Mode) -> bool:
-    largest_growth = abs(mode.eigenvalue) * (1 + mode.residual)
-    return mode.trusted and largest_growth < 1 - LEAST_DECAY
+def without_recorded_rows(parts: ModelParts) -> ModelParts:
+    """Return the model with stand-ins for its states, and with its ranges rounded, since their ends were recorded."""
+    if not parts.holds_recorded_rows:
+        return parts
+    forecaster, rows = parts.forecaster, parts.samples[:, -len(parts.schema.columns) :]
+    predictors = tuple(
+        replace(one, limits=rounded_outwards(one.limits, rows))
+        if isinstance(one, Stepping) and one.limits is not None
+        else one
+        for one in forecaster.predictors
+    )
+    extent = None if forecaster.extent is None else rounded_outwards(forecaster.extent, rows)
+    whole = (rows == rows.round()).all(axis=0)
+    count = kept_count(parts.samples.shape[1], len(parts.modes))
+    return replace(
+        parts,
+        samples=stand_ins(parts.samples, count, parts.schema, parts.functions),
+        bounds=rounded_outwards(parts.bounds, encoded(parts.functions, parts.samples)),
+        forecaster=replace(forecaster, predictors=predictors, extent=extent),
+        whole_columns=tuple(np.flatnonzero(whole).tolist()),
+        point_masses=tuple(mass for j in np.flatnonzero(~whole).tolist() for mass in point_masses(rows[:, j], j)),
+        holds_recorded_rows=False,
+    )
+
+
+def outside(values: ndarray, extent: ndarray, margin: float) -> ndarray:
+    """Return which (..., d) values are not within a (2, d) ``extent``, widened by a share of its range."""
+    low, high = extent
+    room = margin * (high - low) + 1e-9 * np.abs(high)
+    return ~((values >= low - room) & (values <= high + room))
+
+
+def state_modes(parts: ModelParts, numbers: list[int] | None = None) -> ndarray:
+    """Return the modes of the user's columns: all m, or those with some ``numbers``."""
+    chosen, basis = np.arange(len(parts.modes)) if numbers is None else np.array(numbers), parts.schema.basis
+    modes = parts.duals.state_modes if parts.duals else modes_of(to_linear(parts.samples, parts.schema), parts)
+    if basis is None:
+        return modes[chosen]
+    patterns = basis.patterns(modes[chosen])
+    patterns[chosen == 0] += basis.mean
+    return patterns
+
+
+def modes_of(values: ndarray, parts: ModelParts) -> ndarray:
+    """Return the modes of an observable that has these ``values`` at the stored states."""
+    if parts.duals is None:  # the first release projected orthogonally
+        return np.linalg.lstsq(parts.functions.values(parts.samples), values)[0]
+    features = with_constant(parts.functions.feature_values(parts.samples))
+    return parts.duals.projection @ np.linalg.lstsq(features, values, rcond=EXPANSION_TOLERANCE)[0]
+
+
+def observed(observable: Observable, parts: ModelParts) -> tuple[Observable, ndarray]:
+    """Return a user's observable as a function of the model's own rows, and its values at the stored states."""
+    basis = parts.schema.basis
+
+    def checked(rows: ndarray) -> ndarray:
+        values = np.asarray(observable(rows))
+        if values.ndim not in (1, 2) or len(values) != len(rows):
+            raise InputError(
+                f"The observable gave shape {values.shape} for rows of shape {rows.shape}. It must give one row each."
+            )
+        return values
+
+    def function(rows: ndarray) -> ndarray:
+        if basis is None:
+            return checked(rows)
+        chunks = np.array_split(rows, min(len(rows), 1 + len(rows) * len(basis.mean) // CHUNK_VALUES))
+        return np.concatenate([checked(basis.rows(chunk)) for chunk in chunks])
+
+    rows, whole = parts.samples[:, -len(parts.schema.columns) :].copy(), list(parts.whole_columns)
+    rows[:, whole] = rows[:, whole].round()  # an observable may compare a label, or look it up
+    for mass in parts.point_masses:
+        nearest = np.argsort(np.abs(rows[:, mass.column] - mass.value))[: round(mass.share * len(rows))]
+        rows[nearest, mass.column] = mass.value
+    values = function(rows)
+    if not np.isfinite(values).all():
+        raise InputError(
+            "The observable gave NaN or infinity at states like those of the training data. It must give finite "
+            "values between the recorded rows too."
+        )
+    return function, values

@@ -5,16 +5,14 @@ means. It hides single rows, and not how the data are distributed, which is what
 """
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from numpy import ndarray
 
 from koopower.data.schema import Schema, mean_rows, wrapped
-from koopower.forecast.stepping import Stepping
 from koopower.linalg.bases import compressed
-from koopower.model.parts import ModelParts, PointMass
 from koopower.networks.eigenfunctions import Eigenfunctions, encoded
 
 # A model keeps states to expand observables on: about 2 MB of them, but enough to regress on m modes.
@@ -28,34 +26,18 @@ BLUR = 0.005  # of the data's spread; it changes the mean of a smooth observable
 RANGE_STEP = 0.025  # of a spread; an end then moves by under the 2% of its range that a learned step may pass it by
 
 
+@dataclass(frozen=True)
+class PointMass:
+    """A ``value`` that a ``column`` has in a large ``share`` of the rows, as rainfall has 0. No stand-in has it."""
+
+    column: int
+    value: float
+    share: float
+
+
 def kept_count(dimension: int, modes: int) -> int:
     """Return how many states a model keeps."""
     return int(np.clip(KEPT_VALUES // dimension, KEPT_PER_MODE * modes, KEPT_STATES))
-
-
-def without_recorded_rows(parts: ModelParts) -> ModelParts:
-    """Return the model with stand-ins for its states, and with its ranges rounded, since their ends were recorded."""
-    if not parts.holds_recorded_rows:
-        return parts
-    forecaster, rows = parts.forecaster, parts.samples[:, -len(parts.schema.columns) :]
-    predictors = tuple(
-        replace(one, limits=_rounded_outwards(one.limits, rows))
-        if isinstance(one, Stepping) and one.limits is not None
-        else one
-        for one in forecaster.predictors
-    )
-    extent = None if forecaster.extent is None else _rounded_outwards(forecaster.extent, rows)
-    whole = (rows == rows.round()).all(axis=0)
-    count = kept_count(parts.samples.shape[1], len(parts.modes))
-    return replace(
-        parts,
-        samples=stand_ins(parts.samples, count, parts.schema, parts.functions),
-        bounds=_rounded_outwards(parts.bounds, encoded(parts.functions, parts.samples)),
-        forecaster=replace(forecaster, predictors=predictors, extent=extent),
-        whole_columns=tuple(np.flatnonzero(whole).tolist()),
-        point_masses=tuple(mass for j in np.flatnonzero(~whole).tolist() for mass in _point_masses(rows[:, j], j)),
-        holds_recorded_rows=False,
-    )
 
 
 def stand_ins(states: ndarray, count: int, schema: Schema, functions: Eigenfunctions) -> ndarray:
@@ -127,7 +109,7 @@ class _Scatter:
         return centres + shares[:, None, None] * steps
 
 
-def _point_masses(values: ndarray, column: int) -> list[PointMass]:
+def point_masses(values: ndarray, column: int) -> list[PointMass]:
     levels, counts = np.unique(values, return_counts=True)
     common = (counts >= max(GROUP, COMMON * len(values))) & (counts < len(values))
     shares = counts[common] / len(values)
@@ -161,7 +143,7 @@ def _covariance_root(deviations: ndarray) -> ndarray:
     return np.linalg.qr(deviations.reshape(len(deviations), -1), mode="r") / np.sqrt(len(deviations))
 
 
-def _rounded_outwards(ends: ndarray, values: ndarray) -> ndarray:
+def rounded_outwards(ends: ndarray, values: ndarray) -> ndarray:
     """Move the (2, d) ends of ranges out to a grid that the mean and the spread of some (n, d) ``values`` give.
 
     That makes it the same in any units, as a controller's default costs must be. Empty and endless ranges stay.
@@ -173,3 +155,10 @@ def _rounded_outwards(ends: ndarray, values: ndarray) -> ndarray:
     widened = ends.copy()
     widened[:, rounded] = mean + step * places
     return widened
+
+
+def without_recorded_rows(parts):  # type: ignore[no-untyped-def]
+    """Moved to koopower.model.parts."""
+    from koopower.model import parts as home
+
+    return home.without_recorded_rows(parts)

@@ -1,26 +1,84 @@
-"""From whatever a user passes to a model, to checked (n, delays × columns) states."""
+"""From whatever a user passes to a model, to checked rows, inputs and (n, delays × columns) states.
 
-from collections.abc import Iterator
-from dataclasses import replace
+A model does not know the time of the rows that it is given, so it finds any trend in them anew.
+"""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.polynomial import legendre
 
 from koopower.data.pairs import CHUNK_VALUES
-from koopower.data.schema import Grid, Schema, rolled, unrolled
+from koopower.data.schema import Grid, Inputs, Schema, Trend, rolled, unrolled
 from koopower.errors import InputError
 from koopower.formats.arrays import as_array, real_parts, release
 from koopower.formats.frames import as_table, has_labels
 from koopower.formats.options import Options
 from koopower.formats.table import Table
-from koopower.model.drift import Drift
 from koopower.model.parts import ModelParts
-from koopower.phrases import listed
-from koopower.recording.matching import has_columns, model_roles
+from koopower.phrases import counted, listed
+from koopower.recording.columns import Roles
+from koopower.recording.matching import columns_by_name, has_columns, model_roles, model_series, require_model_step
 from koopower.recording.missing import without_marks
+from koopower.recording.series import Series
+from koopower.spectrum.modes import Mode, oscillations
+
+FEWEST_ROWS = 12
+ROWS_PER_CYCLE = 6  # for each oscillation that is fitted beside the trend
+LARGEST_EXPONENT = 50
+
+
+@dataclass(frozen=True)
+class Drift:
+    """A polynomial through so many ``rows``, with Legendre ``coefficients`` for each column of the ``trend``."""
+
+    trend: Trend
+    rows: int
+    coefficients: ndarray
+
+    @classmethod
+    def of(cls, rows: ndarray, trend: Trend, schema: Schema, modes: tuple[Mode, ...]) -> "Drift":
+        """Fit (T, d) ``rows``, which may have gaps. A short stretch shows less of a bend, and gets a lower degree."""
+        present = np.isfinite(rows[:, trend.columns]).all(axis=1)
+        needed = max(FEWEST_ROWS, schema.span)
+        if present.sum() < needed:
+            raise InputError(
+                f"The model was trained with trend=auto, and finds the trend in the rows that it is given. "
+                f"That takes {needed} rows, but there are {present.sum()}. Give a longer history."
+            )
+        degree = min(trend.degree, 1 + trend.degree * len(rows) // trend.rows)
+        polynomials = legendre.legvander(np.linspace(-1, 1, len(rows)), degree)
+        design = np.hstack([polynomials, _cycles(len(rows), schema, modes)])
+        weights = np.linalg.lstsq(design[present], rows[present][:, trend.columns])[0]
+        return cls(trend, len(rows), weights[: degree + 1])
+
+    def removed(self, rows: ndarray) -> ndarray:
+        """Return the rows at the level on which the model was trained."""
+        flat = rows.copy()
+        curve = legendre.legval(np.linspace(-1, 1, self.rows), self.coefficients).T
+        flat[:, self.trend.columns] += self.trend.levels - curve
+        return flat
+
+    def continued(self, forecast: ndarray, rows_ahead: ndarray) -> ndarray:
+        """Add the trend to a forecast. It goes on along its last tangent, since a polynomial soon runs away."""
+        slope = legendre.legval(1, legendre.legder(self.coefficients)) * 2 / (self.rows - 1)
+        line = legendre.legval(1, self.coefficients) + np.outer(rows_ahead, slope)
+        drifting = forecast.copy()
+        drifting[:, self.trend.columns] += line - self.trend.levels
+        return drifting
+
+
+def _cycles(rows: int, schema: Schema, modes: tuple[Mode, ...]) -> ndarray:
+    """Return the model's oscillations over so many rows, as real columns, so that none is taken for the trend."""
+    chosen = oscillations(modes)[: rows // ROWS_PER_CYCLE - 1]
+    rates = np.log(np.array([modes[j].eigenvalue for j in chosen], dtype=complex)) / schema.rows_per_step
+    rates.real = rates.real.clip(max=LARGEST_EXPONENT / rows)
+    return np.exp(np.outer(np.arange(rows), rates)).view(float)
 
 
 def as_states(data: Any, parts: ModelParts, allow_nan: bool = False) -> ndarray:
@@ -169,3 +227,102 @@ def _numbers(data: Any, schema: Schema) -> ndarray:
     except (TypeError, ValueError) as error:
         raise InputError(f"The states are not all numbers ({error}). Give a numeric array.") from None
     return without_marks(array if array.dtype.kind == "f" else numbers, schema.missing).astype(float, copy=False)
+
+
+def as_inputs(
+    given: Any, inputs: Inputs, name: str = "inputs", spared: int = 0, marks: Collection[str] = ()
+) -> ndarray:
+    """Return (T, p) numbers, finite but for the first ``spared`` rows. Labels are matched, where there are any."""
+    if given is None:
+        raise InputError(f"The model was trained with inputs ({listed(inputs.names)}). Give them, as in {name}=U.")
+    values = without_marks(_input_values(given, inputs, name), marks)
+    count = len(inputs.names)
+    if values.ndim < 2 and (count == 1 or values.size in (0, count)):
+        values = values.reshape(-1, count)
+    if values.shape[1:] != (count,):
+        raise InputError(
+            f"{name} has shape {values.shape}, but the model has {counted(count, 'input')} ({listed(inputs.names)}). "
+            f"Give an array of shape (rows, {count})."
+        )
+    faulty = ~np.isfinite(values) & (np.arange(len(values)) >= spared)[:, None]
+    if faulty.any():
+        row, column = np.argwhere(faulty)[0]
+        raise InputError(
+            f"Row {row + 1} of {name} has {values[row, column]} for {inputs.names[column]!r}. Give a number there."
+        )
+    return values
+
+
+def _input_values(given: Any, inputs: Inputs, name: str) -> ndarray:
+    if isinstance(given, pd.Series) and given.index.inferred_type == "string" and set(inputs.names) <= set(given.index):
+        given = given.to_frame().T.reset_index(drop=True)
+    if has_labels(given) and getattr(given, "ndim", 2) > 1 and not getattr(given, "empty", False):
+        table = as_table(given, name)
+        columns = columns_by_name(table, inputs.names, inputs.named)
+        columns = columns or [j for j in range(len(table.names)) if j not in table.index_columns]
+        return np.column_stack([*map(table.numbers, columns)])
+    try:
+        return as_array(given, name).astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is not all real numbers. Give a numeric array.") from None
+
+
+def values_at_rows(parts: ModelParts, data: Any, pad: bool) -> ndarray:
+    """Return the (T, m) values of the state that ends at each row of some data, or NaN where none does.
+
+    With ``pad``, such a row gets the values of its stretch's first state. Without, the first of them are left out.
+    """
+    schema, rows = parts.schema, as_rows(data, parts.schema)
+    alone = schema.span == 1 and schema.trend is None  # each row is a state, whatever its neighbours
+    if alone or (len(rows) < schema.span and not pad):
+        own = parts.in_own_columns()
+        return own.checked_values(as_states(rows, own, allow_nan=True))
+    series, found = _along(parts, data, rows, pad)
+    if series.places is not None:  # a row at an uneven time lies part of a step after the last one on the grid
+        before, part = np.divmod(np.nan_to_num(series.places)[:, None] + 1e-9, 1)
+        advanced = found[before[:, 0].astype(int)] * parts.eigenvalues ** (part / schema.rows_per_step)
+        found = np.where(np.isnan(series.places)[:, None], np.nan, advanced)
+    values = np.full((len(rows), len(parts.modes)), np.nan, dtype=complex)
+    values[slice(None) if series.line.rows is None else series.line.rows] = found
+    return values if pad else values[schema.span - 1 :]
+
+
+def value_pairs(parts: ModelParts, data: Any) -> tuple[ndarray, ndarray]:
+    """Return the values at each state that has a successor, and at that successor."""
+    series, values = _along(parts, data, as_rows(data, parts.schema), pad=False)
+    step = parts.schema.rows_per_step
+    now = np.concatenate([np.arange(0), *(np.arange(start, stop - step) for start, stop in series.stretches)])
+    return values[now], values[now + step]
+
+
+def _along(parts: ModelParts, data: Any, rows: ndarray, pad: bool) -> tuple[Series, ndarray]:
+    """Return the data as fitting would order them, and the values at each row of that series."""
+    schema, options = parts.schema.given, Options.of()
+    if table := labelled_table(data, schema):
+        series = model_series(table, model_roles(table, schema, options), schema, options)
+        require_model_step("X", series, schema, options)
+        rows = rows if series.line.rows is None else rows[series.line.rows]
+        rows = rows if series.places is None else as_rows(series.values, parts.schema)
+    else:
+        series = model_series(as_table(rows, "X", time_axis=0), Roles([*range(rows.shape[1])]), schema, options)
+    return series, _values(parts.in_own_columns(), rows, series.stretches, pad)
+
+
+def _values(parts: ModelParts, rows: ndarray, stretches: ndarray, pad: bool) -> ndarray:
+    span = parts.schema.span
+    needed = max(span, FEWEST_ROWS) if parts.schema.trend else span
+    values = np.full((len(rows), len(parts.modes)), np.nan, dtype=complex)
+    usable = [np.arange(start, stop) for start, stop in stretches if pad or stop - start >= needed]
+    # A stretch that is too short for one state is lengthened with its own first row.
+    filled = [np.pad(stretch, (max(needed - len(stretch), 0), 0), mode="edge") for stretch in usable]
+    states = [as_states(rows[stretch], parts, allow_nan=True) for stretch in filled]
+    if not states:
+        return values
+
+    found = parts.checked_values(states[0] if len(states) == 1 else np.vstack(states))
+    for stretch, own in zip(usable, np.split(found, np.cumsum([*map(len, states[:-1])], dtype=int)), strict=True):
+        own = own[-len(stretch) :]
+        values[stretch[len(stretch) - len(own) :]] = own
+        if pad:
+            values[stretch[: len(stretch) - len(own)]] = own[0]
+    return values
