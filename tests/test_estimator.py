@@ -14,7 +14,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from koopower import KoopowerWarning, NeuralPowerIteration, load
+from koopower import NeuralPowerIteration, load
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
 
@@ -134,10 +134,11 @@ def test_a_text_cell_in_an_array_is_named_by_row_and_column():
 
 
 @pytest.mark.parametrize("step", ["canonical_phases", "horizons", "judged_modes", "find_sets", "final_spectrum"])
-def test_a_failure_in_analysis_is_a_warning_and_leaves_a_working_model(step, monkeypatch):
+def test_a_failure_in_analysis_is_an_error_that_leaves_a_working_model(step, monkeypatch):
     monkeypatch.setattr(f"koopower.analysis.assess.{step}", broken)
-    rows = circle(403)
-    with pytest.warns(KoopowerWarning, match="failed and was left out.*planted"):
-        estimator = brief().fit(rows[:400])
+    rows, estimator = circle(403), brief()
+    with pytest.raises(RuntimeError, match=r"failed and was left out.*planted") as raised:
+        estimator.fit(rows[:400])
+    assert raised.value.model is estimator.model_
     estimator.model_.save("model.safetensors")
     assert_allclose(load("model.safetensors").predict(rows[:400], 3), rows[400:], atol=1e-4)

@@ -19,7 +19,7 @@ from koopower.files import untyped
 from koopower.formats.frames import has_labels
 from koopower.formats.options import Options
 from koopower.linalg.moments import LEAST_VARIANCE
-from koopower.model.koopman import parts_of
+from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.tracing import value_pairs, values_at_rows
 from koopower.networks.features import Factory
 from koopower.recording.objects import (
@@ -31,6 +31,12 @@ from koopower.recording.objects import (
 )
 from koopower.recording.reading import Recording, from_pairs, from_trajectories
 from koopower.spectrum.modes import partners
+
+
+class IncompleteFit(RuntimeError):
+    """A step after training raised. ``model`` has all that could be made without it."""
+
+    model: KoopmanModel
 
 
 class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -205,6 +211,9 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         ------
         InputError
             If the data or a parameter cannot be used.
+        RuntimeError
+            If a step after training failed. The estimator is fitted all the same, without what that step gives, and
+            the error has the model as its attribute ``model``.
 
         Warns
         -----
@@ -411,7 +420,12 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.n_iter_ = outcome.history[-1].iteration
         self.converged_ = outcome.status == Status.CONVERGED
         for message in (*dataset.notes, *outcome.warnings, *assessment.warnings):
-            warnings.warn(message, KoopowerWarning, stacklevel=3)
+            if message not in assessment.failures:
+                warnings.warn(message, KoopowerWarning, stacklevel=3)
+        if assessment.failures:
+            error = IncompleteFit(f"{' '.join(assessment.failures)} The model is in model_, and in this error's model.")
+            error.model = self.model_
+            raise error
         return self
 
     def _note_features(self, first: Any, schema: Schema) -> None:

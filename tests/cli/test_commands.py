@@ -46,7 +46,7 @@ def test_a_run_leaves_its_folder_and_prints_only_results_to_standard_output(caps
     ):
         assert Path("run", name).stat().st_size > 100
     result, events = result_of("run"), EventAccumulator("run/tensorboard").Reload()
-    assert (result["format_version"], result["pairs"], result["iterations"]) == (1, 2500, 2)
+    assert (result["format_version"], result["pairs"], result["iterations"]) == (2, 2500, 2)
     assert [event.step for event in events.Scalars("residual/2")] == [0, 1, 2]
     assert "figures/eigenvalues" in events.Tags()["images"] and events.PluginTagToContent("hparams")
 

@@ -21,16 +21,23 @@ def test_a_result_of_format_1_is_typed_and_is_written_back_with_every_key_and_va
     released = result_of(RELEASED.parent)
     added = {"score": None, "delays": None, "stride": 1, "choices": [], "estimation": None, "reference_input": {}}
     added |= {"chapman_kolmogorov": [], "dependences": [], "rounds": [], "simulator_calls": None, "steps_ahead": 0}
+    added |= {"format_version": 2, "failures": [], "other_readings": []}
     added |= {"detrended": False, "forecast": released["forecast"] | {"left_out": 0.0}}
     assert result_of(".") == released | added | {"modes": [mode | {"share": None} for mode in released["modes"]]}
+
+
+def test_a_result_of_format_2_has_its_failures_and_other_readings():
+    result = read_result(FIXTURES / "result_v2.json")
+    assert result.status is Status.FAILED and "Computing the pseudospectrum" in result.failures[0]
+    assert [reading.setting for reading in result.other_readings] == ["system.inputs=force"]
 
 
 def test_a_failed_job_has_the_keys_of_the_release():
     job = FailedJob("no such file", bad_input=True, overrides=["m=2"])
     write_result(Path("result.json"), job)
-    empty = {"format_version": 1, "status": "failed", "score": None, "iterations": 0, "seconds": 0, "pairs": 0}
+    empty = {"format_version": 2, "status": "failed", "score": None, "iterations": 0, "seconds": 0, "pairs": 0}
     told = {"warnings": ["no such file"], "error": "no such file", "bad_input": True, "overrides": ["m=2"]}
-    assert result_of(".") == empty | told | {"modes": []}
+    assert result_of(".") == empty | told | {"modes": [], "failures": []}
     assert read_result(Path("result.json")) == job
 
 

@@ -75,6 +75,8 @@ def _of_status(run: _Run) -> list[NextStep]:
     result, resume = run.result, run.folder.resume_command()
     if result.status == Status.INTERRUPTED:
         return [NextStep("The run was stopped early. Continue it:", resume)]
+    if result.failures:
+        return [NextStep("A step after training failed. Once its cause is mended, redo it:", resume)]
     if result.status == Status.NOT_CONVERGED and result.iterations >= result.settings["iterations"]:
         return [NextStep("The modes had not settled. Iterate further:", f"{resume} iterations={2 * result.iterations}")]
     if result.status == Status.NOT_CONVERGED and result.settings["m"] == "auto" and run.leading_resolved > 1:

@@ -26,17 +26,19 @@ from koopower.training.loop import Outcome
 def conclude(job: Job, source: Source, outcome: Outcome, assessment: Assessment, failures: Failures) -> Result:
     """Save the model and its report, and return the result.
 
-    A step of analysis or drawing that raises is left out, and named among the result's warnings.
+    A step of analysis or drawing that raises is left out, and named among the result's ``failures``.
     """
     assessment.model.save(job.folder.model_file)
     if fields.is_field(source.dataset.schema):
         failures.attempt("Writing modes.nc", lambda: assessment.model.save_modes(job.folder.path / "modes.nc"))
     result = _result(job, source, outcome, assessment, answers(assessment, source.dataset, failures))
+    result = result.with_failures(assessment.failures)
 
     charts = draw_figures(job.folder, makers_of_run(assessment, source.dataset, source.system), result, failures)
-    page = partial(write_page, job.folder.path, result.with_warnings(failures.messages), charts)
+    result = result.with_failures(failures.messages)
+    page = partial(write_page, job.folder.path, result, charts)
     failures.attempt("Writing report.html", lambda: page(next_steps(result, job.folder)))
-    return result.with_warnings(failures.messages)
+    return result.with_failures(failures.messages)
 
 
 def draw_figures(folder: RunFolder, makers: dict[str, Maker], result: Result, failures: Failures) -> dict[str, Chart]:
@@ -80,6 +82,7 @@ def _result(job: Job, source: Source, outcome: Outcome, assessment: Assessment, 
         stride=dataset.schema.stride,
         detrended=dataset.schema.trend is not None,
         choices=list(dataset.choices),
+        other_readings=list(dataset.other_readings),
         history=history,
         name=source.name,
         command=job.recipe.command,

@@ -20,7 +20,7 @@ from koopower.cli.explaining import explained
 from koopower.cli.overrides import parsed, quoted
 from koopower.cli.ownership import locked
 from koopower.cli.processes import is_assistant
-from koopower.cli.reporting import exit_status, print_result
+from koopower.cli.reporting import print_result
 from koopower.cli.resume import resumed
 from koopower.cli.running import assist, run_job, score_of
 from koopower.cli.signals import stop
@@ -56,7 +56,7 @@ def _start(arguments: Arguments) -> int:
         if HydraConfig.get().mode == RunMode.MULTIRUN:
             return run_sweep_job(composed, arguments.config_words)
         result = _run_single_job(composed, arguments.config_words)
-        statuses.append(exit_status(result))
+        statuses.append(print_result(result, job_folder()))
         return score_of(result)
 
     _call_hydra(task, arguments.for_hydra())
@@ -68,9 +68,7 @@ def _run_single_job(composed: DictConfig, config_words: list[str]) -> Result:
     with locked(folder.path), folder.taken_back_if_refused():
         job = composed_job(composed, config_words)
         folder.begin(job.recipe, hydra_files(composed))
-        result = run_job(job)
-    print_result(result, folder)
-    return result
+        return run_job(job)
 
 
 def _resume(arguments: Arguments) -> int:
@@ -83,8 +81,7 @@ def _resume(arguments: Arguments) -> int:
         return 0
     with locked(job.folder.path):
         result = run_job(job)
-    print_result(result, job.folder)
-    return exit_status(result)
+    return print_result(result, job.folder)
 
 
 def _assist(arguments: Arguments) -> int:

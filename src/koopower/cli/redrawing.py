@@ -1,6 +1,6 @@
 """``koopower report``: the figures and the page again, from the run folder alone."""
 
-from functools import partial
+import sys
 from pathlib import Path
 
 from koopower.cli.advice import next_steps
@@ -17,30 +17,36 @@ from koopower.report.result import FailedJob
 
 
 def report(folder: Path) -> int:
+    failures = Failures()
     with locked(folder):
-        print(_redrawn_page(RunFolder(folder)))
-    return 0
+        print(_redrawn_page(RunFolder(folder), failures))
+    return print_failures(failures.messages)
 
 
-def _redrawn_page(run: RunFolder) -> Path:
-    folder, result, failures = run.path, run.result(), Failures()
+def _redrawn_page(run: RunFolder, failures: Failures) -> Path:
+    folder, result = run.path, run.result()
     if isinstance(result, FailedJob):
         raise InputError(f"The run in {folder} failed before it had modes: {result.error}")
     run.require_own(REPORT_FILES)
-    read = partial(read_charts, run.charts_file)
-    stored = failures.attempt("Reading the charts", read) if run.charts_file.exists() else None
-    charts = _charts_of_model(run, failures) if stored is None else stored
-    charts |= made(makers_of_result(result), failures)
+    charts = _stored_charts(run, failures) | made(makers_of_result(result), failures)
     write_figures(folder, charts, failures)
-    print_failures(failures)
     return write_page(folder, result, charts, next_steps(result, run))
 
 
-def _charts_of_model(run: RunFolder, failures: Failures) -> dict[str, Chart]:
-    """For a run without readable charts. A figure that it still has shows held-out data too, so that one stays."""
+def _stored_charts(run: RunFolder, failures: Failures) -> dict[str, Chart]:
+    """Without readable charts, draw from the model. A figure that the run still has shows held-out data, and stays."""
+    if run.charts_file.exists():
+        try:
+            return read_charts(run.charts_file)
+        except InputError as error:
+            print(f"Warning: {error}", file=sys.stderr)
+
     from koopower.model.file import read_parts  # these import torch
     from koopower.report.makers import makers_of_model
 
-    parts = failures.attempt("Reading the model for its figures", lambda: read_parts(run.model_file, None))
-    makers = makers_of_model(parts) if parts else {}
+    try:
+        makers = makers_of_model(read_parts(run.model_file, None))
+    except InputError as error:  # it is gone, or has a network of the user's
+        print(f"Warning: The model's own figures are left out. {error}", file=sys.stderr)
+        return {}
     return made({name: make for name, make in makers.items() if not figure_path(run.path, name).exists()}, failures)

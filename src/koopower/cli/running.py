@@ -61,7 +61,7 @@ def _run(job: Job) -> Result:
     result = train(job, source, settings)
     job.folder.write_result(result)  # last, since it is what marks a run as finished
     for warning in result.warnings:
-        if warning not in source.shown_notes:
+        if warning not in (*source.shown_notes, *result.failures):
             print(f"Warning: {warning}", file=sys.stderr)
     return result
 

@@ -76,9 +76,8 @@ class SweepCallback(Callback):
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         results = _results(self.folder)
-        if results:
-            _print_summary(self.folder, results)
-        sys.exit(_exit_status(self._written()))
+        of_summary = _print_summary(self.folder, results) if results else 0
+        sys.exit(of_summary or _exit_status(self._written()))
 
     def _end_if_stopped(self, kind: object, error: BaseException | None, trace: object) -> None:
         """This comes last, even if a launcher has raised an error of its own for a job that was stopped."""
@@ -122,8 +121,7 @@ def summarize(folder: Path) -> int:
         results = _results(folder)
         if not results:
             raise InputError(f"There is no result.json in or under {folder}. Give the folder of a sweep.")
-        _print_summary(folder, results)
-    return 0
+        return _print_summary(folder, results)
 
 
 def _result_or_failure(composed: DictConfig, config_words: list[str], folder: RunFolder) -> Result | None:
@@ -220,14 +218,14 @@ def _exit_status(results: list[Result | FailedJob]) -> int:
     return 2 if all_refused else 1
 
 
-def _print_summary(folder: Path, results: dict[str, Result | FailedJob]) -> None:
+def _print_summary(folder: Path, results: dict[str, Result | FailedJob]) -> int:
     from koopower.report import summary  # it imports matplotlib, which takes a second
 
     require_none(foreign_of_pair(folder, *SUMMARY_FILES))
     failures = Failures()
     print(summary.summarize(folder, results, failures))
-    print_failures(failures)
     print(f"Summary: {folder / 'summary.csv'} and summary.png")
+    return print_failures(failures.messages)
 
 
 def _results(folder: Path) -> dict[str, Result | FailedJob]:

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from koopower.answers.records import BASELINES, OWN_FORECAST, Answers
+from koopower.data.dataset import OtherReading
 from koopower.errors import Status
 from koopower.files import damaged, decoded, read_json, write_json
 from koopower.spectrum.modes import Mode
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Result:
     """A job that gave a model. docs/results.md explains each field.
 
     ``score`` is on the validation pairs, and lower is better. A file that lacks it, or ``delays``, gives None.
+    Version 1 has neither ``failures`` nor ``other_readings``.
     """
 
     status: Status
@@ -39,6 +41,7 @@ class Result:
     rounds: list[int] = field(default_factory=list)
     steps_ahead: int = 0
     warnings: list[str]
+    failures: list[str] = field(default_factory=list)
     modes: list[Mode]
     step: float
     time_unit: str
@@ -48,6 +51,7 @@ class Result:
     stride: int = 1
     detrended: bool = False
     choices: list[str] = field(default_factory=list)
+    other_readings: list[OtherReading] = field(default_factory=list)
     history: list[HistoryEntry]
     name: str
     command: str
@@ -68,10 +72,16 @@ class Result:
         """Return what a method of the forecast scores is called. With inputs, linear DMD is DMDc."""
         return "DMDc" if key == BASELINES[-1] and self.reference_input else key
 
-    def with_warnings(self, messages: list[str]) -> "Result":
-        """Return a copy that has these warnings too, each once."""
-        added = [message for message in messages if message not in self.warnings]
-        return replace(self, warnings=self.warnings + added)
+    def with_failures(self, messages: list[str]) -> "Result":
+        """Return a copy in which these steps have failed too. The run is then unfinished, so ``resume`` redoes them."""
+        return replace(
+            self,
+            status=Status.FAILED if messages and self.finished else self.status,
+            warnings=list(dict.fromkeys(self.warnings + messages)),
+            failures=list(dict.fromkeys(self.failures + messages)),
+        )
+
+    with_warnings = with_failures
 
 
 @dataclass(frozen=True)
@@ -121,4 +131,4 @@ def _nested(stored: dict[str, Any]) -> dict[str, Any]:
 def _padded(job: FailedJob) -> dict[str, Any]:
     """Add the keys that a script can count on in every job of a sweep."""
     empty = {"status": job.status, "score": None, "iterations": 0, "seconds": 0.0, "pairs": 0}
-    return {**empty, "modes": [], "warnings": [job.error], **asdict(job)}
+    return {**empty, "modes": [], "warnings": [job.error], "failures": [], **asdict(job)}

@@ -68,7 +68,7 @@ def _row(run: _Run, keys: list[str]) -> list[Cell]:
     if isinstance(result, FailedJob):
         return [*start, 0, 0.0, None, "", result.error]
     eigenvalues = "; ".join(f"({shown.eigenvalue})" for shown in shown_modes(result.modes, result.time_unit)[1:])
-    return [*start, result.iterations, round(result.seconds, 2), run.residual, eigenvalues, ""]
+    return [*start, result.iterations, round(result.seconds, 2), run.residual, eigenvalues, " ".join(result.failures)]
 
 
 def _text(cell: Cell) -> str:
