@@ -11,8 +11,8 @@ import torch
 
 from koopower.checks import one_of
 from koopower.errors import InputError
+from koopower.networks.soap import Soap
 from koopower.training.settings import Solver
-from koopower.training.soap import Soap
 
 WARM_UP_STEPS = 20
 LEAST_DECAY = 0.01

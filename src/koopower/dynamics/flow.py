@@ -1,0 +1,174 @@
+"""The flow term, a neural ODE: a small learned vector field, followed for the length of a step.
+
+The field is far simpler than its flow over a long step, and a pair also shows it between a state and its successor.
+It is fitted by Levenberg–Marquardt with variable projection. While they are integrated, points are columns: with a
+few coordinates, that is several times as quick.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+from numpy import ndarray
+from numpy.random import Generator
+
+from koopower.dynamics.regression import WORK, Array, Examples, Marquardt, ridge
+
+SUBSTEPS = 8  # enough for a step of a whole turn; stored weights hold for this number only
+SIMPSON = np.array([1, *[4, 2] * (SUBSTEPS // 2 - 1), 4, 1], dtype=np.float32) / (3 * SUBSTEPS)
+STARTS = ((4, 0.4), (10, 1.2))  # units for each of d + 2, and their slope: a few wide ones, or else many narrow ones
+# A state that turns far in a step could have turned either way. So the fit first follows the pairs that it explains
+# best, and spreads out from those. Each phase has its pairs in a step, the quantile of their misses and the multiple of
+# that up to which a miss counts fully, and its fewest steps: little moves until the damping has come down.
+PHASES = ((256, 0.25, 1, 14), (400, 0.5, 3, 6), (1024, 0.5, 10, 6))
+PATIENCE, PROGRESS = 5, 0.7  # a phase ends when so many steps have not cut the median miss to this share
+DAMPINGS = (1e-12, 1e-3)  # of the outer weights; the least keeps them small enough for single precision
+INNER_DAMPING = 1e5  # against that of the outer weights, in which the field is linear
+ROUNDING = 1e-5  # of the states' spread; single precision leaves about that much after a step
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """ṗ = outer @ [1 / (1 + z²), p] with z = inner @ p, for a point p. Its 1 and its inputs have rows of zeros.
+
+    That activation is as smooth as a sigmoid, at a third of its cost. The field grows no faster than the state, so
+    that no orbit blows up in a step.
+    """
+
+    reach: ClassVar[float] = 1e-4
+    inner: Array
+    outer: Array
+
+    def __call__(self, points: Array) -> Array:
+        return self.path(points)[-1].T
+
+    def path(self, points: Array) -> list[Array]:
+        """Return the (·, n) points at the start and after each substep."""
+        of_units, of_point = (part / (2 * SUBSTEPS) for part in self._parts)
+        return _runge_kutta(points.T, self.inner, of_units, of_point, SUBSTEPS)
+
+    @property
+    def _parts(self) -> tuple[Array, Array]:
+        return self.outer[:, : self.inner.shape[0]], self.outer[:, self.inner.shape[0] :]
+
+    @classmethod
+    def proposals(cls, train: Examples, rng: Generator) -> Iterator[list["Flow"]]:
+        """The cost of every later use grows with the units, so many are taken only if few are not enough."""
+        size, moving = train.points.shape[1], train.successors.shape[1]
+        for share, slope in STARTS:
+            units = share * (size + 1)
+            if PHASES[0][0] * moving * (units * (size + moving)) ** 2 > 4 * WORK or len(train) < PHASES[0][0]:
+                return
+            spreads = slope * np.r_[1.25, np.full(size - 1, (size - 1) ** -0.5)]  # peaks all over the states
+            at_rest = cls(rng.normal(0, spreads, (units, size)), np.zeros((size, units + size)))
+            yield [at_rest._fitted(train, rng)]
+
+    def _fitted(self, train: Examples, rng: Generator) -> "Flow":
+        """Minimise the mean of ln(1 + (miss / scale)²), in which a pair that is far off counts little."""
+        flow, marquardt = self, Marquardt(DAMPINGS[1], most=DAMPINGS[1])
+        for pairs, quantile, multiple, fewest in PHASES:
+            medians: list[float] = []
+            while len(medians) < fewest or ROUNDING < min(medians[-PATIENCE:]) < PROGRESS * min(medians[:-PATIENCE]):
+                batch = train[rng.choice(len(train), min(pairs, len(train)), replace=False)]
+                problem = _Linearization(flow, batch, quantile, multiple)
+                flow = marquardt.step(problem.moved, problem.cost, problem.present) or flow
+                medians.append(problem.median)
+            if not medians[-1] < 0.02:
+                break
+        return flow
+
+    def single(self) -> "Flow":
+        return Flow(self.inner.astype(np.float32), self.outer.astype(np.float32))
+
+
+@torch.jit.script_if_tracing
+def _runge_kutta(points: Array, inner: Array, of_units: Array, of_point: Array, substeps: int) -> list[Array]:
+    """The classical method, with weights that give half a substep. A trace would write this loop out in full."""
+    path = [points]
+    for _ in range(substeps):
+        position, end = path[-1], path[-1]
+        for share, onwards in ((1 / 3, 1.0), (2 / 3, 1.0), (2 / 3, 2.0), (1 / 3, 0.0)):
+            move = of_units @ _activated(inner @ position) + of_point @ position
+            position, end = path[-1] + onwards * move, end + share * move
+        path.append(end)
+    return path
+
+
+def _activated(sums: Array) -> Array:
+    squares = sums * sums
+    squares += 1
+    return squares**-1
+
+
+class _Linearization:
+    """Weighted least squares for a change of the weights, with the points' paths held as they are.
+
+    A change δf of the field moves the end by ∫ Φ(1, t) δf dt, with Φ the flow's own derivative. Simpson's rule gives
+    that to a few percent, which is all that a Gauss–Newton step needs.
+    """
+
+    def __init__(self, flow: Flow, batch: Examples, quantile: float, multiple: float) -> None:
+        self.flow, self.points, self.successors = flow, batch.points.astype(np.float32), batch.successors
+        count, moving = batch.successors.shape
+        self.rows, single = slice(1, 1 + moving), flow.single()
+        self.visited = np.stack(single.path(self.points)).transpose(2, 0, 1).copy()  # (n, nodes, size)
+        misses = batch.successors - self.visited[:, -1, self.rows]
+        sizes = np.linalg.norm(misses, axis=1)
+        self.median, self.scale = np.median(sizes), max(multiple * np.quantile(sizes, quantile), ROUNDING)
+        self.present = self._loss(sizes)
+        roots = (count * (1 + (sizes / self.scale) ** 2)) ** -0.5
+
+        sums = self.visited @ single.inner.T
+        slopes = -2 * sums * _activated(sums) ** 2
+        of_units, of_point = (part[self.rows] for part in single._parts)
+        through_units = np.einsum("jh,hi->hji", of_units, single.inner[:, self.rows]).reshape(-1, moving**2)
+        by_state = (slopes @ through_units).reshape(count, -1, moving, moving) + of_point[:, self.rows]
+        self.by_field = _adjoints(by_state) * roots[:, None, None, None].astype(np.float32)  # (n, d, d, nodes)
+
+        by_sums = (of_units.T @ self.by_field) * slopes.swapaxes(1, 2)[:, None]
+        by_inner = (by_sums.reshape(count, -1, len(SIMPSON)) @ self.visited).reshape(count * moving, -1)
+        self.jacobian = np.hstack([by_inner, self._by_outer(flow.inner)])
+        self.gram = self.jacobian.T @ self.jacobian
+        self.gradient = self.jacobian.T @ (misses * roots[:, None]).ravel()
+
+    def cost(self, flow: Flow) -> float:
+        return self._loss(np.linalg.norm(self.successors - flow.single()(self.points)[:, self.rows], axis=1))
+
+    def moved(self, damping: float) -> Flow:
+        """Take the damped step, and then solve for the outer weights again, on the units as they have moved.
+
+        Units that move along a line cancel one another along a curve. Without the second solve the steps stay
+        short, and the same time gives a hundred times the error.
+        """
+        inner, outer = self.flow.inner, self.flow.outer[self.rows].ravel()
+        dampings = np.repeat([INNER_DAMPING * damping, max(damping, DAMPINGS[0])], [inner.size, outer.size])
+        change = ridge(self.gram, self.gradient, dampings)
+        promised = self.jacobian @ change + self.jacobian[:, inner.size :] @ outer
+        inner, outer = inner + change[: inner.size].reshape(inner.shape), outer + change[inner.size :]
+
+        by_outer = self._by_outer(inner)
+        outer += ridge(by_outer.T @ by_outer, by_outer.T @ (promised - by_outer @ outer), dampings[inner.size :])
+        whole = np.zeros_like(self.flow.outer)
+        whole[self.rows] = outer.reshape(-1, whole.shape[1])
+        return Flow(inner, whole)
+
+    def _by_outer(self, inner: ndarray) -> ndarray:
+        terms = np.concatenate([_activated(self.visited @ inner.T.astype(np.float32)), self.visited], axis=2)
+        by_field = self.by_field.reshape(len(terms), -1, len(SIMPSON))
+        return (by_field @ terms).reshape(self.successors.size, -1).astype(float)
+
+    def _loss(self, sizes: ndarray) -> float:
+        return float(np.log1p((sizes / self.scale) ** 2).mean())
+
+
+def _adjoints(by_state: ndarray) -> ndarray:
+    """Return Φ(1, t) times Simpson's weights, (n, d, d, nodes), from the field's (n, nodes, d, d) derivatives."""
+    identity = np.eye(by_state.shape[2], dtype=np.float32)
+    means = (by_state[:, 1:] + by_state[:, :-1]) / (2 * SUBSTEPS)
+    exponentials = identity + means @ (identity + means @ (identity + means / 3) / 2)
+    adjoints = [np.broadcast_to(identity, by_state[:, 0].shape)]
+    for substep in reversed(range(SUBSTEPS)):
+        adjoints.insert(0, adjoints[0] @ exponentials[:, substep])
+    return np.stack(adjoints, axis=3) * SIMPSON

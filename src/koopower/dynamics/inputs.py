@@ -1,0 +1,125 @@
+"""Inputs: taking their effect out of the pairs, and whether the data can tell that effect."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from koopower.data.dataset import Dataset
+from koopower.data.pairs import CHUNK_VALUES, Pairs
+from koopower.data.schema import wrapped
+from koopower.dynamics.backtests import Places, memory, simplest
+from koopower.dynamics.fitting import examples
+from koopower.dynamics.regression import ridge
+from koopower.dynamics.step import Dynamics
+from koopower.linalg.moments import significant
+from koopower.phrases import listed
+
+MOST_UNFORCED = 2**15  # pairs in each part
+STEADY = 1e-3  # a range, against the size of an input
+LEAST_FREE = 0.02  # of an input's variance, that the state must leave open
+
+
+def unforced(dataset: Dataset, dynamics: Dynamics) -> Dataset:
+    """Return ready-made pairs, as they would have been with the inputs at their reference.
+
+    What the step misses of a successor stays. States are estimated from their histories, if sensor noise calls for
+    that. A dataset without inputs is returned as it is.
+    """
+    if dataset.schema.inputs is None:
+        return dataset
+    parts = [_unforced(pairs, dataset, dynamics) for pairs in (dataset.train, dataset.validation, dataset.test)]
+    train, validation, test = (Pairs.of(*part) for part in parts)
+    whole = None if dataset.whole is None else Pairs.of(*map(np.vstack, zip(*parts, strict=True)))
+    repeats = dataset.repeats
+    if repeats is not None:
+        indices = _chosen(dataset.test, dynamics)
+        repeats = _at_reference(dynamics, parts[2][0], repeats[indices], dataset.test.inputs(indices))
+    held_out = {"validation": validation, "validation_paths": validation, "test": test, "paths": test}
+    return replace(dataset, train=train, whole=whole, repeats=repeats, **held_out)  # type: ignore[arg-type]
+
+
+def _chosen(pairs: Pairs, dynamics: Dynamics) -> ndarray:
+    return pairs.spread(
+        min(MOST_UNFORCED, 16 * MOST_UNFORCED // memory(dynamics.gain), 2 * CHUNK_VALUES // pairs.dimension)
+    )
+
+
+def _unforced(pairs: Pairs, dataset: Dataset, dynamics: Dynamics) -> tuple[ndarray, ndarray]:
+    indices, history, parts = _chosen(pairs, dynamics), memory(dynamics.gain), []
+    for chunk in np.array_split(
+        indices, min(len(indices), 1 + len(indices) * history * pairs.dimension // CHUNK_VALUES)
+    ):
+        scenarios = Places.of(pairs, chunk, dataset.whole).scenarios(history, 1)
+        states = dynamics.start(scenarios)
+        parts.append((states, _at_reference(dynamics, states, pairs.take(chunk)[1], scenarios.planned[:, 0])))
+    states, successors = map(np.vstack, zip(*parts, strict=True))
+    return states, successors
+
+
+def _at_reference(dynamics: Dynamics, states: ndarray, successors: ndarray, inputs: ndarray) -> ndarray:
+    schema, result = dynamics.schema, dynamics.advance(states)
+    new = slice(-schema.new_rows * len(schema.columns), None)
+    result[:, new] += wrapped(successors - dynamics.advance(states, inputs), schema.periods * schema.delays)[:, new]
+    return result
+
+
+def doubts(dataset: Dataset, dynamics: Dynamics) -> list[str]:
+    """Return what a user must know of the step of a system with inputs: of their excitation, and of saturation."""
+    inputs = dataset.schema.inputs
+    if inputs is None:
+        return []
+    names, low, high = np.array(inputs.names), np.array(inputs.low), np.array(inputs.high)
+    steady = high - low <= STEADY * np.maximum(np.abs(low), np.abs(high))
+    free, effective = _excitation(dataset, dynamics, len(names))
+    tied = ~steady & (free < LEAST_FREE)
+    causes = {
+        f"{listed(names[steady])} barely varies": steady.any(),
+        f"{listed(names[tied])} follows from the state or the other inputs, as under feedback": tied.any(),
+        f"{listed(names)} makes no visible difference to a step, and may vary too little": not (
+            effective or (steady | tied).any()
+        ),
+    }
+    remedy = "so its effect cannot be told. Record with a random signal added to it before you forecast or control."
+    found = [f"The input {cause}, {remedy}" for cause, holds in causes.items() if holds]
+    beyond = np.abs(np.clip(inputs.reference, low, high) - inputs.reference) > STEADY * inputs.scale
+    if beyond.any():
+        found.append(
+            f"reference_input lies outside the data for {listed(names[beyond])}, so the modes are extrapolated."
+        )
+    return found + _saturations(dynamics)
+
+
+def _excitation(dataset: Dataset, dynamics: Dynamics, count: int) -> tuple[ndarray, bool]:
+    """Return the share of each input's variance that the state and the others leave open, and whether any acts."""
+    parts = [examples(pairs, dynamics.chart, dataset.schema) for pairs in (dataset.train, dataset.validation)]
+    of_state = np.arange(parts[0].points.shape[1]) <= parts[0].successors.shape[1]
+    features = [dynamics.step.regressors(part.points * of_state) for part in parts]
+    applied = [part.points[:, -count:] for part in parts]
+    free = []
+    for j in range(count):
+        designs = [np.hstack([known, np.delete(own, j, axis=1)]) for known, own in zip(features, applied, strict=True)]
+        misses = _held_out_misses(designs, [own[:, j] for own in applied])
+        free.append(np.mean(misses**2) / (applied[0][:, j].var() or 1))
+    without = _held_out_misses(features, [part.targets for part in parts])
+    with_inputs = parts[1].targets - dynamics.step(parts[1].points).reshape(without.shape)
+    columns = zip(without.T[..., None] ** 2, with_inputs.T[..., None] ** 2, strict=True)
+    return np.array(free), any(simplest(pair, significant()) for pair in columns)
+
+
+def _held_out_misses(designs: list[ndarray], targets: list[ndarray]) -> ndarray:
+    """Regress on the first of each, and return the misses of the second."""
+    gram = designs[0].T @ designs[0]
+    return targets[1] - designs[1] @ ridge(gram, designs[0].T @ targets[0], np.full(len(gram), 1e-9 * len(designs[0])))
+
+
+def _saturations(dynamics: Dynamics) -> list[str]:
+    chart, notes = dynamics.chart, []
+    for side, coordinate in np.argwhere(np.isfinite(dynamics.step.saturation)):
+        column = np.abs(chart.encoding[:, coordinate]).argmax()
+        level = chart.mean[column] + dynamics.step.saturation[side, coordinate] * chart.decoding[coordinate, column]
+        notes.append(
+            f"{dynamics.schema.columns[column]} stops at {round(level, 12) + 0:.4g}, as at a rim or the end of a "
+            "sensor's range, so no forecast passes that level. The modes may be distorted by it."
+        )
+    return notes
