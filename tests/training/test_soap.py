@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from koopower.training import soap
+from koopower.networks import soap
 
 
 def descend(optimizer_of, loss, steps):
