@@ -16,7 +16,8 @@ class Problem:
     """``runs`` is (runs, rows, columns); runs of two rows are snapshot pairs.
 
     ``wanted`` are the eigenvalues to find, one for each conjugate pair, and ``spectrum`` all the true ones.
-    ``tolerance`` is the eigenvalue error up to which a mode counts as found.
+    ``tolerance`` is the eigenvalue error up to which a mode counts as found. ``m``, ``delays``, ``trend`` and
+    ``which`` are what an expert would set. Other benchmarks use them, and the scoreboard does not.
     """
 
     runs: ndarray
@@ -58,6 +59,11 @@ def upper_half(values: ndarray) -> ndarray:
     """Keep one member of each conjugate pair."""
     values = np.asarray(values, dtype=complex)
     return values[values.imag >= 0]
+
+
+def with_conjugates(values: ndarray) -> ndarray:
+    """Add the other member of each conjugate pair."""
+    return np.append(values, values[values.imag != 0].conj())
 
 
 def noisy_tolerance(exact_functions: ndarray, wanted: ndarray) -> float:
