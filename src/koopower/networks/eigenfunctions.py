@@ -8,18 +8,47 @@ from torch import Tensor, nn
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Features
 
-CHUNK = 4096  # states at a time
-NARROW, NARROW_CHUNK = 16, 8192  # states of few coordinates leave room for more, which threads can share
+CHUNK = 4096  # states at a time, whose activations stay in the cache
+
+
+class Ahead(nn.Module):
+    """Takes states so many ``steps`` along a learned ``step`` G, at which a network's hidden layers then see them.
+
+    If h is an eigenfunction, so is h∘Gᵏ, and if h only nearly is, h∘Gᵏ is k power steps nearer. No network could draw
+    the windings of a basin's edge as finely as G does. ``center`` and ``scale`` standardise the encoded states there.
+    """
+
+    center: Tensor
+    scale: Tensor
+
+    def __init__(self, step: nn.Module, steps: int, inputs: int) -> None:
+        super().__init__()
+        self.step, self.steps = step, steps
+        self.register_buffer("center", torch.zeros(inputs, dtype=torch.float64))
+        self.register_buffer("scale", torch.ones(1, dtype=torch.float64))
+
+    def forward(self, states: Tensor) -> Tensor:
+        for _ in range(self.steps):
+            states = self.step(states)
+        return states
+
+    def inputs(self, later: Tensor, now: Tensor) -> Tensor:
+        """Return the rows that the network is given, from the encoded states after the steps and before them."""
+        return torch.cat([(later - self.center) / self.scale, now], dim=-1)
 
 
 class Eigenfunctions(nn.Module):
-    """g(x) = [1, network(encoder(x))] @ coefficients, in double precision."""
+    """g(x) = [1, network(encoder(x))] @ coefficients, in double precision. The network may look ``ahead``.
+
+    A ``projection`` can be set, so that the module takes the whole rows of a compressed state.
+    """
 
     weights: Tensor
 
-    def __init__(self, encoder: Encoder, network: Features, coefficients: ndarray) -> None:
+    def __init__(self, encoder: Encoder, network: Features, coefficients: ndarray, ahead: Ahead | None = None) -> None:
         super().__init__()
-        self.encoder, self.network = encoder, network
+        self.encoder, self.network, self.ahead = encoder, network, ahead
+        self.projection: nn.Module = nn.Identity()
         # Real and imaginary parts lie side by side, so that the module can be cast and moved like any other.
         self.register_buffer("weights", torch.from_numpy(np.array(coefficients, dtype=complex, order="C").view(float)))
         self.requires_grad_(False)
@@ -34,7 +63,7 @@ class Eigenfunctions(nn.Module):
         return not self.coefficients[1 : len(self.weights) - self.network.linear_count].any()
 
     def recombined(self, coefficients: ndarray) -> "Eigenfunctions":
-        return Eigenfunctions(self.encoder, self.network, coefficients)
+        return Eigenfunctions(self.encoder, self.network, coefficients, self.ahead)
 
     def forward(self, states: Tensor) -> Tensor:
         """(n, delays × columns) to (n, m), complex."""
@@ -42,7 +71,13 @@ class Eigenfunctions(nn.Module):
 
     def real_parts(self, states: Tensor) -> Tensor:
         """The same as (n, 2m) reals: the real and the imaginary part of each function in turn."""
-        return torch.addmm(self.weights[0], self.network(self.encoder(states)), self.weights[1:])
+        return torch.addmm(self.weights[0], self._features(self.projection(states)), self.weights[1:])
+
+    def _features(self, states: Tensor) -> Tensor:
+        inputs = self.encoder(states)
+        if self.ahead is not None:
+            inputs = self.ahead.inputs(self.encoder(self.ahead(states)), inputs)
+        return self.network(inputs)
 
     def _linear_forward(self, states: Tensor) -> Tensor:
         """The same without the hidden layers, for functions that do not use them."""
@@ -53,18 +88,17 @@ class Eigenfunctions(nn.Module):
     @torch.no_grad()
     def values(self, states: ndarray) -> ndarray:
         """``forward`` for arrays, in chunks."""
-        rows = NARROW_CHUNK if states.shape[-1] <= NARROW else CHUNK
         evaluate = self._linear_forward if self.network.linear_count and self.is_linear else self
         parts = [
-            evaluate(torch.from_numpy(np.array(states[i : i + rows], dtype=float))).numpy()
-            for i in range(0, len(states), rows)
+            evaluate(torch.from_numpy(np.array(states[i : i + CHUNK], dtype=float))).numpy()
+            for i in range(0, len(states), CHUNK)
         ]
         return np.concatenate(parts) if parts else np.empty((0, self.coefficients.shape[1]), dtype=complex)
 
     @torch.no_grad()
     def feature_values(self, states: ndarray) -> ndarray:
         """Return the (n, features) real values of which, with the constant, the eigenfunctions are combinations."""
-        return self.network(self.encoder(torch.from_numpy(states))).numpy()
+        return torch.cat([self._features(chunk) for chunk in torch.from_numpy(states).split(CHUNK)]).numpy()
 
     @torch.no_grad()
     def linear_values(self, states: ndarray) -> ndarray:

@@ -1,4 +1,4 @@
-"""``python -m benchmarks.step``: the time of a minibatch step of ``fast``, against that of its matrix products."""
+"""``python -m benchmarks.minibatch``: the time of a minibatch step of ``fast``, against that of its matrix products."""
 
 import time
 from collections.abc import Callable
