@@ -8,8 +8,7 @@ from koopower.errors import InputError, KoopowerWarning
 if TYPE_CHECKING:
     from koopower.control.controller import Controller
     from koopower.estimator import NeuralPowerIteration
-    from koopower.model.koopman import KoopmanModel
-    from koopower.model.storage import load
+    from koopower.model.koopman import KoopmanModel, load
     from koopower.report.plotting import plot
 
 __version__ = "0.1.0"
@@ -20,7 +19,7 @@ _HOMES = {
     "Controller": "koopower.control.controller",
     "KoopmanModel": "koopower.model.koopman",
     "NeuralPowerIteration": "koopower.estimator",
-    "load": "koopower.model.storage",
+    "load": "koopower.model.koopman",
     "plot": "koopower.report.plotting",
 }
 

@@ -20,7 +20,7 @@ from koopower.formats.frames import has_labels
 from koopower.formats.options import Options
 from koopower.linalg.moments import LEAST_VARIANCE
 from koopower.model.koopman import KoopmanModel, parts_of
-from koopower.model.tracing import value_pairs, values_at_rows
+from koopower.model.states import value_pairs, values_at_rows
 from koopower.networks.features import Factory
 from koopower.recording.objects import (
     is_several,

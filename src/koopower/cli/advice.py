@@ -1,6 +1,5 @@
 """What to try after a run, as commands that can be pasted."""
 
-import re
 import shlex
 from dataclasses import dataclass
 from itertools import takewhile
@@ -19,7 +18,6 @@ from koopower.systems.sampling import system_kind
 MOST_STEPS = 4
 FAR_AHEAD = 32  # steps
 MORE_PAIRS, MORE_MODES = 4, 2  # a factor, and a number that leaves room for a conjugate pair
-OTHER_READING = re.compile(r"\. (If [\w ]+), set (system\.(?:time_axis|inputs)=\w+)\.$")  # the end of a warning
 
 
 @dataclass(frozen=True)
@@ -67,8 +65,7 @@ def next_steps(result: Result, folder: RunFolder) -> list[NextStep]:
 
 
 def _other_readings(run: _Run) -> list[NextStep]:
-    offers = filter(None, map(OTHER_READING.search, run.result.warnings))
-    return [run.again(f"{offer[1]}, say so:", offer[2]) for offer in offers]
+    return [run.again(f"{other.condition}, say so:", other.setting) for other in run.result.other_readings]
 
 
 def _of_status(run: _Run) -> list[NextStep]:

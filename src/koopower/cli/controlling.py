@@ -16,7 +16,7 @@ from koopower.control.controller import ClosedLoop, Controller, default_costs
 from koopower.errors import InputError
 from koopower.files import write_atomically
 from koopower.model.koopman import KoopmanModel, parts_of
-from koopower.model.plant import Plant
+from koopower.model.prediction import Plant
 from koopower.phrases import counted, listed
 from koopower.report.charts.still import png
 from koopower.report.pictures.runs import closed_loop

@@ -22,8 +22,8 @@ from koopower.files import write_atomically
 from koopower.formats.options import Options
 from koopower.formats.readers import find_files
 from koopower.formats.table import Clock
+from koopower.model.export import write_forecast
 from koopower.model.koopman import KoopmanModel, parts_of
-from koopower.model.netcdf import write_forecast
 from koopower.phrases import listed
 from koopower.recording.dates import is_dated, later_dates
 from koopower.recording.matching import model_step

@@ -9,7 +9,7 @@ from numpy import ndarray
 from koopower.data.schema import Schema
 from koopower.formats.options import Options
 from koopower.formats.readers import read_tables
-from koopower.model.histories import useful_rows
+from koopower.model.prediction import useful_rows
 from koopower.recording.axes import along_trajectories
 from koopower.recording.matching import history_span, model_roles, model_series
 from koopower.recording.series import Series

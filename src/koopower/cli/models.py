@@ -9,8 +9,7 @@ from pathlib import Path
 from koopower.cli.overrides import parsed
 from koopower.cli.user_code import FACTORY_KEY
 from koopower.imports import import_callable
-from koopower.model.koopman import KoopmanModel
-from koopower.model.storage import load
+from koopower.model.koopman import KoopmanModel, load
 
 
 def load_named(run: Path, words: list[str]) -> tuple[KoopmanModel, list[str]]:

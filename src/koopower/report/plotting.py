@@ -11,10 +11,9 @@ from numpy import ndarray
 from koopower.checks import whole_number
 from koopower.data.schema import Schema
 from koopower.errors import InputError
-from koopower.model.histories import history_rows
 from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.parts import ModelParts
-from koopower.model.prediction import Prediction
+from koopower.model.prediction import Prediction, history_rows
 from koopower.phrases import listed, suggestion
 from koopower.report.charts.records import Chart
 from koopower.report.charts.still import drawn

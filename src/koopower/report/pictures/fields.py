@@ -7,9 +7,8 @@ from numpy import ndarray
 
 from koopower.data.schema import Schema
 from koopower.formats.legend import Variable
-from koopower.model.expansions import state_modes
 from koopower.model.modes import ShownMode
-from koopower.model.parts import ModelParts
+from koopower.model.parts import ModelParts, state_modes
 from koopower.report.charts.palette import GREY, OUTLYING, Ramp
 from koopower.report.charts.records import Axis, Chart, Panel, Scale, Series, Shading, Style
 from koopower.report.pictures.spectrum import VERDICT_MARKS
