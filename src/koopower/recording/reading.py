@@ -19,8 +19,7 @@ from koopower.data.dataset import (
     split,
 )
 from koopower.data.pairs import Pairs, Source
-from koopower.data.redundancy import informative_columns
-from koopower.data.schema import Basis, Schema
+from koopower.data.schema import Basis, Schema, informative_columns
 from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.readers import find_files, read_tables

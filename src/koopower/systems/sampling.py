@@ -1,9 +1,10 @@
-"""From the keys of a system to its training, validation and test pairs."""
+"""From the keys of a system to its training, validation and test pairs, and the samplers that place them."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
 import numpy as np
 from numpy import ndarray
@@ -13,10 +14,9 @@ from koopower.checks import one_of, whole_number
 from koopower.data.dataset import MIN_PAIRS
 from koopower.errors import InputError
 from koopower.limits import MAX_ROWS, require_memory
-from koopower.systems import diffusions, flows, forced, maps
+from koopower.systems.builtin import BUILT_IN
 from koopower.systems.custom import custom
 from koopower.systems.integrators import Advance
-from koopower.systems.samplers import CHUNK_STATES, AdaptiveSampler, FixedSampler, Sampler
 from koopower.systems.simulation import Simulation
 from koopower.systems.system import System
 
@@ -27,15 +27,7 @@ VALIDATION_PAIRS = (4000, 20_000)
 PATHS, PATH_STEPS = 1024, 20  # half of them choose among forecasts, and half test them
 SWITCHING = 0.2  # the chance of new inputs in a step of a path; inputs that always change would hardly move it
 
-BUILDERS: dict[str, Callable[[dict[str, Any]], System]] = {
-    builder.__name__: builder
-    for builder in (
-        *(maps.tanh, maps.linear, maps.slow_manifold, maps.noisy_logistic),
-        *(flows.duffing, flows.duffing_sines, flows.three_wells, flows.van_der_pol, flows.lorenz),
-        *(forced.forced_van_der_pol, forced.forced_duffing, forced.pendulum),
-        *(diffusions.ornstein_uhlenbeck, diffusions.prinz, custom),
-    )
-}
+BUILDERS = BUILT_IN | {"custom": custom}
 
 
 def system_kind(config: dict[str, Any]) -> str:
@@ -173,3 +165,72 @@ def _paths(system: System, rng: Generator) -> ndarray:
         for _ in range(PATH_STEPS - 1):
             path.append(step(path[-1]))
     return np.stack([system.observed(states) for states in path], axis=1)
+
+
+# The seam of the samplers: where a simulator is called
+
+CHUNK_STATES = 8192
+CANDIDATES = 8  # fresh states that the model is asked about, for each that is simulated
+MOST_CANDIDATES = 2**16
+NUDGE = 0.02  # of each coordinate's spread
+FRONTIER_SHARE = 1 / 3  # the most of a round that goes to successors outside the sampled range
+EVEN_SHARE = 0.1  # of the chance of a candidate, whatever the model says, since the model may be wrong
+
+
+class Sampler(Protocol):
+    def __call__(self, system: System, count: int, rng: Generator) -> ndarray:
+        """Return ``count`` states and their successors, stacked as (2, count, d), before they are observed."""
+
+
+@dataclass(frozen=True)
+class FixedSampler:
+    """Draw from the system's own distribution, and follow each state for ``rollout`` steps, each of which is a pair.
+
+    With several ``successors``, each state is advanced that many times, and the result has as many more layers.
+    """
+
+    rollout: int = 1
+    successors: int = 1
+
+    def __call__(self, system: System, count: int, rng: Generator) -> ndarray:
+        parts = []
+        most = CHUNK_STATES * self.rollout
+        for done in range(0, count, most):
+            states = system.draw(math.ceil(min(most, count - done) / self.rollout), rng)
+            for _ in range(self.rollout):
+                later = [system.checked_advance(states, rng) for _ in range(self.successors)]
+                parts.append(np.array([states, *later]))
+                states = system.with_new_inputs(later[0], rng)
+        return np.concatenate(parts, axis=1)[:, :count]
+
+
+@dataclass(frozen=True)
+class AdaptiveSampler:
+    """Call the simulator where the (2, n, d) ``known`` pairs teach least about the ``eigenfunctions`` found on them.
+
+    That is at successors beyond the range of the known states, about which a model only guesses, and at fresh
+    states where the eigenfunctions are steep, as they are at the edge of a basin.
+    """
+
+    known: ndarray
+    eigenfunctions: Callable[[ndarray], ndarray]
+
+    def __call__(self, system: System, count: int, rng: Generator) -> ndarray:
+        frontier = rng.permutation(self._frontier())[: int(FRONTIER_SHARE * count)]
+        states = np.vstack([frontier, self._steep_states(system, count - len(frontier), rng)])
+        chunks = np.array_split(states, math.ceil(count / CHUNK_STATES))
+        return np.array([states, np.vstack([system.checked_advance(chunk, rng) for chunk in chunks])])
+
+    def _frontier(self) -> ndarray:
+        states, successors = self.known
+        outside = (successors < states.min(axis=0)) | (successors > states.max(axis=0))
+        return successors[outside.any(axis=1)]
+
+    def _steep_states(self, system: System, count: int, rng: Generator) -> ndarray:
+        """Draw from the system's own distribution, weighted by the square of the change over a small nudge."""
+        candidates = system.draw(max(min(CANDIDATES * count, MOST_CANDIDATES), 2 * count), rng)
+        nudged = candidates + NUDGE * candidates.std(axis=0) * rng.standard_normal(candidates.shape)
+        here, there = (self.eigenfunctions(system.observed(states)) for states in (candidates, nudged))
+        steepness = np.nan_to_num((np.abs(there - here) ** 2).sum(axis=1)) + np.finfo(float).tiny
+        chances = (1 - EVEN_SHARE) * steepness / steepness.sum() + EVEN_SHARE / len(candidates)
+        return candidates[rng.choice(len(candidates), count, replace=False, p=chances)]

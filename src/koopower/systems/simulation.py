@@ -10,8 +10,7 @@ from numpy import ndarray
 
 from koopower.data.dataset import Dataset, describe_inputs
 from koopower.data.pairs import Pairs, Source
-from koopower.data.redundancy import informative_columns
-from koopower.data.schema import Schema
+from koopower.data.schema import Schema, informative_columns
 from koopower.errors import InputError
 from koopower.files import check_version, damaged, write_atomically
 

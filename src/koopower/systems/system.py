@@ -1,4 +1,4 @@
-"""A simulator, which draws (n, d) states and advances them."""
+"""A simulator, which draws (n, d) states and advances them, and the distributions that its keys describe."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,9 +9,9 @@ from numpy import ndarray
 from numpy.random import Generator
 
 from koopower.errors import InputError
-from koopower.systems.distributions import Draw, checked_box
-from koopower.systems.integrators import Advance, Field
+from koopower.systems.integrators import Advance, Field, shown
 
+Draw = Callable[[int, Generator], ndarray]
 Check = Callable[[], None]  # raises an InputError, or returns
 
 LARGEST_GROWTH = 1e12  # in one step
@@ -76,7 +76,7 @@ class System:
         if lost.any():
             raise InputError(
                 f"The simulation blew up: {lost.sum()} of {len(states)} states, "
-                f"such as {np.round(states[lost][0][:6], 4).tolist()}, "
+                f"such as {shown(states[lost][0])}, "
                 "have a successor that is huge or not finite. Shrink system.box, "
                 "or lower system.dt or system.integration_step."
             )
@@ -87,3 +87,43 @@ class System:
         if self.attractors is None or self.settle is None:
             raise ValueError("This system has no known attractors.")
         return np.linalg.norm(self.settle(states)[:, None] - self.attractors, axis=2).argmin(axis=1)
+
+
+# Where states and inputs are drawn from
+
+
+def number_array(name: str, value: Any, example: str, fits: Callable[[ndarray], bool]) -> ndarray:
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        array = np.array(np.nan)
+    if not array.size or not np.isfinite(array).all() or not fits(array):
+        raise InputError(f"system.{name}={value} cannot be used. Give {example}.")
+    return array
+
+
+def checked_box(name: str, value: Any, what: str, dimension: int | None = None) -> ndarray:
+    return number_array(
+        name,
+        value,
+        f"[low,high] for {what}, as in 'system.{name}=[[-1,1],[0,2]]'",
+        lambda a: a.shape[1:] == (2,) and dimension in (None, len(a)) and bool((a[:, 0] < a[:, 1]).all()),
+    )
+
+
+def distribution(config: dict[str, Any], dimension: int | None = None) -> tuple[Draw, int]:
+    """Return the sampler for a ``box``, or else for a normal distribution of ``mean`` and ``std``, and its d."""
+    if config.get("box") is not None or config.get("mean") is None:
+        count = f"each of the {dimension} coordinates" if dimension else "each coordinate"
+        box = checked_box("box", config.get("box"), count, dimension)
+        return lambda n, rng: rng.uniform(box[:, 0], box[:, 1], (n, len(box))), len(box)
+    mean = number_array(
+        "mean", config["mean"], "a list, one for each coordinate", lambda a: a.ndim == 1 and dimension in (None, len(a))
+    )
+    std = number_array(
+        "std",
+        config["std"],
+        "a number above 0, or a list like mean",
+        lambda a: a.shape in ((), mean.shape) and bool((a > 0).all()),
+    )
+    return lambda n, rng: rng.normal(mean, std, (n, len(mean))), len(mean)

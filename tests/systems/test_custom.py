@@ -1,4 +1,4 @@
-"""A user's differential equations, against their exact solutions."""
+"""A user's maps and differential equations, against their exact solutions."""
 
 from itertools import count
 from pathlib import Path
@@ -129,7 +129,7 @@ def test_a_trial_step_may_leave_the_domain_of_the_field():
     ],
 )
 def test_what_cannot_be_integrated_is_refused_by_name(slopes, keys, words, monkeypatch):
-    monkeypatch.setattr("koopower.systems.adaptive.BUDGETS", (1024, 4096))
+    monkeypatch.setattr("koopower.systems.integrators.BUDGETS", (1024, 4096))
     with pytest.raises(InputError, match=words):
         pairs(planar(slopes), **keys)
 
@@ -273,3 +273,32 @@ def test_a_time_that_is_not_the_first_parameter_is_refused_and_not_held_at_zero(
         simulator(f"def f({parameters}): return -(0.5 + 0.4 * math.cos(2 * math.pi * t)) * x", dt=1)
     states, successors = pairs("def f(x, t=None): return -x", dt=1)
     assert_allclose(successors, states / np.e, atol=1e-8)
+
+
+def custom(code, **keys):
+    Path("mine.py").write_text(f"import numpy as np\n{code}\n")
+    return simulate(build_system(defaults("system", "custom") | {"box": SQUARE} | keys), 4000, 0).train
+
+
+def test_custom_maps_fields_and_diffusions_follow_their_exact_solutions():
+    states, successors = custom("def f(x):\n    x *= 0.5\n    return x", map="mine.py:f")
+    assert_allclose(successors, states / 2)
+    states, successors = custom("def field(t, x): return [-x[0], -x[1]]", vector_field="mine.py:field", dt=0.01)
+    assert_allclose(successors, states * np.exp(-0.01))
+    states, successors = custom("def drift(x): return -x", drift="mine.py:drift", diffusion=2.0, dt=0.5)
+    assert np.var(successors - states * np.exp(-0.5)) == pytest.approx(2 * (1 - np.exp(-1)), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("code", "words"),
+    [
+        ("def f(x): return np.array([x[1], -x[0]])", r"returned shape \(2, 2\).*vectorized=false"),
+        ("def f(x): return np.exp(1e4 * x)", "blew up"),
+        ("def f(x): raise KeyError('k')", "raised KeyError"),
+        ("def g(x): return x", "no function 'f'.*: g"),
+        ("def f(x:", "cannot be imported"),
+    ],
+)
+def test_a_faulty_simulator_gets_a_clear_message(code, words):
+    with pytest.raises(InputError, match=words):
+        custom(code, map="mine.py:f")
