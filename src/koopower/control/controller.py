@@ -12,8 +12,8 @@ from numpy import ndarray
 from koopower.checks import whole_number
 from koopower.control.planning import Objective, Plan, Planner
 from koopower.data.schema import wrapped
+from koopower.dynamics.backtests import HISTORY
 from koopower.errors import InputError, KoopowerWarning
-from koopower.forecast.predictors import HISTORY
 from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.parts import outside
 from koopower.model.prediction import INPUT_MARGIN, History, Plant

@@ -8,8 +8,8 @@ from numpy import ndarray
 
 from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
-from koopower.forecast.forecaster import to_linear
-from koopower.forecast.predictors import HISTORY, Scenarios
+from koopower.dynamics.backtests import HISTORY, Scenarios
+from koopower.forecast.predictors import to_linear
 
 STARTS = 512  # gives a root-mean-square error to about 3%
 RECORDED_STARTS = 192  # free runs from more would only overlap

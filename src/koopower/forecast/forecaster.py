@@ -8,12 +8,10 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import ndtri
 
-from koopower.data.schema import Schema, unrolled
-from koopower.forecast.predictors import Modal, Observable, Persistence, Predictor, Scenarios
-from koopower.forecast.stepping import Stepping
-from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.dynamics.backtests import Scenarios
+from koopower.dynamics.step import Dynamics
+from koopower.forecast.predictors import FreeRun, Observable, Predictor
 
-PREDICTORS: dict[str, type[Predictor]] = {kind.kind: kind for kind in (Modal, Stepping, Persistence)}
 LEVELS = np.array([0.25, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99])
 SHARP = 0.05  # of a column's range; the mean of a smooth function over a smaller error is its value
 NORMAL_WIDTHS = ndtri(0.5 + LEVELS / 2)  # in standard deviations
@@ -38,29 +36,30 @@ class Forecaster:
         return cls((predictor,), np.array([1]), np.ones((1, 1)))
 
     @property
-    def dynamics(self) -> Stepping | None:
+    def dynamics(self) -> Dynamics | None:
         """The learned step, which is kept as the first predictor even where it has no share."""
-        return first if isinstance(first := self.predictors[0], Stepping) else None
+        return first.dynamics if isinstance(first := self.predictors[0], FreeRun) else None
 
-    def led_by(self, dynamics: Stepping) -> Self:
+    def led_by(self, step: Predictor) -> Self:
         """Put the learned step first, with the share that it has, if any."""
-        own = np.array([predictor is dynamics for predictor in self.predictors])
-        others = (predictor for predictor in self.predictors if predictor is not dynamics)
+        own = np.array([predictor is step for predictor in self.predictors])
+        others = (predictor for predictor in self.predictors if predictor is not step)
         shares = np.column_stack([self.shares[:, own].sum(axis=1), self.shares[:, ~own]])
-        return replace(self, predictors=(dynamics, *others), shares=shares)
+        return replace(self, predictors=(step, *others), shares=shares)
 
     def __call__(self, scenarios: Scenarios, steps: ndarray) -> ndarray:
         """Return the (n, len(steps), ·) rows that lie so many rising ``steps`` ahead, with angles unrolled."""
         return self._blended(lambda predictor, own: predictor(scenarios, own), steps)
 
-    def observe(self, observable: Observable, scenarios: Scenarios, steps: ndarray, schema: Schema) -> ndarray:
+    def observe(self, observable: Observable, scenarios: Scenarios, steps: ndarray) -> ndarray:
         """Apply an observable to a forecast that is sharp. For another, each predictor gives its expected value."""
         expected = self._blended(lambda predictor, own: predictor.observe(observable, scenarios, own), steps)
         if self.widths is None or self.extent is None:
             return expected
-        errors = self.half_widths(steps, 0.9)[:, schema.kept] / np.ptp(self.extent, axis=0)[schema.kept]
+        kept = observable.schema.kept
+        errors = self.half_widths(steps, 0.9)[:, kept] / np.ptp(self.extent, axis=0)[kept]
         sharp = errors.max(axis=1) < SHARP
-        return np.where(sharp[:, None], observable.along(self(scenarios, steps), schema), expected)
+        return np.where(sharp[:, None], observable.along(self(scenarios, steps)), expected)
 
     def half_widths(self, steps: ndarray, level: float) -> ndarray:
         """Return (len(steps), d). Between and beyond the horizons, errors grow as a power of the steps."""
@@ -72,21 +71,6 @@ class Forecaster:
         within = _interpolation(steps, self.horizons[: len(logs)]) @ logs
         beyond = np.log(steps / self.horizons[len(logs) - 1]).clip(min=0)
         return np.exp(within + np.outer(beyond, self._growth(logs)))
-
-    def arrays(self) -> dict[str, ndarray]:
-        own = {"horizons": self.horizons, "shares": self.shares, "extent": self.extent, "widths": self.widths}
-        arrays = {name: values for name, values in own.items() if values is not None}
-        for number, predictor in enumerate(self.predictors):
-            arrays |= {f"{number}.{name}": values for name, values in predictor.arrays().items()}
-        return arrays
-
-    @classmethod
-    def restored(cls, kinds: list[str], arrays: dict[str, ndarray], functions: Eigenfunctions, schema: Schema) -> Self:
-        predictors = (
-            PREDICTORS[kind].restored(prefixed(arrays, f"{number}."), functions, schema)
-            for number, kind in enumerate(kinds)
-        )
-        return cls(tuple(predictors), arrays["horizons"], arrays["shares"], arrays.get("extent"), arrays.get("widths"))
 
     def _blended(self, forecast: Callable[[Predictor, ndarray], ndarray], steps: ndarray) -> ndarray:
         """A predictor is asked only for the steps at which it counts."""
@@ -113,12 +97,3 @@ class Forecaster:
 def _interpolation(steps: ndarray, horizons: ndarray) -> ndarray:
     """Return the (steps, horizons) weights of an interpolation in the logarithm, which is constant at the ends."""
     return np.column_stack([np.interp(np.log(steps), np.log(horizons), one) for one in np.eye(len(horizons))])
-
-
-def prefixed(arrays: dict[str, ndarray], prefix: str) -> dict[str, ndarray]:
-    return {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
-
-
-def to_linear(states: ndarray, schema: Schema) -> ndarray:
-    """Return the newest row of each state, each angle replaced by its cosine, with the sines appended."""
-    return unrolled(states[:, -len(schema.columns) :], schema.periods)

@@ -8,8 +8,7 @@ from numpy import ndarray
 from koopower.data.dataset import Dataset
 from koopower.estimation.left import left_functions
 from koopower.forecast.episodes import Episodes
-from koopower.forecast.forecaster import to_linear
-from koopower.forecast.predictors import Modal
+from koopower.forecast.predictors import Modal, to_linear
 from koopower.forecast.steps import CHUNK_PAIRS, MOST_PAIRS, MOST_VALUES
 from koopower.linalg.bases import least_squares, with_constant
 from koopower.linalg.ritz import ridge_basis

@@ -9,7 +9,8 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.schema import Schema, unrolled, wrapped
-from koopower.forecast.predictors import Observable, Scenarios
+from koopower.dynamics.backtests import Scenarios
+from koopower.forecast.predictors import Observable
 from koopower.forecast.regressors import LINEAR, Group, Regressors
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.trunk import MAX_LINEAR
@@ -104,7 +105,7 @@ class Stepping:
         return result
 
     def observe(self, observable: Observable, scenarios: Scenarios, steps: ndarray) -> ndarray:
-        return observable.along(self(scenarios, steps), self.schema)
+        return observable.along(self(scenarios, steps))
 
     def arrays(self) -> dict[str, ndarray]:
         arrays = {"gain": np.array([self.gain]), "groups": np.array(self.regressors.used), "weights": self.weights}

@@ -12,8 +12,8 @@ from numpy import ndarray
 from koopower.data.dataset import Dataset
 from koopower.data.schema import rolled, unrolled
 from koopower.forecast.episodes import Episodes, mean_squares
-from koopower.forecast.forecaster import Forecaster, to_linear
-from koopower.forecast.predictors import Modal, Predictor
+from koopower.forecast.forecaster import Forecaster
+from koopower.forecast.predictors import Modal, Predictor, to_linear
 from koopower.forecast.stepping import Stepping
 
 SAMPLE = 10_000

@@ -7,8 +7,8 @@ from numpy import ndarray
 
 from koopower.data.dataset import Dataset
 from koopower.data.pairs import CHUNK_VALUES, Pairs
+from koopower.dynamics.backtests import HISTORY, memory
 from koopower.forecast.episodes import Places
-from koopower.forecast.predictors import HISTORY, memory
 from koopower.forecast.stepping import Stepping
 
 MOST_UNFORCED = 2**15  # pairs in each part

@@ -16,9 +16,10 @@ from koopower.answers.sets import Sets
 from koopower.data.schema import ARRAYS, Basis, Schema
 from koopower.errors import InputError
 from koopower.files import check_version, damaged, decoded, plain, write_atomically
-from koopower.forecast.forecaster import Forecaster, prefixed
-from koopower.forecast.predictors import Modal
+from koopower.forecast.forecaster import Forecaster
+from koopower.forecast.predictors import FreeRun, Modal, Persistence, Predictor
 from koopower.limits import require_memory
+from koopower.model.earlier import FeatureRun, with_rounded_limits
 from koopower.model.parts import Duals, ModelParts, without_recorded_rows
 from koopower.model.privacy import PointMass
 from koopower.networks.eigenfunctions import Eigenfunctions
@@ -27,18 +28,21 @@ from koopower.networks.features import Architecture, Factory, Features
 from koopower.networks.kinds import KINDS, build_network
 from koopower.spectrum.modes import Mode
 
+# Versions 2 and 3 have the step of earlier.py in place of a Dynamics, and keep it when they are saved again.
 # Versions 1 and 2 have recorded rows for samples, and their description in the header.
 # Version 1 has no stride, trend, grid, inputs, shares or duals, and one readout for its forecasts.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MODEL_FILE = "model.safetensors"
 DESCRIPTION = "description"  # a tensor of bytes, since the names of a field's points can exceed a header's 100 MB
 FUNCTIONS = "functions."  # starts the name of each tensor of the eigenfunctions
 FORECASTER, DUALS, BASIS = "forecaster.", "duals.", "basis."
+PREDICTORS: dict[str, type[Predictor]] = {one.kind: one for one in (Modal, FreeRun, Persistence, FeatureRun)}
 
 
 def write_parts(parts: ModelParts, path: Path) -> None:
     """Write a model to a file, or into a folder under its usual name."""
-    parts = without_recorded_rows(parts)
+    if parts.holds_recorded_rows:
+        parts = without_recorded_rows(with_rounded_limits(parts))
     text = json.dumps(plain(_description(parts)), allow_nan=False)
     arrays = _arrays(parts) | {DESCRIPTION: np.frombuffer(text.encode(), np.uint8)}
     # An earlier release looks for the key "koopower" before it sees that the version is too new for it.
@@ -75,7 +79,9 @@ def _model_file(path: Path) -> Path:
 
 def _arrays(parts: ModelParts) -> dict[str, ndarray]:
     arrays = {FUNCTIONS + name: tensor.numpy() for name, tensor in parts.functions.state_dict().items()}
-    arrays |= {FORECASTER + name: array for name, array in parts.forecaster.arrays().items()}
+    arrays |= {FORECASTER + name: one for name, one in vars(parts.forecaster).items() if isinstance(one, ndarray)}
+    for number, predictor in enumerate(parts.forecaster.predictors):
+        arrays |= {f"{FORECASTER}{number}.{name}": array for name, array in predictor.arrays().items()}
     duals = vars(parts.duals) if parts.duals else {}
     arrays |= {DUALS + name: np.ascontiguousarray(array, dtype=complex).view(float) for name, array in duals.items()}
     arrays |= {BASIS + name: getattr(parts.schema.basis, name) for name in ARRAYS if parts.schema.basis}
@@ -120,7 +126,7 @@ def _parts(description: dict[str, Any], arrays: dict[str, ndarray], factory: Fac
     functions = _functions(Encoder(schema), network, arrays)
     duals = {name: array.view(complex) for name, array in prefixed(arrays, DUALS).items()}
     if "predictors" in description:
-        forecaster = Forecaster.restored(description["predictors"], prefixed(arrays, FORECASTER), functions, schema)
+        forecaster = _forecaster(description["predictors"], prefixed(arrays, FORECASTER), functions, schema)
     else:
         eigenvalues = np.array([mode.eigenvalue for mode in modes])
         forecaster = Forecaster.of(Modal(functions, eigenvalues, arrays["readout"].view(complex)))
@@ -149,6 +155,20 @@ def _functions(encoder: Encoder, network: Features, arrays: dict[str, ndarray]) 
             "Give the function that built it, as it was when the model was trained."
         ) from error
     return functions
+
+
+def _forecaster(kinds: list[str], arrays: dict[str, ndarray], functions: Eigenfunctions, schema: Schema) -> Forecaster:
+    """A predictor is given the forecaster's arrays beside its own."""
+    shared = {name: array for name, array in arrays.items() if "." not in name}
+    predictors = (
+        PREDICTORS[kind].restored(shared | prefixed(arrays, f"{number}."), functions, schema)
+        for number, kind in enumerate(kinds)
+    )
+    return Forecaster(tuple(predictors), **shared)
+
+
+def prefixed(arrays: dict[str, ndarray], prefix: str) -> dict[str, ndarray]:
+    return {name.removeprefix(prefix): values for name, values in arrays.items() if name.startswith(prefix)}
 
 
 def _checksum(text: str, arrays: dict[str, ndarray]) -> str:

@@ -13,8 +13,8 @@ from koopower.data.dataset import SAMPLE, Dataset
 from koopower.data.pairs import CHUNK_VALUES
 from koopower.data.schema import Schema
 from koopower.errors import InputError, KoopowerWarning
-from koopower.forecast.forecaster import Forecaster, to_linear
-from koopower.forecast.stepping import Stepping
+from koopower.forecast.forecaster import Forecaster
+from koopower.forecast.predictors import to_linear
 from koopower.linalg.bases import with_constant
 from koopower.model.privacy import PointMass, kept_count, point_masses, rounded_outwards, stand_ins
 from koopower.networks.eigenfunctions import Eigenfunctions, encoded
@@ -116,15 +116,7 @@ def assemble(
 
 def without_recorded_rows(parts: ModelParts) -> ModelParts:
     """Return the model with stand-ins for its states, and with its ranges rounded, since their ends were recorded."""
-    if not parts.holds_recorded_rows:
-        return parts
     forecaster, rows = parts.forecaster, parts.samples[:, -len(parts.schema.columns) :]
-    predictors = tuple(
-        replace(one, limits=rounded_outwards(one.limits, rows))
-        if isinstance(one, Stepping) and one.limits is not None
-        else one
-        for one in forecaster.predictors
-    )
     extent = None if forecaster.extent is None else rounded_outwards(forecaster.extent, rows)
     whole = (rows == rows.round()).all(axis=0)
     count = kept_count(parts.samples.shape[1], len(parts.modes))
@@ -132,7 +124,7 @@ def without_recorded_rows(parts: ModelParts) -> ModelParts:
         parts,
         samples=stand_ins(parts.samples, count, parts.schema, parts.functions),
         bounds=rounded_outwards(parts.bounds, encoded(parts.functions, parts.samples)),
-        forecaster=replace(forecaster, predictors=predictors, extent=extent),
+        forecaster=replace(forecaster, extent=extent),
         whole_columns=tuple(np.flatnonzero(whole).tolist()),
         point_masses=tuple(mass for j in np.flatnonzero(~whole).tolist() for mass in point_masses(rows[:, j], j)),
         holds_recorded_rows=False,

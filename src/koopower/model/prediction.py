@@ -12,9 +12,10 @@ from scipy.special import ndtri
 
 from koopower.checks import whole_number
 from koopower.data.schema import Schema, rolled, wrapped
+from koopower.dynamics.backtests import HISTORY, Scenarios
+from koopower.dynamics.step import Dynamics
 from koopower.errors import InputError, KoopowerWarning
-from koopower.forecast.predictors import HISTORY, Observable, Scenarios
-from koopower.forecast.stepping import Stepping
+from koopower.forecast.predictors import Observable
 from koopower.formats.options import Options
 from koopower.formats.table import Table
 from koopower.limits import require_memory
@@ -28,7 +29,6 @@ MOST_HISTORY_VALUES = 2**22
 FORECAST_BYTES = 48  # for each step and each feature or column: three complex arrays are held at once
 INPUT_MARGIN = 0.1  # of an input's range
 CALLER = 4  # the level in the stack of the user's call
-DIFFERENCE = 1e-5  # of a variable's range; central differences then err by about 1e-10
 
 
 @dataclass(frozen=True)
@@ -176,8 +176,10 @@ class Prediction:
             raise InputError(
                 "A forecast of an observable cannot keep the trend. Apply it to the forecast rows instead."
             )
-        observable = Observable(function, self.parts.samples, at_samples.reshape(len(at_samples), -1))
-        means = self.parts.forecaster.observe(observable, self.scenarios, self._steps, self.parts.schema)
+        observable = Observable(
+            function, self.parts.samples, at_samples.reshape(len(at_samples), -1), self.parts.schema
+        )
+        means = self.parts.forecaster.observe(observable, self.scenarios, self._steps)
         values = last_rows(means, self.parts.schema)[:, : self.n_steps]
         values = values.reshape(*values.shape[:2], *at_samples.shape[1:])
         return values if np.iscomplexobj(at_samples) else values.real
@@ -235,18 +237,18 @@ class Plant:
     ``extent`` has the two ends of the range of each of the model's columns in training.
     """
 
-    dynamics: Stepping
+    dynamics: Dynamics
     extent: ndarray
 
     @classmethod
     def of(cls, parts: ModelParts) -> "Plant":
         dynamics, extent = parts.forecaster.dynamics, parts.forecaster.extent
         if dynamics is None or extent is None:
-            raise InputError("This model has no learned step: it is from an earlier release, or too wide. Train anew.")
+            raise InputError("This model has no learned step: it is from an earlier release. Train anew.")
         if parts.schema.basis:
             raise InputError("This model's step is in principal components. Train it with rank=none to linearise it.")
-        if parts.functions.network.architecture.picture:
-            raise InputError("network=conv is too coarse in precision to linearise. Train without it.")
+        if parts.functions.network.architecture.picture and not isinstance(dynamics, Dynamics):
+            raise InputError("This model's step uses its convolutions, which are too coarse to linearise. Train anew.")
         return cls(dynamics, extent)
 
     @property
@@ -271,34 +273,27 @@ class Plant:
 
     def step(self, states: ndarray, inputs: ndarray) -> ndarray:
         """Return the successors of (n, ·) states under (n, p) inputs."""
-        window, count = self._window, inputs.shape[1]
-        acting = np.hstack([states[:, window:], *[inputs] * self.schema.lag])
-        rows = acting.reshape(len(states), -1 if count else 0, count)
-        later = self.dynamics.advance(np.ascontiguousarray(states[:, :window]), rows)
-        return np.hstack([later, acting[:, count * self.schema.lag :]])
+        window, acting = self._split(states, inputs)
+        still_acting = acting[:, self.schema.lag :].reshape(len(states), -1)
+        return np.hstack([self.dynamics.advance(window, acting), still_acting])
+
+    def jacobians(self, states: ndarray, inputs: ndarray) -> tuple[ndarray, ndarray]:
+        """Return the derivatives of ``step`` by the state and by the inputs: (n, s, s) and (n, s, p)."""
+        (count, size), lag, width = states.shape, self.schema.lag, inputs.shape[1]
+        of_window = np.concatenate(self.dynamics.jacobians(*self._split(states, inputs)), axis=2)
+        shift = np.eye(size - self._window, of_window.shape[2], self._window + lag * width)
+        whole = np.concatenate([of_window, np.tile(shift, (count, 1, 1))], axis=1)
+        return whole[..., :size], whole[..., size:].reshape(count, size, lag, width).sum(axis=2)
 
     def difference(self, state: ndarray, other: ndarray) -> ndarray:
         periods = self.schema.periods * self.schema.delays
         return wrapped(state - other, periods + [0.0] * (len(state) - len(periods)))
 
-    def jacobians(self, states: ndarray, inputs: ndarray) -> tuple[ndarray, ndarray]:
-        """Return the derivatives of ``step`` by the state and by the inputs: (n, s, s) and (n, s, p)."""
-        size, points = states.shape[1], np.hstack([states, inputs])
-        require_memory(64 * points.size * size, "Linearising so wide a state", "Reduce its columns first, as by POD.")
-        sizes = DIFFERENCE * self._scales
-        nudges = np.array([np.diag(sizes), -np.diag(sizes)])  # (2, s + p, s + p), for central differences
-        moved = (points[:, None, None] + nudges).reshape(-1, len(sizes))
-        stepped = self.step(moved[:, :size], moved[:, size:]).reshape(len(states), 2, -1, size)
-        ahead, behind = stepped.swapaxes(0, 1)
-        derivatives = ((ahead - behind) / (2 * sizes[:, None])).swapaxes(1, 2)
-        return derivatives[..., :size], derivatives[..., size:]
+    def _split(self, states: ndarray, inputs: ndarray) -> tuple[ndarray, ndarray]:
+        """Return the model's own states, and the (n, rows, p) inputs that act on them."""
+        acting = np.hstack([states[:, self._window :], *[inputs] * self.schema.lag])
+        return states[:, : self._window], acting.reshape(len(states), -1 if inputs.size else 0, inputs.shape[1])
 
     @cached_property
     def _window(self) -> int:
         return self.schema.delays * len(self.schema.columns)
-
-    @cached_property
-    def _scales(self) -> ndarray:
-        """Those of the variables of a state, and then of the inputs."""
-        inputs, window = self.schema.inputs, np.tile(self.ranges, self.schema.delays)
-        return np.append(window, np.tile(inputs.scale, inputs.rows - self.schema.lag + 1)) if inputs else window
