@@ -1,7 +1,7 @@
-"""The step of model files of versions 2 and 3, which weighs regressors that are built from the network's features.
+"""What only model files of versions 2 and 3 hold: a step on the network's features, and a flow to look ahead along.
 
-Nothing fits such a step any more. Its stored weights mean something only against exactly these regressors, in this
-order, so none of the numbers here may ever change.
+Nothing fits either any more. The stored weights mean something only against exactly these regressors, in this order,
+so none of the numbers here may ever change.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -12,15 +12,18 @@ from typing import ClassVar, Self, cast
 import numpy as np
 import torch
 from numpy import ndarray
+from torch import Tensor, nn
 
 from koopower.data.schema import Inputs, Schema
 from koopower.dynamics.backtests import Scenarios, observed
+from koopower.dynamics.flow import Flow
 from koopower.dynamics.step import DIFFERENCE, Dynamics, derivatives, offsets
 from koopower.forecast.predictors import FreeRun
 from koopower.limits import require_memory
 from koopower.model.parts import ModelParts
 from koopower.model.privacy import rounded_outwards
 from koopower.networks.eigenfunctions import Eigenfunctions, encoded
+from koopower.networks.features import Architecture, Features
 
 MOST_LINEAR = 128  # coordinates; a wider state gave its principal components
 MOST_FACTORS = {2: 10, 3: 6}  # of the monomials of each degree
@@ -28,6 +31,35 @@ MOST_GAINS = 4  # inputs whose effect may depend on all features, and coordinate
 MOST_BENT_VALUES = 12  # of a pair's inputs, the newest
 KNOTS = 11  # evenly within the range of an input, at which its effect may bend
 INPUT_ROOM = 0.02  # of half an input's range
+
+
+class AlongFlow(Features):
+    """A ``trunk`` whose hidden layers see each encoded state so many steps along a flow."""
+
+    def __init__(self, trunk: Features, architecture: Architecture) -> None:
+        super().__init__(architecture)
+        size, units = architecture.inputs, architecture.flow_units
+        self.trunk, self.advance, self.linear_count = trunk, nn.Module(), size
+        shapes = {"inner": (units, size + 1), "outer": (size, units + size + 1), "center": (size,), "scale": ()}
+        for name, shape in shapes.items():
+            self.advance.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
+
+    def step(self, states: Tensor) -> Tensor:
+        """These weights have the 1 of a point last, and a Flow has it first."""
+        of_units, of_point = self.advance.get_buffer("outer").tensor_split([self.architecture.flow_units], dim=1)
+        outer = nn.functional.pad(torch.cat([of_units, of_point.roll(1, dims=1)], dim=1), (0, 0, 1, 0))
+        flow = Flow(self.advance.get_buffer("inner").roll(1, dims=1), outer)
+        return flow(torch.cat([torch.ones_like(states[:, :1]), states], dim=1))[:, 1:]
+
+    def linear(self, inputs: Tensor) -> Tensor:
+        return inputs
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        later = inputs
+        for _ in range(self.architecture.ahead):
+            later = self.step(later)
+        later = (later - self.advance.get_buffer("center")) / self.advance.get_buffer("scale")
+        return torch.cat([self.trunk.hidden(later), inputs], dim=1)
 
 
 class Group(IntEnum):
@@ -115,8 +147,9 @@ class FeatureStep:
             linear = network.linear(torch.from_numpy(coordinates)).numpy()
             linear = linear if linear.shape[1] else coordinates[:, -MOST_LINEAR:]
         if groups & {Group.HIDDEN, Group.GAINS}:
-            flow = network.flow
-            hidden = flow(coordinates) if flow else network.hidden(torch.from_numpy(coordinates)).numpy()
+            layers = network.step if isinstance(network, AlongFlow) else network.hidden
+            trained = getattr(network, "flow", None)  # until the loop looks ahead through the step
+            hidden = trained(coordinates) if trained else layers(torch.from_numpy(coordinates)).numpy()
         terms = {Group.STATE: lambda: np.hstack([np.ones((len(states), 1)), linear]), Group.HIDDEN: lambda: hidden}
         if described := schema.inputs:
             applied = offsets(inputs, schema).reshape(inputs.shape)

@@ -14,15 +14,16 @@ from numpy import ndarray
 
 from koopower.answers.sets import Sets
 from koopower.data.schema import ARRAYS, Basis, Schema
+from koopower.dynamics.step import Dynamics
 from koopower.errors import InputError
 from koopower.files import check_version, damaged, decoded, plain, write_atomically
 from koopower.forecast.forecaster import Forecaster
 from koopower.forecast.predictors import FreeRun, Modal, Persistence, Predictor
 from koopower.limits import require_memory
-from koopower.model.earlier import FeatureRun, with_rounded_limits
+from koopower.model.earlier import AlongFlow, FeatureRun, with_rounded_limits
 from koopower.model.parts import Duals, ModelParts, without_recorded_rows
 from koopower.model.privacy import PointMass
-from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.networks.eigenfunctions import Ahead, Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Architecture, Factory, Features
 from koopower.networks.kinds import KINDS, build_network
@@ -70,6 +71,8 @@ def _rebuild_network(architecture: Architecture, factory: Factory | None) -> Fea
     """Return the network, still without its weights."""
     weights = KINDS[architecture.kind].count_weights(architecture)
     require_memory(8 * weights, "This model", "Load it on a larger machine.")
+    if architecture.flow_units:
+        return AlongFlow(build_network(replace(architecture, ahead=0, flow_units=0), factory), architecture).eval()
     return build_network(architecture, factory)
 
 
@@ -123,7 +126,7 @@ def _parts(description: dict[str, Any], arrays: dict[str, ndarray], factory: Fac
         schema = replace(schema, basis=Basis(basis["columns"], basis["share"], **prefixed(arrays, BASIS)))
     network = _rebuild_network(Architecture(**description["architecture"]), factory)
     modes = tuple(decoded(Mode, mode) for mode in description["modes"])
-    functions = _functions(Encoder(schema), network, arrays)
+    functions = _functions(schema, network, arrays)
     duals = {name: array.view(complex) for name, array in prefixed(arrays, DUALS).items()}
     if "predictors" in description:
         forecaster = _forecaster(description["predictors"], prefixed(arrays, FORECASTER), functions, schema)
@@ -144,9 +147,11 @@ def _parts(description: dict[str, Any], arrays: dict[str, ndarray], factory: Fac
     )
 
 
-def _functions(encoder: Encoder, network: Features, arrays: dict[str, ndarray]) -> Eigenfunctions:
-    own = prefixed(arrays, FUNCTIONS)
-    functions = Eigenfunctions(encoder, network, own["weights"].view(complex))
+def _functions(schema: Schema, network: Features, arrays: dict[str, ndarray]) -> Eigenfunctions:
+    own, encoder, ahead = prefixed(arrays, FUNCTIONS), Encoder(schema), None
+    if step := prefixed(own, "ahead.step."):
+        ahead = Ahead(Dynamics.restored(step, schema).module(), network.architecture.ahead, encoder.outputs)
+    functions = Eigenfunctions(encoder, network, own["weights"].view(complex), ahead)
     try:
         functions.load_state_dict({name: torch.from_numpy(array) for name, array in own.items()})
     except RuntimeError as error:  # the checksum has shown that the file is whole

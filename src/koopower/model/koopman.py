@@ -216,7 +216,7 @@ class KoopmanModel:
         """
         functions, basis = copy.deepcopy(self._parts.functions), self._parts.schema.basis
         if basis:
-            functions.encoder = torch.nn.Sequential(Projection(basis), functions.encoder)  # type: ignore[assignment]
+            functions.projection = Projection(basis)
         return functions
 
     def predict(self, history: Any, n_steps: int, observable: Observable | None = None, inputs: Any = None) -> ndarray:
