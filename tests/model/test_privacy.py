@@ -16,6 +16,7 @@ from scipy.spatial.distance import cdist
 
 from koopower import NeuralPowerIteration, load
 from koopower.model.koopman import parts_of
+from koopower.networks.eigenfunctions import encoded
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning", "ignore::DeprecationWarning")
 
@@ -61,7 +62,7 @@ def test_no_stored_tensor_and_no_pickle_holds_a_recorded_row(kind):
     estimator.model_.save("model.safetensors")
     parts = parts_of(estimator.model_)
     own = parts.schema.basis.coordinates(rows) if parts.schema.basis else rows
-    seen = parts.functions.encoder.frozen()(np.tile(own, parts.schema.delays))
+    seen = encoded(parts.functions, np.tile(own, parts.schema.delays))
     forms = rows, own, seen[:, : seen.shape[1] // parts.schema.delays]
     tensors = safetensors.numpy.load_file("model.safetensors")
     assert [name for name, values in tensors.items() if any(holds_any(values, form) for form in forms)] == []

@@ -1,19 +1,18 @@
-"""Held-out forecast error against horizon, beside persistence, the mean and linear DMD."""
+"""Held-out forecast error against horizon, beside persistence, the mean and linear DMD.
 
-from collections.abc import Sequence
+Reading a result needs this module, so importing it does not import torch.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy import ndarray
 
-from koopower.answers import records
 from koopower.data.dataset import SAMPLE, Dataset
-from koopower.dynamics.backtests import EXACT, Episodes, horizons
-from koopower.dynamics.fitting import linear_dynamics
-from koopower.forecast.forecaster import Forecaster
-from koopower.forecast.predictors import FreeRun, Persistence, to_linear
-from koopower.model.parts import ModelParts
+from koopower.data.schema import unrolled
+from koopower.dynamics.backtests import EXACT, Episodes, Scenarios, horizons
 from koopower.spectrum.modes import Mode
 
 OWN_FORECAST = "koopower"
@@ -21,6 +20,8 @@ BASELINES = ("persistence", "mean", "linear DMD")
 SHORTEST_REACH, LONGEST_REACH = 128, 512  # steps, that free runs are followed for
 SETTLED_REACH = 20  # the shortest that is scored without inputs, since all forecasts soon tie with the mean
 TIE = 0.95  # an error within 5% of a baseline's does not beat it, since so few starts give each only to about 4%
+
+Forecast = Callable[[Scenarios, ndarray], ndarray]
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ class Columns:
     @classmethod
     def of(cls, dataset: Dataset) -> Self:
         schema, (states, successors) = dataset.schema, dataset.train.sample(SAMPLE)
-        rows, count = to_linear(successors, schema), len(schema.columns)
+        count = len(schema.columns)
+        rows = unrolled(successors[:, -count:], schema.periods)
         places, spread = np.arange(rows.shape[1]), schema.units(rows.std(axis=0))
         scored = (np.isin(places, schema.kept) | (places >= count)) & (spread > 0)
         both = np.vstack([states[:, -count:], successors[:, -count:]])
@@ -65,11 +67,12 @@ class Columns:
         return np.mean(self.misses(episodes, forecasts) ** 2, axis=2)
 
 
-def score_forecasts(forecaster: Forecaster, modes: Sequence[Mode], dataset: Dataset) -> ForecastScores:
+def score_forecasts(forecaster: Forecast, modes: Sequence[Mode], dataset: Dataset) -> ForecastScores:
     """Return the root-mean-square error of each method at each horizon, with each column in units of its spread."""
     episodes, columns = Episodes.of(dataset.paths, dataset, scored_steps(modes, dataset)), Columns.of(dataset)
     request = episodes.scenarios, episodes.steps
-    baselines = Persistence(dataset.schema)(*request), columns.mean, dmd(dataset)(*request)
+    last_rows = unrolled(episodes.scenarios.states[:, -1:, -dataset.paths.columns :], dataset.schema.periods)
+    baselines = last_rows, columns.mean, dmd(dataset)(*request)
     forecasts = {OWN_FORECAST: forecaster(*request), **dict(zip(BASELINES, baselines, strict=True))}
     errors = {name: np.nanmean(columns.squares(episodes, rows), axis=0) ** 0.5 for name, rows in forecasts.items()}
 
@@ -90,20 +93,25 @@ def scored_steps(modes: Sequence[Mode], dataset: Dataset) -> ndarray:
     return horizons(dataset.paths, int(reach))
 
 
-def dmd(dataset: Dataset) -> FreeRun:
+def dmd(dataset: Dataset) -> Forecast:
     """Return the forecast by x⁺ = Ax + Bu + c, fitted by least squares: DMD, or with inputs DMDc."""
+    from koopower.dynamics.fitting import linear_dynamics
+    from koopower.forecast.predictors import FreeRun
+
     return FreeRun(linear_dynamics(dataset.train, dataset.schema))
 
 
-def forecast_scores(parts: ModelParts, dataset: Dataset) -> records.ForecastScores:
+def forecast_scores(parts: Any, dataset: Dataset) -> Any:
+    from koopower.answers import records
+
     return records.ForecastScores(**vars(score_forecasts(parts.forecaster, parts.modes, dataset)))
 
 
-def reach(parts: ModelParts) -> int:
+def reach(parts: Any) -> int:
     periods = [mode.oscillation_period or 0 for mode in parts.modes if mode.trusted]
     shortest = SHORTEST_REACH if parts.schema.inputs else SETTLED_REACH
     return int(np.clip(2 * max(periods, default=0) / parts.schema.step, shortest, LONGEST_REACH))
 
 
-def linear_dmd(parts: ModelParts, dataset: Dataset) -> FreeRun:
+def linear_dmd(parts: Any, dataset: Dataset) -> Forecast:
     return dmd(dataset)
