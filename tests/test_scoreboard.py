@@ -17,7 +17,6 @@ from benchmarks.scoreboard.scoring import Answer, Claim, fit_modes, score_modes
 from benchmarks.scoreboard.tables import comparison, summary
 from benchmarks.scoreboard.trials import SPECTRA, Setup, Trial, draw_task, run_trials
 from koopower import KoopowerWarning
-from koopower.errors import Failures
 
 SLICE = ["sink", "torus", "wells", "non_normal", "partial_resonance", "white_noise"]
 MISSED = pytest.mark.xfail(strict=True, reason="Through 12 delays, the eigenvalue 0.688 is estimated as 0.641.")
@@ -156,9 +155,7 @@ def doubt():
 
 
 def crash_after_training():
-    failures = Failures()
-    failures.attempt("Looking for basins", lambda: 1 / 0)
-    warnings.warn(failures.messages[0], KoopowerWarning, stacklevel=1)
+    warnings.warn("Looking for basins failed and was left out (KeyError).", KoopowerWarning, stacklevel=1)
 
 
 @pytest.mark.parametrize(("on_fit", "status"), [(doubt, 0), (crash_after_training, 1), (lambda: 1 / 0, 1)])
@@ -201,3 +198,11 @@ def test_a_row_is_worse_only_beyond_its_spread(tmp_path):
     write(before, paths[0])
     write(after, paths[1])
     assert main(["--compare", *map(str, paths)]) == 1
+
+
+def test_a_groups_row_does_not_depend_on_how_many_problems_each_family_has():
+    def run(sinks):
+        missed = [("sink", 1)] * sinks + [("torus", 0)] * 2
+        return [Trial(family, 0, "koopower", {"missed": count}) for family, count in missed]
+
+    assert comparison(run(2), run(50)).iloc[-1].tolist() == ["all spectra", "missed", "0.50", "0.50", "±0.00", ""]

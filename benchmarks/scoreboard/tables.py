@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -59,23 +60,31 @@ def summary(trials: Sequence[Trial]) -> str:
 
 def comparison(before: Sequence[Trial], after: Sequence[Trial]) -> pd.DataFrame:
     """Return a row for each figure of each family that both runs have, and of each group of those families."""
-    old, new = (_frame(trials).query("method == 'koopower'") for trials in (before, after))
-    old, new = old[old.family.isin(new.family)], new[new.family.isin(old.family)]
+    runs = {"before": _frame(before), "after": _frame(after)}
+    both = pd.concat(runs, names=["run", "row"]).reset_index().query("method == 'koopower'")
     rows = []
     for key, prefix in (("family", ""), ("group", "all ")):
-        for title, second in new.groupby(key, sort=False):
-            first = old[old[key] == title]
-            shared = [name for name in FIGURES if first[name].count() and second[name].count()]
-            rows += [[prefix + title, name, *_compared(FIGURES[name], first[name], second[name])] for name in shared]
+        for (title, members), name in product(both.groupby(key, sort=False), FIGURES):
+            scored = members.dropna(subset=name)
+            shared = scored[scored.groupby("family").run.transform("nunique") == len(runs)]
+            if len(shared):
+                rows.append([prefix + title, name, *_compared(name, shared)])
     return pd.DataFrame(rows, columns=["family", "figure", "before", "after", "spread", "change"])
 
 
-def _compared(figure: Figure, before: pd.Series, after: pd.Series) -> list[str]:
-    """Compare the means, or for sizes the geometric means, with the standard error of their difference."""
-    if figure.floor:
-        before, after = np.log(before.clip(lower=figure.floor)), np.log(after.clip(lower=figure.floor))
-    spread = STANDARD_ERRORS * np.hypot(*np.nan_to_num([before.sem(), after.sem()]))
-    means = np.array([before.mean(), after.mean()])
+def _compared(name: str, frame: pd.DataFrame) -> list[str]:
+    """Compare the means, or for sizes the geometric means, with the standard error of their difference.
+
+    Each family weighs the same, however many problems it has, and its variance is pooled over the two runs.
+    """
+    figure = FIGURES[name]
+    values = np.log(frame[name].clip(lower=figure.floor)) if figure.floor else frame[name]
+    moments = values.groupby([frame.family, frame.run]).agg(["mean", "var", "count"]).unstack()
+    freedom = moments["count"] - 1
+    pooled = (moments["var"] * freedom).sum(axis=1) / freedom.sum(axis=1).clip(lower=1)
+    variances = pooled * (1 / moments["count"]).sum(axis=1)
+    spread = STANDARD_ERRORS * np.sqrt(variances.sum()) / len(variances)
+    means = moments["mean"][["before", "after"]].mean().to_numpy()
     gain = (means[1] - means[0]) * (1 if figure.more_is_better else -1)
     if figure.floor:
         spread = max(spread, np.log(LEAST_FACTOR))

@@ -33,7 +33,7 @@ GROUPS = {
 CHOICES = GROUPS | {"exact": [*SPECTRA, *plants.FAMILIES]} | {name: [name] for name in SPECTRA | OTHERS | RECORDINGS}
 
 DEFAULT_MODES = 3
-CRASH = re.compile(r"\bfailed\b")  # koopower keeps the model if a step after training raises, and warns in these words
+CRASH = re.compile(r"\bfailed\b")  # earlier versions only warn, with this word, if a step after training raises
 
 
 @dataclass(frozen=True)
