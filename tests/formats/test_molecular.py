@@ -80,7 +80,7 @@ SKEWED = np.array([[2.0, 0, 0], [0.6, 2, 0], [0.5, -0.7, 2]])
 @pytest.mark.parametrize("box", [None, CUBE, SKEWED])
 @pytest.mark.parametrize(("path", "tolerance"), [("run.dcd", 1e-4), ("run.xtc", 0.04)])  # XTC rounds to 0.001 nm
 def test_torsions_are_those_that_the_chain_was_built_from(path, tolerance, box, monkeypatch):
-    monkeypatch.setattr("koopower.formats.molecular.CHUNK_VALUES", 7 * 3 * 13)  # seven frames
+    monkeypatch.setattr("koopower.formats.molecular.BLOCK_VALUES", 7 * 3 * 13)  # seven frames
     positions, torsions = peptide(3)
     save(path, positions, box=box)
     recording = read(path)

@@ -10,12 +10,11 @@ import pandas as pd
 from numpy import ndarray
 
 from koopower.errors import InputError
-from koopower.formats.cells import CLOCK, DATE
-from koopower.formats.table import Table
+from koopower.formats.table import FIRST_CELLS, Table
+from koopower.formats.times import CLOCK, DATE
 
+BLOCK_VALUES = 2**22  # of a large array, that are worked on at once
 LARGE = 2**28  # bytes
-RISING = 0.8  # of the steps of a clock; several runs step back once each
-SPELLING_CELLS = 20  # which show whether text is dates
 
 
 def as_array(data: Any, name: str) -> ndarray:
@@ -59,14 +58,10 @@ def holds_dates(cells: pd.Series) -> bool:
     """Whether ``as_cells`` gave dates or durations: pandas' own, cftime's, or as text."""
     if cells.dtype.kind != "O":
         return cells.dtype.kind in "mM"
-    first = cells.iloc[:SPELLING_CELLS].dropna()
+    first = cells.iloc[:FIRST_CELLS].dropna()
     words = [str(cell).strip() for cell in first]
     dated = sum(bool(DATE.fullmatch(word) or CLOCK.fullmatch(word)) for word in words)
     return isinstance(cells.dtype, pd.PeriodDtype) or dated > len(words) / 2
-
-
-def rises(numbers: ndarray) -> bool:
-    return len(numbers) > 1 and bool(np.mean(numbers[1:] > numbers[:-1]) >= RISING)
 
 
 def columns_table(columns: Mapping[str, Any] | pd.DataFrame, name: str) -> Table:

@@ -22,6 +22,8 @@ from koopower.limits import MAX_COLUMNS, MAX_FILE_BYTES, MAX_LINE_BYTES, require
 START_BYTES = 2**18
 HEAD_ROWS = 200
 MEMORY_COPIES = 5  # of a file's size, that reading it takes
+ZIP, HDF5 = b"PK\x03\x04", b"\x89HDF\r\n\x1a\n"
+HDF5_PLACES = (0, 512, 1024, 2048, 4096)  # a file may begin with a block of its user's own
 STREAM = "Save it as .npy, which is read in chunks."
 
 OPENERS: dict[bytes, Callable[..., Any]] = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
@@ -73,7 +75,7 @@ class Text:
         for line in io.BytesIO(self.content):
             self._require_fitting_line(line)
             lines.append(line.decode(errors="replace").strip("\f\n"))
-            if line.strip() and not re.match(COMMENT, lines[-1]):
+            if is_row(lines[-1]):
                 rows, size = rows + 1, size + len(line)
             if rows == HEAD_ROWS or (size > START_BYTES and rows > 12):
                 break
@@ -82,7 +84,7 @@ class Text:
     @cached_property
     def preamble(self) -> str:
         """The comments before the first other line."""
-        end = next((i for i, line in enumerate(self.head) if line.strip() and not re.match(COMMENT, line)), None)
+        end = next((i for i, line in enumerate(self.head) if is_row(line)), None)
         return "\n".join(self.head[:end])
 
     def _require_fitting_line(self, line: bytes) -> None:
@@ -100,6 +102,10 @@ class Text:
                 f"{self.name} has a row of {columns:,} columns, over the limit of {MAX_COLUMNS:,}. "
                 "Rows must be times: transpose it, or reduce the columns first, as by POD."
             )
+
+
+def is_row(line: str) -> bool:
+    return bool(line.strip()) and not re.match(COMMENT, line)
 
 
 def _codec(name: str, raw: bytes) -> str:
@@ -152,6 +158,11 @@ class DataFile:
         with self.path.open("rb") as file:
             return file.read(START_BYTES)
 
+    @property
+    def is_hdf5(self) -> bool:
+        """So are the newer versions of MATLAB's files and of NetCDF."""
+        return any(self.start.startswith(HDF5, place) for place in HDF5_PLACES)
+
     @cached_property
     def text(self) -> Text:
         """The whole content, unpacked and decoded."""
@@ -191,7 +202,7 @@ class Format(Protocol):
 
 @dataclass(frozen=True)
 class Dialect:
-    """The text of one program or instrument: a format that shares its module with its kin."""
+    """A format that shares its module with its kin, as the text of one program or instrument does."""
 
     recognizes: Callable[[DataFile], bool]
     read: Callable[[DataFile], list[Table]]

@@ -13,13 +13,12 @@ import pandas as pd
 
 from koopower.errors import InputError
 from koopower.formats import delimited, instruments
-from koopower.formats.base import HEAD_ROWS, DataFile
-from koopower.formats.cells import decimal_marks, parse_numbers
-from koopower.formats.table import Table
+from koopower.formats.base import HEAD_ROWS, ZIP, DataFile
+from koopower.formats.table import Table, decimal_marks, parse_numbers
 from koopower.phrases import listed
 from koopower.units import DAY, YEAR
 
-ZIP, OLD_OFFICE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 Sheet = list[list[Any]]
 
 

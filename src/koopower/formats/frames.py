@@ -1,4 +1,7 @@
-"""Whatever holds data in memory, as the table that its file would give. The index of a frame counts, named or not."""
+"""Whatever holds data in memory, as the table that its file would give. The index of a frame counts, named or not.
+
+NumPy's .npy and Parquet each store just one such object.
+"""
 
 import re
 from collections.abc import Collection
@@ -9,9 +12,11 @@ import pandas as pd
 from numpy import ndarray
 
 from koopower.errors import InputError
-from koopower.formats.arrays import array_table, as_array, as_cells, columns_table, holds_dates, rises
-from koopower.formats.cf import object_table
-from koopower.formats.table import TIME_NAME, Clock, Table, bare_name
+from koopower.formats.arrays import array_table, as_array, as_cells, columns_table, holds_dates
+from koopower.formats.base import DataFile, Dialect
+from koopower.formats.netcdf import object_table
+from koopower.formats.table import Clock, Table, bare_name
+from koopower.formats.times import TIME_NAME, rises
 
 COMPLEX_FIELDS = (("real", "imag"), ("r", "i"))  # as MATLAB and h5py store a complex number
 _LABELLED = {
@@ -127,3 +132,20 @@ def _index_clock(level: pd.Series, groups: ndarray | None, is_range: bool) -> Cl
         return None
     counts = level.name is None and whole and (is_range or np.median(np.diff(ordered)) == 1)
     return Clock("the index" if level.name is None else str(level.name), pd.Series(numbers), counts_rows=counts)
+
+
+def _read_npy(file: DataFile) -> list[Table]:
+    """It is mapped into memory, and so has no limit of size."""
+    return [as_table(np.lib.format.open_memmap(file.path, mode="r"), file.name, file.options.time_axis)]
+
+
+def _read_parquet(file: DataFile) -> list[Table]:
+    from pyarrow.parquet import ParquetFile
+
+    file.require_fitting_size()
+    with ParquetFile(file.path) as parquet:
+        return [as_table(parquet.read(), file.name, file.options.time_axis)]
+
+
+NPY = Dialect(lambda file: file.start.startswith(np.lib.format.MAGIC_PREFIX), _read_npy)
+PARQUET = Dialect(lambda file: file.start.startswith(b"PAR1") and b"\0" in file.start, _read_parquet)

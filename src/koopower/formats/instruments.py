@@ -8,12 +8,10 @@ from typing import cast
 
 from koopower.errors import InputError
 from koopower.formats.base import DataFile, Dialect
-from koopower.formats.cells import is_value
-from koopower.formats.delimited import read_delimited
-from koopower.formats.layout import SAMPLE, Row, fields, has_cells
+from koopower.formats.delimited import Row, fields, has_cells, read_delimited
+from koopower.formats.headings import heading_lines, stated_timing
 from koopower.formats.options import SEPARATORS
-from koopower.formats.sampling import set_stated_step
-from koopower.formats.table import Table, bare_name
+from koopower.formats.table import FIRST_CELLS, Table, bare_name, is_value
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,7 @@ def _instrument(signature: str, read: Callable[[DataFile, _Heading], Table]) -> 
     """``signature`` matches the cells of a row, joined by tabs, whichever separator a spreadsheet has given them."""
 
     def heading(file: DataFile) -> _Heading | None:
-        numbers = [number for number, line in enumerate(file.text.head[:SAMPLE]) if has_cells(line)]
+        numbers = [number for number, line in enumerate(file.text.head[:FIRST_CELLS]) if has_cells(line)]
         lines = [file.text.head[number] for number in numbers]
         for (start, line), separator in product(enumerate(lines), SEPARATORS.values()):
             if separator in line and re.search("[A-Za-z]{2}", line) and _has(signature, fields(line, separator)):
@@ -45,7 +43,7 @@ def _instrument(signature: str, read: Callable[[DataFile, _Heading], Table]) -> 
 
 
 def _has(signature: str, row: Row) -> bool:
-    cells = (cell.replace("\t", " ") for cell in row[:SAMPLE])
+    cells = (cell.replace("\t", " ") for cell in row[:FIRST_CELLS])
     return bool(re.match(signature, "\t".join(cells), re.I))
 
 
@@ -57,8 +55,9 @@ def _rigol(file: DataFile, heading: _Heading) -> Table:
     names = list(takewhile(lambda name: not re.match("start|increment|t0", name, re.I), heading.rows[0]))
     count = 1 if "=" in heading.rows[0][len(names)] else 2
     table = heading.table_under(count, file).first_columns(names)
-    settings = [row[len(names) :] for row in heading.rows[:count]]
-    set_stated_step(table, settings, replace(file.options, time_column="none"), unit="s")
+    settings = heading_lines([row[len(names) :] for row in heading.rows[:count]])
+    table.dt, table.time_unit, notes = stated_timing(replace(table, heading=settings, time_unit="s"), file.options)
+    table.notes += notes
     if table.dt is None and file.options.dt is None:
         raise InputError(f"{file.name} is an oscilloscope's export, but states no step. Give it in system.dt.")
     table.labels = [j for j, name in enumerate(table.names) if bare_name(name) in ("x", "time")]

@@ -11,10 +11,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy import ndarray
 
-from koopower.formats import hdf5
 from koopower.formats.base import DataFile
+from koopower.formats.containers import Stored, choose_tables, stored_dataset, text_attribute
 from koopower.formats.table import Table
-from koopower.formats.variables import Stored, choose_tables
+from koopower.formats.times import rise_evenly
 
 SIMULINK_SIGNALS = ".signals.values"  # in a "structure with time", these are channels and not trajectories
 EMPTY = Stored.of(np.empty(0))
@@ -31,7 +31,7 @@ def read(file: DataFile) -> list[Table]:
     import h5py
     from scipy.io.matlab import MatlabOpaque, loadmat
 
-    if hdf5.recognizes(file):
+    if file.is_hdf5:
         with h5py.File(file.path, "r") as root:
             return choose_tables(file, _leaves(_from_hdf5(root)), matlab=True)
     file.require_fitting_size()
@@ -64,7 +64,7 @@ def _from_hdf5(node: Any) -> Node:
     """Version 7.3 holds each array transposed, cells as references, and text as UTF-16."""
     import h5py
 
-    kind = hdf5.text_attribute(node, "MATLAB_class")
+    kind = text_attribute(node, "MATLAB_class")
     if "MATLAB_empty" in node.attrs or kind == "function_handle":
         return EMPTY
     if "MATLAB_sparse" in node.attrs:
@@ -77,7 +77,7 @@ def _from_hdf5(node: Any) -> Node:
         return np.frompyfunc(lambda reference: _from_hdf5(node.file[reference]), 1, 1)(node[()].T)
     if kind == "char":
         return Stored.of(np.array([row.tobytes().decode("utf-16-le", "replace") for row in node[()].T.astype("<u2")]))
-    array = hdf5.stored(node)
+    array = stored_dataset(node)
     return replace(array, shape=array.shape[::-1], load=lambda: array.load().T)
 
 
@@ -134,7 +134,7 @@ def _cells_as_struct(cells: ndarray) -> tuple[dict[str, ndarray], bool]:
 
 
 def _is_even_clock(cell: Stored) -> bool:
-    return cell.is_dates or cell.rises_evenly
+    return cell.is_dates or rise_evenly(cell.steps)
 
 
 def _trials_in_rows(grid: ndarray) -> tuple[dict[str, ndarray], bool] | None:

@@ -18,6 +18,7 @@ import pandas as pd
 from numpy import ndarray
 
 from koopower.errors import InputError
+from koopower.formats.arrays import BLOCK_VALUES
 from koopower.formats.base import DataFile
 from koopower.formats.table import Clock, Table
 from koopower.limits import require_memory
@@ -25,7 +26,6 @@ from koopower.phrases import counted, listed
 
 XTC_MAGIC = struct.pack(">i", 1995)
 TOPOLOGY_ENDINGS = (".pdb", ".pdb.gz", ".gro", ".psf", ".prmtop", ".parm7")  # plain text, none of which is evaluated
-CHUNK_VALUES = 2**22  # coordinates or features in memory at once
 AKMA_FEMTOSECONDS = 48.88821  # CHARMM's unit of time, in which a DCD header gives the integrator's step
 LONGEST_INTEGRATOR_STEP = 50.0  # fs; coarse-grained models take up to 40
 
@@ -219,7 +219,7 @@ def _first_frame(file: DataFile, topology: Any) -> Any:
 def _measured(file: DataFile, features: Torsions | Distances, all_atoms: int) -> tuple[ndarray, list, list]:
     """Return the (frames, features) values, and the times and the steps of each chunk."""
     width, times, steps = len(features.names), [], []
-    size = max(1, CHUNK_VALUES // max(3 * all_atoms, width))
+    size = max(1, BLOCK_VALUES // max(3 * all_atoms, width))
     with _opened(file) as reader:
         count = len(reader)  # of a DCD file, from its size
         remedy = "Save fewer frames, or take the torsions."

@@ -1,4 +1,4 @@
-"""From paths to tables: finds the files, and the format of each."""
+"""From paths to tables: finds the files and the format of each, and says what those are that koopower does not read."""
 
 import glob
 import os
@@ -7,29 +7,50 @@ from pathlib import Path
 from typing import Any
 
 from koopower.errors import InputError
-from koopower.formats import (
-    delimited,
-    excel,
-    foreign,
-    hdf5,
-    instruments,
-    matlab,
-    molecular,
-    netcdf,
-    npy,
-    npz,
-    parquet,
-    simulators,
-    wav,
-)
+from koopower.formats import delimited, excel, instruments, matlab, molecular, netcdf, simulators, wav
 from koopower.formats.base import DataFile, Format
+from koopower.formats.containers import HDF5, NPZ
+from koopower.formats.frames import NPY, PARQUET
 from koopower.formats.options import Options
 from koopower.formats.table import Table
 from koopower.phrases import natural
 
 # The first that recognises a file reads it. A new format is one more name here.
-BINARY_FORMATS: list[Format] = [molecular, npy, npz, matlab, netcdf, hdf5, parquet, excel, wav, foreign]
+BINARY_FORMATS: list[Format] = [molecular, NPY, NPZ, matlab, netcdf, HDF5, PARQUET, excel, wav]
 TEXT_FORMATS: list[Format] = [*simulators.DIALECTS, *instruments.DIALECTS, delimited]
+
+EXPORT = "Export its numbers as .csv or .npy."
+UNPACK = "Unpack it first."
+PICKLE_ENDINGS = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
+
+FOREIGN = {
+    rb"%PDF-": ("a PDF document", EXPORT),
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\0|MM\0\*|RIFF....WEBP": ("a picture", EXPORT),
+    rb"....ftyp|RIFF....AVI |\x1aE\xdf\xa3": (
+        "a video or a compressed sound",
+        "Save its frames as .npy, or its sound as .wav.",
+    ),
+    rb"fLaC|OggS\0|ID3[\x02-\x04]|FORM....AIF": ("a sound in another format than WAV", "Convert it to .wav."),
+    rb"PK\x03\x04.{26}mimetypeapplication/vnd\.oasis": ("an OpenDocument file", "Save it as .xlsx or .csv."),
+    rb"PK\x03\x04": ("a zip archive", UNPACK),
+    rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar": ("an archive", UNPACK),
+    rb"SQLite format 3\0": ("an SQLite database", EXPORT),
+    rb"TDS[mh]..\0": ("a LabVIEW TDMS file", EXPORT),
+    rb"ARROW1\0|FEA1": ("an Arrow or Feather file", "Save it as .parquet."),
+    rb"\0\0\x07\xc9": ("a GROMACS TRR trajectory", "Convert it to .xtc, and give system.topology."),
+    rb"ITEM: TIMESTEP": (
+        "a LAMMPS dump of atoms",
+        "Compute torsions or distances from it, as with MDTraj, and save those as .npy.",
+    ),
+    rb"GRIB...[\x01\x02]": ("a GRIB file", "Convert it to NetCDF."),
+    rb"CDF\x05|\x0e\x03\x13\x01": ("a CDF-5 or HDF4 file", "Convert it to NetCDF-4."),
+    rb"SIMPLE  = ": ("a FITS file", EXPORT),
+    rb"0 {7}.{160}\d\d\.\d\d\.\d{4}\.\d\d\.\d\d|\xffBIOSEMI": ("an EDF recording", EXPORT),
+    rb"RD[XA][23]\n": ("an R data file", EXPORT),
+    rb"\x7fELF|MZ\x90\0": ("a program", "Give a recording."),
+    rb"(?i)\s*<(\?xml|!doctype|html)": ("an XML or HTML page", EXPORT),
+    rb'\s*(\{\s*"|\[\s*[{[])': ("JSON", EXPORT),
+}
 
 
 def find_files(patterns: Any, setting: str = "system.path") -> list[Path]:
@@ -70,7 +91,7 @@ def read_tables(patterns: Any, options: Options, setting: str = "system.path") -
 
 def read_file(file: DataFile) -> list[Table]:
     try:
-        return next(kind for kind in (*BINARY_FORMATS, *TEXT_FORMATS) if kind.recognizes(file)).read(file)
+        return _format(file).read(file)
     except InputError:
         raise
     except ImportError:
@@ -81,3 +102,14 @@ def read_file(file: DataFile) -> list[Table]:
         pickled = re.search("pickle|Python obj", str(error))
         cause = "it holds pickled objects, which are never read" if pickled else str(error).rstrip(". ")
         raise InputError(f"{file.path} cannot be read: {cause}. Save it again, as plain numbers.") from error
+
+
+def _format(file: DataFile) -> Format:
+    if binary := next((kind for kind in BINARY_FORMATS if kind.recognizes(file)), None):
+        return binary
+    if file.ending in PICKLE_ENDINGS or re.match(rb"\x80[\x02-\x05]", file.start):
+        raise InputError(f"{file.name} is a pickle, which can run code and is never read. Save it as .npy or .csv.")
+    for signature, (what, remedy) in FOREIGN.items():
+        if re.match(signature, file.start, re.S):
+            raise InputError(f"{file.name} is {what}, which koopower does not read. {remedy}")
+    return next(kind for kind in TEXT_FORMATS if kind.recognizes(file))

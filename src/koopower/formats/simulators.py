@@ -9,14 +9,13 @@ import pandas as pd
 
 from koopower.checks import whole_number
 from koopower.errors import InputError
-from koopower.formats.base import COMMENT, DataFile, Dialect, Text
+from koopower.formats.base import DataFile, Dialect, Text, is_row
 from koopower.formats.delimited import read_delimited
 from koopower.formats.options import TURNS
-from koopower.formats.table import Clock, Table
+from koopower.formats.table import UNSIGNED, Clock, Table
 from koopower.phrases import listed
 
-_UNSIGNED = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_NUMBER = re.compile(rf"[-+]?(?:{_UNSIGNED}|nan|inf)")
+_NUMBER = re.compile(rf"[-+]?(?:{UNSIGNED}|nan|inf)")
 _DATA_LINE = re.compile(rb"(?m)^[ \t]*[-+\d.(].*")
 
 
@@ -24,7 +23,7 @@ _DATA_LINE = re.compile(rb"(?m)^[ \t]*[-+\d.(].*")
 
 _FIELDS = re.compile(rb"(?m)^#!\s*FIELDS\s+(.*)")
 _BOUND = re.compile(r"(?m)^#!\s*SET\s+(min|max)_(\S+)[ \t]+(\S+)")
-_MULTIPLE_OF_PI = re.compile(rf"([-+]?)({_UNSIGNED})?\*?(pi)?(?:\*({_UNSIGNED}))?(?:/({_UNSIGNED}))?", re.I)
+_MULTIPLE_OF_PI = re.compile(rf"([-+]?)({UNSIGNED})?\*?(pi)?(?:\*({UNSIGNED}))?(?:/({UNSIGNED}))?", re.I)
 # A column is called LABEL.COMPONENT, or LABEL_COMPONENT if its action is a shortcut. These are the components that
 # PLUMED's biases register. Those that go with an argument follow its name, as in steer.phi_cntr.
 _BIAS_ENERGY = re.compile(r"(.*[._])?r?bias")
@@ -213,7 +212,7 @@ class _Integrator:
             case ["units", style] | ["Unit", "style", ":", style] if style in UNIT_STYLES:
                 return _Integrator(*UNIT_STYLES[style], self.adapts)
             case ["timestep", size] | ["Time", "step", ":", size]:
-                return replace(self, timestep=float(size) if re.fullmatch(_UNSIGNED, size) else None)
+                return replace(self, timestep=float(size) if re.fullmatch(UNSIGNED, size) else None)
             case ["fix", _, _, "dt/reset", *_]:
                 return replace(self, adapts=True)
         return self
@@ -345,7 +344,7 @@ def _read_brackets(file: DataFile) -> list[Table]:
 
 
 def _first_row(file: DataFile) -> str:
-    return next((line for line in file.text.head if line.strip() and not re.match(COMMENT, line)), "")
+    return next(filter(is_row, file.text.head), "")
 
 
 def _groups(line: str) -> list[str]:

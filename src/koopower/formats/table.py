@@ -1,8 +1,10 @@
-"""A table as some reader found it, before any column has a role."""
+"""A table as some reader found it, before any column has a role, and the values in its cells."""
 
 import re
-from collections.abc import Callable
+import unicodedata
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,17 +12,14 @@ import pandas as pd
 from numpy import ndarray
 
 from koopower.errors import InputError
-from koopower.formats.cells import parse_numbers
 from koopower.formats.legend import Legend
+from koopower.formats.times import CLOCK, DATE
 from koopower.limits import MAX_COLUMNS, MAX_POINTS, MAX_ROWS
 from koopower.phrases import listed, suggestion
 
-FEWEST_SNAPSHOTS = 16  # with fewer rows, very many columns are more likely the times
-
-TIME_NAME = re.compile(
-    r"t|(elapsed[ _]?)?time(stamp)?([ _/]\w{1,7})?|date([ _]?time)?|years?|days?|months?|yyyymm\w*"
-    r"|zeit|(\w+_)?datum|temps"
-)
+FIRST_CELLS = 50  # of a column or of a row, which show what the others are like
+FEWEST_TIMES = 16  # an axis with fewer entries shows nothing of time, and is more likely one of columns
+FEW_COLUMNS = 32  # which are looked at one by one
 
 
 @dataclass(frozen=True)
@@ -60,6 +59,7 @@ class Table:
     legend: Legend | None = None
 
     # What it says of time.
+    heading: list[str] = field(default_factory=list)  # lines that may state the step
     dt: float | None = None
     time_unit: str | None = None
     index_columns: list[int] = field(default_factory=list)  # those that came from the index of a frame
@@ -78,7 +78,7 @@ class Table:
         rows, columns = self.cells.shape
         if not rows or not columns:
             raise InputError(f"{self.name} holds no data: it has {rows} rows and {columns} columns. Give another.")
-        most = MAX_POINTS if isinstance(self.cells, ndarray) and rows >= FEWEST_SNAPSHOTS else MAX_COLUMNS
+        most = MAX_POINTS if isinstance(self.cells, ndarray) and rows >= FEWEST_TIMES else MAX_COLUMNS
         if rows > MAX_ROWS or columns > most:
             raise InputError(
                 f"{self.name} has {rows:,} rows and {columns:,} columns; the limits are {MAX_ROWS:,} and "
@@ -165,3 +165,116 @@ def _distinct(given: list[str], columns: int) -> list[str]:
 def bare_name(name: str) -> str:
     """Return a column's name in lower case and without its unit: "Time (ps)" gives "time"."""
     return name.replace("[", "(").partition("(")[0].strip().casefold()
+
+
+# Values as people write them: decimal commas, digit groups, other minus signs, marks for missing values
+
+SPREADSHEET_ERRORS = frozenset({"#n/a", "#div/0!", "#value!", "#num!", "#null!", "#ref!", "#name?"})
+MISSING = SPREADSHEET_ERRORS | (
+    {"", "na", "n/a", "nan", "-nan", "null", "none", "<na>", "nat", "-", "--", "---", "?", ".", "–", "—"}
+    | {"1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan", "nan(ind)", "-nan(ind)"}  # as C writes NaN on Windows
+)
+PROVING_CELLS = 10_000  # of a column, in which its decimal mark is looked for
+LONGEST_VALUE = 400  # letters; a double without an exponent can have 309 digits
+NUMBER = re.compile(
+    r"['$€£¥]?[-+−(]?[$€£¥]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eEdD][-+−]?\d+)?[-)*#]?\s?[%$€£¥]?|[-+]?inf(inity)?",
+    re.I,
+)
+UNSIGNED = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+COMPLEX = re.compile(rf"\(?[-+]?{UNSIGNED} ?(\+-|[-+]) ?{UNSIGNED}[ij]\)?")
+_RESPELLINGS = (
+    (r"^'|[$€£¥\u200b\ufeff]|\s?%$", ""),
+    (r"(\d)[*#]$", r"\1"),  # the mark of a footnote
+    (r"[−–]", "-"),
+    (r"(\d)[ '’](\d{3})(?:[ '’](\d{3}))?(?:[ '’](\d{3}))?\b", r"\1\2\3\4"),
+    (r"^\(([\d.,]+)\)$", r"-\1"),
+    (r"^([\d.,]+)-$", r"-\1"),
+    (r"([\d.])[dD]([-+]?\d+)$", r"\1e\2"),
+)
+_GROUPED = {",": r"[-+]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?", ".": r"[-+]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"}
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """Return the decimal marks that ``cells`` prove. "1,234" proves none, and "1,234,567" proves the point."""
+    marks = set()
+    for cell in cells:
+        last = max(".,", key=cell.rfind)
+        if last in cell and NUMBER.fullmatch(cell) and not _EITHER.fullmatch(cell):
+            if cell.count(last) == 1:
+                marks.add(last)
+            elif re.fullmatch(_GROUPED[last], cell):
+                marks.add("." if last == "," else ",")
+    return marks
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell is a number, a date or a time of day."""
+    if len(cell) > LONGEST_VALUE:
+        return False
+    cell = unicodedata.normalize("NFKC", cell)
+    ungrouped = re.sub(r"(?<=\d) (?=\d{3}\b)", "", cell)
+    return bool(NUMBER.fullmatch(ungrouped) or DATE.fullmatch(cell) or CLOCK.fullmatch(cell) or COMPLEX.fullmatch(cell))
+
+
+def as_text(cells: pd.Series) -> pd.Series:
+    """Return each cell as plain text, and an empty one for a missing value."""
+    text = (
+        cells.fillna("") if isinstance(cells.dtype, pd.StringDtype) else cells.astype(object).where(cells.notna(), "")
+    )
+    text = text.astype(str)
+    plain = "".join(text.to_numpy()).isascii()
+    return (text if plain else text.str.normalize("NFKC")).str.strip()
+
+
+def parse_numbers(
+    cells: pd.Series, decimal: str | None, marks: Collection[str], where: Callable[[int], str]
+) -> tuple[ndarray, ndarray]:
+    """Return the cells as float64, NaN where missing, and a mask of those that hold text.
+
+    ``decimal`` is the file's decimal mark, used where the column itself does not prove one. ``marks`` are further
+    words for a missing value.
+    """
+    if cells.dtype.kind in "biuf":
+        return cells.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(cells), dtype=bool)
+    if cells.dtype.kind in "cmM":
+        return np.full(len(cells), np.nan), cells.notna().to_numpy()
+    # A spreadsheet's true numbers are not to be read again, under another decimal mark.
+    is_number = cells.map(lambda cell: isinstance(cell, Real)).to_numpy(dtype=bool) if cells.dtype == object else False
+    text = as_text(cells.mask(is_number) if cells.dtype == object else cells)
+    missing = text.str.lower().isin([*MISSING, *map(str.lower, marks)]).to_numpy()
+    text = _with_decimal_points(_in_plain_spelling(text), decimal, where)
+    values = pd.to_numeric(text.where(~missing), errors="coerce").to_numpy(dtype=float, na_value=np.nan, copy=True)
+    if cells.dtype == object:
+        values[is_number] = cells[is_number].to_numpy(dtype=float)
+    return values, np.isnan(values) & ~missing
+
+
+def _in_plain_spelling(text: pd.Series) -> pd.Series:
+    for pattern, replacement in _RESPELLINGS:
+        text = text.str.replace(pattern, replacement, regex=True)
+    return text.str.strip()
+
+
+def _with_decimal_points(text: pd.Series, decimal: str | None, where: Callable[[int], str]) -> pd.Series:
+    if decimal != "," and not text.str.contains(",", regex=False).any():
+        return text
+    proven = decimal_marks(text.iloc[:PROVING_CELLS])
+    mark = proven.pop() if len(proven) == 1 else decimal
+    doubtful = text.str.fullmatch(_EITHER.pattern).to_numpy()
+    if mark is None and not proven and doubtful.any():
+        raise ambiguous_number(where(int(doubtful.argmax())), text.iloc[int(doubtful.argmax())])
+    group = "." if mark == "," else ","
+    text = text.where(~text.str.fullmatch(_GROUPED[group]), text.str.replace(group, "", regex=False))
+    return text.str.replace(",", ".", regex=False) if mark == "," else text
+
+
+def ambiguous_number(where: str, cell: str) -> InputError:
+    return InputError(
+        f"{where}: in {cell!r} the mark may be a decimal mark or may group thousands. "
+        "Name the decimal mark with system.decimal=comma or system.decimal=point."
+    )

@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,10 +9,11 @@ import pandas as pd
 import scipy
 from numpy import ndarray
 
-from koopower.checks import positive_number
 from koopower.errors import InputError
+from koopower.formats.headings import stated_timing
 from koopower.formats.options import Options
 from koopower.formats.table import Clock, Table
+from koopower.formats.times import MOSTLY, STEP_SLACK, rise_evenly
 from koopower.phrases import counted
 from koopower.recording.columns import Roles
 from koopower.recording.dates import calendar_dates, date_like, elapsed, is_dated, read_dates
@@ -27,20 +27,12 @@ SERIAL_DAYS = (10_000, 80_000)  # a spreadsheet counts days from 1900, and these
 JITTER = 0.02  # of a step, by which an even clock may be off
 WOBBLE = 0.1  # of a step; a few steps that are off by less are not worth a cut
 GAP = 1.5  # steps, from which a row may be missing
-STEP_TOLERANCE = 0.01  # between two recordings, whose times are often rounded
 FEW_ODD_STEPS, ODD_SHARE = 3, 0.02  # up to so many are cut out, and more call for resampling
-GAPS_IN_A_ROW = 8  # are a change of the sampling rate
 UNEVEN_GAP = 3  # of the steps around it, where all are uneven
-NEIGHBOURS = 7
-MEDIAN_SAMPLE = 9973  # steps; a prime, so that the sample does not keep time with any pattern of gaps
-JUMP_SAMPLE = 10_000  # steps, against which a jump of the state is judged
+NEIGHBOURS = 7  # steps, which show the rate at one place; more gaps in a row are a change of it
 
-NEWEST_FIRST = 0.8  # of the steps go backwards
-SHUFFLED = 0.25
-STANDING = 0.3
-TIED = 0.01  # of the sorted times; more repeat only if several runs cover the same span
-MOSTLY_USUAL = 0.8  # of the steps
-ON_GRID = 0.05  # of a step
+SHUFFLED = 0.25  # of the steps go back; in a random order half do
+STANDING = 0.3  # of the rows, beyond which cuts would leave too little
 
 # What can be done to rows, in words that take their number.
 REVERSED = "{} were newest first, and were reversed"
@@ -51,7 +43,80 @@ RESTARTED = "{} began a new trajectory, as the time or the row number starts aga
 UNTIMED = "{} had no time that could be read, and were dropped"
 
 
-def find_clock(table: Table, roles: Roles, options: Options) -> Clock | None:
+@dataclass(frozen=True)
+class Steps:
+    """``gaps`` says for each row but the last whether the next is not a step on. ``uneven`` rows need resampling."""
+
+    dt: float | None
+    gaps: ndarray
+    uneven: bool = False
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Position i here is row ``rows[i]`` of the table; ``rows`` is None if that is row i.
+
+    ``joined`` (T − 1,) says which neighbours belong to one trajectory, and ``steps`` which of those are a step apart.
+    ``wanted`` says which rows lie in ``time_range``.
+    """
+
+    rows: ndarray | None
+    joined: ndarray
+    steps: Steps
+    wanted: ndarray
+    clock: Clock | None = None
+    times: ndarray | None = None
+    unit: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def find_timeline(table: Table, roles: Roles, options: Options, values: ndarray, present: ndarray) -> Timeline:
+    """``values`` are the table's numbers, and ``present`` says which of its rows have a whole state."""
+    clock = _find_clock(table, roles, options)
+    rows, joined = _by_trajectory(table, roles, present)
+    if clock is None:
+        notes = _cut_at_blocks(table, joined, values) if rows is None else []
+        return _counted_timeline(table, options, rows, joined, np.zeros_like(joined), notes)
+
+    times, unit = _as_numbers(clock)
+    mended: Counter[str] = Counter()
+    if not _is_even(times if rows is None else times[rows], joined):
+        rows = np.arange(len(times)) if rows is None else rows
+        mended[UNTIMED] = int((np.isnan(times) & present).sum())
+        rows, joined = _in_time_order(rows, joined, times, values, mended, f"{table.name}, {clock.name}")
+    if rows is not None:
+        clock, times = replace(clock, times=clock.times.iloc[rows]), times[rows]
+    restarts = _restarts(times, joined)
+    mended[RESTARTED] = int(restarts.sum())
+    joined = joined & ~restarts
+    notes = [_note(table.name, words, count) for words, count in mended.items() if count]
+
+    if clock.counts_rows:
+        rises = np.diff(times)
+        usual = np.median(rises[joined]) if joined.any() else 1
+        return _counted_timeline(table, options, rows, joined, joined & ((rises <= 0) | (rises > GAP * usual)), notes)
+    wanted = _in_range(options, clock.times, times)
+    steps = _find_steps(times, joined & wanted[:-1] & wanted[1:], table.name)
+    return Timeline(rows, joined, steps, wanted, clock, times, unit, notes + steps.notes)
+
+
+def _counted_timeline(
+    table: Table, options: Options, rows: ndarray | None, joined: ndarray, gaps: ndarray, notes: list[str]
+) -> Timeline:
+    """Where rows are only counted, the file may state their step, and each trajectory starts at time 0."""
+    stated, wanted = stated_timing(table, options), np.ones(len(joined) + 1, dtype=bool)
+    if options.time_range:
+        row = np.arange(len(wanted))
+        first = np.maximum.accumulate(np.where(np.concatenate([[True], ~joined]), row, 0))
+        wanted = _in_range(options, None, np.round((row - first) * (options.dt or stated.dt or 1.0), 10))
+    return Timeline(rows, joined, Steps(stated.dt, gaps), wanted, unit=stated.unit, notes=stated.notes + notes)
+
+
+# The clock
+
+
+def _find_clock(table: Table, roles: Roles, options: Options) -> Clock | None:
     """Return the time of each row: from a column, from several, from the file itself, or from an index."""
     if options.ignores_time:
         return None
@@ -76,7 +141,7 @@ def find_clock(table: Table, roles: Roles, options: Options) -> Clock | None:
     return None
 
 
-def as_numbers(clock: Clock) -> tuple[ndarray, str | None]:
+def _as_numbers(clock: Clock) -> tuple[ndarray, str | None]:
     """Return the times as float64, NaN where a row has none, and their unit."""
     if clock.times.dtype.kind not in "iuf":
         return elapsed(clock.times)
@@ -87,7 +152,7 @@ def as_numbers(clock: Clock) -> tuple[ndarray, str | None]:
 
 def _unit_by_dates(clock: Clock, dates: pd.Series) -> str | None:
     """Return the unit in which a clock counts, if that agrees with the dates beside it."""
-    times = as_numbers(clock)[0]
+    times = _as_numbers(clock)[0]
     seconds = (dates.max() - dates.min()).total_seconds() / (np.nanmax(times) - np.nanmin(times))
     sizes = {unit: SECONDS[unit] for unit in ("ms", "s", "minutes", "hours", "days")} | {"years": YEAR}
     return next((unit for unit, size in sizes.items() if abs(seconds / size - 1) < JITTER), None)
@@ -108,31 +173,24 @@ def _unit(name: str) -> str | None:
     return next(filter(None, found.groups())) if (found := _UNIT.search(name)) else None
 
 
-@dataclass(frozen=True)
-class Steps:
-    """``gaps`` says for each row but the last whether the next is not a step on. ``uneven`` rows need resampling."""
-
-    dt: float | None
-    gaps: ndarray
-    uneven: bool = False
-    notes: list[str] = field(default_factory=list)
+# The step
 
 
-def is_even(times: ndarray, joined: ndarray) -> bool:
+def _is_even(times: ndarray, joined: ndarray) -> bool:
     """The usual case, in few passes. ``joined`` (T − 1,) says which neighbouring rows belong to one trajectory."""
     steps = np.diff(times) if joined.all() else np.diff(times)[joined]
     return len(steps) > 0 and bool(0 < steps.max() < (1 + 1e-6) * steps.min())
 
 
-def find_steps(times: ndarray, joined: ndarray, name: str) -> Steps:
+def _find_steps(times: ndarray, joined: ndarray, name: str) -> Steps:
     steps = np.diff(times)
     forward = joined & (steps > 0)
     if not forward.any():
         return Steps(None, joined)
-    if joined.all() and is_even(times, joined):
+    if joined.all() and _is_even(times, joined):
         return Steps(_shortest((times[-1] - times[0]) / len(steps), np.ptp(steps) / len(steps)), ~joined)
     notes = _cut_at(joined & ~forward, "stands still or goes back", name)
-    usual = _usual_step(steps[forward])
+    usual = float(np.quantile(steps[forward], 0.5, method="lower"))
     regular = forward & (steps <= (GAP + 1e-6) * usual)
     odd = _odd_steps(times, regular, usual)
     if odd.sum() > max(FEW_ODD_STEPS, ODD_SHARE * regular.sum()) or _rate_changes(forward & ~regular):
@@ -148,11 +206,6 @@ def _cut_at(cuts: ndarray, fault: str, name: str) -> list[str]:
     return [f"In {name}, time {fault} at {counted(int(cuts.sum()), 'row')}, where it was cut."] if cuts.any() else []
 
 
-def _usual_step(steps: ndarray) -> float:
-    """Return the median of a sample."""
-    return float(np.quantile(steps[:: 1 + len(steps) // MEDIAN_SAMPLE], 0.5, method="lower"))
-
-
 def _odd_steps(times: ndarray, regular: ndarray, usual: float) -> ndarray:
     steps = np.diff(times)
     dt = float(steps[regular].mean())
@@ -162,7 +215,7 @@ def _odd_steps(times: ndarray, regular: ndarray, usual: float) -> ndarray:
 
 
 def _rate_changes(gaps: ndarray) -> bool:
-    return gaps.sum() >= GAPS_IN_A_ROW and np.convolve(gaps, np.ones(GAPS_IN_A_ROW)).max() == GAPS_IN_A_ROW
+    return np.convolve(gaps, np.ones(NEIGHBOURS + 1)).max() > NEIGHBOURS
 
 
 def _uneven_steps(steps: ndarray, joined: ndarray, name: str, notes: list[str]) -> Steps:
@@ -179,13 +232,6 @@ def _uneven_steps(steps: ndarray, joined: ndarray, name: str, notes: list[str]) 
         f"rows were resampled to a step of {dt:.3g} by a cubic spline."
     )
     return Steps(dt, joined & ~bridged, uneven=True, notes=[*notes, note])
-
-
-def counted_steps(counts: ndarray, joined: ndarray, dt: float | None) -> Steps:
-    """Return the gaps in a clock that only counts rows. ``dt`` is known from elsewhere, if at all."""
-    steps = np.diff(counts)
-    usual = np.median(steps[joined]) if joined.any() else 1
-    return Steps(dt, joined & ((steps <= 0) | (steps > GAP * usual)))
 
 
 def _shortest(dt: float, doubt: float) -> float:
@@ -222,13 +268,14 @@ def _resolution(known: ndarray, dt: float) -> float:
     return resolution
 
 
-def in_order(
-    times: ndarray, same_values: Callable[[ndarray, ndarray], ndarray], mended: Counter[str], where: str
-) -> ndarray:
-    """Return the positions of the rows to keep, in their order, and count what was done in ``mended``."""
-    order = np.arange(len(times))
-    steps = np.diff(times)
-    if np.sum(steps < 0) > NEWEST_FIRST * np.count_nonzero(steps):
+# The order of the rows
+
+
+def _in_order(order: ndarray, times: ndarray, values: ndarray, mended: Counter[str], where: str) -> ndarray:
+    """Return the rows of one trajectory to keep, in their order, and count what was done in ``mended``."""
+    order = order[~np.isnan(times[order])]
+    steps = np.diff(times[order])
+    if np.sum(steps < 0) > MOSTLY * np.count_nonzero(steps):
         order = order[::-1]
         mended[REVERSED] += len(order)
     if _is_unsorted(times[order]):
@@ -237,9 +284,10 @@ def in_order(
         order = order[sorting]
 
     ties = np.flatnonzero(np.diff(times[order]) == 0)
-    repeats = 1 + ties[same_values(order[ties], order[ties + 1])]
+    same = np.isclose(values[order[ties]], values[order[ties + 1]], rtol=0, atol=0, equal_nan=True)
+    repeats = 1 + ties[same.all(axis=1)]
     mended[REPEATED] += len(repeats)
-    _require_moving(times, len(ties) - len(repeats), where)
+    _require_moving(times[order], len(ties) - len(repeats), where)
     order = np.delete(order, repeats)
     extras = _extra_readings(times[order])
     mended[EXTRA] += len(extras)
@@ -249,7 +297,7 @@ def in_order(
 def _is_unsorted(times: ndarray) -> bool:
     """Time that restarts also steps back, but it goes over the same span again: sorting would interleave the runs."""
     steps, sorted_steps = np.diff(times), np.diff(np.sort(times))
-    if not (steps < 0).any() or np.mean(sorted_steps == 0) > TIED:
+    if not (steps < 0).any() or np.mean(sorted_steps == 0) > ODD_SHARE:
         return False
     if np.mean(steps < 0) > SHUFFLED:
         return True
@@ -269,63 +317,15 @@ def _require_moving(times: ndarray, standing: int, where: str) -> None:
 def _extra_readings(times: ndarray) -> ndarray:
     """Return the rows that split one usual step into two, where nearly all other steps are the usual one."""
     steps = np.diff(times)
-    usual = np.median(steps) if len(steps) else 0
-    if usual <= 0 or np.mean(np.abs(steps - usual) < ON_GRID * usual) < MOSTLY_USUAL:
+    if not rise_evenly(steps):
         return np.empty(0, dtype=int)
+    usual = np.median(steps)
     off_grid = np.abs(steps[:-1] + steps[1:] - usual)
-    found = np.flatnonzero((steps[:-1] > 0) & (steps[1:] > 0) & (off_grid < ON_GRID * usual))
+    found = np.flatnonzero((steps[:-1] > 0) & (steps[1:] > 0) & (off_grid < STEP_SLACK * usual))
     # Of two rows that nearly coincide, either seems to split a step.
     doubled = np.flatnonzero(np.diff(found) == 1)
     worse = np.where(off_grid[found[doubled]] > off_grid[found[doubled + 1]], doubled, doubled + 1)
     return 1 + np.delete(found, worse)
-
-
-@dataclass(frozen=True)
-class Timeline:
-    """Position i here is row ``rows[i]`` of the table; ``rows`` is None if that is row i.
-
-    ``joined`` (T − 1,) says which neighbours belong to one trajectory, and ``steps`` which of those are a step apart.
-    ``wanted`` says which rows lie in ``time_range``.
-    """
-
-    rows: ndarray | None
-    joined: ndarray
-    steps: Steps
-    wanted: ndarray
-    clock: Clock | None = None
-    times: ndarray | None = None
-    unit: str | None = None
-    notes: list[str] = field(default_factory=list)
-
-
-def find_timeline(table: Table, roles: Roles, options: Options, values: ndarray, present: ndarray) -> Timeline:
-    """``values`` are the table's numbers, and ``present`` says which of its rows have a whole state."""
-    clock = find_clock(table, roles, options)
-    rows, joined = _by_trajectory(table, roles, present)
-    if clock is None:
-        notes = _cut_at_blocks(table, joined, values) if rows is None else []
-        wanted = _in_range(options, None, _times_from_zero(joined, options.dt or table.dt or 1.0, options))
-        return Timeline(rows, joined, Steps(table.dt, np.zeros_like(joined)), wanted, unit=table.time_unit, notes=notes)
-
-    times, unit = as_numbers(clock)
-    mended: Counter[str] = Counter()
-    if not is_even(times if rows is None else times[rows], joined):
-        rows = np.arange(len(times)) if rows is None else rows
-        mended[UNTIMED] = int((np.isnan(times) & present).sum())
-        rows, joined = _in_time_order(rows, joined, times, values, mended, f"{table.name}, {clock.name}")
-    if rows is not None:
-        clock, times = replace(clock, times=clock.times.iloc[rows]), times[rows]
-    restarts = _restarts(times, joined)
-    mended[RESTARTED] = int(restarts.sum())
-    joined = joined & ~restarts
-    notes = [_note(table.name, words, count) for words, count in mended.items() if count]
-
-    if clock.counts_rows:
-        wanted = _in_range(options, None, _times_from_zero(joined, options.dt or table.dt or 1.0, options))
-        return Timeline(rows, joined, counted_steps(times, joined, table.dt), wanted, unit=table.time_unit, notes=notes)
-    wanted = _in_range(options, clock.times, times)
-    steps = find_steps(times, joined & wanted[:-1] & wanted[1:], table.name)
-    return Timeline(rows, joined, steps, wanted, clock, times, unit, notes + steps.notes)
 
 
 def _note(name: str, words: str, count: int) -> str:
@@ -364,15 +364,7 @@ def _by_trajectory(table: Table, roles: Roles, present: ndarray) -> tuple[ndarra
 def _in_time_order(
     rows: ndarray, joined: ndarray, times: ndarray, values: ndarray, mended: Counter[str], where: str
 ) -> tuple[ndarray, ndarray]:
-    trajectories = []
-    for own in np.split(rows, 1 + np.flatnonzero(~joined)):
-        timed = own[~np.isnan(times[own])]
-
-        def same_values(first: ndarray, second: ndarray, timed: ndarray = timed) -> ndarray:
-            one, other = values[timed[first]], values[timed[second]]
-            return ((one == other) | (np.isnan(one) & np.isnan(other))).all(axis=1)
-
-        trajectories.append(timed[in_order(times[timed], same_values, mended, where)])
+    trajectories = [_in_order(own, times, values, mended, where) for own in np.split(rows, 1 + np.flatnonzero(~joined))]
     owners = np.repeat(np.arange(len(trajectories)), [*map(len, trajectories)])
     if not len(owners):
         raise InputError(f"{where}: no row has both a time and a state. Check system.time_column.")
@@ -389,19 +381,10 @@ def _cut_at_blocks(table: Table, joined: ndarray, values: ndarray) -> list[str]:
     with np.errstate(all="ignore"):
         changes = np.nansum((np.diff(values, axis=0) / np.nanstd(values, axis=0)) ** 2, axis=1)
     within = np.delete(changes, starts - 1)
-    if np.ptp(lengths) and not (changes[starts - 1] > np.quantile(within[:JUMP_SAMPLE], 0.99)).any():
+    if np.ptp(lengths) and not (changes[starts - 1] > np.quantile(within, 0.99)).any():
         return []
     joined[starts - 1] = False
     return [f"Empty lines part {table.name} into {len(lengths):,} blocks, which were taken for trajectories."]
-
-
-def _times_from_zero(joined: ndarray, dt: float, options: Options) -> ndarray:
-    """Without a clock, each trajectory starts at time 0. Only ``time_range`` needs to know."""
-    if options.time_range is None:
-        return np.broadcast_to(0.0, len(joined) + 1)
-    row = np.arange(len(joined) + 1)
-    first = np.maximum.accumulate(np.where(np.concatenate([[True], ~joined]), row, 0))
-    return np.round((row - first) * positive_number("dt", dt), 10)
 
 
 def _in_range(options: Options, stamps: pd.Series | None, times: ndarray) -> ndarray:

@@ -11,31 +11,32 @@ from numpy import ndarray
 
 from koopower.data.dataset import OtherReading
 from koopower.data.pairs import Pairs
+from koopower.data.schema import SAMPLE_ROWS
 from koopower.errors import InputError
 from koopower.formats.arrays import holds_dates
+from koopower.formats.base import HEAD_ROWS
+from koopower.formats.headings import find_statements
 from koopower.formats.options import TURNS, Options
-from koopower.formats.table import TIME_NAME, Table, bare_name
+from koopower.formats.table import FEW_COLUMNS, FIRST_CELLS, Table, bare_name
+from koopower.formats.times import MOSTLY, STEP_SLACK, TIME_NAME, are_usual, one_way_share
 from koopower.phrases import listed
 from koopower.recording.dates import (
-    are_the_months,
+    MONTHS,
     calendar_columns,
     calendar_dates,
-    one_way_share,
     read_dates,
     repeating_columns,
     tells_rows_apart,
 )
 from koopower.recording.missing import LARGEST, empty_columns, marked, masked_points
 
-SAMPLE = 2000  # rows or pairs, from which a column is judged
-HEAD, TAIL = slice(SAMPLE), slice(-200, None)
+HEAD, TAIL = slice(SAMPLE_ROWS), slice(-HEAD_ROWS, None)
 LEADING_COLUMNS = 2  # where a time column stands
 MOST_GUESSED = 4096  # columns of an array
 
-FEWEST_RAMP_ROWS, FEWEST_TICKS = 8, 50
-MOSTLY = 0.9  # of the steps
-ONE_WAY = 0.8  # of the steps of a column that is called time; several short runs step back once each
-SAME_STEP, OFF_GRID, JITTER = 1e-3, 0.05, 0.2  # of a step
+FEWEST_RAMP_ROWS = 8
+EVEN_SHARE = 0.9  # of the steps of a ramp; a count of weekdays has fewer
+EXACT, JITTER = 1e-3, 0.2  # of a step, by which those of a ramp and of an unnamed clock may differ
 ROUNDED = 0.4  # of a step, that rounding may move a time; from a half on, rows would change places
 SMOOTH = 0.5  # the correlation of neighbouring steps, which is near 1 for a signal and at most 0 for a clock's errors
 NEARLY_STRAIGHT = 0.1  # of the range
@@ -44,9 +45,6 @@ LARGEST_RADIANS = 2 * math.pi + 0.1  # of an angle that is wrapped, with room fo
 RANGE_IN_DEGREES = (300, 361)
 WHOLE_TURN = (0.979, 1.001)  # the share of it that a sample of a turning angle covers
 WRAP = 0.9  # of that range, in one step
-
-HELD, MOVING = 0.8, 0.2  # the shares of the steps in which a column keeps its very value
-MOST_HELD_COLUMNS = 32  # among more, some are switches or flags
 
 _INDEX = re.compile(r"index|idx|i|n|#|no\.?|id|row|frame|step|sample|record|unnamed: 0")
 _TRAJECTORY = re.compile(r"id|(traj|trajectory|run|trial|episode|replica)([ _]?id)?")
@@ -150,7 +148,7 @@ def assign_roles(table: Table, options: Options, guess: bool = True, in_time: bo
 
 
 def _doubts(table: Table, state: list[int], kinds: dict[int, Kind]) -> list[str]:
-    if are_the_months([table.names[j] for j in state[:12]]):
+    if [table.names[j][:3].lower() for j in state[: len(MONTHS)]] == MONTHS:
         return ["Each month is a column, so a step is a whole year. To see the seasons, give one row for each month."]
     rising = [table.names[j] for j in state if kinds[j] not in (Kind.STATE, Kind.ID, Kind.TEXT, Kind.EMPTY)]
     note = f"Part of the state looks like time or a row index: {listed(rising)}. Leave it out if it is."
@@ -176,7 +174,7 @@ def _given_state(table: Table, options: Options, inputs: list[int]) -> list[int]
 
 def _kinds(table: Table, options: Options) -> dict[int, Kind]:
     """An angle that turns steadily rises as time does, so one that is declared stays in the state."""
-    kinds = column_kinds(table)
+    kinds = _column_kinds(table)
     declared = [table.find(key, "system.periodic") for key in options.periodic or []]
     declared += [j for j, name in enumerate(table.names) if name in table.periods]
     return kinds | dict.fromkeys(declared, Kind.STATE)
@@ -253,7 +251,10 @@ def _guessed_state(table: Table, kinds: dict[int, Kind], guess: bool, notes: lis
     return [j for j in kinds if j not in left_out]
 
 
-def column_kinds(table: Table) -> dict[int, Kind]:
+# What each column looks like
+
+
+def _column_kinds(table: Table) -> dict[int, Kind]:
     kinds = dict.fromkeys(range(len(table.names)), Kind.STATE)
     if not isinstance(table.cells, ndarray) or table.cells.dtype.kind not in "biuf":
         return {j: _kind(table, j) for j in kinds}
@@ -262,7 +263,7 @@ def column_kinds(table: Table) -> dict[int, Kind]:
         head = np.asarray(table.cells[HEAD, :MOST_GUESSED], dtype=float)
         with np.errstate(invalid="ignore"):
             rises, falls = (head[1:] > head[:-1]).sum(axis=0), (head[1:] < head[:-1]).sum(axis=0)
-        one_way = np.maximum(rises, falls) > ONE_WAY * (rises + falls)
+        one_way = np.maximum(rises, falls) > MOSTLY * (rises + falls)
         kinds |= {int(j): _kind(table, int(j)) for j in np.flatnonzero(one_way | table.named)}
     empty = (masked_points if table.state_shape else empty_columns)(table.cells, table.marks)
     return kinds | dict.fromkeys(empty.tolist(), Kind.EMPTY)
@@ -299,11 +300,11 @@ def _kind_of_numbers(table: Table, column: int, known: ndarray) -> Kind:
     step = float(np.median(steps))
     if len(known) < FEWEST_RAMP_ROWS:
         return Kind.STATE
-    is_even = step != 0 and np.mean(np.abs(steps - step) <= SAME_STEP * abs(step)) >= MOSTLY
+    is_even = are_usual(steps, EXACT).mean() >= EVEN_SHARE
     if is_even and step > 0 and _goes_on(table, column, step):
-        counts = step == 1 and (known[0] in (0, 1) or _INDEX.fullmatch(bare_name(name)))
-        return Kind.INDEX if counts else Kind.RAMP
-    if len(known) < FEWEST_TICKS or len(table.names) == 1:
+        may_count = known[0] in (0, 1) or _INDEX.fullmatch(bare_name(name)) or any(map(find_statements, table.heading))
+        return Kind.INDEX if step == 1 and may_count else Kind.RAMP
+    if len(known) < FIRST_CELLS or len(table.names) == 1:
         return Kind.STATE
     if (is_even or _ticks(known)) and _goes_on(table, column, step):
         if table.named and step < 0:  # a store that empties, under its own name
@@ -320,11 +321,11 @@ def is_named_time(name: str) -> bool:
 def _can_be_time(name: str, known: ndarray) -> bool:
     """It mostly goes one way; or it is called time outright, and lies on an even grid in some other order."""
     steps = np.diff(known)
-    if steps.any() and one_way_share(steps) >= ONE_WAY:
+    if steps.any() and one_way_share(steps) >= MOSTLY:
         return True
     spacings = np.diff(np.unique(known))
     multiples = spacings / spacings.min(initial=np.inf)
-    on_grid = len(spacings) > 0 and np.abs(multiples - multiples.round()).max() < OFF_GRID
+    on_grid = len(spacings) > 0 and np.abs(multiples - multiples.round()).max() < STEP_SLACK
     distinct, often_rises = len(spacings) + 1 == len(known), 2 * np.sum(steps > 0) >= len(steps)
     return bool(on_grid and bare_name(name).startswith(("t", "elapsed")) and (distinct or often_rises))
 
@@ -341,7 +342,7 @@ def _ticks(known: ndarray) -> bool:
     """Whether the values step evenly but for errors that are no signal: those of jitter, or of rounding."""
     steps = np.diff(known)
     step = float(np.median(steps))
-    jitters = np.mean(np.abs(steps - step) <= JITTER * abs(step)) >= MOSTLY
+    jitters = are_usual(steps, JITTER).mean() >= EVEN_SHARE
     is_rounded = np.abs(known - np.linspace(known[0], known[-1], len(known))).max() <= 2 * ROUNDED * abs(step)
     errors = (steps - step).clip(-abs(step), abs(step))
     errors -= errors.mean()
@@ -349,9 +350,9 @@ def _ticks(known: ndarray) -> bool:
 
 
 def _is_nearly_straight(table: Table, column: int) -> bool:
-    values, _ = table.try_numbers(column, slice(None, None, 1 + len(table) // SAMPLE))
+    values, _ = table.try_numbers(column, slice(None, None, 1 + len(table) // SAMPLE_ROWS))
     known = values[np.isfinite(values)]
-    if len(known) < FEWEST_TICKS or (np.diff(known) < 0).any():
+    if len(known) < FIRST_CELLS or (np.diff(known) < 0).any():
         return False
     line = np.linspace(known[0], known[-1], len(known))
     return bool(np.abs(known - line).max() < NEARLY_STRAIGHT * np.ptp(known))
@@ -363,16 +364,19 @@ def _goes_on(table: Table, column: int, step: float) -> bool:
     return not np.isfinite(tail).any() or bool(abs(np.nanmedian(tail) - step) <= ROUNDED * abs(step))
 
 
+# Angles and inputs
+
+
 def find_periods(table: Table, roles: Roles, pairs: Pairs, options: Options) -> tuple[list[float], list[str]]:
     """Return the period of each column, and a note on columns that wrap around without being declared angles."""
     names = [table.names[j] for j in roles.state]
     periods = [table.periods.get(name, 0.0) for name in names]
-    states, successors = (side[:, -pairs.columns :] for side in pairs.sample(SAMPLE))
+    states, successors = (side[:, -pairs.columns :] for side in pairs.sample(SAMPLE_ROWS))
     for key in options.periodic or []:
         if (column := table.find(key, "system.periodic")) not in roles.state:
             raise InputError(f"system.periodic has {key!r}, which is not part of the state. Add it to system.columns.")
         j = roles.state.index(column)
-        periods[j] = _stated_period(table, column, options) or TURNS[_unit_of_values(names[j], states[:, j])]
+        periods[j] = _stated_period(table, column, options) or _proven_period(names[j], states[:, j])
     undeclared = [names[j] for j in np.flatnonzero(_wrap_around(states, successors)) if not periods[j]]
     note = f"{listed(undeclared)} wraps around like an angle. If it is one, set system.periodic."
     return periods, [note] if undeclared else []
@@ -388,9 +392,9 @@ def turns_to_unwrap(
     periods = [table.periods.get(table.names[j], 0.0) for j in roles.values]
     for column in {table.find(key, "system.periodic") for key in options.periodic or []} & set(roles.values):
         j = roles.values.index(column)
-        largest = np.nanmax(np.abs(values[:, j if columns is None else column]))
-        by_size = "degrees" if largest > LARGEST_RADIANS else "radians"
-        periods[j] = _stated_period(table, column, options) or TURNS[by_size]
+        periods[j] = _stated_period(table, column, options) or _period_by_size(
+            values[:, j if columns is None else column]
+        )
     return periods
 
 
@@ -406,16 +410,18 @@ def _stated_period(table: Table, column: int, options: Options) -> float | None:
     return TURNS["radians"] if "rad" in name.lower() else None
 
 
-def _unit_of_values(name: str, values: ndarray) -> str:
-    least, most = RANGE_IN_DEGREES
-    if least < np.ptp(values) < most:
-        return "degrees"
-    if np.abs(values).max() > LARGEST_RADIANS:
+def _period_by_size(angles: ndarray) -> float:
+    return TURNS["degrees" if np.nanmax(np.abs(angles)) > LARGEST_RADIANS else "radians"]
+
+
+def _proven_period(name: str, angles: ndarray) -> float:
+    period, (least, most) = _period_by_size(angles), RANGE_IN_DEGREES
+    if period == TURNS["degrees"] and not least < np.ptp(angles) < most:
         raise InputError(
             f"The angle {name!r} goes beyond 2π, so it may be in degrees, or in radians and "
             "unwrapped. Say which with system.angle_unit=degrees or system.angle_unit=radians."
         )
-    return "radians"
+    return period
 
 
 def _wrap_around(states: ndarray, successors: ndarray) -> ndarray:
@@ -428,12 +434,12 @@ def _wrap_around(states: ndarray, successors: ndarray) -> ndarray:
 
 def possible_inputs(table: Table, roles: Roles, pairs: Pairs, kept: list[int]) -> list[Guess]:
     """Point out the first column that is held, if another moves all the time. In a jump process they are all held."""
-    if pairs.input_rows or len(kept) > MOST_HELD_COLUMNS:
+    if pairs.input_rows or len(kept) > FEW_COLUMNS:
         return []
-    states, successors = (side[:, -pairs.columns :][:, kept] for side in pairs.shifted(1).sample(SAMPLE))
+    states, successors = (side[:, -pairs.columns :][:, kept] for side in pairs.shifted(1).sample(SAMPLE_ROWS))
     unchanged = np.mean(states == successors, axis=0)
-    held = (unchanged >= HELD) & (unchanged < 1)  # one that is never seen to step marks a rare event
-    if not held.any() or unchanged.min() > MOVING:
+    held = (unchanged >= MOSTLY) & (unchanged < 1)  # one that is never seen to step marks a rare event
+    if not held.any() or unchanged.min() > 1 - MOSTLY:
         return []
     column = roles.state[kept[int(held.argmax())]]
     name = table.names[column]

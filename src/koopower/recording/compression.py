@@ -7,24 +7,21 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.pairs import Pairs, Source
-from koopower.data.schema import Basis, Grid
+from koopower.data.schema import SAMPLE_ROWS, Basis, Grid
 from koopower.errors import InputError
-from koopower.formats.arrays import release
+from koopower.formats.arrays import BLOCK_VALUES, release
 from koopower.limits import MAX_COLUMNS, require_memory
+from koopower.linalg.bases import ROUNDING
 from koopower.phrases import counted
-from koopower.recording.stretches import Stretches
+from koopower.recording.markov import SAMPLES_PER_COORDINATE
+from koopower.recording.series import Stretches
 
-WIDE = 128  # columns; a network has no more linear features
+WIDE = 128  # values of a state; a network has no more linear features
 MOST_RANK = 64  # so that two delays are not wide
-LEAST_RANK = 2
-ROWS_PER_COMPONENT = 4
-SNAPSHOTS = 2000  # that the basis is found from, if the columns are more; the cost is quadratic in them
-BLOCK_VALUES = 2**22
-SAMPLE_VALUES = 2**24
-BASIS_VALUES = 2**25
+LEAST_RANK = 2  # as an oscillation needs
+SAMPLE_VALUES, BASIS_VALUES = 2**24, 2**25  # in memory at once
 MAPPED_ROWS = 64  # that are read before their pages are given back
 MARGIN = 1.1  # on the largest variance that white noise gives a component
-ROUNDING = 1e-12  # of the largest variance
 
 
 @dataclass(frozen=True)
@@ -64,7 +61,8 @@ class _Rows:
 def compress(stretches: Stretches, names: list[str], grid: Grid | None, rank: int | None) -> tuple[Stretches, Basis]:
     """Return the coordinates of the rows, and their basis. Without a ``rank``, keep what stands out of the noise."""
     steps, every_row = stretches.pairs(lag=1, delays=1), stretches.pairs(lag=0, delays=1)
-    most_rows = SNAPSHOTS if len(names) > SNAPSHOTS else SAMPLE_VALUES // len(names)
+    # With more columns than rows, the cost is quadratic in the rows.
+    most_rows = SAMPLE_ROWS if len(names) > SAMPLE_ROWS else SAMPLE_VALUES // len(names)
     sample = _Rows.of(every_row, every_row.spread(most_rows))
     mean, spread = _mean_and_spread(sample)
     if not np.isfinite(spread).all() or not spread.any():
@@ -144,7 +142,7 @@ def _leading(gram: ndarray, count: int, width: int, rank: int | None) -> tuple[n
     variances, vectors = np.linalg.eigh(gram)
     variances, vectors = variances[::-1], vectors[:, ::-1]
     clear = int(np.count_nonzero(variances > ROUNDING * variances[0]))
-    most = min(MOST_RANK, count // ROWS_PER_COMPONENT, BASIS_VALUES // width)
+    most = min(MOST_RANK, count // SAMPLES_PER_COORDINATE, BASIS_VALUES // width)
     kept = min(clear, rank or max(LEAST_RANK, min(most, _above_noise(variances, max(count, width)))))
     largest = vectors[np.abs(vectors[:, :kept]).argmax(axis=0), np.arange(kept)]
     return variances[:kept], vectors[:, :kept] * np.sign(largest)

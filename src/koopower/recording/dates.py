@@ -17,34 +17,36 @@ from numpy import ndarray
 from pandas.tseries.api import guess_datetime_format
 
 from koopower.errors import InputError
-from koopower.formats.cells import CLOCK, DATE, MISSING, SPREADSHEET_ERRORS, TIME_OF_DAY, as_text
-from koopower.formats.table import Table, bare_name
+from koopower.formats.table import FEW_COLUMNS, FIRST_CELLS, MISSING, Table, as_text, bare_name
+from koopower.formats.times import (
+    CLOCK,
+    DATE,
+    STEP_SLACK,
+    TIME_OF_DAY,
+    ZONE,
+    are_usual,
+    ends_month,
+    months_later,
+    one_way_share,
+    split_zones,
+)
 from koopower.units import days_per_month
 
 DAY = pd.Timedelta(days=1)
-FIRST_CELLS = slice(50)  # which show the spelling
+HEAD = slice(FIRST_CELLS)
 FIRST_ROWS = slice(100_000)  # in which columns are tried for the parts of a date
-SCANNED_COLUMNS = 32
 ODD_SHARE = 0.001  # of the cells, and one more, may be no date; their rows count as missing
 NEARLY_ALL = 0.95  # of the rows, since a logger's file has some twice, out of order or garbled
-STEP_SLACK = 0.05  # of a step, which allows for an hour of summer time in a day
 UNDER_A_MONTH, MONTH_SLACK = 27, 3  # days; the lengths of months differ by up to the latter
 FINE_STEP = 1e-6  # days, about 0.1 s; finer steps need microseconds in their dates
 
 
 COMPACT = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits
-COMPACT_YEARS = (1600, 2300)  # a number that starts with another year is no date
+YEARS = (1000, 2500)  # a number that is, or starts with, another is no date
 LONGEST_COUNT = 60  # of plain numbers in a row that can pass for dates
 PIVOT = 69  # a year of two digits from here on is in the 1900s
-# What follows a time of day: an offset from UTC, or the name of a zone, which may stand for several offsets.
-_ZONE = re.compile(
-    r"(?P<local>.*\d:\d\d(?:[.,]\d+)?(?: ?[AaPp][Mm])?) ?"
-    r"(?:(?:UTC|GMT)?(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?|(?P<utc>Z|UTC|GMT)|[A-Z]{2,4}T)"
-    r"(?: ?[A-Z]{3,5}|\[[\w/+-]+\])?"
-)
 _YEAR_LAST = re.compile(r"\w{3} (\w{3} +\d\d?) (\d\d:\d\d.*) (\d{4})")  # as C's ctime writes a date
 
-YEARS = (1000, 2500)
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _DAYS = ["day", "day of the year", "date"]
 # Each part of a date: the names that it goes by, its range, and the parts under one of which it must stand. So "mm" is
@@ -77,6 +79,9 @@ LAYOUTS = [
 YEAR_ENDS = {"day of the year": 360, "week": 52, "quarter": 4}  # which such a count reaches before its year turns
 
 
+# Dates in one column
+
+
 def read_dates(table: Table, column: int, date_format: str | None) -> pd.Series | None:
     """Return a column as dates or durations, or None if it holds plain numbers."""
     cells = table.raw(column)
@@ -92,7 +97,7 @@ def read_dates(table: Table, column: int, date_format: str | None) -> pd.Series 
             return None
         cells = cells.round().astype("Int64")
     text = as_text(cells)
-    text = text.where(~text.str.lower().isin([*MISSING, *SPREADSHEET_ERRORS]))
+    text = text.where(~text.str.lower().isin(MISSING))
     local, offsets = _without_zones(text)
     readings = _readings(local, date_format and re.sub(r" ?%[zZ]$", "", date_format))
     if not readings:
@@ -103,24 +108,18 @@ def read_dates(table: Table, column: int, date_format: str | None) -> pd.Series 
 def _first_words(cells: pd.Series) -> list[str]:
     if cells.dtype.kind in "biufm":
         return []
-    return list(_without_zones(as_text(cells.dropna().iloc[FIRST_CELLS]))[0])
+    return list(_without_zones(as_text(cells.dropna().iloc[HEAD]))[0])
 
 
 def _holds_numbers(table: Table, column: int) -> bool:
-    return not table.try_numbers(column, FIRST_CELLS)[1].any() and not table.try_numbers(column)[1].any()
+    return not table.try_numbers(column, HEAD)[1].any() and not table.try_numbers(column)[1].any()
 
 
 def _without_zones(text: pd.Series) -> tuple[pd.Series, pd.Series | None]:
     """Return the local time of each cell, and its offset from UTC if the cells state one."""
-    if any(map(_YEAR_LAST.fullmatch, text.dropna().iloc[FIRST_CELLS])):
+    if any(map(_YEAR_LAST.fullmatch, text.dropna().iloc[HEAD])):
         text = text.str.replace(_YEAR_LAST, r"\1 \3 \2", regex=True)
-    if not any(map(_ZONE.fullmatch, text.dropna().iloc[FIRST_CELLS])):
-        return text, None
-    found = text.str.extract(f"^{_ZONE.pattern}$")
-    minutes = 60 * pd.to_numeric(found["hours"]) + pd.to_numeric(found["minutes"]).fillna(0)
-    minutes = minutes.mask(found["sign"] == "-", -minutes).mask(found["utc"].notna(), 0)
-    offsets = pd.to_timedelta(minutes.ffill().bfill(), unit="min") if minutes.notna().any() else None
-    return found["local"].fillna(text), offsets
+    return split_zones(text) if any(map(ZONE.fullmatch, text.dropna().iloc[HEAD])) else (text, None)
 
 
 def _in_zone(local: pd.Series, offsets: pd.Series | None) -> pd.Series:
@@ -133,7 +132,7 @@ def _in_zone(local: pd.Series, offsets: pd.Series | None) -> pd.Series:
 
 def _readings(text: pd.Series, date_format: str | None) -> list[pd.Series]:
     """Return the ways in which the cells can be read as times."""
-    head = list(text.dropna().iloc[FIRST_CELLS])
+    head = list(text.dropna().iloc[HEAD])
     if date_format and head:
         return [_parsed(text, date_format)]
     if sum(bool(CLOCK.fullmatch(cell)) for cell in head) > len(head) / 2:
@@ -228,13 +227,12 @@ def _unevenness(dates: pd.Series) -> int:
         return 0
     if np.mean(steps < 0) > 0.5:  # the newest come first
         steps = -steps
-    odd = np.abs(steps - np.median(steps)) > STEP_SLACK * np.abs(steps)
-    return int(np.sum((steps <= 0) | odd))
+    return int(np.sum((steps <= 0) | ~are_usual(steps)))
 
 
 def _compact_format(cells: pd.Series, name: str) -> str | None:
     """Recognise whole numbers such as 19580329 as dates, if every one of them is a date."""
-    earliest, latest = COMPACT_YEARS
+    earliest, latest = YEARS
     first = np.nan if (row := cells.first_valid_index()) is None else cells[row]
     fitting = (one for digits, one in COMPACT.items() if earliest < first / 10 ** (digits - 4) < latest)
     spelling = next(fitting, None)
@@ -247,6 +245,9 @@ def _compact_format(cells: pd.Series, name: str) -> str | None:
     parts = known.iloc[: 4 * LONGEST_COUNT], known  # plain numbers soon fail
     shares = (_parsed(part.astype("int64").astype(str), spelling).notna().mean() for part in parts)
     return spelling if all(share >= enough for share in shares) else None
+
+
+# Dates in several columns
 
 
 def calendar_columns(table: Table) -> dict[str, int]:
@@ -274,7 +275,7 @@ def tells_rows_apart(dates: pd.Series) -> bool:
 
 def repeating_columns(table: Table, columns: list[int], dates: Callable[[], pd.Series | None]) -> list[int]:
     """Return those of the ``columns`` that only say again a part of the ``dates``, whole or with a fraction."""
-    suspects = [j for j in columns[:SCANNED_COLUMNS] if _could_count_time(table.try_numbers(j, FIRST_CELLS)[0])]
+    suspects = [j for j in columns[:FEW_COLUMNS] if _could_count_time(table.try_numbers(j, HEAD)[0])]
     known = dates() if suspects else None
     if known is None or known.dtype.kind != "M":
         return []
@@ -289,15 +290,6 @@ def repeating_columns(table: Table, columns: list[int], dates: Callable[[], pd.S
 
     values = {j: table.try_numbers(j, FIRST_ROWS)[0] for j in suspects}
     return [j for j in suspects if any(repeats(values[j], field) for field in telling)]
-
-
-def are_the_months(names: list[str]) -> bool:
-    return [name[:3].lower() for name in names[: len(MONTHS)]] == MONTHS
-
-
-def one_way_share(steps: ndarray) -> float:
-    """Return the share of the steps that do not go against the usual direction."""
-    return float(max(np.mean(steps >= 0), np.mean(steps <= 0)))
 
 
 def _could_count_time(values: ndarray) -> bool:
@@ -336,7 +328,7 @@ def _numbers(table: Table, column: int, part: str) -> ndarray:
 
 
 def _has_month_names(table: Table, column: int, part: str) -> bool:
-    return part == "month" and bool(np.isfinite(_month_numbers(table.raw(column, FIRST_CELLS))).all())
+    return part == "month" and bool(np.isfinite(_month_numbers(table.raw(column, HEAD))).all())
 
 
 def _month_numbers(cells: pd.Series) -> ndarray:
@@ -347,8 +339,8 @@ def _month_numbers(cells: pd.Series) -> ndarray:
 def _date_and_clock(table: Table) -> dict[str, int]:
     """Return the first column of dates with no time of day, if any, and the first of times of day beside it."""
     found: dict[str, int] = {}
-    for j in range(min(len(table.names), SCANNED_COLUMNS)):
-        cells = table.raw(j, FIRST_CELLS)
+    for j in range(min(len(table.names), FEW_COLUMNS)):
+        cells = table.raw(j, HEAD)
         if cells.dtype.kind in "iu" and re.fullmatch("date|datum|yyyymmdd", bare_name(table.names[j])):
             cells = _parsed(cells.astype(str), COMPACT[8])
         words = [word.removesuffix(" 00:00:00") for word in _first_words(cells) if word]
@@ -362,7 +354,7 @@ def _date_and_clock(table: Table) -> dict[str, int]:
 def _named_parts(table: Table, found: dict[str, int]) -> dict[str, int]:
     """Return the parts that were ``found`` before, and those that go by their names."""
     parts = dict(found)
-    names = [bare_name(name).lstrip("#") for name in table.names[:SCANNED_COLUMNS]]
+    names = [bare_name(name).lstrip("#") for name in table.names[:FEW_COLUMNS]]
     for part, (spellings, _, coarser) in PARTS.items():
         has_place = any(one in parts for one in coarser) if coarser else not parts
         is_told = part in ("day of the year", "week") and {"month", "day of the year"} & parts.keys()
@@ -377,7 +369,7 @@ def _named_parts(table: Table, found: dict[str, int]) -> dict[str, int]:
 
 def _parts_by_layout(table: Table, named_year: int | None) -> dict[str, int]:
     """Try each layout around a column of years. Of those that give dates in order, the evenest is right."""
-    scanned = range(min(len(table.names), SCANNED_COLUMNS))
+    scanned = range(min(len(table.names), FEW_COLUMNS))
     years = [named_year] if table.named else [j for j in scanned if _fits(table, j, "year", YEARS)]
     years = years or [j for j in scanned[:3] if _fits(table, j, "year", (0, 99))]
     readings = []
@@ -430,13 +422,16 @@ def _fits(table: Table, column: int, part: str, bounds: tuple[float, float] | No
     least, most = bounds or PARTS[part][1]
     if _has_month_names(table, column, part):
         return True
-    for rows in (FIRST_CELLS, FIRST_ROWS):  # most columns fail at once
+    for rows in (HEAD, FIRST_ROWS):  # most columns fail at once
         values, text = table.try_numbers(column, rows)
         known = values[np.isfinite(values)]
         in_range = (known >= least) & (known <= most) & ((known % 1 == 0) | (part in FRACTIONAL))
         if text.any() or not len(known) or in_range.mean() < NEARLY_ALL:
             return False
     return True
+
+
+# Arithmetic
 
 
 def is_dated(times: pd.Series) -> bool:
@@ -462,7 +457,7 @@ def _elapsed_days(dates: pd.Series) -> ndarray:
         days_of_month = [noon.day for noon in noons]
         if np.ptp(days_of_month) <= MONTH_SLACK:
             return _elapsed_months(noons)
-        if all(map(_ends_month, dates)):
+        if all(map(ends_month, dates)):
             return _elapsed_months(list(dates))
     # A daily record that is kept in local time shifts by an hour in summer, so the calendar decides, not the clock.
     at_one_hour = np.abs(days - np.round(days)).max() < STEP_SLACK
@@ -484,10 +479,6 @@ def _days_per_month(date: Any) -> float:
     return days_per_month(getattr(date, "calendar", "standard"))
 
 
-def _ends_month(date: Any) -> bool:
-    return bool((date.replace(hour=12) + timedelta(days=1)).day == 1)
-
-
 def date_like(text: str, example: Any) -> Any:
     """Return the date that a user wrote, in the time zone and the calendar of the data unless it has its own zone."""
     if not isinstance(example, pd.Timestamp):  # whose calendar may have a 30th of February
@@ -503,7 +494,7 @@ def later_dates(origin: Any, step: float, count: int) -> pd.Series:
     """Return the ``count`` dates after ``origin``, ``step`` days apart. Whole months and days follow the calendar."""
     months, numbers = step / _days_per_month(origin), range(1, count + 1)
     if round(months) and math.isclose(months, round(months)):
-        return pd.Series([_months_later(origin, number * round(months)) for number in numbers])
+        return pd.Series([months_later(origin, number * round(months)) for number in numbers])
     spans = pd.to_timedelta(step * np.array(numbers), unit="D").round("ms" if step > FINE_STEP else "us")
     if not isinstance(origin, pd.Timestamp):
         return pd.Series([origin + span for span in spans.to_pytimedelta()])
@@ -511,11 +502,3 @@ def later_dates(origin: Any, step: float, count: int) -> pd.Series:
         return pd.Series(origin + spans)
     by_the_wall_clock = origin.tz_localize(None) + spans
     return pd.Series(by_the_wall_clock.tz_localize(origin.tz, np.ones(count, dtype=bool), "shift_forward"))
-
-
-def _months_later(origin: Any, months: int) -> Any:
-    years, month = divmod(origin.month - 1 + months, 12)
-    first = origin.replace(year=origin.year + years, month=month + 1, day=1)
-    noon = first.replace(hour=12)  # from which summer time cannot shift a sum into another day
-    length = next(days for days in range(1, 32) if (noon + timedelta(days=days)).day == 1)
-    return first.replace(day=length if _ends_month(origin) else min(origin.day, length))

@@ -1,34 +1,22 @@
-"""Delay embedding: how many rows to average into one, and how many of those to stack into a state.
+"""Delay embedding: how many rows to average into one, how many of those to stack into a state, and the way back."""
 
-``shape`` takes out the trend and makes that choice. ``last_rows`` leads back from the means to single rows.
-"""
-
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
 
 from koopower.data.dataset import MOST_INPUT_VALUES, input_rows
-from koopower.data.pairs import Pairs
+from koopower.data.pairs import CHUNK_VALUES, Pairs
 from koopower.data.schema import Schema, rolled, unrolled, wrapped
-from koopower.formats.options import Options
-from koopower.linalg.bases import compressed, standardized
-from koopower.recording.markov import (
-    BUMP_RIDGE,
-    BUMP_WIDTHS,
-    LONG_BLOCKS,
-    MOST_SAMPLES,
-    gain_from_the_past,
-    held_out_error,
-    with_bumps,
-)
-from koopower.recording.periodogram import MOST_COORDINATES, Excerpts, Peak
-from koopower.recording.stretches import Stretches
-from koopower.recording.trend import described, find_trend, is_the_dynamics, still_varying, without_trend
+from koopower.linalg.bases import ROUNDING, compressed, standardized
+from koopower.recording.compression import WIDE
+from koopower.recording.markov import LEAST_GAIN, MOST_SAMPLES, bumps, gain_from_the_past, least_error
+from koopower.recording.periodogram import MOST_COORDINATES, Excerpts
+from koopower.recording.series import Stretches
 from koopower.units import duration
 
 ROWS_PER_PERIOD = 24  # of the strongest oscillation, after averaging; its fourth harmonic then still has six
-FEWEST_ROWS_PER_PERIOD = 5  # of the fastest
+FEWEST_ROWS_PER_PERIOD = 5  # of a smooth oscillation; a map of one variable can have a shorter cycle
 PERIODS = 2  # of the slowest oscillation, in a window
 LASTING_SHARE = 0.01  # of the variance; a slow peak with less does not lengthen the window
 MEMORIES_PER_PERIOD = 6  # the autocovariance of an oscillation halves in a sixth of its period
@@ -38,26 +26,24 @@ WINDOWS_PER_SHORT_STRETCH = 4
 SHORTEST_WINDOW = 3  # rows, enough for one tone; a working week leaves two pairs of such
 QUICK_WINDOW = 4  # rows
 LEAST_WINDOW = 12  # rows, enough for five tones in one column
-MOST_STATE_VALUES = 128  # as many as a network takes without compressing them
-SHORTEST_SMOOTH_PERIOD = 5  # rows; a map of one variable can have a shorter cycle
 DROWNED = 1.5  # the change over two rows is under this multiple of that over one: a drift gives 4, and diffusion 2
 
 ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 PAIRS_PER_WEIGHT = 8
-NEARLY_BEST = 1.05
 COMPLETE = 0.003  # of the variance of a step, which bumps may miss of a smooth map
-ROUNDING = 1e-12
 SPLINE_DEGREE = 7
-SCATTER_VALUES = 2**20
 
 
 @dataclass(frozen=True)
 class Window:
-    """A state is ``delays`` means of ``stride`` rows each. ``reason`` is a sentence that says why."""
+    """A state is ``delays`` means of ``stride`` rows each, for a ``cause`` in words."""
 
     delays: int
     stride: int
-    reason: str
+    cause: str
+
+    def __str__(self) -> str:
+        return f"delays=auto chose delays={self.delays} and stride={self.stride}: {self.cause}."
 
 
 @dataclass(frozen=True)
@@ -85,27 +71,31 @@ class _Periods:
         return f"the data forget themselves in about {duration(forgetting, schema.time_unit)}"
 
 
-def choose_window(excerpts: Excerpts, schema: Schema, stride: int | None) -> Window:
-    """Choose from excerpts of the rows of ``schema``. A ``stride`` that is given is kept."""
+def choose_window(excerpts: Excerpts, schema: Schema, stride: int | None, missed: float = 0.0) -> Window:
+    """Choose from excerpts of the rows of ``schema``. A ``stride`` that is given is kept.
+
+    A gain that single rows are known to have ``missed``, at the stride that would be chosen, is not tested again.
+    """
     periods = _Periods.of(excerpts)
-    chosen_stride = stride or _stride(excerpts, periods)
+    best_stride = _stride(excerpts, periods)
+    chosen_stride, known = stride or best_stride, missed if stride in (None, best_stride) else 0.0
     delays = _delays(excerpts, periods, chosen_stride, len(schema.kept))
     means = excerpts.means(chosen_stride)
     # A quick decay is over before a long window has filled.
     for tried in [delays] if periods.oscillates else [delays, min(delays, QUICK_WINDOW)]:
-        if gain := gain_from_the_past(means, 1, tried, must_recur=True):
+        if gain := known or gain_from_the_past(means, 1, tried, must_recur=True):
             cause = f"earlier rows remove {gain:.0%} of the error of a forecast, and {periods.described(schema)}"
-            return Window(tried, chosen_stride, announced(tried, chosen_stride, cause))
+            return Window(tried, chosen_stride, cause)
 
-    if periods.oscillates and periods.strongest > SHORTEST_SMOOTH_PERIOD and excerpts.parts[0].shape[1] == 1:
+    if periods.oscillates and periods.strongest > FEWEST_ROWS_PER_PERIOD and excerpts.parts[0].shape[1] == 1:
         cause = f"one variable cannot tell the phase of an oscillation, and {periods.described(schema)}"
-        return Window(delays, chosen_stride, announced(delays, chosen_stride, cause))
+        return Window(delays, chosen_stride, cause)
 
     cause = "earlier rows were not found to improve a forecast"
-    if stride is None and chosen_stride > 1 and periods.oscillates and _change_is_drowned(excerpts):
-        cause += ", but noise hides the change from one row to the next"
-        return Window(1, chosen_stride, announced(1, chosen_stride, cause))
-    return Window(1, stride or 1, announced(1, stride or 1, cause))
+    may_average = stride is None and chosen_stride > 1 and periods.oscillates
+    if may_average and excerpts.mean_square_change(2) < DROWNED * excerpts.mean_square_change(1):
+        return Window(1, chosen_stride, f"{cause}, but noise hides the change from one row to the next")
+    return Window(1, stride or 1, cause)
 
 
 def missed_gain(excerpts: Excerpts, schema: Schema) -> float:
@@ -115,10 +105,6 @@ def missed_gain(excerpts: Excerpts, schema: Schema) -> float:
     given = max(1, schema.delays * schema.stride // stride)
     delays = _delays(excerpts, periods, stride, len(schema.kept))
     return gain_from_the_past(excerpts.means(stride), given, delays, must_recur=False)
-
-
-def announced(delays: int, stride: int, cause: str) -> str:
-    return f"delays=auto chose delays={delays} and stride={stride}: {cause}."
 
 
 def _longest_window(excerpts: Excerpts) -> int:
@@ -141,22 +127,17 @@ def _stride(excerpts: Excerpts, periods: _Periods) -> int:
 
 def _delays(excerpts: Excerpts, periods: _Periods, stride: int, columns: int) -> int:
     wanted = max(LEAST_WINDOW, round(PERIODS * periods.slowest / stride))
-    affordable = max(2, MOST_STATE_VALUES // columns)
+    affordable = max(2, WIDE // columns)
     return max(1, min(wanted, affordable, _longest_window(excerpts) // stride))
 
 
-def _change_is_drowned(excerpts: Excerpts) -> bool:
-    one_row, two_rows = excerpts.mean_square_change(1), excerpts.mean_square_change(2)
-    return two_rows < DROWNED * one_row
-
-
-def choose_delays(stretches: Stretches, schema: Schema, count: int) -> tuple[int, str]:
-    """Return the fewest delays that forecast nearly as well as any, beside ``count`` inputs, and the reason.
+def choose_driven_window(stretches: Stretches, schema: Schema, count: int) -> Window:
+    """Return the fewest delays that forecast nearly as well as any, beside ``count`` inputs.
 
     The spectrum of a driven system is as much that of its inputs, so its peaks say nothing here.
     """
     longest = min(
-        MOST_STATE_VALUES // len(schema.kept),
+        WIDE // len(schema.kept),
         (stretches.lengths.max() - schema.lag) // WINDOWS_PER_SHORT_STRETCH,
         stretches.lengths.sum() // (PAIRS_PER_WEIGHT * (len(schema.kept) + count)),
         MOST_INPUT_VALUES // count - schema.lag,
@@ -165,12 +146,13 @@ def choose_delays(stretches: Stretches, schema: Schema, count: int) -> tuple[int
     pairs = stretches.pairs(schema.lag, orders[-1])
     pairs = pairs.with_inputs(count, input_rows(schema) + orders[-1] - schema.delays)
     errors = _errors_by_order(pairs, schema, orders) if len(orders) > 1 else np.zeros(1)
-    good_enough = NEARLY_BEST * errors.min() + ROUNDING
+    good_enough = (1 + LEAST_GAIN) * errors.min() + ROUNDING
     if errors[0] <= good_enough + COMPLETE:
-        return 1, "given the inputs, earlier rows were not found to improve a forecast"
+        return Window(1, schema.stride, "given the inputs, earlier rows were not found to improve a forecast")
     chosen = int(np.argmax(errors <= good_enough))
     gain = 1 - errors[chosen] / errors[0]
-    return orders[chosen], f"given the inputs, earlier rows remove {gain:.0%} of the error of a forecast"
+    cause = f"given the inputs, earlier rows remove {gain:.0%} of the error of a forecast"
+    return Window(orders[chosen], schema.stride, cause)
 
 
 def _errors_by_order(pairs: Pairs, schema: Schema, orders: list[int]) -> ndarray:
@@ -185,97 +167,12 @@ def _errors_by_order(pairs: Pairs, schema: Schema, orders: list[int]) -> ndarray
         recent = (values[:, pairs.delays - order :].reshape(len(indices), -1) for values in (rows, inputs))
         return standardized(np.hstack([*recent]))
 
-    newest = compressed(known(1), MOST_COORDINATES)
-    bumps = [with_bumps(newest, width)[:, newest.shape[1] :] for width in BUMP_WIDTHS]
-
-    def error(order: int) -> float:
-        curved = (held_out_error(np.hstack([known(order), one]), changes, LONG_BLOCKS, BUMP_RIDGE) for one in bumps)
-        return min(held_out_error(known(order), changes, LONG_BLOCKS), *curved)
-
-    return np.array([*map(error, orders)]) / max(changes.var(axis=0).sum(), ROUNDING)
+    curves = bumps(compressed(known(1), MOST_COORDINATES))
+    errors = np.array([least_error(known(order), curves, changes) for order in orders])
+    return errors / max(changes.var(axis=0).sum(), ROUNDING)
 
 
-@dataclass(frozen=True)
-class Shaped:
-    """The rows that are paired, and what they mean. ``memory`` is the number of them in which the data decorrelate.
-
-    ``choices`` are sentences on what was chosen, ``doubts`` warnings, and ``incomplete`` says that the window is too
-    short to make a state. ``oscillates`` says that the spectrum has a peak, and ``drifts`` that a trend is left in.
-    """
-
-    stretches: Stretches
-    schema: Schema
-    memory: int = 1
-    choices: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
-    incomplete: bool = False
-    oscillates: bool = False
-    drifts: bool = False
-
-
-def shape(stretches: Stretches, schema: Schema, options: Options) -> Shaped:
-    """``schema`` describes the rows as they were read, with the delays and the stride that the user gave, or 1."""
-    as_read = Excerpts.of(stretches, schema)
-    peaks = as_read.peaks
-    flat, excerpts = _trend_step(Shaped(stretches, schema), as_read, options)
-    windowed = _window_step(flat, excerpts, options)
-    averaged = windowed.stretches.averaged(windowed.schema.stride, schema.periods)
-    return replace(
-        windowed, stretches=averaged, doubts=windowed.doubts + _aliasing(peaks, windowed.schema), oscillates=bool(peaks)
-    )
-
-
-def shape_driven(stretches: Stretches, schema: Schema, options: Options, inputs: int) -> Shaped:
-    """The same, where the last so many columns are ``inputs``. They may be the cause of any trend, so that stays."""
-    averaged = stretches.averaged(schema.stride, schema.periods + [0.0] * inputs)
-    if not options.auto:
-        return Shaped(averaged, schema)
-    delays, cause = choose_delays(averaged, schema, inputs)
-    return Shaped(averaged, replace(schema, delays=delays), choices=(announced(delays, schema.stride, cause),))
-
-
-def _aliasing(peaks: list[Peak], schema: Schema) -> tuple[str, ...]:
-    if not peaks or schema.rows_per_step == 1 or peaks[0].period > 2 * schema.rows_per_step:
-        return ()
-    return (
-        f"The strongest period is about {peaks[0].period:.3g} rows, but lag × stride is {schema.rows_per_step}, so it "
-        "will show as a longer one. Keep lag × stride below half of it.",
-    )
-
-
-def _trend_step(given: Shaped, excerpts: Excerpts, options: Options) -> tuple[Shaped, Excerpts]:
-    trend = find_trend(given.stretches, given.schema, excerpts.peaks)
-    if trend is None:
-        return given, excerpts
-    flat = without_trend(given.stretches, trend, excerpts.peaks)
-    schema = replace(given.schema, trend=trend, kept=still_varying(given.schema.kept, given.stretches, flat))
-    drifting = replace(schema, kept=[j for j in schema.kept if j in trend.columns])
-    trajectories = len(np.unique(flat.trajectory))
-    if not schema.kept or (drifting.kept and is_the_dynamics(trend, Excerpts.of(flat, drifting), trajectories)):
-        return replace(given, drifts=True), excerpts
-    words = described(trend, given.schema)
-    if options.trend == "none":
-        doubt = f"The data have {words}, which can pass for a slow mode and hide cycles. Set trend=auto to take it out."
-        return replace(given, doubts=(doubt,), drifts=True), excerpts
-    choice = f"trend=auto found {words}. The modes are those of the rest, and forecasts continue the trend."
-    return Shaped(flat, schema, choices=(choice,)), Excerpts.of(flat, schema)
-
-
-def _window_step(given: Shaped, excerpts: Excerpts, options: Options) -> Shaped:
-    """Unless the user has set the delays, an incomplete state gets those that ``delays=auto`` chooses."""
-    gain = 0.0 if options.auto else missed_gain(excerpts, given.schema)
-    if options.auto or (gain and options.delays is None):
-        window = choose_window(excerpts, given.schema, options.stride)
-        schema = replace(given.schema, delays=window.delays, stride=window.stride)
-        if options.auto or window.delays > 1:
-            given, gain = replace(given, schema=schema, choices=(*given.choices, window.reason)), 0.0
-    if gain:
-        doubt = (
-            f"The state looks incomplete: earlier rows remove {gain:.0%} of the error of a forecast from it. "
-            f"Set delays{'' if options.delays is None else '=auto'}, or add the missing variables."
-        )
-        given = replace(given, doubts=(*given.doubts, doubt), incomplete=True)
-    return replace(given, memory=excerpts.memory // given.schema.stride)
+# From the means back to single rows
 
 
 def spare_steps(schema: Schema) -> int:
@@ -301,7 +198,7 @@ def row_scatter(stretches: Stretches, schema: Schema) -> ndarray | None:
     fewest = 2 * SPLINE_DEGREE * schema.rows_per_step
     if stride == 1 or stretches.lengths.max() < fewest:
         return None
-    rows = stretches.rows(int(stretches.lengths.argmax()), slice(max(fewest, SCATTER_VALUES // columns)))[:, :columns]
+    rows = stretches.rows(int(stretches.lengths.argmax()), slice(max(fewest, CHUNK_VALUES // columns)))[:, :columns]
     blocks = rows[: len(rows) // stride * stride].reshape(-1, stride, columns)[:: schema.lag]
     (estimates,) = rolled(last_rows(unrolled(blocks, schema.periods).mean(axis=1)[None], schema), schema.periods)
     return np.sqrt(np.mean(wrapped(blocks[: len(estimates), -1] - estimates, schema.periods) ** 2, axis=0))

@@ -3,20 +3,22 @@
 It compares quick cross-validated regressions, which are linear or on Gaussian bumps.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 import scipy
 from numpy import ndarray
 from numpy.lib.stride_tricks import sliding_window_view
 
+from koopower.formats.table import FEWEST_TIMES
 from koopower.linalg.bases import compressed, least_squares, standardized, with_constant
+from koopower.linalg.moments import significant
 
 MOST_SAMPLES = 6000
 SAMPLES_PER_COORDINATE = 4  # with fewer, a regression predicts nothing that it has not seen
 MOST_BUMPS = 200
-BUMP_WIDTHS = (2.0, 5.0)  # in distances between neighbouring centres
+BUMP_WIDTHS = (5.0, 2.0)  # in distances between neighbouring centres
 BUMP_RIDGE = 1e-7
 DISTINCT_DIGITS = 3  # of a state of unit variance
 ANALOGUE_COORDINATES = 6  # in more, no state has near neighbours
@@ -24,29 +26,27 @@ FOLDS = 4
 LONG_BLOCKS, SHORT_BLOCKS = 12, 100
 ROUNDING = 1e-9  # of the variance
 
-FEWEST_SAMPLES = 16
 MOST_PAST_COORDINATES = 48
 
 GRANGER_WINDOW = 8  # rows
 PLAIN_GAIN = 0.25  # of the error; no chance removes so much
 LEAST_GAIN = 0.05  # of the error that remains; less would hardly pay for the wider state
-CHANCE_GAIN = 3.0  # over the root of the number of samples
 BUMP_ERROR = 0.02  # of the variance, that bumps may miss of a map at the most; closely spaced ones miss less
 
 
-def with_bumps(state: ndarray, width: float) -> ndarray:
-    """Return the state, and Gaussians around some of its values."""
-    squares = squared_distances(state)
-    return np.hstack([state, np.exp(-squares / (2 * width**2 * squared_spacing(squares)))])
+def bumps(state: ndarray) -> list[ndarray]:
+    """Return Gaussians around some of the n states, as (n, centres), for each width from the widest."""
+    squares = _squared_distances(state)
+    return [np.exp(-squares / (2 * width**2 * _squared_spacing(squares))) for width in BUMP_WIDTHS]
 
 
-def with_products(state: ndarray) -> ndarray:
+def _with_products(state: ndarray) -> ndarray:
     """Return the state and as many products of its coordinates as there could be bumps. They also fit rare states."""
     first, second = (factor[:MOST_BUMPS] for factor in np.tril_indices(state.shape[1]))
     return np.hstack([state, state[:, first] * state[:, second]])
 
 
-def squared_distances(state: ndarray) -> ndarray:
+def _squared_distances(state: ndarray) -> ndarray:
     """Return (n, centres), where the centres are some of the n states.
 
     A recording that repeats itself has few distinct states, which a bump for each would learn by heart.
@@ -57,11 +57,11 @@ def squared_distances(state: ndarray) -> ndarray:
     return scipy.spatial.distance.cdist(state, centers, "sqeuclidean")
 
 
-def squared_spacing(squares: ndarray) -> float:
+def _squared_spacing(squares: ndarray) -> float:
     return max(float(np.quantile(squares.min(axis=1), 0.9)), ROUNDING)
 
 
-def held_out_error(known: ndarray, targets: ndarray, blocks: int, ridge: float = 0.0) -> float:
+def _held_out_error(known: ndarray, targets: ndarray, blocks: int, ridge: float = 0.0) -> float:
     """Return the mean square error of a regression, cross-validated over interleaved blocks of time."""
     design = with_constant(known)
     numbers = np.arange(len(design)) * blocks // len(design) % FOLDS
@@ -76,7 +76,16 @@ def held_out_error(known: ndarray, targets: ndarray, blocks: int, ridge: float =
     return error / len(design)
 
 
-def error_of_analogues(states: ndarray, targets: ndarray) -> float:
+def least_error(known: ndarray, curves: list[ndarray], targets: ndarray) -> float:
+    """Return the held-out error of a regression on what is ``known``, alone or with the best of some ``bumps``."""
+    return min(_held_out_error(known, targets, LONG_BLOCKS), *_curved_errors(known, curves, targets, LONG_BLOCKS))
+
+
+def _curved_errors(known: ndarray, curves: list[ndarray], targets: ndarray, blocks: int) -> Iterator[float]:
+    return (_held_out_error(np.hstack([known, one]), targets, blocks, BUMP_RIDGE) for one in curves)
+
+
+def _error_of_analogues(states: ndarray, targets: ndarray) -> float:
     """Return the held-out error of Lorenz's method of analogues, with a linear fit to the nearest ones of each state.
 
     It follows a sharp map where bumps cannot. Exact repeats are no analogues: they would hide where an orbit crosses.
@@ -110,21 +119,21 @@ def gain_from_the_past(parts: list[ndarray], delays: int, window: int, must_recu
     if forecasts is None:
         return 0.0
     # A linear model cannot learn a stretch by heart, so its blocks may be short enough to divide a brief transient.
-    informed = held_out_error(forecasts.past, forecasts.future, SHORT_BLOCKS)
-    linear = min(held_out_error(state, forecasts.future, SHORT_BLOCKS) for state in forecasts.states)
-    by_chance = max(LEAST_GAIN, CHANCE_GAIN / np.sqrt(len(forecasts.future))) * informed + ROUNDING
+    informed = _held_out_error(forecasts.past, forecasts.future, SHORT_BLOCKS)
+    linear = min(_held_out_error(state, forecasts.future, SHORT_BLOCKS) for state in forecasts.states)
+    by_chance = max(LEAST_GAIN, significant() / np.sqrt(len(forecasts.future))) * informed + ROUNDING
     if linear - informed <= by_chance:
         return 0.0
 
     blocks = LONG_BLOCKS if must_recur else SHORT_BLOCKS
-    coarseness = min(BUMP_ERROR, squared_spacing(squared_distances(forecasts.read)))
+    coarseness = min(BUMP_ERROR, _squared_spacing(_squared_distances(forecasts.read)))
 
     def excused(informed: float) -> float:
         return max(by_chance, min(coarseness, (linear - informed) / 2))
 
     nonlinear = forecasts.curved_error_of_state(blocks, enough=excused(informed))
     if nonlinear > excused(informed) and not must_recur:
-        nonlinear = min(nonlinear, error_of_analogues(forecasts.read, forecasts.future))
+        nonlinear = min(nonlinear, _error_of_analogues(forecasts.read, forecasts.future))
     if nonlinear <= excused(informed):  # even if the window had no error at all
         return 0.0
     informed = min(informed, forecasts.curved_error_of_window(blocks))
@@ -147,12 +156,12 @@ class _Forecasts:
         room = max(delays, max(map(len, parts)) - window - 1)
         horizons = np.unique(np.minimum(delays + np.array([0, 1, 2]) * max(2, window // 16), room))
         samples = _samples(parts, window + horizons[-1] + 1)
-        if len(samples) < FEWEST_SAMPLES or window <= delays:
+        if len(samples) < FEWEST_TIMES or window <= delays:
             return None
         most = min(MOST_PAST_COORDINATES, len(samples) // SAMPLES_PER_COORDINATE)
         read = _coordinates(samples[:, window - delays : window], most)
         past = np.hstack([read, _coordinates(samples[:, :window], most)])
-        predicted = _fitted(past, _coordinates(samples[:, window : window + delays], most))
+        predicted = fitted(past, _coordinates(samples[:, window : window + delays], most))
         future = samples[:, window + horizons].reshape(len(samples), -1) / np.sqrt(len(horizons))
         return cls(read, predicted, past, future)
 
@@ -162,16 +171,15 @@ class _Forecasts:
 
     def curved_error_of_state(self, blocks: int, enough: float) -> float:
         """Return the least error of products or bumps on the state, or the first that is small ``enough``."""
-        bumps = (with_bumps(state, width) for width, state in product(BUMP_WIDTHS[::-1], self.states))
-        least = held_out_error(with_products(self.read), self.future, blocks)
-        while least > enough and (features := next(bumps, None)) is not None:
-            least = min(least, held_out_error(features, self.future, blocks, BUMP_RIDGE))
+        curved = (error for state in self.states for error in _curved_errors(state, bumps(state), self.future, blocks))
+        least = _held_out_error(_with_products(self.read), self.future, blocks)
+        while least > enough and (error := next(curved, None)) is not None:
+            least = min(least, error)
         return least
 
     def curved_error_of_window(self, blocks: int) -> float:
         both = np.hstack(self.states)
-        richer = (np.hstack([self.past, with_bumps(both, width)]) for width in BUMP_WIDTHS)
-        return min(held_out_error(features, self.future, blocks, BUMP_RIDGE) for features in richer)
+        return min(_curved_errors(np.hstack([self.past, both]), bumps(both), self.future, blocks))
 
 
 def _samples(parts: list[ndarray], span: int) -> ndarray:
@@ -188,9 +196,12 @@ def _coordinates(rows: ndarray, most: int) -> ndarray:
     return compressed(rows.reshape(len(rows), -1), most)
 
 
-def _fitted(known: ndarray, targets: ndarray) -> ndarray:
+def fitted(known: ndarray, targets: ndarray) -> ndarray:
     design = with_constant(known)
     return design @ least_squares(design.T @ design, design.T @ targets)
+
+
+# What else may have been given beside a trajectory
 
 
 def drives(rows: list[ndarray], inputs: list[ndarray]) -> bool:
@@ -202,7 +213,7 @@ def drives(rows: list[ndarray], inputs: list[ndarray]) -> bool:
     samples, width = _samples(joined, GRANGER_WINDOW + 1), rows[0].shape[1]
     samples = samples[np.isfinite(samples).all(axis=(1, 2))]
     most = min(MOST_PAST_COORDINATES, len(samples) // (4 * SAMPLES_PER_COORDINATE))
-    if len(samples) < 4 * FEWEST_SAMPLES or _repeats_later_rows(rows[0], inputs[0]):
+    if len(samples) < 4 * FEWEST_TIMES or _repeats_later_rows(rows[0], inputs[0]):
         return False
     past, applied, following = (
         compressed(standardized(part.reshape(len(samples), -1)), most)
@@ -211,29 +222,24 @@ def drives(rows: list[ndarray], inputs: list[ndarray]) -> bool:
     if not (applied.size and following.size):
         return False
     latest = compressed(standardized(samples[:, -2, :width]), most)
-    alone, informed = (_least_error(known, latest, following) for known in (past, np.hstack([past, applied])))
+    known, curves = np.hstack([past, latest]), bumps(latest)
+    alone, informed = (least_error(one, curves, following) for one in (known, np.hstack([known, applied])))
     return alone > ROUNDING and informed < (1 - PLAIN_GAIN) * alone
 
 
 def are_successors(states: ndarray, others: ndarray) -> bool:
     """Whether ``states`` follow from each other far less than ``others`` of the same shape follow from them."""
     whole = np.isfinite(states).all(axis=1) if states.shape == others.shape else np.zeros(0, dtype=bool)
-    if whole.sum() <= 4 * FEWEST_SAMPLES or not np.isfinite(others[whole]).all():
+    if whole.sum() <= 4 * FEWEST_TIMES or not np.isfinite(others[whole]).all():
         return False
-    states, others = (compressed(standardized(side[whole][:MOST_SAMPLES]), FEWEST_SAMPLES) for side in (states, others))
+    states, others = (compressed(standardized(side[whole][:MOST_SAMPLES]), FEWEST_TIMES) for side in (states, others))
     if not (states.size and others.size):
         return False
+    curves = bumps(states[:-1])
     next_row, other = (
-        _least_error(states[:-1], states[:-1], one) / one.var(axis=0).sum() for one in (states[1:], others[:-1])
+        least_error(states[:-1], curves, one) / one.var(axis=0).sum() for one in (states[1:], others[:-1])
     )
     return next_row > 1 - LEAST_GAIN and other < 1 - PLAIN_GAIN
-
-
-def _least_error(known: ndarray, state: ndarray, targets: ndarray) -> float:
-    """Return the held-out error of a regression on what is ``known``, with or without bumps on the ``state``."""
-    curved = (np.hstack([known, with_bumps(state, width)]) for width in BUMP_WIDTHS)
-    errors = (held_out_error(features, targets, LONG_BLOCKS, BUMP_RIDGE) for features in curved)
-    return min(held_out_error(known, targets, LONG_BLOCKS), *errors)
 
 
 def _repeats_later_rows(rows: ndarray, others: ndarray) -> bool:

@@ -11,8 +11,8 @@ from koopower.data.schema import Grid, Schema
 from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.table import Table
+from koopower.formats.times import SAME_STEP
 from koopower.phrases import listed
-from koopower.recording.clocks import STEP_TOLERANCE
 from koopower.recording.columns import Roles, assign_roles, is_named_time
 from koopower.recording.missing import masked_points
 from koopower.recording.series import Series, on_even_grid, to_series
@@ -187,7 +187,7 @@ def model_step(series: Series, schema: Schema, options: Options) -> float | None
 
 def has_another_step(series: Series, schema: Schema, options: Options) -> bool:
     step = model_step(series, schema, options)
-    return step is not None and series.dt is not None and not math.isclose(series.dt, step, rel_tol=STEP_TOLERANCE)
+    return step is not None and series.dt is not None and not math.isclose(series.dt, step, rel_tol=SAME_STEP)
 
 
 def require_model_step(name: str, series: Series, schema: Schema, options: Options) -> None:

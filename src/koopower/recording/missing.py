@@ -22,7 +22,15 @@ MOST_LOST = 0.2  # of the rows, that may be given up to keep the points that the
 BLANK = 0.5  # of the points; a row that lacks more is itself missing
 
 BULK = 0.005, 0.995  # the quantiles between which the usual values of a column lie
-FEWEST_ROWS, SAMPLE = 200, 20_000  # for those quantiles
+FEWEST_ROWS, MOST_ROWS = 200, 20_000  # for those quantiles
+
+
+def row_chunks(values: ndarray, columns: ndarray | list[int] | None = None) -> Iterator[tuple[int, ndarray]]:
+    """Yield the first row and the values of each chunk of an array, which may be larger than memory."""
+    size = max(1, CHUNK_VALUES // values.shape[1])
+    for start in range(0, len(values), size):
+        yield start, values[start : start + size, slice(None) if columns is None else columns]
+        release(values)
 
 
 def marked(values: ndarray, marks: Collection[str]) -> ndarray:
@@ -45,7 +53,7 @@ def obvious_marks(values: ndarray, columns: list[int], extremes: ndarray) -> dic
     for place in np.flatnonzero((np.abs(extremes) >= LEAST_MARK).any(axis=0) & (extremes[0] < extremes[1])):
         j, ends = columns[place], extremes[:, place]
         suspects = [float(end) for end in dict.fromkeys(ends) if _looks_like_a_mark(end)]
-        if suspects and (far := _far_ones(values[:, j], suspects)):
+        if suspects and (far := _far_ones(values, j, suspects)):
             found[j] = far
     return found
 
@@ -56,12 +64,11 @@ def _looks_like_a_mark(value: float) -> bool:
     )
 
 
-def _far_ones(column: ndarray, suspects: list[float]) -> list[float]:
+def _far_ones(values: ndarray, column: int, suspects: list[float]) -> list[float]:
     distinct: set[float] = set()
     low, high = np.inf, -np.inf
-    for start in range(0, len(column), CHUNK_VALUES):
-        chunk = np.asarray(column[start : start + CHUNK_VALUES], dtype=float)
-        others = chunk[np.isfinite(chunk) & ~np.isin(chunk, suspects)]
+    for _, chunk in row_chunks(values, [column]):
+        others = chunk[np.isfinite(chunk) & ~np.isin(chunk, suspects)].astype(float)
         low, high = min(low, others.min(initial=np.inf)), max(high, others.max(initial=-np.inf))
         distinct.update(np.unique(others)[:FEWEST_OTHERS])
     if len(distinct) < FEWEST_OTHERS:
@@ -100,11 +107,7 @@ def masked_points(cells: ndarray, marks: tuple[str, ...]) -> ndarray:
 
 
 def _missing(cells: ndarray, marks: tuple[str, ...]) -> Iterator[ndarray]:
-    size = max(1, CHUNK_VALUES // cells.shape[1])
-    for start in range(0, len(cells), size):
-        chunk = cells[start : start + size]
-        yield np.isnan(chunk) | marked(chunk, marks)
-        release(cells)
+    return (np.isnan(chunk) | marked(chunk, marks) for _, chunk in row_chunks(cells))
 
 
 def lone_outliers(values: ndarray, columns: list[int], linked: ndarray) -> list[tuple[int, int]]:
@@ -117,16 +120,15 @@ def lone_outliers(values: ndarray, columns: list[int], linked: ndarray) -> list[
     rows = np.flatnonzero(inner)
     if len(rows) < FEWEST_ROWS or not columns:
         return []
-    sample = values[rows[:: 1 + len(rows) // SAMPLE, None], columns].astype(float)
+    sample = values[rows[:: 1 + len(rows) // MOST_ROWS, None], columns].astype(float)
     low, high = np.quantile(sample, BULK, axis=0)
     width = np.where(high > low, high - low, np.inf)  # a column that hardly ever changes marks rare events
 
-    found, size = [], max(1, CHUNK_VALUES // values.shape[1])
-    for start in range(0, len(values), size):
-        for place, column in enumerate(columns):
-            chunk = values[start : start + size + 2, column]
-            far = (chunk < low[place] - width[place]) | (chunk > high[place] + width[place])
-            alone = far[1:-1] & ~far[:-2] & ~far[2:] & inner[start + 1 : start + len(chunk) - 1]
-            found += [(start + 1 + row, place) for row in np.flatnonzero(alone).tolist()]
-        release(values)
-    return sorted(found)
+    far = (
+        np.argwhere((chunk < low - width) | (chunk > high + width)) + np.array([start, 0])
+        for start, chunk in row_chunks(values, columns)
+    )
+    rows, places = np.vstack([*far]).T
+    cells = places * len(values) + rows  # so that neighbours in a column differ by one
+    alone = inner[rows] & ~np.isin(cells - 1, cells) & ~np.isin(cells + 1, cells)
+    return list(zip(rows[alone].tolist(), places[alone].tolist(), strict=True))

@@ -1,6 +1,5 @@
 """The periodogram of a recording: the peaks of its spectrum, and the time in which it forgets itself, in rows."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -12,7 +11,7 @@ from numpy.polynomial import legendre
 
 from koopower.data.schema import Schema, unrolled
 from koopower.linalg.bases import compressed, least_squares, standardized
-from koopower.recording.stretches import Stretches
+from koopower.recording.series import Stretches
 
 MOST_ROWS, MOST_VALUES, MOST_EXCERPTS, MOST_COORDINATES = 2**18, 2**23, 256, 16  # so that the cost has a bound
 
@@ -25,6 +24,10 @@ FALSE_ALARM = 1e-4  # for each band
 PROMINENCE = 3.0  # of a broad peak over its background; the median of a few bins is itself uncertain
 LEAST_SHARE = 1e-3  # of the variance
 ROWS_PER_DEGREE = 50  # a polynomial through fewer rows would take the cycles with it
+
+
+def excerpted(stretches: Stretches) -> Stretches:
+    return stretches.beginnings(MOST_EXCERPTS, min(MOST_ROWS, MOST_VALUES // stretches.columns))
 
 
 @dataclass(frozen=True)
@@ -43,12 +46,8 @@ class Excerpts:
 
     @classmethod
     def of(cls, stretches: Stretches, schema: Schema) -> "Excerpts":
-        room = min(MOST_ROWS, MOST_VALUES // len(schema.columns))
-        parts = []
-        for stretch in np.argsort(-stretches.lengths, kind="stable")[:MOST_EXCERPTS]:
-            if room > 0 and stretches.lengths[stretch]:
-                parts.append(stretches.rows(stretch, slice(room)))
-                room -= len(parts[-1])
+        excerpts = excerpted(stretches)
+        parts = [excerpts.rows(stretch, slice(None)) for stretch in range(len(excerpts))]
         rows = unrolled(np.vstack(parts)[:, schema.kept], [schema.periods[j] for j in schema.kept])
         rows = np.asfortranarray(rows)  # all that follows goes column by column
         coordinates = compressed(rows - rows.mean(axis=0) if schema.basis else standardized(rows), MOST_COORDINATES)
@@ -77,9 +76,11 @@ class Excerpts:
 
         Where it never falls so far, it is the length of the longest excerpt.
         """
-        covariances = _autocovariances(self.parts)
+        length = len(self.parts[0])
+        size = scipy.fft.next_fast_len(2 * length, real=True)
+        covariances = scipy.fft.irfft(sum(_power(part, size) for part in self.parts), size)[:length]
         fallen = np.flatnonzero(covariances[1:] <= covariances[1:2] / 2)
-        return int(1 + fallen[0]) if len(fallen) else len(covariances)
+        return int(1 + fallen[0]) if len(fallen) else length
 
     def mean_square_change(self, rows: int) -> float:
         """Return the mean square of the change over so many ``rows``, summed over the columns."""
@@ -102,12 +103,8 @@ def _periodogram(part: ndarray, size: int) -> ndarray:
 
 def _power(rows: ndarray, size: int) -> ndarray:
     """Return the squared spectrum of the padded ``rows``, summed over the columns. Single precision finds any peak."""
-
-    def of_column(column: ndarray) -> ndarray:
-        return np.abs(scipy.fft.rfft(column.astype(np.float32), size)) ** 2
-
-    with ThreadPoolExecutor(2) as pool:  # SciPy's own workers do not share out so few transforms
-        return sum((pool.map if size > MOST_ROWS else map)(of_column, rows.T), np.zeros(size // 2 + 1))
+    spectra = (scipy.fft.rfft(column.astype(np.float32), size) for column in rows.T)
+    return sum((np.abs(spectrum) ** 2 for spectrum in spectra), np.zeros(size // 2 + 1))
 
 
 def _excess_power(power: ndarray, top: int, spacing: float) -> float:
@@ -128,9 +125,3 @@ def _excess_power(power: ndarray, top: int, spacing: float) -> float:
     if not is_broad and not is_narrow:
         return 0.0
     return float(max((band - background).sum(), spacing * (power[top] - background)))
-
-
-def _autocovariances(parts: list[ndarray]) -> ndarray:
-    length = max(map(len, parts))
-    size = scipy.fft.next_fast_len(2 * length, real=True)
-    return np.asarray(scipy.fft.irfft(sum(_power(part, size) for part in parts), size)[:length])

@@ -24,16 +24,17 @@ from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.readers import find_files, read_tables
 from koopower.formats.table import Table
+from koopower.formats.times import SAME_STEP
 from koopower.limits import MAX_COLUMNS
 from koopower.phrases import counted, listed
-from koopower.recording.axes import along_trajectories, check_time_axis
-from koopower.recording.clocks import STEP_TOLERANCE
 from koopower.recording.columns import Roles, find_periods, possible_inputs
 from koopower.recording.compression import WIDE, announced, compress
-from koopower.recording.embedding import row_scatter, shape, shape_driven
+from koopower.recording.embedding import Window, choose_driven_window, choose_window, missed_gain, row_scatter
 from koopower.recording.matching import find_grid, index_step, matching_roles, pair_roles
-from koopower.recording.series import Series, on_even_grid, to_series
-from koopower.recording.stretches import Stretches
+from koopower.recording.objects import along_trajectories, check_time_axis
+from koopower.recording.periodogram import Excerpts, Peak, excerpted
+from koopower.recording.series import Series, Stretches, on_even_grid, to_series
+from koopower.recording.trend import described, find_trend, is_the_dynamics, still_varying, without_trend
 
 MOST_NOTED = 8  # files whose mending is told
 
@@ -42,7 +43,10 @@ _waiting: list[tuple[object, "Recording"]] = []
 
 @dataclass(frozen=True)
 class Recording:
-    """All usable pairs of some tables, and how they were read. ``embedding.Shaped`` explains the later fields."""
+    """All usable pairs of some tables, and how they were read. ``Dataset`` explains the fields that it shares.
+
+    The data decorrelate in ``memory`` of the rows that are paired. ``oscillates`` says that their spectrum has a peak.
+    """
 
     name: str
     pairs: Pairs
@@ -98,35 +102,114 @@ def from_trajectories(tables: list[Table], options: Options, guess: bool = True)
     _require_pairs(name, stretches.lengths, options, sum(len(one.values) for one in series), tables[0])
     stretches, basis = _compressed(stretches.joined().in_canonical_order(), tables[0], roles[0], options)
     as_read = stretches.pairs(options.lag, options.delays or 1).with_inputs(inputs, rows=1)
-    schema, notes = find_schema(tables, roles[0], series, as_read, options, basis)
+    schema, notes = _find_schema(tables, roles[0], series, as_read, options, basis)
     guesses = [] if basis else possible_inputs(tables[0], roles[0], as_read, schema.kept)
     guesses += axis_guesses if guess else []
 
-    shaped = shape_driven(stretches, schema, options, inputs) if inputs else shape(stretches, schema, options)
-    pairs = shaped.stretches.pairs(shaped.schema.lag, shaped.schema.delays)
-    pairs = pairs.with_inputs(inputs, input_rows(shaped.schema))
-    schema = _with_inputs(shaped.schema, tables[0], roles[0], pairs, options)
-    notes += [*map(str, guesses), *_skipped(stretches.lengths, shaped.schema, series), *shaped.doubts]
-    return Recording(
+    recording = Recording(
         name=name,
-        pairs=pairs,
+        pairs=as_read,
         schema=schema,
         series=series,
-        notes=tuple(notes),
-        memory=shaped.memory,
-        choices=(announced(basis), *shaped.choices) if basis else shaped.choices,
-        incomplete=shaped.incomplete,
-        oscillates=shaped.oscillates,
-        drifts=shaped.drifts,
-        row_scatter=row_scatter(stretches, schema),
+        notes=(*notes, *map(str, guesses)),
+        choices=(announced(basis),) if basis else (),
         other_readings=tuple(one.other for one in guesses),
     )
+
+    shaped, rows = _driven(recording, stretches, options, inputs) if inputs else _shaped(recording, stretches, options)
+    schema = shaped.schema
+    pairs = rows.pairs(schema.lag, schema.delays).with_inputs(inputs, input_rows(schema))
+    return replace(
+        shaped,
+        pairs=pairs,
+        schema=_with_inputs(schema, tables[0], roles[0], pairs, options),
+        notes=(*shaped.notes, *_skipped(stretches.lengths, schema, series)),
+        row_scatter=row_scatter(stretches, schema),
+    )
+
+
+def _shaped(recording: Recording, stretches: Stretches, options: Options) -> tuple[Recording, Stretches]:
+    """Take out the trend and choose the window. Return what was found, and the rows to pair."""
+    excerpts = Excerpts.of(stretches, recording.schema)
+    peaks = excerpts.peaks
+    recording, stretches = _detrended(recording, stretches, peaks, options)
+    if recording.schema.trend:
+        excerpts = Excerpts.of(stretches, recording.schema)
+    recording = _windowed(recording, excerpts, options)
+    schema = recording.schema
+    notes = (*recording.notes, *_aliasing(peaks, schema))
+    recording = replace(recording, notes=notes, memory=excerpts.memory // schema.stride, oscillates=bool(peaks))
+    return recording, stretches.averaged(schema.stride, schema.periods)
+
+
+def _driven(recording: Recording, stretches: Stretches, options: Options, inputs: int) -> tuple[Recording, Stretches]:
+    """The same, where the last so many columns are ``inputs``. They may be the cause of any trend, so that stays."""
+    schema = recording.schema
+    averaged = stretches.averaged(schema.stride, schema.periods + [0.0] * inputs)
+    if options.auto:
+        recording = _with_window(recording, choose_driven_window(averaged, schema, inputs))
+    return recording, averaged
+
+
+def _detrended(
+    recording: Recording, stretches: Stretches, peaks: list[Peak], options: Options
+) -> tuple[Recording, Stretches]:
+    """A trend is judged on excerpts, so that the whole recording is copied only if it is taken out."""
+    trend = find_trend(stretches, recording.schema, peaks)
+    if trend is None:
+        return recording, stretches
+    rest = without_trend(excerpted(stretches), stretches, trend, peaks)
+    kept = still_varying(recording.schema.kept, trend, stretches, rest)
+    schema = replace(recording.schema, trend=trend, kept=kept)
+    drifting = replace(schema, kept=[j for j in schema.kept if j in trend.columns])
+    trajectories = len(np.unique(stretches.trajectory))
+    if not schema.kept or (drifting.kept and is_the_dynamics(trend, Excerpts.of(rest, drifting), trajectories)):
+        return replace(recording, drifts=True), stretches
+    words = described(trend, schema)
+    if options.trend == "none":
+        note = f"The data have {words}, which can pass for a slow mode and hide cycles. Set trend=auto to take it out."
+        return replace(recording, notes=(*recording.notes, note), drifts=True), stretches
+    choice = f"trend=auto found {words}. The modes are those of the rest, and forecasts continue the trend."
+    flat = without_trend(stretches, stretches, trend, peaks)
+    return replace(recording, schema=schema, choices=(*recording.choices, choice)), flat
+
+
+def _windowed(recording: Recording, excerpts: Excerpts, options: Options) -> Recording:
+    """Unless the user has set the delays, an incomplete state gets those that ``delays=auto`` chooses."""
+    missed = 0.0 if options.auto else missed_gain(excerpts, recording.schema)
+    if options.auto or (missed and options.delays is None):
+        window = choose_window(excerpts, recording.schema, options.stride, missed)
+        if options.auto or window.delays > 1:
+            return _with_window(recording, window)
+    if not missed:
+        return recording
+    note = (
+        f"The state looks incomplete: earlier rows remove {missed:.0%} of the error of a forecast from it. "
+        f"Set delays{'' if options.delays is None else '=auto'}, or add the missing variables."
+    )
+    return replace(recording, notes=(*recording.notes, note), incomplete=True)
+
+
+def _with_window(recording: Recording, window: Window) -> Recording:
+    schema = replace(recording.schema, delays=window.delays, stride=window.stride)
+    return replace(recording, schema=schema, choices=(*recording.choices, str(window)))
+
+
+def _aliasing(peaks: list[Peak], schema: Schema) -> list[str]:
+    if not peaks or schema.rows_per_step == 1 or peaks[0].period > 2 * schema.rows_per_step:
+        return []
+    return [
+        f"The strongest period is about {peaks[0].period:.3g} rows, but lag × stride is {schema.rows_per_step}, so it "
+        "will show as a longer one. Keep lag × stride below half of it."
+    ]
 
 
 def from_pairs(states: list[Table], successors: list[Table], options: Options, guess: bool = True) -> Recording:
     """Pair row i of each table of ``states`` with row i of its table of ``successors``."""
     _require_pairable(states, successors, options)
-    states, successors = (with_marks([without_time(table) for table in side], options) for side in (states, successors))
+    states, successors = (
+        with_marks([_without_time(table) for table in side], options) for side in (states, successors)
+    )
     roles = pair_roles(states, successors, options, guess)
     series = [to_series(table, role, options) for table, role in zip(states + successors, roles, strict=True)]
     now, later = series[: len(states)], series[len(states) :]
@@ -135,7 +218,7 @@ def from_pairs(states: list[Table], successors: list[Table], options: Options, g
     pairs = Pairs(sources, runs).with_inputs(len(roles[0].inputs), rows=1)
     if len(pairs) < MIN_PAIRS:
         raise InputError(f"There are {len(pairs)} complete pairs, but at least {MIN_PAIRS} are needed. Give more.")
-    schema, notes = find_schema(states, roles[0], now, pairs, options)
+    schema, notes = _find_schema(states, roles[0], now, pairs, options)
     schema = _with_inputs(schema, states[0], roles[0], pairs, options)
     return Recording(_title(states), pairs, schema, now, tuple(notes))
 
@@ -199,7 +282,7 @@ def with_marks(tables: list[Table], options: Options) -> list[Table]:
     return tables
 
 
-def without_time(table: Table) -> Table:
+def _without_time(table: Table) -> Table:
     """Ready-made pairs are matched row by row, whatever their index or their layout says."""
     table.clock = table.index_clock = table.groups = table.find_blocks = None
     return table
@@ -249,7 +332,7 @@ def _skipped(lengths: ndarray, schema: Schema, series: list[Series]) -> list[str
     return [note] if short else []
 
 
-def find_schema(
+def _find_schema(
     tables: list[Table], roles: Roles, series: list[Series], pairs: Pairs, options: Options, basis: Basis | None = None
 ) -> tuple[Schema, list[str]]:
     """Return what the columns and the rows mean, and notes on how they were read."""
@@ -279,7 +362,7 @@ def find_schema(
         index_step=index_step(first, series[0]),
         missing=sorted({*options.missing, *first.marks, *(mark for one in series for mark in one.marks)}),
     )
-    mended = [note for one in series[:MOST_NOTED] for note in one.notes]
+    mended = dict.fromkeys(note for one in series[:MOST_NOTED] for note in one.notes)
     return schema, [*first.notes, *roles.notes, *mended, *dropped, *angle_notes]
 
 
@@ -292,7 +375,7 @@ def _common_step(tables: list[Table], series: list[Series], options: Options) ->
         return None
     first, first_step = steps[0]
     for origin, step in steps[1:]:
-        if not math.isclose(step, first_step, rel_tol=STEP_TOLERANCE):
+        if not math.isclose(step, first_step, rel_tol=SAME_STEP):
             raise InputError(
                 f"{first} has a time step of {first_step:.6g}, but {origin} has {step:.6g}. "
                 "All trajectories need one step, and system.dt is only for data without a time column."

@@ -1,6 +1,7 @@
-"""One table as numbers on an even time axis, cut into unbroken stretches."""
+"""One table as numbers on an even time axis, and a whole recording as unbroken stretches of such rows."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,19 +9,17 @@ import numpy as np
 import scipy  # which imports its parts on first use; this one takes half a second
 from numpy import ndarray
 
-from koopower.data.pairs import CHUNK_VALUES
+from koopower.data.pairs import CHUNK_VALUES, Pairs, Source
+from koopower.data.schema import mean_rows
 from koopower.errors import InputError
-from koopower.formats.arrays import release
-from koopower.formats.cells import SPREADSHEET_ERRORS, as_text
+from koopower.formats.arrays import LARGE
 from koopower.formats.options import Options
-from koopower.formats.table import Table
+from koopower.formats.table import FEW_COLUMNS, SPREADSHEET_ERRORS, Table, as_text
+from koopower.limits import require_memory
 from koopower.phrases import counted, listed
 from koopower.recording.clocks import Timeline, find_timeline
 from koopower.recording.columns import Roles, turns_to_unwrap
-from koopower.recording.missing import lone_outliers, obvious_marks, without_marks
-
-MOST_NAMED = 32  # columns, in a note
-MOST_SEARCHED = 32  # columns; among more, one outlier counts for little
+from koopower.recording.missing import lone_outliers, obvious_marks, row_chunks, without_marks
 
 DEGREE = 3
 SPARSE = 1.25  # steps of a grid, from which on the mean step of uneven rows is too long to fill it
@@ -121,15 +120,12 @@ def _present(
     """Return which rows have every value, any obvious marks for missing ones, and a note on those."""
     present = np.ones(len(values), dtype=bool)
     low, high = np.full((2, len(roles.values)), np.nan)
-    size = max(1, CHUNK_VALUES // values.shape[1])
-    for start in range(0, len(values), size):
-        chunk = values[start : start + size] if columns is None else values[start : start + size, columns]
-        chunk = without_marks(chunk, table.marks)
+    for start, recorded in row_chunks(values, columns):
+        chunk = without_marks(recorded, table.marks)
         if not np.isfinite(chunk).all():
-            present[start : start + size] = ~np.isnan(chunk).any(axis=1)
+            present[start : start + len(chunk)] = ~np.isnan(chunk).any(axis=1)
             _refuse_infinity(table, roles, chunk, start)
         low, high = np.fmin(low, np.fmin.reduce(chunk)), np.fmax(high, np.fmax.reduce(chunk))
-        release(values)
 
     places = list(range(len(roles.values))) if columns is None else columns.tolist()
     marks = obvious_marks(values, places, np.array([low, high]))
@@ -138,7 +134,7 @@ def _present(
     unmarked = present.copy()
     for j, found in marks.items():
         unmarked &= ~np.isin(np.asarray(values[:, j], dtype=float), found)
-    names = [table.names[roles.values[places.index(j)]] for j in list(marks)[:MOST_NAMED]]
+    names = [table.names[roles.values[places.index(j)]] for j in list(marks)[:FEW_COLUMNS]]
     counts = Counter(mark for found in marks.values() for mark in found)
     everywhere = [repr(mark) for mark, count in counts.items() if count == np.sum((low <= mark) & (mark <= high))]
     return unmarked, everywhere, [_note_on_marks(marks, names, int(present.sum() - unmarked.sum()))]
@@ -151,8 +147,8 @@ def _note_on_marks(marks: dict[int, list[float]], names: list[str], rows: int) -
 
 
 def _note_on_outliers(table: Table, roles: Roles, series: Series, linked: ndarray) -> list[str]:
-    """An angle may jump by a whole turn, and an input may be a pulse, so neither is searched."""
-    if len(roles.state) > MOST_SEARCHED or not len(series.stretches):
+    """An angle may jump by a whole turn, an input may be a pulse, and among many columns one counts for little."""
+    if len(roles.state) > FEW_COLUMNS or not len(series.stretches):
         return []
     searched = [j for j in range(len(roles.state)) if not series.periods[j]]
     columns = searched if series.columns is None else series.columns[searched].tolist()
@@ -262,3 +258,124 @@ def _held_means(times: ndarray, inputs: ndarray, grid: ndarray, dt: float) -> nd
     integrals = np.vstack([np.zeros(inputs.shape[1]), (np.diff(edges)[:, None] * inputs).cumsum(axis=0)])
     means = [(np.interp(grid + dt, edges, one) - np.interp(grid, edges, one)) / dt for one in integrals.T]
     return np.column_stack(means).clip(inputs.min(axis=0), inputs.max(axis=0))
+
+
+# All tables together, before they are cut into pairs
+
+SMALL_SOURCE_BYTES = 2**20
+HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
+
+
+@dataclass(frozen=True)
+class Stretches:
+    """Stretch i is the rows from ``start[i]`` up to ``stop[i]`` of the source numbered ``source[i]``.
+
+    It belongs to the trajectory numbered ``trajectory[i]``, and begins ``clock[i]`` rows' time after that did.
+    """
+
+    sources: tuple[Source, ...]
+    source: ndarray
+    start: ndarray
+    stop: ndarray
+    trajectory: ndarray
+    clock: ndarray
+
+    @classmethod
+    def of(cls, series: list[Series]) -> "Stretches":
+        start, stop = np.vstack([one.stretches for one in series]).T
+        firsts = np.cumsum([0, *(one.trajectories for one in series[:-1])])
+        return cls(
+            sources=tuple(Source(one.values, one.values, one.columns) for one in series),
+            source=np.repeat(np.arange(len(series)), [len(one.stretches) for one in series]),
+            start=start,
+            stop=stop,
+            trajectory=np.concatenate([first + one.owners for first, one in zip(firsts, series, strict=True)]),
+            clock=np.concatenate([one.clocks for one in series]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.source)
+
+    @property
+    def lengths(self) -> ndarray:
+        return self.stop - self.start
+
+    @property
+    def columns(self) -> int:
+        return self.sources[0].width
+
+    def subset(self, indices: ndarray) -> "Stretches":
+        columns = self.source, self.start, self.stop, self.trajectory, self.clock
+        return Stretches(self.sources, *(column[indices] for column in columns))
+
+    def beginnings(self, count: int, rows: int) -> "Stretches":
+        """Return at most ``count`` of the longest stretches, cut off where they have so many ``rows`` together."""
+        longest = self.subset(np.argsort(-self.lengths, kind="stable")[:count])
+        lengths = np.diff(np.minimum(longest.lengths.cumsum(), rows), prepend=0)
+        return replace(longest, stop=longest.start + lengths).subset(lengths > 0)
+
+    def rows(self, stretch: int, offsets: ndarray | slice) -> ndarray:
+        """Return some rows of one stretch, counted from its start, in float64."""
+        source = self.sources[self.source[stretch]]
+        values = source.states[self.start[stretch] : self.stop[stretch]][offsets]
+        return np.asarray(values if source.columns is None else values[:, source.columns], dtype=float)
+
+    def chunks(self, multiple: int = 1) -> Iterator[tuple[int, int, ndarray]]:
+        """Yield the stretch, the offset in it and the rows of chunks, whose lengths are multiples of ``multiple``."""
+        size = multiple * max(1, CHUNK_VALUES // (multiple * self.columns))
+        for stretch, length in enumerate(self.lengths // multiple * multiple):
+            for offset in range(0, length, size):
+                yield stretch, offset, self.rows(stretch, slice(offset, min(offset + size, length)))
+
+    def pairs(self, lag: int, delays: int) -> Pairs:
+        """Return all pairs that lie within one stretch."""
+        counts = self.lengths - (lag + delays - 1)
+        runs = np.column_stack([self.source, self.start + delays - 1, counts, self.stop])
+        return Pairs(self.sources, runs[counts > 0], lag, delays)
+
+    def in_canonical_order(self) -> "Stretches":
+        """Order the trajectories by a hash of their values, so that the order in which they came has no effect."""
+        rows = Pairs(self.sources, np.column_stack([self.source, self.start, self.lengths, self.stop]))
+        ends = self.lengths.cumsum()
+        hashes = _hashes(np.hstack([rows.take(ends - self.lengths)[0], rows.take(ends - 1)[0]]))
+        _, firsts, owners = np.unique(self.trajectory, return_index=True, return_inverse=True)
+        return self.subset(np.lexsort([self.trajectory, hashes[firsts][owners]]))
+
+    def joined(self) -> "Stretches":
+        """Join many short arrays into one, so that a batch is one gather and not one for each trajectory."""
+        arrays = [source.states for source in self.sources]
+        allowed = min(SMALL_SOURCE_BYTES * len(arrays), LARGE)
+        if len(arrays) == 1 or sum(array.nbytes for array in arrays) > allowed:
+            return self
+        rows = np.vstack([one.states if one.columns is None else one.states[:, one.columns] for one in self.sources])
+        offsets = np.cumsum([0, *map(len, arrays)])[self.source]
+        return self._within(rows, self.start + offsets, self.stop + offsets)
+
+    def averaged(self, stride: int, periods: list[float]) -> "Stretches":
+        """Return the means of each ``stride`` rows. What is left over at the end of a stretch is dropped."""
+        if stride == 1:
+            return self
+        means = (mean_rows(rows.reshape(-1, stride, len(periods)), periods) for _, _, rows in self.chunks(stride))
+        shortened = replace(self, clock=self.clock // stride)
+        return shortened.refilled(means, self.lengths // stride, f"Averaging with stride={stride}")
+
+    def refilled(self, chunks: Iterator[ndarray], lengths: ndarray, purpose: str, columns: int = 0) -> "Stretches":
+        """Return stretches of the given ``lengths``, in memory, whose rows are those of ``chunks`` in turn."""
+        shape = int(lengths.sum()), columns or self.columns
+        require_memory(8 * shape[0] * shape[1], purpose, "Use part of the recording, with system.time_range.")
+        rows, filled = np.empty(shape), 0
+        for chunk in chunks:
+            rows[filled : filled + len(chunk)] = chunk
+            filled += len(chunk)
+        stop = lengths.cumsum()
+        return self._within(rows, stop - lengths, stop)
+
+    def _within(self, rows: ndarray, start: ndarray, stop: ndarray) -> "Stretches":
+        return replace(self, sources=(Source(rows, rows),), source=0 * self.source, start=start, stop=stop)
+
+
+def _hashes(rows: ndarray) -> ndarray:
+    bits = np.ascontiguousarray(rows).view(np.uint64)
+    weights = np.random.default_rng(0).integers(2**63, size=bits.shape[1], dtype=np.uint64) * 2 + 1
+    mixed = ((bits ^ (bits >> 32)) * weights).sum(axis=1)
+    return (mixed ^ (mixed >> 32)) * HASH_FACTOR

@@ -9,7 +9,7 @@ from numpy.polynomial import legendre
 from koopower.data.schema import Schema, Trend
 from koopower.phrases import listed
 from koopower.recording.periodogram import Excerpts, Peak
-from koopower.recording.stretches import Stretches
+from koopower.recording.series import Stretches
 
 MOST_DEGREE = 3
 BACKGROUND_DEGREE = 15  # the polynomials above MOST_DEGREE show how much the data wander without a trend
@@ -18,8 +18,7 @@ TERM_DOMINANCE = 6  # the same for one degree, once there is a trend
 LEAST_SHARE = 0.02  # of the variance of all columns
 FEWEST_ROWS = 48
 MOST_TRAJECTORIES = 32  # the longest ones decide
-SAMPLE_ROWS = 2**15
-SAMPLE_VALUES = 2**21
+MOST_ROWS, SAMPLE_VALUES = 2**15, 2**21  # of a trajectory, that its polynomial is fitted to
 MOST_CYCLES = 6
 RELAXATION_TIMES = np.geomspace(0.01, 1, 60)  # as shares of the recording; a slower decay cannot be told from a drift
 SETTLED = 0.03  # of a slow change, that the last third of the recording may still show
@@ -39,7 +38,7 @@ class _Sample:
 
     @classmethod
     def of(cls, trajectory: Stretches, peaks: list[Peak]) -> "_Sample":
-        most = min(SAMPLE_ROWS, max(4 * FEWEST_ROWS, SAMPLE_VALUES // trajectory.columns))
+        most = min(MOST_ROWS, max(4 * FEWEST_ROWS, SAMPLE_VALUES // trajectory.columns))
         share, rng = min(1.0, most / trajectory.lengths.sum()), np.random.default_rng(0)
         offsets = [np.sort(rng.choice(size, int(np.ceil(share * size)), replace=False)) for size in trajectory.lengths]
         rows = np.vstack([trajectory.rows(stretch, chosen) for stretch, chosen in enumerate(offsets)])
@@ -84,29 +83,28 @@ def find_trend(stretches: Stretches, schema: Schema, peaks: list[Peak]) -> Trend
     return Trend(columns, degree, levels[columns].tolist(), int(trajectories[0].lengths.sum()))
 
 
-def without_trend(stretches: Stretches, trend: Trend, peaks: list[Peak]) -> Stretches:
-    """Take from each trajectory its own polynomial, and leave all at the same level."""
+def without_trend(part: Stretches, whole: Stretches, trend: Trend, peaks: list[Peak]) -> Stretches:
+    """Return a copy of a ``part`` of the recording. Each trajectory loses its own polynomial but for a level."""
     polynomials = {}
-    for trajectory in _trajectories(stretches):
+    for trajectory in _trajectories(whole.subset(np.isin(whole.trajectory, part.trajectory))):
         sample = _Sample.of(trajectory, peaks)
         degree = min(trend.degree, len(sample.rows) // (FEWEST_ROWS // MOST_DEGREE))
         polynomials[trajectory.trajectory[0]] = trajectory, sample.coefficients(degree)[:, trend.columns]
 
     def flattened(stretch: int, offset: int, rows: ndarray) -> ndarray:
-        trajectory, coefficients = polynomials[stretches.trajectory[stretch]]
-        times = _scaled_times(stretches.clock[stretch] + offset + np.arange(len(rows)), trajectory)
+        trajectory, coefficients = polynomials[part.trajectory[stretch]]
+        times = _scaled_times(part.clock[stretch] + offset + np.arange(len(rows)), trajectory)
         rows = rows.copy()
         rows[:, trend.columns] += trend.levels - legendre.legval(times, coefficients).T
         return rows
 
-    chunks = (flattened(*chunk) for chunk in stretches.chunks())
-    return stretches.refilled(chunks, stretches.lengths, "Taking out the trend")
+    return part.refilled((flattened(*chunk) for chunk in part.chunks()), part.lengths, "Taking out the trend")
 
 
-def still_varying(columns: list[int], before: Stretches, after: Stretches) -> list[int]:
+def still_varying(columns: list[int], trend: Trend, before: Stretches, after: Stretches) -> list[int]:
     """Return those of the ``columns`` that were more than their trend."""
-    whole, rest = (one.pairs(lag=0, delays=1).sample(SAMPLE_ROWS)[0].std(axis=0) for one in (before, after))
-    return [j for j in columns if rest[j] >= ROUNDING * whole[j]]
+    whole, rest = (one.pairs(lag=0, delays=1).sample(MOST_ROWS)[0].std(axis=0) for one in (before, after))
+    return [j for j in columns if j not in trend.columns or rest[j] >= ROUNDING * whole[j]]
 
 
 def is_the_dynamics(trend: Trend, rest: Excerpts, trajectories: int) -> bool:

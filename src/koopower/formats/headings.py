@@ -4,14 +4,15 @@ import math
 import re
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from koopower.errors import InputError
-from koopower.formats.cells import CLOCK, DATE, parse_numbers
 from koopower.formats.options import Options
-from koopower.formats.table import TIME_NAME, Table, bare_name
+from koopower.formats.table import Table, parse_numbers
+from koopower.formats.times import DURATION, SAME_STEP
 from koopower.units import HOUR, MINUTE, SECONDS
 
 # A label names the sampling outright, or is a plain word that counts only if no other stands before it. So neither a
@@ -38,15 +39,11 @@ _PHRASE = (
 # These labels have other meanings too, as dT has for a difference of temperature.
 _NEEDS_UNIT = re.compile(r"(?i:rate|step|sr|t ?s|(data|output) ?rate)|[dΔ∆] ?T|[dD]elta ?T")
 
-_DURATION = (
-    r"(?:femto|pico|nano|micro|milli|(?-i:[fpn])|[uµμm])?s(?:ec(?:ond)?s?)?|min(?:ute)?s?|h(?:ours?|rs?)?|d(?:ays?)?"
-    r"|(?:week|month|year)s?"
-)
 _COUNT = r"sa|samples?|frames?|scans?|points?|readings?|rows?"
 _FREQUENCY = (
-    rf"(?:kilo|mega|[kmg])? ?(?:hz|hertz|sps)|fps|s\^?-1|(?:[kmg]?(?:{_COUNT}|s)|1)? ?(?:/|per) ?(?:{_DURATION})"
+    rf"(?:kilo|mega|[kmg])? ?(?:hz|hertz|sps)|fps|s\^?-1|(?:[kmg]?(?:{_COUNT}|s)|1)? ?(?:/|per) ?(?:{DURATION})"
 )
-_UNIT = rf"(?:{_FREQUENCY}|(?:{_DURATION})(?: ?(?:/|per) ?(?:{_COUNT}))?)(?![^\W\d]|/)"
+_UNIT = rf"(?:{_FREQUENCY}|(?:{DURATION})(?: ?(?:/|per) ?(?:{_COUNT}))?)(?![^\W\d]|/)"
 _VALUE = (
     r"\d+:\d\d:\d\d(?:\.\d+)?|1 ?/ ?\d+(?:\.\d+)?|\d{1,3} \d{3}(?= ?hz)"
     r"|(?!1/)(?>(?:\d+(?:[.,']\d+)*\.?|\.\d+)(?:e[-+]?\d+)?)"
@@ -118,47 +115,41 @@ def _in_seconds(compound: re.Match[str]) -> str:
     return f"{hours * HOUR + minutes * MINUTE + seconds:g} s" if sum(map(bool, compound.groups())) > 1 else compound[0]
 
 
-def set_stated_step(table: Table, heading: list[list[str]], options: Options, unit: str | None = None) -> None:
-    """Give ``table`` the step that the cells of its ``heading`` state. A clock and the key ``dt`` both overrule it.
+class Timing(NamedTuple):
+    """What a table without a clock says of the time between its rows."""
 
-    ``unit`` is that of an interval which is stated without one.
-    """
-    lines = _lines(heading)
-    found = [statement for line in lines for statement in find_statements(line)]
-    hertz = _HERTZ.search("\n".join(lines))
-    if not (found or hertz):
-        return
-    if not options.ignores_time and (options.time_column is not None or _has_clock(table)):
-        return
+    dt: float | None
+    unit: str | None
+    notes: list[str]
+
+
+def stated_timing(table: Table, options: Options) -> Timing:
+    """The key ``dt`` overrules a heading. So does a clock, and a table that has one is not to be asked."""
     decimal = table.decimal or (None if options.dt is None else ".")
-    steps = [_step(statement, decimal, table.name) for statement in found]
+    steps = [_step(statement, decimal, table.name) for line in table.heading for statement in find_statements(line)]
     steps = [step for step in steps if 0 < step.size < math.inf]
     if not steps:
-        if hertz and options.dt is None:
-            table.notes.append(f"{table.name} mentions {hertz[0]}. If that is its sampling rate, set system.dt.")
-        return
-    step = next((one for one in steps if one.unit), replace(steps[0], unit=unit))
+        hertz = options.dt is None and _HERTZ.search("\n".join(table.heading))
+        notes = [f"{table.name} mentions {hertz[0]}. If that is its sampling rate, set system.dt."] if hertz else []
+        return Timing(table.dt, table.time_unit, notes)
+    step = next((one for one in steps if one.unit), replace(steps[0], unit=table.time_unit))
     unit = options.time_unit or step.unit
     if options.dt is not None:
         if math.isclose(options.dt, step.to(unit)):
-            table.time_unit = unit
-        else:
-            table.notes.append(f"dt={options.dt:g} was taken, although {table.name} states {step.words!r}.")
-        return
+            return Timing(None, unit, [])
+        return Timing(None, None, [f"dt={options.dt:g} was taken, although {table.name} states {step.words!r}."])
 
-    rounding = 0.01  # as between "3.33 ms" and "300 Hz"
-    rivals = [one.words for one in steps if not math.isclose(one.to(step.unit), step.size, rel_tol=rounding)]
-    rivals += filter(_THINNED.search, lines)
+    rivals = [one.words for one in steps if not math.isclose(one.to(step.unit), step.size, rel_tol=SAME_STEP)]
+    rivals += filter(_THINNED.search, table.heading)
     if rivals:
         raise InputError(
             f"{table.name} states both {step.words!r} and {rivals[0][:80]!r}, so its step is in doubt. "
             "Give the time between rows in system.dt, and its unit in system.time_unit."
         )
-    table.dt, table.time_unit = step.to(unit), unit
-    table.notes.append(f"The time between rows was taken from {step.words!r} (system.dt).")
+    return Timing(step.to(unit), unit, [f"The time between rows was taken from {step.words!r} (system.dt)."])
 
 
-def _lines(heading: list[list[str]]) -> list[str]:
+def heading_lines(heading: list[list[str]]) -> list[str]:
     """A value stands after its label, or in the cell under it."""
     across = [" : ".join(filter(None, row)) for row in heading]
     stacked = [zip(upper, lower, strict=False) for upper, lower in pairwise(heading) if len(upper) > 1]
@@ -204,20 +195,3 @@ def _duration(unit: str) -> str:
     """Return the manual's name for a unit of time, however it is spelt."""
     unit = unit.strip().lower()
     return next(name for name, spelling in _SPELLINGS.items() if re.match(spelling, unit))
-
-
-def _has_clock(table: Table) -> bool:
-    """A clock is called so, or stands in one of the first two columns."""
-    named = [j for j, name in enumerate(table.names) if TIME_NAME.fullmatch(bare_name(name))]
-    return len(table.names) > 1 and any(_keeps_time(table, j, j in named) for j in {0, 1, *named})
-
-
-def _keeps_time(table: Table, column: int, is_named: bool) -> bool:
-    """Whether a column has dates, or nearly always rises by about one step, and does more than count the rows."""
-    first = str(table.raw(column).iloc[0]).strip()
-    if DATE.fullmatch(first) or CLOCK.fullmatch(first):
-        return True
-    values = table.try_numbers(column)[0]
-    steps = np.diff(values[np.isfinite(values)])
-    usual = np.median(steps) if len(steps) else 0
-    return bool(usual > 0 and np.mean(np.abs(steps - usual) < usual / 2) > 0.9 and (is_named or usual != 1))

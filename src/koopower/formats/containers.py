@@ -1,4 +1,4 @@
-"""Which of the named variables in a container make the recording, and what the others say of its time.
+"""Files of named variables, as .npz and HDF5 are: which make the recording, and what the others say of its time.
 
 A clock or a sampling rate belongs to the recording that it is nearest to: in the same element of a struct array, in
 the same struct or group, or with the same word in its name, as ``fs_eeg`` has with ``eeg``.
@@ -6,24 +6,25 @@ the same struct or group, or with the same word in its name, as ``fs_eeg`` has w
 
 import math
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+from zipfile import ZipFile
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
 from koopower.errors import InputError
-from koopower.formats.arrays import RISING, as_cells, columns_table, holds_dates
-from koopower.formats.base import STREAM, DataFile
-from koopower.formats.frames import as_table
-from koopower.formats.table import FEWEST_SNAPSHOTS, Clock, Table
+from koopower.formats.arrays import as_cells, columns_table, holds_dates
+from koopower.formats.base import STREAM, ZIP, DataFile, Dialect
+from koopower.formats.frames import as_complex, as_table
+from koopower.formats.table import FEWEST_TIMES, Clock, Table
+from koopower.formats.times import MOSTLY, SAME_STEP, STEP_SLACK, rise_evenly
 from koopower.limits import require_memory
 from koopower.phrases import listed, suggestion
 
-EVEN = 0.05  # of a step, by which rounding may change it
-SAME_STEP = 0.01  # of a step; a stated one is often rounded
 UNITS = {"s": "s", "sec": "s", "seconds": "s", "ms": "ms", "us": "us", "ns": "ns", "ps": "ps", "hz": "s", "khz": "ms"}
 
 
@@ -57,8 +58,8 @@ class Stored:
     is_attribute: bool = False
 
     @classmethod
-    def of(cls, array: ndarray, name: str = "", unread: str | None = None) -> "Stored":
-        return cls(name, array.shape, array.dtype, lambda: array, unread=unread)
+    def of(cls, array: ndarray, name: str = "") -> "Stored":
+        return cls(name, array.shape, array.dtype, lambda: array)
 
     @cached_property
     def path(self) -> tuple[str, ...]:
@@ -90,12 +91,6 @@ class Stored:
         real = self.is_vector and self.dtype.kind in "iuf"
         return np.diff(self.cells.dropna().to_numpy(dtype=float)) if real else np.empty(0)
 
-    @property
-    def rises_evenly(self) -> bool:
-        """Rounding and a few gaps aside."""
-        usual = np.median(self.steps) if len(self.steps) else 0
-        return bool(usual > 0 and np.mean(np.abs(self.steps / usual - 1) < EVEN) >= RISING)
-
     @cached_property
     def is_clock(self) -> bool:
         """Dates, or numbers that are named like time and run one way. T, t2 or t_wall may be a temperature."""
@@ -103,8 +98,8 @@ class Stored:
             return self.is_dates
         rising = np.mean(self.steps[self.steps != 0] > 0)
         if re.fullmatch(r"Ts?|\w+_[tT]|[tT](\d+|_\w+)", self.path[-1]) and _unit(self) not in UNITS:
-            return self.rises_evenly or bool(rising == 1 and self.cells[0] == 0)
-        return bool(max(rising, 1 - rising) >= RISING)
+            return rise_evenly(self.steps) or bool(rising == 1 and self.cells[0] == 0)
+        return bool(max(rising, 1 - rising) >= MOSTLY)
 
 
 def choose_tables(file: DataFile, stored: Iterable[Stored], matlab: bool = False) -> list[Table]:
@@ -208,7 +203,7 @@ class _Container:
     @cached_property
     def _branches(self) -> set[tuple[str, ...]]:
         """The paths that lead to a recording. A struct of settings may hold short vectors, and is none."""
-        long = (arrays[0] for arrays in self.recordings.values() if max(arrays[0].shape) >= FEWEST_SNAPSHOTS)
+        long = (arrays[0] for arrays in self.recordings.values() if max(arrays[0].shape) >= FEWEST_TIMES)
         return {one.path[: depth + 1] for one in long for depth in range(len(one.path))}
 
     @cached_property
@@ -289,7 +284,7 @@ class _Container:
         clock_nearness = min(_shared_depth(array, clock), group), bool(self._clocks[clock])
         step_nearness = min(_shared_depth(array, step), group), bool(self._steps[step])
         usual = abs(np.median(clock.steps)) if len(clock.steps) else _step(step)
-        disagree = not math.isclose(usual, _step(step), rel_tol=EVEN)
+        disagree = not math.isclose(usual, _step(step), rel_tol=STEP_SLACK)
         if disagree and step_nearness > clock_nearness and not self.file.options.ignores_time:
             raise InputError(
                 f"{title} has its own step of {_step(step):.6g} in {step.name}, but {clock.name} also fits it, with a "
@@ -412,3 +407,96 @@ def _joined_table(parts: tuple[Stored, ...], title: str, axis: int | None, turne
     table = columns_table(columns, title)
     table.cut_every(rows[-1])
     return table
+
+
+# NumPy's .npz, of which nothing is ever unpickled
+
+
+FIRST_NAME = slice(30, 300)  # where an archive names its first member
+
+
+def _read_npz(file: DataFile) -> list[Table]:
+    file.require_fitting_size()
+    with ZipFile(file.path) as archive:
+        return choose_tables(file, [_member(archive, name) for name in archive.namelist() if name.endswith(".npy")])
+
+
+def _member(archive: ZipFile, member: str) -> Stored:
+    """Only the header is read, so that an array which is not chosen costs no memory."""
+    with archive.open(member) as stream:
+        old = np.lib.format.read_magic(stream) == (1, 0)
+        shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(stream)
+    unread = "a pickle" if dtype.hasobject else None
+    return Stored(member.removesuffix(".npy"), shape, dtype, partial(_load_member, archive, member), unread=unread)
+
+
+def _load_member(archive: ZipFile, member: str) -> np.ndarray:
+    with archive.open(member) as stream:
+        return np.lib.format.read_array(stream, allow_pickle=False)
+
+
+# HDF5, with its attributes and fill values
+
+FILL_ATTRIBUTES = ("_FillValue", "missing_value")
+
+
+def _read_hdf5(file: DataFile) -> list[Table]:
+    import h5py
+
+    with h5py.File(file.path, "r") as root:
+        nodes = [root]
+        root.visititems(lambda _, node: nodes.append(node))
+        if any("pandas_type" in node.attrs for node in nodes):
+            raise InputError(f"{file.name} is a pandas store, which holds pickles. Save it with to_parquet or to_csv.")
+        arrays = [one for node in nodes if isinstance(node, h5py.Dataset) for one in _arrays(node)]
+        return choose_tables(file, [*arrays, *(one for node in nodes for one in _attributes(node))])
+
+
+def stored_dataset(dataset: Any) -> Stored:
+    dtype = as_complex(np.empty(0, dataset.dtype)).dtype
+    return Stored(dataset.name.lstrip("/"), dataset.shape, dtype, partial(_load_dataset, dataset))
+
+
+def text_attribute(node: Any, name: str) -> str:
+    (value, *_) = np.ravel(node.attrs.get(name, "")).tolist() or [""]
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _arrays(dataset: Any) -> Iterator[Stored]:
+    """Rows of varying length are trajectories. Of "hours since 2020", the hours are the unit."""
+    import h5py
+
+    if dataset.shape is None:
+        return
+    if isinstance(h5py.check_vlen_dtype(dataset.dtype), np.dtype) and dataset.shape:
+        for i, row in enumerate(dataset[()].ravel()):
+            yield replace(Stored.of(row, dataset.name.lstrip("/")), place=(i,))
+        return
+    unit = text_attribute(dataset, "units") or text_attribute(dataset, "unit")
+    yield replace(stored_dataset(dataset), unit=unit.partition(" since ")[0] or None, axis=dataset.is_scale)
+
+
+def _attributes(node: Any) -> Iterator[Stored]:
+    """Only single values can state a step."""
+    for name in node.attrs:
+        attribute = node.attrs.get_id(name)
+        if attribute.shape is not None and np.prod(attribute.shape) == 1:
+            load = partial(lambda key: np.asarray(node.attrs[key]), name)
+            unit = text_attribute(node, f"{name}_units") or text_attribute(node, f"{name}_unit") or None
+            yield Stored(f"{node.name}/{name}".lstrip("/"), (), attribute.dtype, load, unit=unit, is_attribute=True)
+
+
+def _load_dataset(dataset: Any) -> ndarray:
+    array = as_complex(np.asarray(dataset[()]))
+    if array.dtype.kind not in "iuf":
+        return array
+    marks = [np.ravel(dataset.attrs.get(name, ())) for name in FILL_ATTRIBUTES]
+    marks += [np.ravel(dataset.fillvalue)] if dataset.fillvalue else []  # HDF5's own is 0 unless one was chosen
+    unwritten = np.isin(
+        array, [mark for some in marks if some.dtype.kind in "iuf" for mark in some.astype(array.dtype)]
+    )
+    return np.where(unwritten, np.nan, array) if unwritten.any() else array
+
+
+NPZ = Dialect(lambda file: file.start.startswith(ZIP) and b".npy" in file.start[FIRST_NAME], _read_npz)
+HDF5 = Dialect(lambda file: file.is_hdf5, _read_hdf5)
