@@ -13,10 +13,15 @@ from koopower.errors import InputError
 from koopower.phrases import listed
 
 
+def split_target(target: str) -> tuple[str, str]:
+    """Return the file or module of file.py:name, package.module:name or package.module.name, and the name in it."""
+    home, _, name = target.rpartition(":" if ":" in target else ".")
+    return home, name
+
+
 def import_callable(key: str, target: object) -> Callable[..., Any]:
     """Return what ``target``, the value of the setting ``key``, names as file.py:name or package.module:name."""
-    text = str(target)
-    home, _, name = text.rpartition(":" if ":" in text else ".")
+    home, name = split_target(str(target))
     if not home:
         raise InputError(f"{key}={target} names no function. Give file.py:function or package.module:function.")
     try:
@@ -32,7 +37,7 @@ def import_callable(key: str, target: object) -> Callable[..., Any]:
 
 def _import_file(path: Path) -> ModuleType:
     path = path.expanduser().resolve()
-    _search_also(path.parent)
+    search_also(path.parent)
     spec = importlib.util.spec_from_file_location(f"_custom_{path.stem}", path)
     assert spec is not None and spec.loader is not None  # as for every name that ends in .py
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
@@ -41,10 +46,10 @@ def _import_file(path: Path) -> ModuleType:
 
 
 def _import_module(name: str) -> ModuleType:
-    _search_also(Path.cwd())
+    search_also(Path.cwd())
     return importlib.import_module(name)
 
 
-def _search_also(folder: Path) -> None:
+def search_also(folder: Path) -> None:
     if str(folder) not in sys.path:
         sys.path.append(str(folder))

@@ -5,7 +5,7 @@ import pytest
 from helpers import eigenvalues_of, koopower, result_of
 
 from koopower.cli import rounds
-from koopower.cli.signals import stop
+from koopower.cli.job import stop
 from koopower.systems.samplers import AdaptiveSampler
 from koopower.systems.system import System
 

@@ -16,7 +16,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from koopower import load
 from koopower.cli.overrides import parsed, quoted
 from koopower.defaults import choices
-from koopower.report.charts.still import drawn
+from koopower.report.drawing import drawn
 
 BRIEF = ("iterations=2", "epochs=10", "hydra.run.dir=run")
 
@@ -27,7 +27,7 @@ BRIEF = ("iterations=2", "epochs=10", "hydra.run.dir=run")
     + [f"experiment={name}" for name in choices("experiment")],
 )
 def test_every_config_trains(choice, monkeypatch):
-    monkeypatch.setattr("koopower.report.figures.png", lambda chart: drawn(chart) and None)  # pixels take long
+    monkeypatch.setattr("koopower.report.drawing.png", lambda chart: drawn(chart) and None)  # pixels take long
     assert koopower("train", choice, "N=200", "iterations=1", "epochs=3", "hydra.run.dir=run") == 0
     assert np.array_equal(load("run").eigenvalues, eigenvalues_of("run"))
     assert not left_out(result_of("run")["warnings"])

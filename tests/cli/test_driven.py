@@ -32,11 +32,13 @@ def test_a_file_with_inputs_is_analyzed_and_forecast_with_a_band(capsys):
     assert koopower("forecast", "run") == 2 and "--inputs" in capsys.readouterr().err
     assert koopower("forecast", "run", "--inputs", "planned.csv", "--steps", 11) == 2
 
-    plans = frame[:509], frame[500:509][::-1], frame[499:509][["pump"]], frame[:509][["pump"]]
+    plans = frame[:509], frame[500:509][::-1], frame[499:509][["pump"]], frame[:509][["pump"]], frame[499:509]
     for plan in plans:
         plan.to_csv("planned.csv", index=False)
         assert koopower("forecast", "run", "--inputs", "planned.csv", "-o", "out.csv") == 0
         assert_allclose(pd.read_csv("out.csv").level, forecast.level)
+    frame[499:509][["time", "level"]].to_csv("planned.csv", index=False)
+    assert koopower("forecast", "run", "--inputs", "planned.csv") == 2 and "inputs (pump)" in capsys.readouterr().err
     frame[499:509].drop(503).to_csv("planned.csv", index=False)
     assert koopower("forecast", "run", "--inputs", "planned.csv", "--steps", 9) == 2
 

@@ -20,9 +20,9 @@ RUN = ("train", "system=linear", "solver=edmd", "solver.degree=1", "N=200", "hyd
 FAULTS = {
     "judging": ["analysis.assess.judged_modes"],
     "answers": ["analysis.assess.find_sets", "answers.answers.forecast_scores", "answers.answers.pseudospectrum"],
-    "drawing": ["report.figures.png", "report.monitor.Monitor.__call__"],
+    "drawing": ["report.drawing.png", "report.monitor.Monitor.__call__"],
     "logging": ["report.monitor.Monitor.finish"],
-    "wording": ["report.page.findings", "cli.reporting.findings"],
+    "wording": ["report.page.findings", "cli.running.findings"],
 }
 
 
@@ -65,7 +65,7 @@ def test_a_sweep_shows_such_a_job_as_failed_and_redoes_it_without_training_furth
 
 def test_a_report_that_cannot_be_drawn_is_written_but_fails(monkeypatch, capsys):
     shutil.copytree(FIXTURES / "run_v1", "run")
-    monkeypatch.setattr("koopower.report.figures.png", broken)
+    monkeypatch.setattr("koopower.report.drawing.png", broken)
     assert koopower("report", "run") == 1 and "planted" in capsys.readouterr().err
     assert Path("run/report.html").exists()
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from helpers import FIXTURES, driven_rows, koopower, left_out, result_of
 
-from koopower.cli.advice import next_steps
+from koopower.cli.conclusion import next_steps
 from koopower.cli.folder import RunFolder
 
 

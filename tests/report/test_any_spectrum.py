@@ -21,12 +21,10 @@ from koopower.data.schema import Schema
 from koopower.errors import Failures
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
-from koopower.report.charts.interactive import plotted
-from koopower.report.charts.still import drawn
-from koopower.report.figures import made, makers_of_result
+from koopower.report.drawing import drawn
+from koopower.report.figures import made, makers_of_model, makers_of_result
 from koopower.report.findings import findings
-from koopower.report.makers import makers_of_model
-from koopower.report.page import write_page
+from koopower.report.page import plotted, write_page
 from koopower.report.result import read_result, write_result
 from koopower.report.tables import mode_table
 

@@ -11,9 +11,8 @@ from playwright.sync_api import sync_playwright
 from koopower import load
 from koopower.errors import Failures
 from koopower.model.koopman import parts_of
-from koopower.report.charts.records import Axis
-from koopower.report.figures import made, makers_of_result, write_figures
-from koopower.report.makers import makers_of_model
+from koopower.report.chart import Axis
+from koopower.report.figures import made, makers_of_model, makers_of_result, write_figures
 from koopower.report.page import NextStep, write_page
 from koopower.report.result import read_result
 

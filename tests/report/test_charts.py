@@ -6,12 +6,23 @@ import pytest
 from helpers import FIXTURES
 
 from koopower import InputError
-from koopower.report.charts import storage
-from koopower.report.charts.interactive import plotted
-from koopower.report.charts.records import Arrow, Axis, Band, Chart, Note, Panel, Scale, Series, Shading, Style
-from koopower.report.charts.still import drawn
-from koopower.report.charts.storage import read_charts, write_charts
-from koopower.report.pictures.spectrum import eigenvalues
+from koopower.report.chart import (
+    Arrow,
+    Axis,
+    Band,
+    Chart,
+    Note,
+    Panel,
+    Scale,
+    Series,
+    Shading,
+    Style,
+    read_charts,
+    write_charts,
+)
+from koopower.report.curves import eigenvalues
+from koopower.report.drawing import drawn
+from koopower.report.page import plotted
 from koopower.report.result import read_result
 
 X = np.arange(3.0)
@@ -42,7 +53,7 @@ def test_charts_open_whole_as_written_now_and_in_version_1(path):
 
 def test_a_newer_a_cut_and_a_pickled_file_are_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(storage, "FORMAT_VERSION", 2)
+        patch.setattr("koopower.report.chart.FORMAT_VERSION", 2)
         write_charts(Path("newer.npz"), {})
     Path("cut.npz").write_bytes(Path("newer.npz").read_bytes()[:100])
     np.savez("pickled.npz", outline=np.array([{}], dtype=object))
@@ -58,7 +69,8 @@ def test_the_ticks_of_a_logarithmic_axis_allow_for_the_range_of_a_band():
 
 
 def test_the_legend_of_the_eigenvalues_lies_outside_the_axes():
-    figure = drawn(eigenvalues(read_result(FIXTURES / "run_v1" / "result.json").modes))
+    result = read_result(FIXTURES / "run_v1" / "result.json")
+    figure = drawn(eigenvalues(result.eigenvalues, result.modes))
     figure.draw_without_rendering()
     (axes,) = figure.axes
     assert not axes.get_legend().get_window_extent().overlaps(axes.get_window_extent())

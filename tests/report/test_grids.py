@@ -1,6 +1,6 @@
 import numpy as np
 
-from koopower.report.pictures.grids import surface
+from koopower.report.grids import surface
 
 RNG = np.random.default_rng(0)
 

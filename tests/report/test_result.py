@@ -50,7 +50,7 @@ def test_a_result_with_a_wrong_value_is_called_damaged(change):
 
 def test_reading_and_reporting_a_result_do_not_import_torch():
     code = (
-        "import sys, pathlib, koopower.cli.sweep, koopower.report.page, koopower.report.summary;"
+        "import sys, pathlib, koopower.cli.sweep, koopower.report.page, koopower.report.tables;"
         f"koopower.report.result.read_result(pathlib.Path({str(RELEASED)!r})); print('torch' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from koopower.checks import whole_number
 from koopower.cli.folder import CONTROL_FILES, RunFolder
-from koopower.cli.models import load_named, printed_warnings
+from koopower.cli.forecasting import load_named, printed_warnings
 from koopower.cli.overrides import parsed, quoted, shell
 from koopower.cli.ownership import foreign_of_pair, locked, require_none
 from koopower.cli.user_code import simulator_names
@@ -18,8 +18,8 @@ from koopower.files import write_atomically
 from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.prediction import Plant
 from koopower.phrases import counted, listed
-from koopower.report.charts.still import png
-from koopower.report.pictures.runs import closed_loop
+from koopower.report.drawing import png
+from koopower.report.runs import closed_loop
 from koopower.report.tables import as_csv
 from koopower.systems.sampling import build_system, system_kind
 from koopower.systems.system import System

@@ -1,6 +1,11 @@
-"""``koopower forecast``: continue a recording, in its own columns and times."""
+"""``koopower forecast``: continue a recording, in its own columns and times, under any planned inputs."""
 
+import os
 import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,30 +14,165 @@ import pandas as pd
 from numpy import ndarray
 
 from koopower.checks import whole_number
-from koopower.cli.folder import RunFolder
-from koopower.cli.history import RecordedHistory
+from koopower.cli.folder import CONTROL_FILES, RUN_FILES, SUMMARY_FILES, SWEEP_FILES, SWEEP_RECORD, RunFolder
 from koopower.cli.inspection import file_keys
-from koopower.cli.models import load_named, printed_warnings
-from koopower.cli.outputs import require_harmless
-from koopower.cli.overrides import shell
-from koopower.cli.planned import PlannedInputs
+from koopower.cli.overrides import parsed, shell
+from koopower.cli.ownership import LOCK_FILE, existing
+from koopower.cli.user_code import FACTORY_KEY, input_files, moved_names
 from koopower.data.schema import Schema
 from koopower.errors import InputError
 from koopower.files import write_atomically
 from koopower.formats.options import Options
-from koopower.formats.readers import find_files
+from koopower.formats.readers import find_files, read_tables
 from koopower.formats.table import Clock
+from koopower.imports import import_callable
 from koopower.model.export import write_forecast
-from koopower.model.koopman import KoopmanModel, parts_of
-from koopower.phrases import listed
-from koopower.recording.dates import is_dated, later_dates
-from koopower.recording.matching import model_step
+from koopower.model.koopman import KoopmanModel, load, parts_of
+from koopower.model.prediction import useful_rows
+from koopower.phrases import counted, listed
+from koopower.recording.axes import along_trajectories
+from koopower.recording.dates import days_after, is_dated, later_dates
+from koopower.recording.matching import has_columns, history_span, model_roles, model_series, model_step
+from koopower.recording.series import Series, to_series
 from koopower.report.result import Result
 from koopower.report.tables import as_csv
-from koopower.systems.sampling import system_kind
 
 DEFAULT_STEPS = 20
 TIME_DIGITS = 14  # drops the rounding error of a sum such as 0.1 + 0.2
+
+OFF_GRID = 0.2  # of a step; times in a file are often rounded
+
+# Loggers and callbacks choose their own names in these folders.
+OF_A_RUN = (*RUN_FILES, *CONTROL_FILES, LOCK_FILE, "checkpoints/*", "csv/version_*/*")
+OF_A_SWEEP = (*SWEEP_FILES, *SUMMARY_FILES, LOCK_FILE)
+
+
+@dataclass(frozen=True)
+class RecordedHistory:
+    """The model's columns in the last table of some files, and the (rows, p) ``inputs`` beside them, if it has any.
+
+    A forecast starts from the rows at the ``end``. The files hold so many ``trajectories``.
+    """
+
+    series: Series
+    end: slice
+    trajectories: int
+    time_name: str
+    inputs: ndarray | None
+
+    @classmethod
+    def of(cls, keys: dict[str, Any], schema: Schema) -> "RecordedHistory":
+        options = Options.of(**keys)
+        *earlier, table = read_tables(keys["path"], options)
+        table = along_trajectories(table, options)
+        roles = model_roles(table, schema, options)
+        series = model_series(table, roles, schema, options)
+        start, stop = history_span(table.name, series, schema, options)
+        # The last row need have no input, so the inputs are read apart.
+        inputs = np.column_stack([*map(table.numbers, roles.inputs)]) if roles.inputs else None
+        return cls(
+            series=series,
+            end=slice(start if schema.trend else max(start, stop - useful_rows(schema)), stop),
+            trajectories=len(earlier) + series.trajectories,
+            time_name="time" if roles.time is None else table.names[roles.time],
+            inputs=inputs if inputs is None or series.line.rows is None else inputs[series.line.rows],
+        )
+
+    @property
+    def rows(self) -> ndarray:
+        return self.series.rows(self.end.start, self.end.stop)
+
+    def own_inputs(self, count: int) -> ndarray:
+        """Return the ``count`` inputs at each of the ``rows``, with NaN where the file has none."""
+        return np.full((len(self.rows), count), np.nan) if self.inputs is None else self.inputs[self.end]
+
+
+@dataclass(frozen=True)
+class PlannedInputs:
+    """The (·, p) inputs ``before`` the last row of a history, and those from it on, as far as they are ``known``."""
+
+    before: ndarray
+    known: ndarray
+    source: str
+
+    @classmethod
+    def of(
+        cls, path: Path, keys: dict[str, Any], history: RecordedHistory, steps: int | None, schema: Schema
+    ) -> "PlannedInputs":
+        name, values, times = _read_inputs(path, keys, schema)
+        if times is not None and history.series.last_time is not None:
+            places = _by_time(times, history.series.last_time, history.series.dt or schema.dt, name)
+        else:
+            places = np.arange(len(values)) - _rows_of_the_past(values, history, steps, schema)
+        recorded = history.own_inputs(values.shape[1])
+        before, future = np.split(_laid_over(recorded, values, places), [len(recorded) - 1])
+        unbroken = np.isfinite(future).all(axis=1).cumprod().sum()
+        return cls(before, future[:unbroken], name)
+
+    def for_steps(self, steps: int, schema: Schema) -> ndarray:
+        """Return the inputs from the first row of the history on, as ``predict`` takes them."""
+        needed = steps * schema.rows_per_step
+        if len(self.known) < needed:
+            raise InputError(
+                f"{self.source} gives the inputs for {counted(len(self.known), 'row')} from the history's last on, "
+                f"but {counted(steps, 'step')} need {needed}. Give one at that row's time and at each later one."
+            )
+        if not np.isfinite(self.before[len(self.before) + 1 - schema.span :]).all():
+            raise InputError(
+                f"The model also needs the inputs along the last {schema.span} rows of the history. Add them to it."
+            )
+        return np.vstack([self.before, self.known[:needed]])
+
+
+def _read_inputs(path: Path, keys: dict[str, Any], schema: Schema) -> tuple[str, ndarray, pd.Series | None]:
+    """Return the name of a file, its (n, p) inputs with NaN where one is missing, and their times if it has any."""
+    assert schema.inputs is not None
+    names = schema.inputs.names
+    options = Options.of(**{key: keys.get(key) for key in ("decimal", "encoding", "missing", "date_format")})
+    table = read_tables(str(path), options, "--inputs")[-1]
+    by_name = schema.inputs.named or has_columns(table, names)
+    columns = names if by_name else [f"x{j}" for j in range(len(names))]
+    try:  # they are found as a model's state would be
+        roles = model_roles(table, Schema(columns, periods=[0.0] * len(columns), kept=[]), options)
+    except InputError as error:
+        raise InputError(
+            f"{table.name} has the columns {listed(table.names)}. Give the inputs ({listed(names)}) and their times."
+        ) from error
+    series = to_series(table, roles, options)
+    return table.name, series.rows(0, len(series.values)), series.line.clock.times if series.line.clock else None
+
+
+def _laid_over(recorded: ndarray, planned: ndarray, places: ndarray) -> ndarray:
+    """Continue the ``recorded`` inputs with the ``planned`` ones, which lie so many ``places`` after the last."""
+    rows = np.vstack([recorded, np.full(planned.shape, np.nan)])
+    inside = (places > -len(recorded)) & (places <= len(planned)) & np.isfinite(planned).all(axis=1)
+    rows[len(recorded) - 1 + places[inside]] = planned[inside]
+    return rows
+
+
+def _by_time(times: pd.Series, last_time: Any, dt: float, name: str) -> ndarray:
+    """Return by how many rows each time lies after the history's last."""
+    try:
+        ahead = pd.Series(days_after(times, last_time)) if is_dated(times) else times - last_time
+    except TypeError:
+        raise InputError(
+            f"The times of {name} differ from the history's in kind, or in having a time zone. Write both alike."
+        ) from None
+    places = np.asarray(ahead.dt.total_seconds() if ahead.dtype.kind == "m" else ahead, dtype=float) / dt
+    if np.abs(places - places.round()).max() > OFF_GRID:
+        raise InputError(f"The times of {name} do not go on from the history's in steps of {dt:.6g}. Resample it.")
+    return places.round().astype(int)
+
+
+def _rows_of_the_past(values: ndarray, history: RecordedHistory, steps: int | None, schema: Schema) -> int:
+    """Without times, the inputs start at the history's last row, unless they plainly start at its first."""
+    past = len(history.series.values) - 1
+    if history.inputs is not None:
+        repeats = (
+            past > 1 and np.ptp(values[:past], axis=0).any() and np.array_equal(values[:past], history.inputs[:-1])
+        )
+        return past if repeats else 0
+    return past if steps is not None and len(values) == past + steps * schema.rows_per_step else 0
 
 
 def forecast(
@@ -70,32 +210,21 @@ def _as_text(tables: dict[str, ndarray], time_name: str, times: pd.Series, schem
 
 def _reading_keys(run: Path, given: dict[str, Any]) -> dict[str, Any]:
     """Read the history as the run read its recording, unless a key is ``given``."""
-    keys = _trained_keys(RunFolder(run))
+    folder = RunFolder(run)
+    result = folder.result() if folder.result_file.exists() else None
+    keys = dict(result.settings["system"]) if isinstance(result, Result) and result.is_recording else {}
+    example = f"as in: koopower forecast {shell([str(run)])} history.csv"
     if "path" in given:
-        keys["time_range"] = None  # it was a range of another file
-    elif keys.get("path"):
-        _require_recording(run, keys["path"])
-    keys |= given
+        return keys | {"time_range": None} | given  # that was a range of another file
     if not keys.get("path"):
-        raise InputError(f"Give the file with the history to continue, as in: koopower forecast {run} history.csv")
-    return keys
-
-
-def _require_recording(run: Path, path: Any) -> None:
+        raise InputError(f"Give the file with the history to continue, {example}")
     try:
-        find_files(path)
+        find_files(keys["path"])
     except InputError as error:
         raise InputError(
-            f"The run's recording, {path}, is not found from {Path.cwd()}. "
-            f"Say where it is, as in: koopower forecast {shell([str(run)])} history.csv"
+            f"The run's recording, {keys['path']}, is not found from {Path.cwd()}. Say where it is, {example}"
         ) from error
-
-
-def _trained_keys(folder: RunFolder) -> dict[str, Any]:
-    result = folder.result() if folder.result_file.exists() else None
-    if isinstance(result, Result) and system_kind(result.settings["system"]) == "file":
-        return dict(result.settings["system"])
-    return {}
+    return keys | given
 
 
 def _request(
@@ -136,3 +265,63 @@ def _times(history: RecordedHistory, steps: int, schema: Schema, keys: dict[str,
         origin = (stop - 1 - (0 if history.trajectories == 1 else start)) * dt  # each trajectory starts at 0
     origin = origin.total_seconds() if isinstance(origin, pd.Timedelta) else origin
     return pd.Series([float(f"{time:.{TIME_DIGITS}g}") for time in origin + step * np.arange(1, steps + 1)])
+
+
+def load_named(run: Path, words: list[str]) -> tuple[KoopmanModel, list[str]]:
+    """Return the model, with the user's network if the words name one, and the other words."""
+    own = [word for word in words if word.lstrip("+").startswith(("network=", "network."))]
+    factory = parsed(own).get(FACTORY_KEY)
+    model = load(run, network=import_callable(FACTORY_KEY, factory) if factory else None)
+    return model, [word for word in words if word not in own]
+
+
+@contextmanager
+def printed_warnings() -> Iterator[None]:
+    """Print each warning once, in the manner of the command line."""
+    with warnings.catch_warnings(record=True, action="always") as doubts:
+        yield
+    for message in dict.fromkeys(str(doubt.message) for doubt in doubts or []):
+        print(f"Warning: {message}", file=sys.stderr)
+
+
+def require_harmless(output: Path | None, run: Path, read: list[Path]) -> None:
+    """Refuse an output that is, by any name or link, an input of this command or of its run, or a file of any run.
+
+    ``run`` is the folder or the model file that the user named, and ``read`` are the files that the command reads.
+    """
+    if output is None:
+        return
+    folders = [RunFolder(path) for path in ([run] if run.is_dir() else [run.parent, run.resolve().parent])]
+    recipes = [recipe for folder in folders if (recipe := folder.stored_recipe())]
+    protected = {
+        "an input of this command": [run, *read],
+        "an input of the run": [file for recipe in recipes for file in input_files(recipe.settings)],
+        "a file of the run": [file for one in folders if one.holds_run() for file in existing(one.path, OF_A_RUN)],
+    }
+    for role, files in protected.items():
+        if output.exists() and any(file.exists() and output.samefile(file) for file in files):
+            raise _overwriting(output, role)
+    if output.exists() and any(Path(output.name).match(name) for one in recipes for name in moved_names(one.settings)):
+        raise _overwriting(output, "named like an input of the run that has since been moved")
+    for path in (Path(os.path.abspath(output)), Path(os.path.realpath(output))):
+        if stored := _stored_role(path):
+            raise _overwriting(output, stored)
+
+
+def _stored_role(path: Path) -> str | None:
+    """A name that a run or a sweep keeps for itself counts even before the file is there."""
+    for folder in path.parents:
+        name = path.relative_to(folder)
+        if _is_among(name, OF_A_RUN) and RunFolder(folder).holds_run():
+            return f"a file of the run in {folder}"
+        if _is_among(name, OF_A_SWEEP) and (folder / SWEEP_RECORD).exists():
+            return f"a file of the sweep in {folder}"
+    return "a model" if path.suffix == ".safetensors" and path.exists() else None
+
+
+def _is_among(name: Path, patterns: tuple[str, ...]) -> bool:
+    return any(Path("/", name).match(f"/{pattern}") for pattern in patterns)
+
+
+def _overwriting(output: Path, role: str) -> InputError:
+    return InputError(f"{output} is {role}, and will not be overwritten. Choose another --output.")

@@ -1,17 +1,19 @@
-"""``koopower inspect``: how a recording is read."""
+"""``koopower inspect`` shows how a recording is read, and ``koopower analyze`` trains on it with nothing to set."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from koopower.checks import one_of
-from koopower.cli.overrides import parsed, quoted, shell
+from koopower.cli.overrides import GROUPS, OPEN_GROUPS, key_of, parsed, quoted, shell
 from koopower.data.schema import Schema
 from koopower.defaults import defaults
+from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.readers import read_tables
 from koopower.phrases import listed, plural
-from koopower.recording.reading import Recording, from_trajectories, read_recording
+from koopower.recording.reading import Recording, from_trajectories, read_ahead, read_recording
 from koopower.recording.series import Series
 from koopower.units import duration, time_unit_for, with_unit
 
@@ -20,11 +22,15 @@ AUTOMATIC = {"delays": "auto"}
 
 def file_keys(words: list[str]) -> dict[str, Any]:
     """Return the keys of ``system=file`` in a command line: files, and KEY=VALUE with or without ``system.``."""
-    settings = [word for word in words if "=" in word and not Path(word).exists()]
+    settings = [word for word in words if _is_setting(word)]
     given = {key.removeprefix("system."): value for key, value in parsed(settings).items()}
     keys = {one_of("system key", key, defaults("system", "file")): value for key, value in given.items()}
     paths = [word for word in words if word not in settings]
     return ({"path": paths[0] if len(paths) == 1 else paths} if paths else {}) | keys
+
+
+def _is_setting(word: str) -> bool:
+    return "=" in word and not Path(word).exists()
 
 
 def describe(recording: Recording) -> str:
@@ -106,3 +112,33 @@ def _step(dt: float, unit: str) -> str:
     """``system.dt`` takes the data's own unit, so that comes first."""
     own = with_unit(f"{dt:.8g}", unit)
     return own if time_unit_for(dt, unit).factor == 1 else f"{own} ({duration(dt, unit, digits=6)})"
+
+
+def analyze(words: list[str]) -> int:
+    """``words`` are files, keys of ``system=file`` with or without ``system.``, and any other settings of a run."""
+    from koopower.cli.launch import launch  # inspect does without all that this imports
+
+    settings = [word for word in words if _is_run_setting(word)]
+    keys = AUTOMATIC | file_keys([word for word in words if word not in settings])
+    if not keys.get("path"):
+        raise InputError("No file was named. Give the recording, as in: koopower analyze data.csv")
+    given = {key_of(word) for word in settings}
+    with ExitStack() as during_run:
+        by_share = "which" not in given and _is_field_or_cycle(defaults("system", "file") | keys, during_run)
+        chosen = {"system": "file", "solver": "fast", "m": "auto", "which": "share" if by_share else "largest"}
+        overrides = [f"{key}={value}" for key, value in chosen.items() if key not in given]
+        overrides += [quoted(f"system.{key}", value) for key, value in keys.items() if value is not None]
+        return launch([*overrides, *settings])
+
+
+def _is_field_or_cycle(keys: dict[str, Any], during_run: ExitStack) -> bool:
+    """A field may be large, and its shape is known without reading all of it. Any other is kept for the run."""
+    if keys["time_axis"] is not None and read_tables(keys["path"], Options.of(**keys))[0].state_shape:
+        return True
+    recording = during_run.enter_context(read_ahead(keys))
+    return recording.oscillates or recording.schema.layout.is_field
+
+
+def _is_run_setting(word: str) -> bool:
+    top = {*defaults(), *GROUPS, *OPEN_GROUPS} - {"resume", "system"}
+    return _is_setting(word) and key_of(word).partition(".")[0] in top

@@ -5,6 +5,7 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import hydra
@@ -14,22 +15,61 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from koopower.cli.arguments import Arguments
-from koopower.cli.composition import composed_job, hydra_files, job_folder
-from koopower.cli.explaining import explained
-from koopower.cli.overrides import parsed, quoted
+from koopower.cli.job import composed_job, hydra_files, is_assistant, job_folder, resumed, stop
+from koopower.cli.overrides import explained, forgiving, parsed, quoted
 from koopower.cli.ownership import locked
-from koopower.cli.processes import is_assistant
-from koopower.cli.reporting import print_result
-from koopower.cli.resume import resumed
-from koopower.cli.running import assist, run_job, score_of
-from koopower.cli.signals import stop
+from koopower.cli.running import assist, print_result, run_job, score_of
 from koopower.cli.sweep import run_sweep_job, until_the_end
 from koopower.defaults import CONF
 from koopower.errors import InputError
-from koopower.report.result import Result
 
 Task = Callable[[DictConfig], float | None]
+
+SWEEP_FLAGS = ("-m", "--multirun")
+CONFIG_FLAGS = ("-cd", "--config-dir", "-cn", "--config-name", "-cp", "--config-path")
+SEARCH_PATH = "hydra.searchpath="
+HYDRA_RECORDS = "hydra.output_subdir=.hydra"  # koopower writes them there anyway, but only once the folder is its own
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """``config_flags`` say where the config files are, as in -cd my_conf. ``others`` are overrides, or --cfg job."""
+
+    sweeps: bool
+    config_flags: list[str]
+    others: list[str]
+
+    @classmethod
+    def of(cls, words: list[str]) -> "Arguments":
+        config_flags, others = [], []
+        remaining = iter(word for word in words if word not in SWEEP_FLAGS)
+        for word in remaining:
+            if word in CONFIG_FLAGS:
+                config_flags += [word, next(remaining, "")]
+            elif word.partition("=")[0] in CONFIG_FLAGS:
+                config_flags.append(word)
+            elif word != HYDRA_RECORDS:
+                others.append(forgiving(word))
+        return cls(any(word in SWEEP_FLAGS for word in words), config_flags, others)
+
+    def for_hydra(self, *added: str) -> list[str]:
+        """Put the flags first, since Hydra takes overrides only in one unbroken run."""
+        sweep_flag = ["--multirun"] if self.sweeps else []
+        return [*sweep_flag, *self.config_flags, *self.others, *added]
+
+    @property
+    def config_words(self) -> list[str]:
+        """What a command needs, beside a job's overrides, to find the same config files."""
+        return self.config_flags + [word for word in self.others if word.lstrip("+").startswith(SEARCH_PATH)]
+
+    @property
+    def settings(self) -> list[str]:
+        """The overrides of the job, without those of Hydra itself."""
+        return [word for word in self.others if not word.lstrip("+").startswith("hydra.")]
+
+    @property
+    def resumes(self) -> bool:
+        return any(word.startswith("resume=") and word != "resume=null" for word in self.others)
 
 
 class _Carried(BaseException):
@@ -55,20 +95,16 @@ def _start(arguments: Arguments) -> int:
         """Return the held-out score, for a sweeper to minimise."""
         if HydraConfig.get().mode == RunMode.MULTIRUN:
             return run_sweep_job(composed, arguments.config_words)
-        result = _run_single_job(composed, arguments.config_words)
-        statuses.append(print_result(result, job_folder()))
+        folder = job_folder()
+        with locked(folder.path), folder.taken_back_if_refused():
+            job = composed_job(composed, arguments.config_words)
+            folder.begin(job.recipe, hydra_files(composed))
+            result = run_job(job)
+        statuses.append(print_result(result, folder))
         return score_of(result)
 
     _call_hydra(task, arguments.for_hydra())
     return max(statuses, default=stop.status)
-
-
-def _run_single_job(composed: DictConfig, config_words: list[str]) -> Result:
-    folder = job_folder()
-    with locked(folder.path), folder.taken_back_if_refused():
-        job = composed_job(composed, config_words)
-        folder.begin(job.recipe, hydra_files(composed))
-        return run_job(job)
 
 
 def _resume(arguments: Arguments) -> int:

@@ -1,20 +1,27 @@
-"""Running a job: settings → pairs → power iteration → model → analysis → report.
+"""Running a job, and telling its result: on the terminal, and by the exit status.
 
 torch and Lightning take seconds to import, so each comes in only when the steps before it have found no fault.
 """
 
 import gc
 import math
+import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
-from koopower.cli.folder import RUN_FILES
-from koopower.cli.job import Job
+from koopower.cli.folder import RUN_FILES, RunFolder
+from koopower.cli.job import Job, stop
 from koopower.cli.sources import load_source
-from koopower.errors import InputError
+from koopower.errors import Failures, InputError, Status
 from koopower.files import discard_partial_files
+from koopower.phrases import counted
+from koopower.report.findings import background, doubts, findings
 from koopower.report.result import Result
+from koopower.report.tables import mode_table
+
+TERMINATED = 128 + signal.SIGTERM
 
 
 def run_job(job: Job) -> Result:
@@ -78,3 +85,43 @@ def _uncollected() -> Iterator[None]:
             gc.freeze()
         if enabled:
             gc.enable()
+
+
+def print_result(result: Result, folder: RunFolder) -> int:
+    """Tell the result of a single run, and return its exit status."""
+    failures = Failures()
+    table = failures.attempt("Tabulating the modes", lambda: mode_table(result))
+    wordings = findings, doubts, background
+    paragraphs = failures.attempt("Wording the findings", lambda: [wording(result) for wording in wordings])
+    for lines in [[table or ""], *filter(None, paragraphs or [])]:
+        print(*lines, "", sep="\n")
+    print_failures(failures.messages)
+    if (folder.path / "report.html").exists():
+        print(f"Report: {Path(str(folder)) / 'report.html'}")
+    status = result.status.replace("_", " ").capitalize()
+    print(f"{status} after {counted(result.iterations, 'iteration')} and {result.seconds:.1f} s. Run folder: {folder}")
+    print_how_to_continue(result, folder)
+    return _exit_status(result.with_failures(failures.messages))
+
+
+def print_how_to_continue(result: Result, folder: RunFolder) -> None:
+    print_failures(result.failures)
+    if result.status == Status.INTERRUPTED:
+        print(f"To continue: {folder.resume_command()}", file=sys.stderr)
+    elif result.failures:
+        print(f"The model is saved. To redo what failed: {folder.resume_command()}", file=sys.stderr)
+
+
+def print_failures(messages: list[str]) -> int:
+    """Name the steps that raised, and return the exit status that they call for."""
+    for message in messages:
+        print(f"Error: {message}", file=sys.stderr)
+    return 1 if messages else 0
+
+
+def _exit_status(result: Result) -> int:
+    if stop():
+        return stop.status
+    if result.status == Status.INTERRUPTED:  # the signal went to another process
+        return TERMINATED
+    return 1 if result.status == Status.FAILED else 0

@@ -1,12 +1,17 @@
-"""Sweeps: jobs that fail alone, a folder that can be run again, and the summary at the end."""
+"""Sweeps: jobs that fail alone, a folder that can be run again, and the summary at the end.
+
+An earlier job is known by its settings and its data, not by its number: a sweeper may draw other settings each time.
+"""
 
 import os
 import shutil
 import sys
 import traceback
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass, field, replace
-from itertools import count
+from functools import cache
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -16,27 +21,28 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 import koopower
-from koopower.cli.composition import composed_job, hydra_files, job_folder, job_overrides
-from koopower.cli.explaining import explained
-from koopower.cli.folder import RUN_FILES, SUMMARY_FILES, SWEEP_FILES, SWEEP_RECORD, RunFolder
-from koopower.cli.inputs import digests
-from koopower.cli.overrides import quoted, shell
-from koopower.cli.ownership import existing, foreign, foreign_of_pair, locked, provisional, require_none
-from koopower.cli.repeating import continued, folder_for, require_same_data, require_same_search
-from koopower.cli.reporting import TERMINATED, print_failures, print_how_to_continue
-from koopower.cli.running import run_job, score_of
-from koopower.cli.signals import stop
+from koopower.cli.folder import RUN_FILES, SUMMARY_FILES, SWEEP_FILES, SWEEP_RECORD, Recipe, RunFolder
+from koopower.cli.job import Job, composed_job, hydra_files, job_folder, job_overrides, stop
+from koopower.cli.overrides import explained, key_of, quoted, shell
+from koopower.cli.ownership import FolderInUse, existing, foreign, foreign_of_pair, locked, provisional, require_none
+from koopower.cli.running import TERMINATED, print_failures, print_how_to_continue, run_job, score_of
+from koopower.cli.sources import load_source
+from koopower.cli.user_code import FUNCTION_KEYS, PATH_KEYS, data_files, digest
+from koopower.defaults import choices, defaults, with_optional_groups
 from koopower.errors import Failures, InputError, Status
 from koopower.files import damaged, decoded, read_json, write_json
-from koopower.phrases import natural
-from koopower.report.result import FailedJob, Result
+from koopower.phrases import listed, natural
+from koopower.report import tables
+from koopower.report.result import FailedJob, Result, typed_values
+from koopower.systems.sampling import system_kind
 
 SWEEP_VERSION = 2
-PROCESS_KEYS = ("devices", "num_nodes")
-ONE_PROCESS = ("1", "auto")
 
 # What the callback takes, until the command ends. Hydra pickles callbacks for workers, and skips their ends on errors.
 until_the_end = ExitStack()
+
+FILE_SETTINGS = tuple(f"system.{key}" for key in PATH_KEYS)  # which count by their content, wherever they lie
+KEPT = "Its results will be neither overwritten nor passed off as new. Choose another hydra.sweep.dir, or restore them."
 
 
 @dataclass(frozen=True)
@@ -65,7 +71,7 @@ class SweepCallback(Callback):
         overrides: Any = OmegaConf.to_container(config.hydra.overrides.task)
         try:
             self.folder = Path(config.hydra.sweep.dir)
-            _require_one_process(_trainer_overrides(overrides))
+            _require_one_process(typed_values(overrides))
             until_the_end.enter_context(locked(self.folder))
             _claim(self.folder, overrides)
             self.before = _versions_of_results(self.folder)
@@ -100,10 +106,10 @@ def run_sweep_job(composed: DictConfig, config_words: list[str]) -> float:
     if not stop():
         sweep = RunFolder(numbered.origin / context.sweep.dir, numbered.origin)
         earlier = SweepRecord.of(sweep.path).earlier_jobs if (sweep.path / SWEEP_RECORD).exists() else []
-        with folder_for(job_overrides(), sweep, str(context.sweep.subdir), earlier) as folder:
+        with _folder_for(job_overrides(), sweep, str(context.sweep.subdir), earlier) as folder:
             displaced = RunFolder(sweep.path / str(context.sweep.subdir), sweep.origin)
             if folder.path != displaced.path and not folder.has_trained():
-                require_same_search(composed_job(composed, config_words), displaced)
+                _require_same_search(composed_job(composed, config_words), displaced)
             if context.job.chdir:  # or what the user's code writes would land among another job's files
                 os.chdir(folder.path)
             result = _result_or_failure(composed, config_words, folder)
@@ -144,11 +150,12 @@ def _result_or_failure(composed: DictConfig, config_words: list[str], folder: Ru
 
 def _continue_job(composed: DictConfig, config_words: list[str], folder: RunFolder) -> Result:
     job = replace(composed_job(composed, config_words), folder=folder)
-    _require_one_process(job.config["trainer"])  # a user's config file may ask for more
+    _require_one_process(_flat(job.config))  # a user's config file may ask for more
     if folder.has_trained():
-        job = continued(job)
+        job = _continued(job)
     else:
-        job = replace(job, recipe=replace(job.recipe, digests=digests(job.config), release=koopower.__version__))
+        digests = {key: [*map(digest, files)] for key, files in data_files(job.config).items()}
+        job = replace(job, recipe=replace(job.recipe, digests=digests, release=koopower.__version__))
         require_none(foreign(folder.path, RUN_FILES, claimed=True))
         if folder.stored_recipe() != job.recipe:
             folder.pairs_file.unlink(missing_ok=True)  # they are another simulator's
@@ -158,13 +165,8 @@ def _continue_job(composed: DictConfig, config_words: list[str], folder: RunFold
     return result
 
 
-def _trainer_overrides(overrides: list[str]) -> dict[str, str]:
-    parts = (override.lstrip("+").partition("=") for override in overrides)
-    return {key.removeprefix("trainer."): value for key, _, value in parts if key.startswith("trainer.")}
-
-
-def _require_one_process(trainer: dict[str, Any]) -> None:
-    if any(str(trainer.get(key, 1)) not in ONE_PROCESS for key in PROCESS_KEYS):
+def _require_one_process(settings: dict[str, Any]) -> None:
+    if any(str(settings.get(key, 1)) not in ("1", "auto") for key in ("trainer.devices", "trainer.num_nodes")):
         raise InputError(
             "A sweep cannot use several processes for one job, since each would start the sweep again. "
             "Leave out trainer.devices, and run jobs side by side with hydra/launcher=joblib."
@@ -182,7 +184,7 @@ def _claim(folder: Path, overrides: list[str]) -> None:
             f"{folder} holds another sweep ({shell(before.overrides)}), which will not be overwritten. "
             "Repeat those settings to continue it, or choose another hydra.sweep.dir."
         )
-    require_same_data(jobs)
+    _require_unchanged_jobs(jobs)
     record = SweepRecord(overrides, [job.path.relative_to(folder).as_posix() for job in jobs])
     write_json(folder / SWEEP_RECORD, {"format_version": SWEEP_VERSION, **asdict(record)})
     _set_optimum_aside(folder)
@@ -219,11 +221,9 @@ def _exit_status(results: list[Result | FailedJob]) -> int:
 
 
 def _print_summary(folder: Path, results: dict[str, Result | FailedJob]) -> int:
-    from koopower.report import summary  # it imports matplotlib, which takes a second
-
     require_none(foreign_of_pair(folder, *SUMMARY_FILES))
     failures = Failures()
-    print(summary.summarize(folder, results, failures))
+    print(tables.summarize(folder, results, failures))
     print(f"Summary: {folder / 'summary.csv'} and summary.png")
     return print_failures(failures.messages)
 
@@ -237,3 +237,112 @@ def _results(folder: Path) -> dict[str, Result | FailedJob]:
         except InputError as error:
             print(f"Warning: {error}", file=sys.stderr)
     return results
+
+
+@contextmanager
+def _folder_for(overrides: list[str], sweep: RunFolder, subdir: str, earlier: list[str]) -> Iterator[RunFolder]:
+    """Lock the folder that holds this job, or else the first free one of SUBDIR, SUBDIR_2, SUBDIR_3 and so on."""
+
+    def named(name: str) -> RunFolder:
+        return RunFolder(sweep.path / name, sweep.origin)
+
+    twins = (name for name in chain([subdir], earlier) if named(name).stored_overrides() == overrides)
+    further = (f"{subdir}_{number}" for number in count(2))
+    for folder in map(named, chain(twins, [subdir], further)):
+        with ExitStack() as held:
+            try:
+                held.enter_context(locked(folder.path))
+            except FolderInUse:  # by another job of this sweep
+                continue
+            if folder.stored_overrides() == overrides or not existing(folder.path, RUN_FILES):
+                yield folder
+                return
+
+
+def _require_unchanged_jobs(earlier: list[RunFolder]) -> None:
+    """Refuse a sweep before its first job, if an earlier job is still running or its files have changed."""
+    remembered = cache(digest)  # most jobs have the same files
+    for folder in earlier:
+        with locked(folder.path):
+            recipe = folder.stored_recipe()
+            if recipe is None or not folder.has_trained() or not all(data_files(recipe.settings).values()):
+                continue  # files that have moved are compared by the job that names them now
+            can_tell = recipe.digests is not None or system_kind(recipe.settings["system"]) == "file"  # without code
+            if can_tell:
+                _require_same_data(Job(recipe, folder), recipe, remembered)
+
+
+def _continued(job: Job) -> Job:
+    """Return the job with which the training in its folder goes on, or refuse one with other settings or data."""
+    stored = job.folder.stored_recipe() or job.folder.recipe()  # which says what is wrong with it
+    _require_same_settings(job, stored)
+    if stored.release != koopower.__version__:  # it goes on with the defaults under which its pairs were made
+        system = {key: value for key, value in stored.settings["system"].items() if key not in PATH_KEYS}
+        code = {key: job.config["system"].get(key) for key in FUNCTION_KEYS if isinstance(system.get(key), str)}
+        settings = job.config | {"system": job.config["system"] | system | code}
+        job = replace(job, recipe=replace(job.recipe, settings=settings))
+    _require_same_data(job, stored)
+    return job
+
+
+def _require_same_search(job: Job, earlier: RunFolder) -> None:
+    """Refuse a newly drawn trial that differs from an ``earlier`` one in its data, or in more than what was drawn."""
+    stored = earlier.stored_recipe()
+    if stored is None or stored.digests is None or not earlier.has_trained():
+        return
+    drawn = {key_of(word) for word in set(job.recipe.overrides) ^ set(stored.overrides)}
+    if any(isinstance(job.config.get(key, {}), dict) and "." not in key for key in drawn):  # a group sets many keys
+        return
+    in_its_place = replace(job, folder=earlier)
+    _require_same_settings(in_its_place, stored, drawn)
+    if not drawn & data_files(job.config).keys():
+        _require_same_data(in_its_place, stored)
+
+
+def _require_same_data(job: Job, stored: Recipe, digest_of: Callable[[Path], str] = digest) -> None:
+    files = data_files(job.config)
+    if stored.digests is not None:
+        changed = [key for key in files if [*map(digest_of, files[key])] != stored.digests.get(key)]
+    else:
+        changed = [] if not files or _gives_the_same_pairs(job) else list(files)
+    if changed:
+        names = listed(listed(files[key]) or key for key in changed)
+        raise InputError(f"The data have changed since the job in {job.folder} ran: {names}. {KEPT}")
+
+
+def _gives_the_same_pairs(job: Job) -> bool:
+    """Earlier releases stored no digests of files, but each checkpoint has one of its pairs."""
+    from koopower.training.checkpoints import trained_on  # this imports torch
+
+    if not job.folder.checkpoint.exists():
+        return job.folder.finished_result() is None  # a round of adaptive sampling checks its own pairs
+    return trained_on(job.folder.checkpoint, load_source(job, leading=False).dataset)
+
+
+def _require_same_settings(job: Job, stored: Recipe, drawn: Collection[str] = ()) -> None:
+    """An earlier release had other defaults, so for its jobs only what differs from today's defaults is compared."""
+    now, before = _flat(job.config), _flat(stored.settings)
+    if stored.release != koopower.__version__:
+        usual = _flat(_defaults_for(job.config))
+        keys = [key for key in now if key != "system.kind" and now[key] != usual.get(key)]
+    else:
+        keys = list(now | before)
+    if changed := [key for key in keys if key not in (*FILE_SETTINGS, *drawn) and now.get(key) != before.get(key)]:
+        raise InputError(f"The job in {job.folder} had other values of {listed(changed)}. {KEPT}")
+
+
+def _defaults_for(config: dict[str, Any]) -> dict[str, Any]:
+    solver = config["solver"].get("name")
+    groups = {
+        "system": defaults("system", system_kind(config["system"])),
+        "solver": defaults("solver", solver) if solver in choices("solver") else {},
+    }
+    return with_optional_groups(defaults() | groups)
+
+
+def _flat(node: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Return nested settings by their dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, value in node.items():
+        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return flat

@@ -1,16 +1,16 @@
-"""What a run found, and what to doubt, in plain words."""
+"""A result in plain words: what was found, what to doubt, and how it was found."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
-from koopower.answers.records import BASELINES, OWN_FORECAST, Basins
+from koopower.answers.records import BASELINES, OWN_FORECAST, Basins, Estimation, Retention, Stability
 from koopower.answers.sets import SetKind
 from koopower.model.modes import ShownMode, shown_modes
-from koopower.phrases import listed, plural
+from koopower.phrases import counted, listed, plural
 from koopower.report.result import Result
-from koopower.report.wording import kept_labels, why_nothing
 from koopower.spectrum.modes import Mode, Verdict, factors, grows, may_persist
 from koopower.units import duration, number, percent, time_unit_for
 
@@ -27,7 +27,7 @@ def findings(result: Result) -> list[str]:
     found = [f"The modes are those of the system with its inputs held at {held}."] if held else []
     if result.detrended:
         found.append("A trend was taken out first, and the modes are those of the rest.")
-    if why := why_nothing(result.modes):
+    if why := _why_nothing(result.modes):
         return [*found, why, *(_forecasts(result) if held else [])]
     return found + (_dynamics(result) or [NO_PATTERN]) + _forecasts(result)
 
@@ -72,7 +72,7 @@ def _sets(sets: Basins | None, unit: str) -> list[str]:
             f"No exit was seen from {plural('set', len(bounds))} {listed(bounds)}, so the data say only that the mean "
             f"stay is over {_times([*bounds.values()], unit)}."
         )
-    return found + (kept_labels(sets.held_out) if sets.held_out and sets.kind == SetKind.BASINS else [])
+    return found + (_kept_labels(sets.held_out) if sets.held_out and sets.kind == SetKind.BASINS else [])
 
 
 def _times(times: Sequence[float | None], data_unit: str) -> str:
@@ -152,11 +152,113 @@ def _forecasts(result: Result) -> list[str]:
 def _against_baselines(result: Result) -> str:
     scores = result.answers.forecast
     where = "In the principal components, and on average until then" if scores.left_out else "On average until then"
-    if unbeaten := [_baseline(key, result) for key in scores.not_better_than]:
+    names = {key: f"a linear model ({result.method_name(key).removeprefix('linear ')})" for key in BASELINES}
+    names |= {"persistence": "the last value", "mean": "the mean"}
+    if unbeaten := [names[key] for key in scores.not_better_than]:
         return f"{where}, they are little or no better than {_joined(unbeaten, 'or')}."
-    return f"{where}, they beat {_joined([_baseline(key, result) for key in BASELINES])}."
+    return f"{where}, they beat {_joined([names[key] for key in BASELINES])}."
 
 
-def _baseline(key: str, result: Result) -> str:
-    plain = {"persistence": "the last value", "mean": "the mean"}
-    return plain.get(key, f"a linear model ({result.method_name(key).removeprefix('linear ')})")
+def background(result: Result) -> list[str]:
+    """Return how it was found: the verdicts, the noise, the origin of the modes, and the simulator's part."""
+    if _why_nothing(result.modes):
+        return _simulation(result)
+    answers = result.answers
+    counts = Counter(mode.verdict for mode in result.modes[1:])
+    verdicts = listed(f"{counts[verdict]} {verdict}" for verdict in Verdict if counts[verdict])
+    found = [f"Modes beyond the constant: {verdicts}.", *([answers.gap] if answers.gap else [])]
+    if answers.basins and answers.basins.held_out:
+        held_out = answers.basins.held_out
+        found += ([] if answers.basins.kind == SetKind.BASINS else _kept_labels(held_out)) + _band(held_out)
+    if answers.estimation:
+        found += _noise(answers.estimation) + (_origins(answers.estimation) if result.iterations else [])
+    return found + _stability(answers.stability) + _simulation(result)
+
+
+def _simulation(result: Result) -> list[str]:
+    """Say what the simulator was asked, and whether a learned flow stood in for it."""
+    found = []
+    if result.steps_ahead:
+        found.append(
+            f"A learned flow fits the pairs, and the eigenfunctions look {result.steps_ahead} steps ahead along it."
+        )
+    if result.simulator_calls:
+        rounds = f" in {len(result.rounds)} rounds" if len(result.rounds) > 1 else ""
+        found.append(
+            f"The simulator was called on {result.simulator_calls:,} states: {result.pairs:,} for training{rounds}, "
+            "and the rest for checks."
+        )
+    return found
+
+
+def _band(held_out: Retention) -> list[str]:
+    if not held_out.uncertain_share:
+        return ["No held-out state lies in the uncertain band between the sets."]
+    band = (
+        f"The uncertain band, where no membership reaches {held_out.sure_membership:.2f}, "
+        f"holds {percent(held_out.uncertain_share)} of the held-out states."
+    )
+    if held_out.kept_when_sure is not None:
+        steps = counted(held_out.path_steps, "step")
+        band += f" Of those outside it, {held_out.kept_when_sure:.1%} keep their label for {steps}."
+    return [band]
+
+
+def _noise(estimation: Estimation) -> list[str]:
+    found = []
+    if estimation.sensor_noise is not None:
+        found.append(
+            f"Sensor noise of about {percent(estimation.sensor_noise)} of the data's spread was found. "
+            "The eigenvalues are corrected for it."
+        )
+    if estimation.driving_noise is not None:
+        found.append(
+            f"Noise drives the dynamics: each step kicks mode {estimation.driven[0]} by about "
+            f"{percent(estimation.driving_noise)} of its spread."
+        )
+    if estimation.whole_record:
+        found.append(f"No noise drives {_modes(estimation.whole_record)}: one exponential fits each whole trajectory.")
+    if estimation.looks_reversible:
+        found.append(
+            "The data look the same backwards in time. If the system obeys detailed balance, as a molecule does, "
+            "reversible=true gives real and steadier eigenvalues."
+        )
+    return found
+
+
+def _origins(estimation: Estimation) -> list[str]:
+    if not estimation.network:
+        return ["The modes are those of a linear model, as the network did no better on held-out data."]
+    linear = f", and a linear model gave {_modes(estimation.linear)}" if estimation.linear else ""
+    return [f"The network gave {_modes(estimation.network)}{linear}."]
+
+
+def _modes(numbers: list[int]) -> str:
+    return f"{plural('mode', len(numbers))} {listed(numbers)}"
+
+
+def _stability(stability: Stability | None) -> list[str]:
+    if stability is None:
+        return []
+    return [
+        f"A Lyapunov-like function of the decaying modes decreases on {stability.decreasing_share:.2%} of "
+        f"{stability.states:,} held-out states. "
+        "Noise lowers that share. A high one is evidence of stability, not a certificate."
+    ]
+
+
+def _kept_labels(held_out: Retention) -> list[str]:
+    kept = f"Of the held-out states, {held_out.kept_one_step:.2%} keep their label for one step"
+    if held_out.kept_along_paths is not None:
+        kept += f", and {held_out.kept_along_paths:.1%} along paths of {held_out.path_steps:,} steps"
+    return [f"{kept}."]
+
+
+def _why_nothing(modes: list[Mode]) -> str | None:
+    if all(math.isnan(mode.residual) for mode in modes):
+        return "The modes could not be checked on held-out data, so nothing is concluded from them."
+    if len(modes) == 1:
+        return "There is no mode beyond the constant, so nothing is concluded about the dynamics."
+    if not any(mode.trusted for mode in modes[1:]):
+        return "No mode beyond the constant holds up on held-out data, so nothing can be concluded about the dynamics."
+    return None

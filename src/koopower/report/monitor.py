@@ -12,10 +12,9 @@ from tqdm import tqdm
 from koopower.data.dataset import Dataset
 from koopower.errors import Status
 from koopower.networks.eigenfunctions import Eigenfunctions
-from koopower.report.captions import FIGURE_FILES
-from koopower.report.charts.still import png
-from koopower.report.pictures import portraits, spectrum
-from koopower.report.pictures.scene import Scene
+from koopower.report import curves, portraits
+from koopower.report.drawing import png
+from koopower.report.figures import FIGURE_FILES
 from koopower.report.result import Result
 from koopower.training import loggers
 from koopower.training.stopping import Record
@@ -84,11 +83,11 @@ class Monitor:
         self.bar.update(record.iteration - self.bar.n)
 
     def _log_drawings(self, record: Record, functions: Eigenfunctions, eigenvalues: np.ndarray) -> None:
+        states, _ = self.dataset.test.sample(portraits.POINTS)
+        scene = portraits.Scene(self.dataset.schema, functions, eigenvalues, states)
         figures = {
-            "eigenvalues": spectrum.unjudged_eigenvalues(record.eigenvalues),
-            "eigenfunctions": portraits.eigenfunctions(
-                portraits.Portraits(functions, eigenvalues), Scene.held_out(self.dataset)
-            ),
+            "eigenvalues": curves.eigenvalues(record.eigenvalues),
+            "eigenfunctions": portraits.eigenfunctions(scene),
         }
         for name, figure in figures.items():
             if figure is not None:

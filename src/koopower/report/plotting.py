@@ -15,12 +15,11 @@ from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.parts import ModelParts
 from koopower.model.prediction import Prediction, history_rows
 from koopower.phrases import listed, suggestion
-from koopower.report.charts.records import Chart
-from koopower.report.charts.still import drawn
-from koopower.report.makers import makers_of_model
-from koopower.report.pictures import fields, runs, spectrum
+from koopower.report import curves, fields, runs
+from koopower.report.chart import MOST_PANELS, Chart
+from koopower.report.drawing import drawn
+from koopower.report.figures import makers_of_model
 
-OVERVIEW_PANELS = 4
 OVERVIEW = ("spatial_modes", "basins", "eigenfunctions")  # after the eigenvalues, while there is room
 PAST_HORIZONS = 2  # the history that is shown, in lengths of the forecast
 
@@ -58,11 +57,11 @@ class Plot:
         ['Eigenvalues and the unit circle', 'Metastable sets']
         """
         parts = _parts(model)
-        makers, panels = makers_of_model(parts), spectrum.eigenvalues(parts.modes).panels
+        makers, panels = makers_of_model(parts), curves.eigenvalues(parts.eigenvalues, parts.modes).panels
         for name in OVERVIEW:
-            chart = makers[name]() if name in makers and len(panels) < OVERVIEW_PANELS else None
+            chart = makers[name]() if name in makers and len(panels) < MOST_PANELS else None
             panels += chart.panels if chart else []
-        return _figure(Chart(panels[:OVERVIEW_PANELS]))
+        return _figure(Chart(panels[:MOST_PANELS]))
 
     def eigenvalues(self, model: KoopmanModel) -> Figure:
         """Draw the eigenvalues in the complex plane, marked by verdict, with the unit circle.
@@ -82,7 +81,8 @@ class Plot:
         >>> koopower.plot.eigenvalues(oscillator).axes[0].get_xlabel()
         'Re λ'
         """
-        return _figure(spectrum.eigenvalues(_parts(model).modes))
+        parts = _parts(model)
+        return _figure(curves.eigenvalues(parts.eigenvalues, parts.modes))
 
     def eigenfunctions(self, model: KoopmanModel) -> Figure:
         """Draw the real parts of up to four leading eigenfunctions, without the constant and the conjugates.
@@ -244,8 +244,8 @@ def _most_telling(forecast: ndarray, schema: Schema) -> list[int]:
 def _numbers_of(columns: Any, schema: Schema) -> list[int]:
     names = schema.given.columns
     wanted = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
-    if not 1 <= len(wanted) <= runs.MOST_PANELS:
-        raise InputError(f"columns has {len(wanted)} names. Give from 1 to {runs.MOST_PANELS}.")
+    if not 1 <= len(wanted) <= runs.MOST_COLUMNS:
+        raise InputError(f"columns has {len(wanted)} names. Give from 1 to {runs.MOST_COLUMNS}.")
     for name in wanted:
         if name not in names:
             raise InputError(f"The model has no column {name!r}.{suggestion(name, names)} Choose from {listed(names)}.")

@@ -9,6 +9,7 @@ from koopower.data.dataset import OtherReading
 from koopower.errors import Status
 from koopower.files import damaged, decoded, read_json, write_json
 from koopower.spectrum.modes import Mode
+from koopower.systems.sampling import system_kind
 
 FORMAT_VERSION = 2
 
@@ -64,6 +65,14 @@ class Result:
         return self.status in (Status.CONVERGED, Status.NOT_CONVERGED)
 
     @property
+    def eigenvalues(self) -> list[complex]:
+        return [mode.eigenvalue for mode in self.modes]
+
+    @property
+    def is_recording(self) -> bool:
+        return system_kind(self.settings["system"]) == "file"
+
+    @property
     def worst_residual(self) -> float | None:
         """The largest held-out residual beyond the constant's, if there are such modes."""
         return max((mode.residual for mode in self.modes[1:]), default=None)
@@ -95,6 +104,12 @@ class FailedJob:
     @property
     def status(self) -> Status:
         return Status.FAILED
+
+
+def typed_values(overrides: list[str]) -> dict[str, str]:
+    """Return the value of each key among words such as ``+key=value``, as it was typed."""
+    parts = (override.lstrip("+").partition("=") for override in overrides)
+    return {key: value for key, _, value in parts}
 
 
 def write_result(path: Path, result: Result | FailedJob) -> None:

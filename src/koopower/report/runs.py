@@ -1,4 +1,4 @@
-"""Figures of states against time: a forecast, a held-out free run, and a closed loop."""
+"""Charts of states against time: a forecast, a held-out free run, and a closed loop."""
 
 from dataclasses import dataclass, replace
 
@@ -11,15 +11,27 @@ from koopower.data.schema import Schema, rolled, wrapped
 from koopower.forecast.episodes import Episodes, horizons
 from koopower.forecast.scores import linear_dmd, reach
 from koopower.model.parts import ModelParts
-from koopower.report.charts.palette import BLUE, GREEN, GREY, INK, ORANGE, VERMILION
-from koopower.report.charts.records import Axis, Band, Chart, Panel, Series, Style
+from koopower.report.chart import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    MARGIN,
+    ORANGE,
+    VERMILION,
+    Axis,
+    Band,
+    Chart,
+    Panel,
+    Series,
+    Style,
+)
 from koopower.units import time_unit_for
 
-MOST_PANELS = 3  # for the columns, and again for the inputs
+MOST_COLUMNS = 3  # that get a panel, and as many inputs
 HEIGHTS = 0.6, 0.45, 0.35  # of each of one, two, or more panels
 STARTS = 33
 LEVEL = 0.9
-MARGIN = 0.06  # of the range of a column
 LEAST_ROOM = 1e-5  # of its values, so that rounding does not fill the panel of a constant
 
 
@@ -59,9 +71,9 @@ def forecast(outlook: Outlook, schema: Schema, columns: list[int], remark: str =
     """The first few of ``columns`` against time, and below them any inputs. A ``remark`` goes into the title."""
     past = np.arange(1 - len(outlook.past), 1) * outlook.spacing
     times = _Timeline.of(past, (1 + np.arange(len(outlook.forecast))) * schema.step, schema)
-    first, *others = (_column(outlook, j, times, schema) for j in columns[:MOST_PANELS])
+    first, *others = (_column(outlook, j, times, schema) for j in columns[:MOST_COLUMNS])
     noun = "principal components" if schema.basis else "columns"
-    choice = f"{MOST_PANELS} of the {len(columns):,} {noun}" if len(columns) > MOST_PANELS else ""
+    choice = f"{MOST_COLUMNS} of the {len(columns):,} {noun}" if len(columns) > MOST_COLUMNS else ""
     title = ", ".join(filter(None, [choice, remark])).capitalize()
     panels = [replace(first, title=title), *map(_without_legend, others)]
     return _stacked(panels + ([] if outlook.inputs is None else _inputs(outlook.inputs, times, schema)))
@@ -93,7 +105,7 @@ def free_run(parts: ModelParts, dataset: Dataset) -> Chart | None:
 def closed_loop(loop: ClosedLoop, target: ndarray, costs: ndarray, schema: Schema) -> Chart:
     times = _Timeline.of(np.zeros(1), schema.step * np.arange(1, len(loop.states)), schema)
     every, errors, panels = np.append(0, times.ahead), loop.errors(target), []
-    for j, name in enumerate(schema.columns[: 2 * MOST_PANELS]):
+    for j, name in enumerate(schema.columns[: 2 * MOST_COLUMNS]):
         values = _continuous(errors[::-1, j], schema.periods[j])[::-1] + target[j]
         aim = Series(every[[0, -1]], target[[j, j]], Style.DOTTED, GREY, "" if j else "target")
         title = "" if j else "The closed loop"
@@ -127,7 +139,7 @@ def _inputs(inputs: ndarray, times: _Timeline, schema: Schema) -> list[Panel]:
     edges, held = np.append(0, times.ahead), np.vstack([inputs, inputs[-1:]])
     return [
         Panel("", times.axis, Axis(f"{name} (input)"), series=[Series(edges, held[:, j], Style.STAIRS, GREEN)])
-        for j, name in enumerate(schema.inputs.names[:MOST_PANELS])
+        for j, name in enumerate(schema.inputs.names[:MOST_COLUMNS])
     ]
 
 

@@ -1,0 +1,324 @@
+"""Charts of a model's functions over the states: eigenfunctions, basins or metastable sets, and the free energy.
+
+Each is None if there is nothing to show.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy import ndarray
+
+from koopower.answers.sets import SetKind
+from koopower.data.dataset import Dataset
+from koopower.data.schema import Schema
+from koopower.linalg.bases import leading_directions
+from koopower.linalg.moments import TINY
+from koopower.model.modes import ShownMode, shown_modes
+from koopower.model.parts import ModelParts
+from koopower.networks.eigenfunctions import Eigenfunctions, encoded
+from koopower.report.chart import (
+    BLUE,
+    INK,
+    MARGIN,
+    MOST_PANELS,
+    PALE,
+    WHITE,
+    Axis,
+    Chart,
+    Note,
+    Panel,
+    Ramp,
+    Scale,
+    Series,
+    Shading,
+    Style,
+    colour_reach,
+    set_colour,
+)
+from koopower.report.grids import spans_plane, surface
+from koopower.spectrum.modes import partners
+from koopower.systems.system import System
+from koopower.units import time_unit_for
+
+POINTS = 3000  # in a cloud; more would only cover each other
+LINE_POINTS = 500  # about one for each pixel across a panel
+TRACE_STATES = 1000  # along a path, or along the line of the eigenvalue equation
+PATH_VALUES = 2**21  # a limit of memory, for large states
+CHECKED_STATES = 10_000  # where a simulator can tell each label right or wrong, more states are worth their time
+FEW_MARKED = 40  # more are drawn smaller
+TELLING = 0.5  # of the variance
+LEAST_MODULUS = 1e-9  # λ⁻¹Kg needs an eigenvalue to divide by
+HALVINGS = 2  # of the grid, to 257 points along a side
+BINS, BINNED_STATES = 60, 50_000  # so many states fill that many bins along each of two axes well enough
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Eigenfunctions and the (n, d) ``states`` over which they are drawn, and at which they are evaluated once.
+
+    Held-out states have ``successors``, and those of a recording a ``path``, row after row. ``judged`` has the modes
+    once training is over, and their periods and timescales then go into the titles.
+    """
+
+    schema: Schema
+    functions: Eigenfunctions
+    eigenvalues: ndarray
+    states: ndarray
+    successors: ndarray | None = None
+    path: ndarray | None = None
+    judged: Sequence[ShownMode] = ()
+
+    @classmethod
+    def of(cls, parts: ModelParts) -> "Scene":
+        """Over the stand-ins that a model keeps for its training states."""
+        judged = shown_modes(parts.modes, parts.schema.time_unit)
+        return cls(parts.schema, parts.functions, parts.eigenvalues, parts.samples, judged=judged)
+
+    @classmethod
+    def held_out(cls, parts: ModelParts, dataset: Dataset, system: System | None = None) -> "Scene":
+        states, successors = dataset.test.sample(CHECKED_STATES if _knows_basins(system) else POINTS)
+        path = None
+        if dataset.paths.shift:
+            stretch = dataset.paths.longest_stretch()
+            count = min(len(stretch), TRACE_STATES, max(PATH_VALUES // stretch.dimension, 2))
+            path, _ = stretch.take(np.arange(count))
+        return replace(cls.of(parts), states=states, successors=successors, path=path)
+
+    @cached_property
+    def values(self) -> ndarray:
+        """(n, m), complex."""
+        return self.functions.values(self.states)
+
+    @cached_property
+    def leading(self) -> list[int]:
+        """The numbers of the modes that are drawn, without the constant and the conjugates."""
+        drawable = ~partners(self.eigenvalues) & (np.abs(self.eigenvalues) > LEAST_MODULUS)
+        return np.flatnonzero(drawable)[1 : 1 + MOST_PANELS].tolist()
+
+    @property
+    def dimension(self) -> int:
+        return int(self.states.shape[1])
+
+    def name(self, j: int) -> str:
+        return f"Re g{j}" if self.eigenvalues[j].imag else f"g{j}"
+
+    def title(self, j: int) -> str:
+        titles = {shown.number: shown.title for shown in self.judged}
+        return titles.get(j, f"Mode {j}, |λ| = {abs(self.eigenvalues[j]):.4g}")
+
+    def leading_at(self, states: ndarray) -> ndarray:
+        """Return the real parts of the leading eigenfunctions at other states."""
+        return self.functions.values(states)[:, self.leading].real
+
+    def axes(self) -> list[Axis]:
+        """Those of a state with one or two coordinates."""
+        columns = self.schema.columns
+        names = columns if self.schema.delays == 1 else [f"{columns[0]}, one row earlier", columns[0]]
+        return [Axis(name) for name in names]
+
+    def projected(self, shown: ndarray | None = None) -> tuple[ndarray, list[Axis]]:
+        """Return the states as (n, 2) points, and the axes: their own two coordinates, or two principal components.
+
+        Those are the first two, unless others explain much of the (n,) values that are to be ``shown``.
+        """
+        if self.dimension == 2:
+            return self.states, self.axes()
+        chosen = [0, 1] if shown is None else _most_telling(self._components, shown)
+        return self._components[:, chosen], [Axis(f"principal component {number + 1}") for number in chosen]
+
+    @cached_property
+    def _components(self) -> ndarray:
+        count = 2 * MOST_PANELS  # an oscillation takes two
+        coordinates = encoded(self.functions, self.states)
+        found = coordinates @ leading_directions(coordinates, count)
+        return np.pad(found, ((0, 0), (0, count - found.shape[1])))
+
+
+def _most_telling(components: ndarray, values: ndarray) -> list[int]:
+    centered, deviations = components - components.mean(axis=0), values - values.mean()
+    explained = (deviations @ centered) ** 2 / ((centered**2).sum(axis=0) * (deviations @ deviations) + TINY)
+    best = np.argsort(-explained.round(1), kind="stable")[:2]  # a tie goes to the earlier
+    return sorted(best.tolist()) if explained[best].sum() > TELLING else [0, 1]
+
+
+def eigenfunctions(scene: Scene) -> Chart | None:
+    """Curves over one coordinate, maps over two, and else colours over two principal components."""
+    if not scene.leading:
+        return None
+    if scene.dimension == 1:
+        x = np.linspace(scene.states.min(), scene.states.max(), LINE_POINTS)
+        return Chart(_curves(scene, scene.axes()[0], x, x[:, None], Style.LINE))
+
+    grid = surface(scene.leading_at, scene.states, HALVINGS) if spans_plane(scene.states) else None
+    panels = []
+    for i, j in enumerate(scene.leading):
+        at_states = scene.values[:, j].real
+        points, (across, upright) = scene.projected(at_states)
+        x, y, values = (grid.x, grid.y, grid.values[..., i]) if grid else (*points.T, at_states)
+        reach = colour_reach(at_states)
+        shading = Shading(x, y, values, Scale(-reach, reach, name=scene.name(j)))
+        panels.append(Panel(scene.title(j), across, upright, shading))
+    return Chart(panels)
+
+
+def over_time(scene: Scene) -> Chart | None:
+    """For states that are too large for ``eigenfunctions`` to show whole."""
+    if scene.path is None or scene.dimension <= 2 or not scene.leading:
+        return None
+    times = np.arange(len(scene.path)) * scene.schema.dt * scene.schema.stride
+    unit = time_unit_for(times[-1], scene.schema.time_unit)
+    return Chart(_curves(scene, Axis(unit.label("time")), unit.factor * times, scene.path, Style.THIN), height=0.45)
+
+
+def _curves(scene: Scene, across: Axis, x: ndarray, states: ndarray, style: Style) -> list[Panel]:
+    return [
+        Panel(scene.title(j), across, Axis(scene.name(j)), series=[Series(x, values, style)])
+        for j, values in zip(scene.leading, scene.leading_at(states).T, strict=True)
+    ]
+
+
+def equation(scene: Scene) -> Chart | None:
+    """λ⁻¹ g(x⁺) against g(x) on held-out pairs. They are equal for an exact eigenfunction, if there is no noise."""
+    if scene.successors is None or not scene.leading:
+        return None
+    chosen = slice(None, None, 1 + len(scene.states) // TRACE_STATES)
+    now, later = scene.values[chosen], scene.functions.values(scene.successors[chosen])
+    panels = []
+    for j in scene.leading:
+        x, y = now[:, j].real, (later[:, j] / scene.eigenvalues[j]).real
+        ends = np.array([x.min(), x.max()])
+        series = [Series(ends, ends, Style.THIN, INK), Series(x, y, Style.SPECKS, BLUE)]
+        axes = Axis(f"{scene.name(j)} at the state"), Axis("at its successor, over λ")
+        panels.append(Panel(scene.title(j), *axes, series=series))
+    return Chart(panels, height=0.6)
+
+
+@dataclass(frozen=True, eq=False)
+class _Labeller:
+    """Labels states by the (n, m) values of their eigenfunctions: with the model's own sets, if it has any.
+
+    Otherwise a state goes to the attractor that is nearest in the slowest modes, whose values are ``at_attractors``.
+    """
+
+    parts: ModelParts
+    at_attractors: ndarray | None
+
+    @property
+    def are_basins(self) -> bool:
+        return self.parts.sets is None or self.parts.sets.kind == SetKind.BASINS
+
+    def weights(self, values: ndarray) -> ndarray:
+        """Return (n, k) weights, of which the largest in each row gives the label."""
+        if self.parts.sets:
+            return self.parts.sets.memberships(values)
+        assert self.at_attractors is not None
+        by_slowness = 1 + np.argsort(np.abs(1 - self.parts.eigenvalues[1:]), kind="stable")
+        slow = by_slowness[: len(self.at_attractors) - 1]
+        return -np.linalg.norm(values[:, None, slow] - self.at_attractors[:, slow], axis=2)
+
+    def labels(self, values: ndarray) -> ndarray:
+        return self.weights(values).argmax(axis=1)
+
+    def shading(self, x: ndarray, y: ndarray, weights: ndarray) -> Shading:
+        """Paint (..., k) weights in the colour of their label, or in that of the uncertain band."""
+        count, largest = weights.shape[-1], weights.max(axis=-1)
+        unsure = largest < (self.parts.sets.sure_membership if self.parts.sets else -np.inf)
+        shades = np.where(unsure, count, weights.argmax(axis=-1))
+        word = "basin" if self.are_basins else "set"
+        scale = Scale.of_labels({f"{word} {i}": set_colour(i) for i in range(count)} | {"uncertain": PALE})
+        return Shading(x, y, np.where(np.isnan(largest), np.nan, shades).astype(np.float32), scale)
+
+
+def basins(parts: ModelParts, scene: Scene, system: System | None = None) -> Chart | None:
+    """A ``system`` that knows its attractors tells which labels are wrong. Otherwise those that change are marked."""
+    attractors = system.attractors if system and _knows_basins(system) else None
+    if parts.sets is None and attractors is None:
+        return None
+    labeller = _Labeller(parts, None if attractors is None else parts.functions.values(attractors))
+    points, panel = _painted(labeller, scene)
+    if system and attractors is not None:
+        wrong = _wrongly_labelled(labeller, scene, system)
+        title = f"Basins: {1 - wrong.mean():.2%} of {len(wrong):,} held-out states right"
+        stars = Series(attractors[:, 0], attractors[:, 1], Style.STARS, WHITE, "attractor")
+        panel = replace(panel, title=title, series=[stars, *_marked(scene.states[wrong], "labelled wrongly")])
+    elif labeller.are_basins and scene.successors is not None:
+        changed = labeller.labels(scene.values) != labeller.labels(parts.functions.values(scene.successors))
+        title = f"Basins: {changed.sum():,} of {len(changed):,} held-out states change label"
+        panel = replace(panel, title=title, series=_marked(points[changed], "changes its label in one step"))
+    return Chart([panel], height=0.8)
+
+
+def _knows_basins(system: System | None) -> bool:
+    """Whether simulation can tell the basin of a state, as the model sees it."""
+    return system is not None and system.attractors is not None and system.observe is None
+
+
+def _painted(labeller: _Labeller, scene: Scene) -> tuple[ndarray, Panel]:
+    """Return the (n, 2) places of the states, and the panel with the sets painted in."""
+    sets = labeller.parts.sets
+    if scene.dimension == 1 and sets:  # such states are lifted by their slowest mode
+        points = np.column_stack([scene.states, scene.values[:, sets.modes[0]].real])
+        across, upright = scene.axes()[0], Axis(f"g{sets.modes[0]}")
+    else:
+        points, (across, upright) = scene.projected()
+
+    if spans_plane(scene.states):  # the edges are sharp, and get a grid twice as fine
+        grid = surface(lambda states: labeller.weights(scene.functions.values(states)), scene.states, HALVINGS + 1)
+        shading = labeller.shading(grid.x, grid.y, grid.values)
+    else:
+        x, y = _thinned(points, POINTS).T
+        shading = labeller.shading(x, y, labeller.weights(_thinned(scene.values, POINTS)))
+    return points, Panel("Basins" if labeller.are_basins else "Metastable sets", across, upright, shading)
+
+
+def _wrongly_labelled(labeller: _Labeller, scene: Scene, simulator: System) -> ndarray:
+    """A label is right if it is that of the attractor which the state reaches, and of no other attractor."""
+    assert labeller.at_attractors is not None
+    of_attractors = labeller.labels(labeller.at_attractors)
+    shared = np.bincount(of_attractors)[of_attractors] > 1
+    reached = simulator.basins(scene.states)
+    return (labeller.labels(scene.values) != of_attractors[reached]) | shared[reached]
+
+
+def _marked(points: ndarray, name: str) -> list[Series]:
+    style = Style.CROSSES if len(points) <= FEW_MARKED else Style.SPECKS
+    x, y = _thinned(points, LINE_POINTS).T  # they lie along the edges of the basins
+    return [Series(x, y, style, INK, name)] if len(points) else []
+
+
+def _thinned(rows: ndarray, most: int) -> ndarray:
+    return rows[:: 1 + len(rows) // (most + 1)]
+
+
+def free_energy(parts: ModelParts, dataset: Dataset | None = None) -> Chart | None:
+    """−ln of the density over a lone variable or the leading real modes, with each set at its equilibrium share."""
+    sets = parts.sets
+    if sets is None or sets.kinetics is None:
+        return None
+    states = (dataset.whole or dataset.train).sample(BINNED_STATES)[0] if dataset else parts.samples
+    real = [j for j, mode in enumerate(parts.modes) if j and mode.trusted and not mode.eigenvalue.imag]
+    shown = list(dict.fromkeys([*sets.modes, *real]))[:2]
+    values, is_line = parts.functions.values(states), states.shape[1] == 1
+    points, labels = states if is_line else values[:, shown].real, sets.labels(values)
+    weights = np.divide(sets.kinetics.populations or sets.shares, sets.shares)[labels]
+    centres, energy = _energy(points, weights)
+
+    middles = {i: np.median(points[labels == i], axis=0) for i in np.unique(labels).tolist()}
+    across = Axis(parts.schema.columns[0] if is_line else f"g{shown[0]}")
+    if points.shape[1] == 1:
+        notes = [Note(x, 0.9 * np.nanmax(energy), str(i), set_colour(i)) for i, (x,) in middles.items()]
+        return Chart([Panel("Free energy", across, Axis("kT"), series=[Series(centres[0], energy)], notes=notes)])
+    notes = [Note(x, y, str(i), set_colour(i)) for i, (x, y) in middles.items()]
+    shading = Shading(centres[0], centres[1], energy.T, Scale(0, np.nanmax(energy), Ramp.SIZE, "kT"))
+    return Chart([Panel("Free energy", across, Axis(f"g{shown[1]}"), shading, notes=notes)])
+
+
+def _energy(points: ndarray, weights: ndarray) -> tuple[list[ndarray], ndarray]:
+    """Return the centres of the bins along each axis, and the energy in each bin; NaN in an empty one."""
+    room = MARGIN * np.ptp(points, axis=0)
+    limits = np.column_stack([points.min(axis=0) - room, points.max(axis=0) + room])
+    density, edges = np.histogramdd(points, BINS, limits.tolist(), weights=weights)
+    energy = -np.log(np.where(density > 0, density / density.max(), np.nan))
+    return [(one[1:] + one[:-1]) / 2 for one in edges], energy
