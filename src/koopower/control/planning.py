@@ -18,7 +18,9 @@ MOST_SWITCHES = 4
 DAMPING = 1e-6  # against the largest effect of an input, so that a plan is unique even where inputs cost nothing
 
 
-class Dynamics(Protocol):
+class Plant(Protocol):
+    """A learned step in state-space form, or the true equations."""
+
     @property
     def newest(self) -> slice:
         """Where the row that has a cost lies within a state."""
@@ -100,7 +102,7 @@ class _BoundedProblem:
 
 @dataclass(frozen=True)
 class Planner:
-    dynamics: Dynamics
+    plant: Plant
     objective: Objective
 
     def plan_anew(self, state: ndarray, target: ndarray, guess: ndarray, rng: np.random.Generator) -> Plan:
@@ -112,7 +114,7 @@ class Planner:
 
     def shifted(self, plan: Plan) -> Plan:
         """Return a plan one step later, with its last input held."""
-        last = self.dynamics.step(plan.states[-1:], plan.inputs[-1:])
+        last = self.plant.step(plan.states[-1:], plan.inputs[-1:])
         return Plan(np.vstack([plan.inputs[1:], plan.inputs[-1]]), np.vstack([plan.states[1:], last]), plan.cost)
 
     def improved(self, state: ndarray, target: ndarray, plan: Plan, rng: np.random.Generator) -> Plan:
@@ -135,9 +137,9 @@ class Planner:
         states = [np.tile(state, (len(plans), 1))]
         with np.errstate(all="ignore"):
             for inputs in plans.swapaxes(0, 1):
-                states.append(self.dynamics.step(states[-1], inputs))
+                states.append(self.plant.step(states[-1], inputs))
             paths = np.stack(states, axis=1)
-            costs = self.objective.stage_costs(paths[:, 1:, self.dynamics.newest], plans, target).sum(axis=1)
+            costs = self.objective.stage_costs(paths[:, 1:, self.plant.newest], plans, target).sum(axis=1)
         best = int(np.where(np.isfinite(costs), costs, np.inf).argmin())
         return Plan(plans[best], paths[best], float(costs[best]))
 
@@ -173,12 +175,12 @@ class Planner:
 
     def _along(self, state: ndarray, plan: Plan) -> tuple[ndarray, ndarray]:
         """Return the plan's (horizon, d) rows from ``state``, to first order, and their derivatives by all inputs."""
-        by_state, by_inputs = self.dynamics.jacobians(plan.states[:-1], plan.inputs)
+        by_state, by_inputs = self.plant.jacobians(plan.states[:-1], plan.inputs)
         horizon, size, count = by_inputs.shape
         moves = np.zeros((horizon + 1, size, horizon * count + 1))  # the last column is the move of the start
-        moves[0, :, -1] = self.dynamics.difference(state, plan.states[0])
+        moves[0, :, -1] = self.plant.difference(state, plan.states[0])
         for step in range(horizon):
             moves[step + 1] = by_state[step] @ moves[step]
             moves[step + 1, :, step * count : (step + 1) * count] = by_inputs[step]
-        newest = moves[1:, self.dynamics.newest]
-        return plan.states[1:, self.dynamics.newest] + newest[..., -1], newest[..., :-1]
+        newest = moves[1:, self.plant.newest]
+        return plan.states[1:, self.plant.newest] + newest[..., -1], newest[..., :-1]
