@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from koopower import NeuralPowerIteration, load
 from koopower.model.koopman import parts_of
-from koopower.report.pictures.fields import spatial_modes
+from koopower.report.fields import spatial_modes
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
 TURNING, DECAYING = 0.95 * np.exp(0.4j), 0.93  # both outlast the products of the first pair
