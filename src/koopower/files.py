@@ -7,11 +7,10 @@ import shutil
 import stat
 import uuid
 from contextlib import suppress
-from dataclasses import is_dataclass
 from pathlib import Path
-from types import UnionType
-from typing import Any, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, TypeVar
 
+import cattrs
 import numpy as np
 from numpy import ndarray
 
@@ -124,37 +123,30 @@ def decoded(record: type[Record], stored: object) -> Record:
 
     Unknown keys are skipped and a missing one takes its field's default, since releases add keys to a format.
     """
-    if not isinstance(stored, dict):
-        raise TypeError(f"it has {stored!r} in place of a {record.__name__}")
-    kinds = get_type_hints(record)
-    return record(**{name: _value(kind, stored[name]) for name, kind in kinds.items() if name in stored})
+    try:
+        return _DECODER.structure(stored, record)
+    except KeyError as error:
+        raise ValueError(f"it has no {error.args[0]}") from None
+    except AttributeError as error:  # something else stands in the place of a dict
+        raise TypeError(error) from None
 
 
-def _value(kind: Any, stored: Any) -> Any:
-    container, arguments = get_origin(kind), get_args(kind)
-    if container is UnionType:  # always of the form X | None
-        return None if stored is None else _value(arguments[0], stored)
-    if container is list and arguments[0] in (int, str):  # a field has a million of these
-        return [*map(arguments[0], stored)]
-    if container is list:
-        return [_value(arguments[0], item) for item in stored]
-    if container is tuple:
-        return tuple(_value(part, item) for part, item in zip(arguments, stored, strict=True))
-    if container is dict:
-        return {key: _value(arguments[1], item) for key, item in dict(stored).items()}
-    if isinstance(kind, type) and is_dataclass(kind):
-        return decoded(kind, stored)
-    return _scalar(kind, stored)
+def _real(stored: Any, _: object = None) -> float:
+    return math.nan if stored is None else float(stored)  # strict JSON has no NaN
 
 
-def _scalar(kind: Any, stored: Any) -> Any:
-    if kind is ndarray and not isinstance(stored, ndarray):
+def _complex(stored: Any, _: object) -> complex:
+    real, imag = stored
+    return complex(_real(real), _real(imag))
+
+
+def _array(stored: Any, _: object) -> ndarray:
+    if not isinstance(stored, ndarray):
         raise TypeError(f"it has {stored!r} in place of an array")
-    if kind in (Any, ndarray):
-        return stored
-    if kind is float and stored is None:  # strict JSON has no NaN
-        return math.nan
-    if kind is complex:
-        real, imag = stored
-        return complex(_scalar(float, real), _scalar(float, imag))
-    return kind(stored)
+    return stored
+
+
+_DECODER = cattrs.Converter(detailed_validation=False)
+_DECODER.register_structure_hook(float, _real)
+_DECODER.register_structure_hook(complex, _complex)
+_DECODER.register_structure_hook(ndarray, _array)

@@ -41,7 +41,9 @@ def test_a_failed_job_has_the_keys_of_the_release():
     assert read_result(Path("result.json")) == job
 
 
-@pytest.mark.parametrize("change", [{"status": "lost"}, {"modes": [1]}, {"history": None}, {"forecast": {}}])
+@pytest.mark.parametrize(
+    "change", [{"status": "lost"}, {"modes": [1]}, {"history": None}, {"forecast": {}}, {"reference_input": []}]
+)
 def test_a_result_with_a_wrong_value_is_called_damaged(change):
     Path("result.json").write_text(json.dumps(result_of(RELEASED.parent) | change))
     with pytest.raises(InputError, match="damaged"):

@@ -54,9 +54,10 @@ class SweepRecord:
 
     @classmethod
     def of(cls, folder: Path) -> "SweepRecord":
+        stored = read_json(folder / SWEEP_RECORD, SWEEP_VERSION)
         try:
-            return decoded(cls, read_json(folder / SWEEP_RECORD, SWEEP_VERSION))
-        except TypeError:
+            return decoded(cls, stored)
+        except (TypeError, ValueError):
             raise damaged(folder / SWEEP_RECORD, "it has no overrides") from None
 
 

@@ -9,7 +9,7 @@ from itertools import zip_longest
 import numpy as np
 from numpy import ndarray
 
-from koopower.answers.records import OWN_FORECAST
+from koopower.forecast.scores import OWN_FORECAST
 from koopower.model.modes import shown_modes
 from koopower.report.chart import (
     BLUE,

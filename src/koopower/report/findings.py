@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from koopower.answers.records import BASELINES, OWN_FORECAST, Basins, Estimation, Retention, Stability
+from koopower.answers.records import Basins, Estimation, Retention, Stability
 from koopower.answers.sets import SetKind
+from koopower.forecast.scores import BASELINES, OWN_FORECAST
 from koopower.model.modes import ShownMode, shown_modes
 from koopower.phrases import counted, listed, plural
 from koopower.report.result import Result

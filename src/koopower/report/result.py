@@ -4,10 +4,11 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from koopower.answers.records import BASELINES, OWN_FORECAST, Answers
+from koopower.answers.records import Answers
 from koopower.data.dataset import OtherReading
 from koopower.errors import Status
 from koopower.files import damaged, decoded, read_json, write_json
+from koopower.forecast.scores import BASELINES, OWN_FORECAST
 from koopower.spectrum.modes import Mode
 from koopower.systems.sampling import system_kind
 

@@ -8,8 +8,8 @@ from numpy import ndarray
 from koopower.control.controller import ClosedLoop
 from koopower.data.dataset import Dataset
 from koopower.data.schema import Schema, rolled, wrapped
-from koopower.forecast.episodes import Episodes, horizons
-from koopower.forecast.scores import linear_dmd, reach
+from koopower.dynamics.backtests import Episodes
+from koopower.forecast.scores import dmd, scored_steps
 from koopower.model.parts import ModelParts
 from koopower.report.chart import (
     BLUE,
@@ -81,13 +81,13 @@ def forecast(outlook: Outlook, schema: Schema, columns: list[int], remark: str =
 
 def free_run(parts: ModelParts, dataset: Dataset) -> Chart | None:
     """The forecast of median error among some from test pairs, with its band and the linear model's."""
-    schema, last = parts.schema, horizons(dataset.paths, reach(parts))[-1]
+    schema, last = parts.schema, scored_steps(parts.modes, dataset)[-1]
     if last == 1:
         return None
     episodes = Episodes.of(dataset.paths.ahead(last).shifted(dataset.paths.shift), dataset, 1 + np.arange(last), STARTS)
     request = episodes.scenarios, episodes.steps
     with np.errstate(all="ignore"):
-        own, linear = parts.forecaster(*request), linear_dmd(parts, dataset)(*request)
+        own, linear = parts.forecaster(*request), dmd(dataset)(*request)
         errors = np.nanmean(((own - episodes.truth) / np.nanstd(episodes.truth, axis=(0, 1))) ** 2, axis=(1, 2))
     shown = np.argsort(errors)[len(errors) // 2]
     outlook = Outlook(
