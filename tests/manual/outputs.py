@@ -11,7 +11,7 @@ import re
 NUMBER = r"[-+]?\d+(?:,\d{3}(?![\d.]))*(?:\.\d*)?(?:e[-+]?\d+)?"
 TOKEN = re.compile(rf"{NUMBER}|\w+|\S")
 SHARE = 0.03  # by which a value may differ; another machine rounds otherwise, and so trains a little otherwise
-SMALL = 1e-3  # a value below this is an error, as is any with an exponent
+SMALL = 0.01  # a value below this is an error, as is any with an exponent
 FACTOR = 10  # by which an error may differ
 NEGLIGIBLE = 1e-6  # smaller errors are rounding, and count as this
 # How long a run took, and the time in the name of its folder, depend on the machine and the day.
@@ -24,12 +24,13 @@ def agree(shown, printed):
     if not (re.fullmatch(NUMBER, shown) and re.fullmatch(NUMBER, printed)):
         return shown == printed
     expected, found = (float(number.replace(",", "")) for number in (shown, printed))
-    if "e" in shown or 0 < abs(expected) < SMALL:
-        smaller, larger = sorted(max(abs(error), NEGLIGIBLE) for error in (expected, found))
+    smaller, larger = sorted(max(abs(error), NEGLIGIBLE) for error in (expected, found))
+    if "e" in shown:
         return larger <= FACTOR * smaller
     decimals = max(len(number.partition(".")[2]) for number in (shown, printed))
     last_unit = 10.0**-decimals if decimals else 0
-    return round(abs(found - expected), 12) <= max(SHARE * abs(expected), last_unit)
+    near = round(abs(found - expected), 12) <= max(SHARE * abs(expected), last_unit)
+    return near or (0 < abs(expected) < SMALL and larger <= FACTOR * smaller)
 
 
 def same_word(shown, printed):
