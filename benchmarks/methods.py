@@ -15,9 +15,10 @@ from benchmarks.problems import Estimate, Problem
 from benchmarks.rivals import markov_model, standardized_pairs, step_map, whole_recording
 from koopower.data.dataset import Dataset
 from koopower.defaults import defaults
-from koopower.training.loop import Outcome, PowerIteration
-from koopower.training.runtime import contained
-from koopower.training.settings import Settings
+from koopower.dynamics.fitting import learn_dynamics
+from koopower.training.loop import Outcome, PowerIteration, Session
+from koopower.training.settings import Extensions, Settings
+from koopower.training.trainer import contained
 
 EXTRA_MODES = 4  # peers that find singular functions need spare ones to contain the eigenfunctions
 
@@ -48,7 +49,9 @@ def koopower_outcome(problem: Problem, dataset: Dataset, seed: int, name: str, *
     solver = defaults("solver", name) | problem.solver | keys
     settings = Settings.of(defaults() | {"system": problem.config, "solver": solver, "seed": seed})
     with contained(settings):
-        return PowerIteration(dataset, settings).run()
+        iteration = PowerIteration(dataset, settings, Extensions(), Session())
+        # The step is timed with the solvers whose modes it may serve. For the others it serves only forecasts.
+        return iteration.run(dataset, learn_dynamics(dataset, seed) if settings.solver.lookahead else None)
 
 
 def koopower(problem: Problem, dataset: Dataset, seed: int, **keys: Any) -> Estimate:

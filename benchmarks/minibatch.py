@@ -12,8 +12,7 @@ import torch
 from benchmarks.problems import PROBLEMS
 from koopower.defaults import defaults
 from koopower.networks.features import torch_threads
-from koopower.training.loop import PowerIteration
-from koopower.training.runtime import contained
+from koopower.pipeline import train
 from koopower.training.settings import Extensions, Settings
 
 STEPS, FITS = 200, 8
@@ -63,8 +62,7 @@ def main() -> None:
     solver = defaults("solver", "fast") | {"ramp": 1, "patience": None, "lookahead": 0}
     keys = {"system": problem.config, "solver": solver, "epochs": STEPS, "iterations": FITS}
     settings = Settings.of(defaults() | keys)
-    with contained(settings):
-        PowerIteration(problem.dataset(0), settings, extensions=Extensions(callbacks=[stopwatch])).run()
+    train(problem.dataset(0), settings, Extensions(callbacks=[stopwatch]))
     ratios = np.divide(stopwatch.steps, stopwatch.floors)
     step, floor = (1e3 * np.median(seconds) for seconds in (stopwatch.steps, stopwatch.floors))
     print(f"A step takes {step:.2f} ms, and its products {floor:.2f} ms.")

@@ -15,4 +15,7 @@ def simulator(name: str, **keys: float) -> System:
 def learned_model(name: str, seed: int, solver: str = "fast") -> KoopmanModel:
     config = defaults() | {"system": defaults("system", name), "solver": defaults("solver", solver), "seed": seed}
     dataset = simulate(simulator(name), config["system"]["N"], seed).dataset()
-    return learn(dataset, Settings.of(config))[1].model
+    assessment = learn(dataset, Settings.of(config))[1]
+    if assessment.failures:
+        raise RuntimeError("\n".join(assessment.failures))
+    return assessment.model

@@ -13,7 +13,6 @@ ridge: auto
 search_ridge: 1.0e-3
 guards: 2
 guard_decay: 0.7
-state_weight: 0.0
 lookahead: 16
 patience: 4
 persistence: 5

@@ -16,7 +16,6 @@ ridge: auto
 search_ridge: 1.0e-3
 guards: 2
 guard_decay: 0.85
-state_weight: 0.6
 lookahead: 16
 patience: 2
 persistence: 5

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import eigenvalues_of, koopower, result_of
 
-from koopower.cli import rounds
+from koopower import pipeline
 from koopower.cli.job import stop
 from koopower.systems.samplers import AdaptiveSampler
 from koopower.systems.system import System
@@ -39,12 +39,12 @@ def test_a_run_stopped_in_a_round_resumes_to_the_same_result_and_counts_every_ca
     calls = int(np.loadtxt("calls").sum())
     assert (result_of("whole")["simulator_calls"], result_of("whole")["rounds"]) == (calls, [100, 50, 50])
 
-    def extended_and_stopped(*arguments, original=rounds._extended):
+    def extended_and_stopped(*arguments, original=pipeline.with_next_round):
         patch.setattr(stop, "status", 143)
         return original(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(rounds, "_extended", extended_and_stopped)
+        patch.setattr(pipeline, "with_next_round", extended_and_stopped)
         assert koopower(*RUN, "hydra.run.dir=stopped") == 143
     assert (result_of("stopped")["status"], result_of("stopped")["rounds"]) == ("interrupted", [100, 50])
     assert koopower("train", "resume=stopped") == 2 and "Name system.map again" in capsys.readouterr().err

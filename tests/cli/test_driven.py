@@ -9,7 +9,7 @@ from helpers import driven_rows, eigenvalues_of, koopower, result_of, start
 from numpy.testing import assert_allclose
 
 from koopower import load
-from koopower.training import shard
+from koopower.training import datamodule
 
 BRIEF = ("solver=fast", "widths=[8]", "epochs=10", "iterations=1", "logger=none")
 INPUTS = np.random.default_rng(0).uniform(-1, 1, (600, 1))
@@ -50,7 +50,7 @@ def test_resuming_streaming_and_two_processes_give_the_same_model(monkeypatch):
     keys += ["trainer.precision=64-true"]
     ranks = start(*keys, "iterations=2", "trainer.devices=2", "hydra.run.dir=ranks")
     assert koopower("train", *keys, "iterations=2", "hydra.run.dir=whole") == 0
-    monkeypatch.setattr(shard, "CACHE_BYTES", 0)
+    monkeypatch.setattr(datamodule, "CACHE_BYTES", 0)
     assert koopower("train", *keys, "iterations=1", "hydra.run.dir=resumed") == 0
     assert koopower("train", "resume=resumed", "iterations=2") == 0
     assert ranks.wait(120) == 0, ranks.stderr.read()

@@ -4,10 +4,8 @@ import pytorch_lightning as pl
 from helpers import configure, frequency, learned, public_recording, train
 from numpy.testing import assert_allclose
 
-from koopower import InputError
-from koopower.training import shard
-from koopower.training.loop import PowerIteration
-from koopower.training.runtime import contained
+from koopower import InputError, pipeline
+from koopower.training import datamodule
 
 
 def test_fast_finds_the_tanh_eigenpairs():
@@ -119,16 +117,15 @@ def test_streaming_in_chunks_is_exactly_full_batch(monkeypatch):
         ]
 
     whole = losses()
-    monkeypatch.setattr(shard, "CACHE_BYTES", 0)
-    monkeypatch.setattr(shard, "CHUNK_ROWS", 300)
+    monkeypatch.setattr(datamodule, "CACHE_BYTES", 0)
+    monkeypatch.setattr(datamodule, "CHUNK_ROWS", 300)
     assert_allclose(losses(), whole, rtol=1e-6)
 
 
 def test_training_never_reads_the_test_pairs():
     dataset, settings = configure("tanh", iterations=1)
     dataset.test.sources[0].states[:] = dataset.paths.sources[0].states[:] = np.nan
-    with contained(settings):
-        assert_allclose(PowerIteration(dataset, settings).run().eigenvalues, [1, 0.9, 0.81], atol=1e-3)
+    assert_allclose(pipeline.train(dataset, settings).outcome.eigenvalues, [1, 0.9, 0.81], atol=1e-3)
 
 
 def test_a_non_finite_loss_keeps_the_last_good_iterate():

@@ -41,6 +41,7 @@ LATER_SYSTEM_KEYS = (
     *("stride", "trend", "time_axis", "missing", "inputs", "input_box", "reference_input", "periodic"),
     *("topology", "features", "rank", "sampling", "trajectory_axis"),
 )
+REMOVED_SOLVER_KEYS = ("state_weight",)  # which earlier releases stored
 
 
 @dataclass(frozen=True)
@@ -142,7 +143,7 @@ class RunFolder:
         except (TypeError, ValueError):
             raise damaged(self.settings_file, "it has no settings") from None
         _require_keys(self.settings_file, recipe.settings)
-        return replace(recipe, settings=with_optional_groups(recipe.settings))  # version 1 has none
+        return replace(recipe, settings=_migrated(recipe.settings))
 
     def stored_recipe(self) -> Recipe | None:
         """Return the settings of the run that is here, if any. Its result has them too, should checkpoints/ be gone."""
@@ -150,7 +151,7 @@ class RunFolder:
             return self.recipe()
         with suppress(InputError):
             if isinstance(result := self.result(), Result):
-                return Recipe(with_optional_groups(result.settings), result.overrides)
+                return Recipe(_migrated(result.settings), result.overrides)
         return None
 
     def stored_overrides(self) -> list[str] | None:
@@ -182,6 +183,12 @@ class RunFolder:
                 write_result(self.result_file, FailedJob(str(error), isinstance(error, InputError), overrides))
                 return True
         return False
+
+
+def _migrated(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return stored settings in today's keys. Version 1 names no network, logger or callbacks."""
+    solver = {key: value for key, value in settings["solver"].items() if key not in REMOVED_SOLVER_KEYS}
+    return with_optional_groups(settings | {"solver": solver})
 
 
 def _require_keys(path: Path, settings: dict[str, Any]) -> None:

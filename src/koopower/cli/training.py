@@ -1,23 +1,27 @@
-"""The call of the pipeline, with its progress bar and loggers."""
+"""The call of the pipeline, with its progress bar, its loggers, and the files of its rounds of sampling."""
 
+import sys
 from contextlib import closing
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from koopower import pipeline
 from koopower.cli.conclusion import conclude
 from koopower.cli.extensions import build_extensions
 from koopower.cli.job import Job
-from koopower.cli.rounds import sample_in_rounds
 from koopower.cli.signals import stop
-from koopower.cli.sources import Source
+from koopower.cli.sources import Source, seed_global_generators, simulated_source
 from koopower.errors import Failures, Status
-from koopower.pipeline import learning
 from koopower.report.monitor import Monitor
 from koopower.report.result import Result
-from koopower.training.loop import Outcome, PowerIteration
-from koopower.training.runtime import as_first_process, contained
-from koopower.training.settings import Settings
+from koopower.systems.simulation import Simulation
+from koopower.training.loop import Outcome, Session
+from koopower.training.settings import Extensions, Settings
+from koopower.training.trainer import as_first_process, contained
 
 
 @as_first_process()
@@ -25,32 +29,55 @@ def train(job: Job, source: Source, settings: Settings) -> Result:
     """Train, save the model and its report, and return the result."""
     failures = Failures()
     extensions = build_extensions(job.config, job.folder.path)
-    source, checkpoint = sample_in_rounds(job, source, settings, extensions)
     # This waits until the checkpoint has been accepted, so that a refused command changes nothing.
     store_once = cache(lambda: _store_raised_iterations(job))
-    with closing(Monitor(source.dataset, settings.iterations, extensions.loggers)) as monitor:
+    with contained(settings):
+        source, checkpoint = _sampled_in_rounds(job, source, settings, extensions)
+        with closing(Monitor(source.dataset, settings.iterations, extensions.loggers)) as monitor:
 
-        def observe(*progress: Any) -> None:
-            store_once()
-            failures.attempt("Showing progress", lambda: monitor(*progress))
+            def observe(*progress: Any) -> None:
+                store_once()
+                failures.attempt("Showing progress", lambda: monitor(*progress))
 
-        with learning(source.dataset, settings, extensions, checkpoint, stop, observe) as (outcome, assessment):
+            session = Session(checkpoint, stop, observe)
+            outcome, assessment = pipeline.learn(source.dataset, settings, extensions, session)
             if source.rounds_left:
                 outcome = replace(outcome, status=Status.INTERRUPTED)
             store_once()
             monitor.close_bar()
             result = conclude(job, source, outcome, assessment, failures)
-        parameters = _hyperparameters(result, settings, outcome)
-        failures.attempt("Logging the result", lambda: monitor.finish(job.folder.path, result, parameters))
-    return result.with_warnings(failures.messages)
+            parameters = _hyperparameters(result, settings, outcome)
+            failures.attempt("Logging the result", lambda: monitor.finish(job.folder.path, result, parameters))
+    return result.with_failures(failures.messages)
 
 
 def train_shard(job: Job, source: Source) -> None:
     """Make the same fits as ``train``, in a process other than the first."""
-    settings = Settings.of(job.config)
     extensions = build_extensions(job.config, job.folder.path)
-    with contained(settings):
-        PowerIteration(source.dataset, settings, job.folder.checkpoint, stop, extensions).run()
+    pipeline.train(source.dataset, Settings.of(job.config), extensions, Session(job.folder.checkpoint, stop))
+
+
+def _sampled_in_rounds(job: Job, source: Source, settings: Settings, extensions: Extensions) -> tuple[Source, Path]:
+    """Return all the pairs and their checkpoint; or, if asked to stop, those of the round under way."""
+    if source.simulation is None or source.system is None:
+        return source, job.folder.checkpoint
+    first, system, counts = source.simulation, source.system, source.rounds_left
+
+    def begin_round(simulation: Simulation) -> Session:
+        number, total = len(simulation.rounds), len(first.rounds) + len(counts)
+        print(f"Round {number} of {total}: training on {simulation.rounds.sum():,} pairs.", file=sys.stderr)
+        seed_global_generators(int(np.random.SeedSequence([settings.seed, number]).generate_state(1)[0]))
+        return Session(job.folder.round_checkpoint(number), stop)
+
+    latest = first
+    for latest in pipeline.sample_adaptively(first, system, counts, settings, extensions, begin_round):
+        latest.save(job.folder.pairs_file)
+        source = simulated_source(job, latest, system)
+    if source.rounds_left:
+        return source, job.folder.round_checkpoint(len(latest.rounds))
+    if source.dataset.typical:
+        print(f"Last round: training on {source.dataset.count:,} pairs.", file=sys.stderr)
+    return source, job.folder.checkpoint
 
 
 def _store_raised_iterations(job: Job) -> None:

@@ -11,6 +11,8 @@ from torch import Tensor, nn
 from koopower.data.pairs import Pairs
 from koopower.data.schema import Basis, Schema
 
+PROBE_STATES = 2000
+
 
 class Encoder(nn.Module):
     """Drop redundant columns, turn each angle into its cosine and sine, and give the rest zero mean and unit spread.
@@ -61,6 +63,10 @@ class Encoder(nn.Module):
             phases = rows[..., self.angles] * self.frequencies
             encoded = torch.cat([encoded, math.sqrt(2) * phases.cos(), math.sqrt(2) * phases.sin()], dim=2)
         return encoded.flatten(1)
+
+    def probe(self, pairs: Pairs) -> Tensor:
+        """Return a sample of the encoded states."""
+        return self(torch.from_numpy(pairs.sample(PROBE_STATES)[0]))
 
     def frozen(self) -> Callable[[ndarray], ndarray]:
         """Return ``forward`` for arrays. For a few states, NumPy takes a fifth of torch's time."""

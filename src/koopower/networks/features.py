@@ -4,15 +4,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any
 
 import torch
 from numpy import ndarray
 from torch import Tensor, nn
 
-from koopower.data.schema import Schema
+from koopower.data.dataset import Dataset
 from koopower.networks.encoder import Encoder
-from koopower.networks.flow import Flow
 
 
 @contextmanager
@@ -56,7 +55,7 @@ class Architecture:
 
     ``kind`` is its name in ``kinds.py``. ``outputs`` counts the functions that a fit regresses. Convolutions
     see a ``picture`` of so many delays, channels and pixels along each side. The network may see each state so many
-    steps ``ahead``, by a learned flow that has ``flow_units``.
+    steps ``ahead``. Only in files of earlier versions is that by a flow of its own, which has ``flow_units``.
     """
 
     kind: str
@@ -77,7 +76,6 @@ class Features(nn.Module):
     """
 
     linear_count = 0
-    may_look_ahead = False  # a user's network is built for the states as they are
 
     def __init__(self, architecture: Architecture, factory: Factory | None = None) -> None:
         super().__init__()
@@ -93,11 +91,8 @@ class Features(nn.Module):
         """Return about how many weights the hidden layers have, without building them."""
         return sum((inputs + 1) * outputs for inputs, outputs in pairwise([architecture.inputs, *architecture.widths]))
 
-    def lay_out(self, schema: Schema, encoder: Encoder) -> None:
-        """Learn where each input lies in space. By default that does not matter."""
-
-    def initialize(self, gain: float | None, generator: torch.Generator, inputs: Tensor) -> None:
-        """Draw the first weights, given a sample of the ``inputs``. By default they stay as they were built."""
+    def initialize(self, gain: float | None, generator: torch.Generator, dataset: Dataset, encoder: Encoder) -> None:
+        """Draw the first weights, for these data. By default they stay as they were built."""
 
     def hidden(self, inputs: Tensor) -> Tensor:
         """Return the features that are not the linear ones."""
@@ -112,7 +107,7 @@ class Features(nn.Module):
         return inputs[:, :0]
 
     @property
-    def flow(self) -> Flow | None:
+    def flow(self) -> Callable[[ndarray], ndarray] | None:
         """The learned step of the encoded states, if the network looks ahead along one."""
         return None
 
@@ -120,14 +115,6 @@ class Features(nn.Module):
         """Return a module of the inputs whose values are quicker to look up than to compute, and their number."""
         small = sum(weights.numel() for weights in self.parameters()) < FEWEST_COSTLY_WEIGHTS
         return None if small else (self, self.count_features(self.architecture))
-
-    def rescaled(self, factor: float) -> Self | None:
-        """Return a copy that varies so many times as fast with the inputs, if the network has such a thing."""
-        return None
-
-    def focused_copies(self, slow: ndarray) -> Iterator[Self]:
-        """Yield versions that look mostly at some functions, given as coefficients of [1, linear features]."""
-        return iter(())
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         """Return the optimiser's groups. Each has the ``share`` of the learning rate that its ``params`` take."""

@@ -1,16 +1,24 @@
-"""A multilayer perceptron with a hand-written gradient of the squared error."""
+"""Multilayer perceptrons, with a hand-written gradient: one that all functions share, or the paper's, one for each."""
 
+import copy
 from collections.abc import Callable
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from numpy import ndarray
 from scipy.special import expit
 from torch import Tensor, nn
 
-from koopower.networks.features import Workspace
+from koopower.data.dataset import Dataset
+from koopower.networks.encoder import Encoder
+from koopower.networks.features import Architecture, Factory, Features, Workspace
+from koopower.networks.trunk import MAX_LINEAR, Trunk
 
+STEADY_FAN_IN = 32  # a first layer with very many inputs learns at the pace of one with so many
+UNFOCUSED = 0.03  # what is left of the random weights of a focused start
+THRESHOLDS = 3.0  # spreads its units over the values of a standardised function
 ACTIVATIONS = ("tanh", "silu")
 _MINUS_ONE = torch.tensor(-1.0)
 
@@ -144,3 +152,96 @@ def _head(head: Tensor, hidden: Tensor, skipped: Tensor | None) -> Tensor:
     """Return (outputs, n): a product with few rows is several times as quick as one with few columns."""
     outputs = torch.addmm(head[-1:].T, head[: hidden.shape[1]].T, hidden.T)
     return outputs if skipped is None else outputs.addmm_(head[hidden.shape[1] : -1].T, skipped.T)
+
+
+class PerceptronTrunk(Trunk):
+    """The default network: one multilayer perceptron.
+
+    To look ahead, it is given rows of twice the width: a later state for the hidden layers, and then the state itself.
+    """
+
+    def __init__(self, architecture: Architecture, factory: Factory | None = None) -> None:
+        super().__init__(architecture)
+        self.perceptron = Perceptron(
+            architecture.inputs, architecture.widths, architecture.activations, architecture.outputs, self.linear_count
+        )
+
+    @property
+    def head(self) -> Tensor:
+        return self.perceptron.layers[-1]
+
+    def hidden(self, inputs: Tensor) -> Tensor:
+        return self.perceptron.hidden(inputs[:, : self.architecture.inputs])
+
+    def linear(self, inputs: Tensor) -> Tensor:
+        return super().linear(inputs[:, -self.architecture.inputs :])
+
+    def frozen_hidden(self) -> Callable[[ndarray], ndarray]:
+        return self.perceptron.frozen_hidden()
+
+    def initialize(self, gain: float | None, generator: torch.Generator, dataset: Dataset, encoder: Encoder) -> None:
+        super().initialize(gain, generator, dataset, encoder)
+        self.perceptron.initialize(gain, generator)
+
+    def rescaled(self, factor: float) -> Self:
+        """Smaller first weights make the features nearly polynomials, which suit analytic eigenfunctions."""
+        rescaled = copy.deepcopy(self)
+        rescaled.perceptron.layers[0].data[:-1] *= factor
+        return rescaled
+
+    def focused(self, slow: ndarray) -> Self:
+        """Turn each first unit mostly along one of some functions, given as coefficients of [1, linear features]."""
+        focused = copy.deepcopy(self)
+        first = focused.perceptron.layers[0].data
+        own = torch.from_numpy(slow[:, np.arange(first.shape[1]) % slow.shape[1]]).to(first)
+        sizes, thresholds = first[:-1].norm(dim=0) * first[0].sign(), THRESHOLDS * first[-1]
+        first[:-1] *= UNFOCUSED
+        first[:-1] += sizes * (own[1:] if self.components is None else self.components @ own[1:])
+        first[-1] = sizes * own[0] + thresholds
+        return focused
+
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        """Each weight moves by about the learning rate, so a layer with very many inputs needs a smaller one."""
+        if self.architecture.inputs <= MAX_LINEAR:
+            return super().parameter_groups()
+        first, *rest = self.parameters()
+        return [{"params": [first], "share": STEADY_FAN_IN / self.architecture.inputs}, {"params": rest, "share": 1.0}]
+
+    def accumulate(self, inputs: Tensor, targets: Tensor, weight: float, work: Workspace) -> Tensor:
+        seen = inputs[:, : self.architecture.inputs]
+        return self.perceptron.accumulate(seen, self.linear(inputs), targets, weight, work)
+
+
+class SeparateNetworks(Features):
+    """One complex-valued perceptron for each function. Features 2j and 2j + 1 are Re and Im of function j."""
+
+    def __init__(self, architecture: Architecture, factory: Factory | None = None) -> None:
+        super().__init__(architecture)
+        self.perceptrons = nn.ModuleList(
+            Perceptron(architecture.inputs, architecture.widths, architecture.activations, outputs=2)
+            for _ in range(architecture.outputs)
+        )
+
+    @classmethod
+    def count_features(cls, architecture: Architecture) -> int:
+        return 2 * architecture.outputs
+
+    @classmethod
+    def count_weights(cls, architecture: Architecture) -> int:
+        return architecture.outputs * super().count_weights(architecture)
+
+    def initialize(self, gain: float | None, generator: torch.Generator, dataset: Dataset, encoder: Encoder) -> None:
+        for perceptron in self._members():
+            perceptron.initialize(gain, generator)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return torch.cat([perceptron(inputs) for perceptron in self.perceptrons], dim=1)
+
+    def accumulate(self, inputs: Tensor, targets: Tensor, weight: float, work: Workspace) -> Tensor:
+        # No weight is shared and AdamW treats each alone, so one fit of the sum is m independent fits.
+        parts = zip(self._members(), targets.split(2, dim=1), strict=True)
+        losses = [perceptron.accumulate(inputs, None, part, weight, work) for perceptron, part in parts]
+        return torch.stack(losses).sum()
+
+    def _members(self) -> list[Perceptron]:
+        return [module for module in self.perceptrons if isinstance(module, Perceptron)]

@@ -1,10 +1,12 @@
 """Lightning checkpoints, written atomically and read without running code."""
 
 import io
+import math
 import pickle
 import time
 import warnings
 import zipfile
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +15,14 @@ import torch
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
 from koopower.data.dataset import Dataset
+from koopower.dynamics.step import Dynamics
 from koopower.errors import InputError, KoopowerWarning
 from koopower.files import check_version, damaged, write_atomically
-from koopower.training.migrations import from_version_1
 from koopower.training.regression import Regression
+from koopower.training.stopping import Record
 
-FORMAT_VERSION = 2
+# Versions 1 and 2 have no learned step, and a last layer with more columns. Version 1 has scores on another scale.
+FORMAT_VERSION = 3
 REFIT_KEY = "QRRefit"  # under which the QR callback keeps its state
 TIME_SHARE = 0.03  # of a run, that checkpoints may take
 
@@ -40,7 +44,7 @@ class Checkpoints:
     """The checkpoint of one run, at ``path``. Without a path it does nothing."""
 
     def __init__(self, path: Path | None, dataset: Dataset, seed: int) -> None:
-        self.path = path
+        self.path, self.schema = path, dataset.schema
         fingerprint = dataset.fingerprint() if path else None
         self.io = AtomicCheckpointIO({"seed": seed, "data": fingerprint, "seconds": 0.0})
         self.stored = read_checkpoint(path) if path and path.exists() else None
@@ -48,8 +52,29 @@ class Checkpoints:
             raise InputError(
                 "The data have changed since this run began: its pairs differ. Restore the files, or start a new run."
             )
+        self.warnings = []
+        if self.stored and _lacks_its_step(self.stored, dataset):
+            self.stored = None
+            self.warnings.append(
+                "The run started over from its settings: an earlier release wrote its checkpoint, and left out the "
+                "learned step that its weights were trained with."
+            )
         self.due = 0.0
         self.saved_records = 0
+
+    def stored_dynamics(self) -> Dynamics | None:
+        """Return the step that the stored weights were trained with, if there is one."""
+        tensors = self.stored["koopower"].get("dynamics") if self.stored else None
+        if self.path is None or not tensors:
+            return None
+        try:
+            return Dynamics.restored({name: tensor.numpy() for name, tensor in tensors.items()}, self.schema)
+        except (KeyError, TypeError, AttributeError) as error:
+            raise damaged(self.path, error) from error
+
+    def keep(self, dynamics: Dynamics) -> None:
+        """Store this step in every checkpoint from now on."""
+        self.io.extra["dynamics"] = {name: torch.tensor(values) for name, values in dynamics.arrays().items()}
 
     def restore(self, trainer: pl.Trainer, module: Regression) -> float:
         """Load what was stored into the module, its optimiser and the callbacks, and return the seconds it took."""
@@ -58,7 +83,9 @@ class Checkpoints:
         stored, self.stored = self.stored, None
         try:
             if stored["koopower"]["format_version"] == 1:
-                stored = from_version_1(stored)
+                stored = _from_version_1(stored)
+            if stored["koopower"]["format_version"] <= 2:
+                stored = _from_version_2(stored, module)
             module.load_state_dict(stored["state_dict"])
             if module.optimizer is not None:
                 module.optimizer.load_state_dict(stored["optimizer_states"][0])
@@ -126,3 +153,39 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         raise damaged(path, "it holds more than weights" if "eights" in str(error) else error) from error
     check_version(path, checkpoint.get("koopower") if isinstance(checkpoint, dict) else None, FORMAT_VERSION)
     return dict(checkpoint)
+
+
+def _from_version_1(stored: dict[str, Any]) -> dict[str, Any]:
+    """The weights and the optimiser's state carry over, but version 1 scored its iterates on another scale.
+
+    Those scores become unknown. Loading measures the best and the newest network again, which is all that is needed.
+    """
+    refit = stored["callbacks"]["QRRefit"]
+    history = refit["history"]
+    unknown = {"score": math.inf, "doubt": math.inf, "search_doubt": math.inf, "noise": 0.0, "linear": False}
+    names = [field.name for field in fields(Record)]
+    best_eigenvalues = refit["best_eigenvalues"].tolist()
+    state = {
+        "history": [{name: (record | unknown)[name] for name in names} for record in history],
+        "best_iteration": max(record["iteration"] for record in history if record["eigenvalues"] == best_eigenvalues),
+        "best_network": refit["best_network"],
+    }
+    return stored | {"callbacks": {"QRRefit": state}}
+
+
+def _from_version_2(stored: dict[str, Any], module: Regression) -> dict[str, Any]:
+    """Drop the last columns of a shared head, which learned the step. The optimiser's moments have them too."""
+    refit = {"steps_ahead": 0} | stored["callbacks"][REFIT_KEY]
+    network = module.network
+    for name, weights in network.named_parameters():
+        if weights is getattr(network, "head", None) and refit["best_network"][name].shape != weights.shape:
+            refit["best_network"][name] = refit["best_network"][name][:, : weights.shape[1]]
+            stored["state_dict"][f"network.{name}"] = stored["state_dict"][f"network.{name}"][:, : weights.shape[1]]
+            stored["optimizer_states"][0]["state"].clear()
+    return stored | {"callbacks": stored["callbacks"] | {REFIT_KEY: refit}}
+
+
+def _lacks_its_step(stored: dict[str, Any], dataset: Dataset) -> bool:
+    """Earlier releases learned the step again as they resumed, and today's learner would give another."""
+    looks_ahead = stored.get("callbacks", {}).get(REFIT_KEY, {}).get("steps_ahead")
+    return stored["koopower"]["format_version"] <= 2 and bool(looks_ahead or dataset.schema.inputs)

@@ -10,23 +10,109 @@ from typing import Self
 import numpy as np
 import pytorch_lightning as pl
 import torch
+from numpy import ndarray
 from torch import Tensor
 
 from koopower.data.dataset import Dataset
-from koopower.data.pairs import Pairs
-from koopower.data.schema import Schema
-from koopower.networks.ahead import Advance
+from koopower.data.pairs import CHUNK_VALUES, Pairs
+from koopower.dynamics.step import Dynamics
+from koopower.linalg.moments import Moments
+from koopower.linalg.reversible import root_weights
+from koopower.networks.eigenfunctions import Ahead
 from koopower.networks.encoder import Encoder
-from koopower.networks.features import Features
-from koopower.training.driving import InputEffect
-from koopower.training.lookahead import Advanced, advanced_pairs
-from koopower.training.runtime import sum_over_processes
-from koopower.training.schemes.base import Targets
-from koopower.training.shard import Shard
+from koopower.training.schemes import Targets
+from koopower.training.trainer import sum_over_processes
+
+CACHE_BYTES = 2**27
+DELAYED_CACHE_SHARE = 0.25  # delays repeat the data, so less of them is kept
+CHUNK_ROWS = 2500  # for each of up to two threads: few enough that the activations stay in a core's own cache
+
+Reduce = Callable[[Tensor], Tensor]
+
+
+class Shard:
+    """Encoded pairs. They are kept if they take less than CACHE_BYTES, and are otherwise read anew on every pass.
+
+    ``total`` counts the pairs of all processes, and ``reduce`` sums a tensor over the processes.
+    """
+
+    def __init__(self, pairs: Pairs, total: int, encoder: torch.nn.Module, like: Tensor, reduce: Reduce) -> None:
+        self.pairs = pairs
+        self.total = total
+        self.encoder = encoder
+        self.like = like
+        self.reduce = reduce
+        self.rows = _chunk_rows(pairs)
+        self._cache: tuple[Tensor, Tensor] | None = None
+        self.width = self.take(slice(1))[0].shape[1]
+        size = 2 * len(pairs) * self.width * like.element_size()
+        if size <= CACHE_BYTES * (DELAYED_CACHE_SHARE if pairs.delays > 1 else 1):
+            self._cache = self._encode_all()
+
+    def __len__(self) -> int:
+        return len(self.pairs)
+
+    def take(self, indices: ndarray | slice) -> tuple[Tensor, Tensor]:
+        """Return the encoded states and successors of the given pairs."""
+        if self._cache is not None:
+            rows = indices if isinstance(indices, slice) else torch.from_numpy(indices)
+            return self._cache[0][rows], self._cache[1][rows]
+        if isinstance(indices, slice):
+            indices = np.arange(*indices.indices(len(self)))
+        states, successors = self.pairs.take(indices)
+        return self._encode(states), self._encode(successors)
+
+    def chunks(self, most: int | None = None) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield all pairs, or this process's part of ``most`` pairs spread over all of them."""
+        if most is None or self.total <= most:
+            return (self.take(rows) for rows in self._slices(len(self)))
+        chosen = self.pairs.spread(most * len(self) // self.total)
+        return (self.take(chosen[rows]) for rows in self._slices(len(chosen)))
+
+    @torch.no_grad()
+    def moments(
+        self, features: Callable[[Tensor], Tensor], most: int | None = None, weights: ndarray | None = None
+    ) -> Moments:
+        """Return the moments of the constant and the ``features`` over the pairs of all processes, in float64.
+
+        With ``weights``, each pair counts by that combination of them at its state.
+        """
+        sums: ndarray | float = 0.0
+        for states, successors in self.chunks(most):
+            ones = self.like.new_ones(len(states), 1)
+            both = torch.cat([ones, features(states), ones, features(successors)], dim=1).cpu().double().numpy()
+            if weights is not None:
+                both *= root_weights(both[:, : len(weights)], weights)
+            with np.errstate(all="ignore"):  # the caller refuses moments that overflow
+                sums = sums + both.T @ both  # NumPy uses the symmetry of this product, and torch does not
+        return Moments.of_sums(self.reduce(torch.as_tensor(sums, device=self.like.device)).cpu().numpy())
+
+    def _slices(self, count: int) -> Iterator[slice]:
+        return (slice(start, start + self.rows) for start in range(0, count, self.rows))
+
+    def _encode(self, states: ndarray) -> Tensor:
+        return self.encoder(torch.from_numpy(states)).to(self.like)
+
+    def _encode_all(self) -> tuple[Tensor, Tensor]:
+        states = self.like.new_empty(len(self), self.width)
+        successors = torch.empty_like(states)
+        for rows in self._slices(len(self)):
+            states[rows], successors[rows] = self.take(rows)
+        return states, successors
+
+
+def _chunk_rows(pairs: Pairs) -> int:
+    """Return the rows of chunks that are of equal size, and small enough."""
+    most = min(CHUNK_ROWS * min(torch.get_num_threads(), 2), CHUNK_VALUES // pairs.dimension)
+    chunks = math.ceil(len(pairs) / max(1, most))
+    return math.ceil(len(pairs) / chunks)
+
 
 Step = Callable[[], Iterator[tuple[Tensor, Tensor]]]  # yields the (inputs, targets) whose gradients make one step
 STEPS_PER_BATCH = 25  # each batch that passes through Lightning has a cost, so minibatch steps go in groups
-PROBE_STATES = 2000
+ADVANCED_PAIRS = 8192  # the most that look ahead, and half as many to validate; the functions that remain are simple
+SHORTER = 4  # looking ahead is also tried at this part of its length, over which faster modes last
+LEAST_SPREAD = 1e-3  # of states that have drawn together; any less, and what tells them apart is rounding
 
 
 @dataclass(frozen=True)
@@ -51,47 +137,54 @@ class Batches:
 class SnapshotPairs(pl.LightningDataModule):
     """The training and validation pairs, encoded. It never reads the test pairs.
 
-    ``probe`` is a sample of the encoded training states, the same in every process. With an ``advance``, each
-    state comes after what that gives for it.
+    ``probe`` is a sample of the encoded training states, the same in every process. If the pairs look ``ahead``, they
+    are the rows that this gives a network.
     """
 
     batches: Batches
 
-    def __init__(self, dataset: Dataset, encoder: Encoder, dtype: torch.dtype, trainer: pl.Trainer) -> None:
+    def __init__(self, dataset: Dataset, encoder: Encoder, like: Tensor, trainer: pl.Trainer) -> None:
         super().__init__()
-        like = torch.empty(0, dtype=dtype, device=trainer.strategy.root_device)
-        self.train = _shard(dataset.train, encoder, like, trainer)
-        self.validation = _shard(dataset.validation, encoder, like, trainer)
-        self.probe = probe_states(dataset, encoder).to(like)
-        self.advance: Advance | None = None
         self.dataset, self._encoder, self._trainer = dataset, encoder, trainer
-        self._schema, self._as_recorded = dataset.schema, (self.train, self.validation)
+        self.probe = encoder.probe(dataset.train).to(like)
+        self.train, self.validation = self._shard(dataset.train, encoder), self._shard(dataset.validation, encoder)
+        self.ahead: Ahead | None = None
 
     @property
     def steps_ahead(self) -> int:
-        return self.advance.steps if self.advance else 0
+        return self.ahead.steps if self.ahead else 0
 
-    def looking_ahead(self, most_steps: int, seed: int) -> list[Self]:
-        """Return these pairs at some numbers of steps ahead, if a flow fits them. The first process finds it."""
-        found = advanced_pairs(self.dataset, self._encoder, most_steps, seed) if self._trainer.is_global_zero else []
-        return [self._replaced_by(advanced) for advanced in self._trainer.strategy.broadcast(found)]
+    def looking_ahead(self, dynamics: Dynamics, most_steps: int) -> Iterator[Self]:
+        """Yield a sample of these pairs as they look ahead by a part of ``most_steps``, and then by all.
 
-    def _replaced_by(self, advanced: Advanced) -> Self:
-        pairs, encoder = copy.copy(self), _unchanged(advanced.train.shape[2])
-        train, validation = Pairs.of(*advanced.train), Pairs.of(*advanced.validation)
-        pairs.train = _shard(train, encoder, self.probe, self._trainer)
-        pairs.validation = _shard(validation, encoder, self.probe, self._trainer)
-        pairs.probe = torch.from_numpy(train.sample(PROBE_STATES)[0]).to(self.probe)
-        pairs.advance = advanced.advance
+        Each successor starts from where it was recorded, so an error of the learned step shows in the residuals.
+        """
+        train = np.array(self.dataset.train.sample(ADVANCED_PAIRS))
+        recorded = np.hstack([train, self.dataset.validation.sample(ADVANCED_PAIRS // 2)])
+        states, training = recorded.reshape(-1, recorded.shape[2]), train.shape[1]
+        now = self._encoder(torch.from_numpy(states))
+        for steps in range(1, most_steps + 1):
+            states = dynamics.advance(states)
+            if steps not in (most_steps // SHORTER, most_steps):
+                continue
+            later = self._encoder(torch.from_numpy(states))
+            ahead = Ahead(dynamics.module(), steps, self._encoder.outputs)
+            ahead.center[:] = later[:training].mean(dim=0)
+            ahead.scale[:] = later[:training].var(dim=0).mean().sqrt()
+            rows = ahead.inputs(later, now).unflatten(0, (2, -1)).numpy()
+            if ahead.scale > LEAST_SPREAD and np.isfinite(rows).all():
+                yield self._replaced_by(Pairs.of(*rows[:, :training]), Pairs.of(*rows[:, training:]), ahead)
+
+    def _replaced_by(self, train: Pairs, validation: Pairs, ahead: Ahead) -> Self:
+        pairs, as_they_are = copy.copy(self), torch.nn.Identity()
+        pairs.train, pairs.validation = self._shard(train, as_they_are), self._shard(validation, as_they_are)
+        pairs.probe = torch.from_numpy(train.sample(len(self.probe))[0]).to(self.probe)
+        pairs.ahead = ahead
         return pairs
 
-    def hold_inputs(self, network: Features, rows: int | None) -> float:
-        """Take the effect of any inputs out of the pairs, as ``network`` gives it, and return the log of its error."""
-        if self._schema.inputs is None:
-            return 0.0
-        effect = InputEffect.of(network, self._schema, *self._as_recorded, rows)
-        self.train, self.validation = map(effect.removed, self._as_recorded)
-        return effect.log_error
+    def _shard(self, pairs: Pairs, encoder: torch.nn.Module) -> Shard:
+        mine = pairs.blocks(self._trainer.world_size)[self._trainer.global_rank]
+        return Shard(mine, len(pairs), encoder, self.probe, partial(sum_over_processes, trainer=self._trainer))
 
     def plan_fit(self, targets: Targets, steps: int, batch_size: int | None, rng: np.random.Generator) -> Batches:
         """Set the batches of the next fit. Without a ``batch_size``, each epoch is one step on all pairs."""
@@ -112,28 +205,12 @@ class SnapshotPairs(pl.LightningDataModule):
         return batch  # a shard makes its tensors on the device
 
 
-def probe_states(dataset: Dataset, encoder: Encoder) -> Tensor:
-    return encoder(torch.from_numpy(dataset.train.sample(PROBE_STATES)[0]))
-
-
-def _unchanged(width: int) -> Encoder:
-    """Return the encoder of states that are encoded already."""
-    return Encoder(Schema(columns=[""] * width, periods=[0.0] * width, kept=list(range(width))))
-
-
-def _shard(pairs: Pairs, encoder: Encoder, like: Tensor, trainer: pl.Trainer) -> Shard:
-    mine = pairs.blocks(trainer.world_size)[trainer.global_rank]
-    # Only the first process goes on to the analysis, so the others can let go of the rest of the pairs.
-    kept = mine if trainer.is_global_zero else mine.detached()
-    return Shard(kept, len(pairs), encoder, like, partial(sum_over_processes, trainer=trainer))
-
-
 @torch.no_grad()
 def _full_batch(shard: Shard, targets: Targets, epochs: int) -> Batches:
     known = [targets(states, successors) for states, successors in shard.chunks()]
 
     def step() -> Iterator[tuple[Tensor, Tensor]]:
-        return zip(shard.states(), known, strict=True)
+        return ((states, values) for (states, _), values in zip(shard.chunks(), known, strict=True))
 
     return Batches(lambda: iter([[step]]), length=1, epochs=epochs, rows=shard.total)
 

@@ -4,36 +4,50 @@ import copy
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import torch
 
 from koopower.data.dataset import Dataset
+from koopower.dynamics.step import Dynamics
 from koopower.errors import InputError, Status
-from koopower.networks.ahead import Ahead
+from koopower.limits import require_memory
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
-from koopower.networks.features import Factory, Features, torch_threads
-from koopower.networks.kinds import build_network
+from koopower.networks.features import Architecture, Factory, Features, torch_threads
+from koopower.networks.kinds import KINDS, build_network
 from koopower.training.checkpoints import Checkpoints
-from koopower.training.datamodule import SnapshotPairs, probe_states
-from koopower.training.optimizers import Schedule, build_optimizer
+from koopower.training.datamodule import SnapshotPairs
 from koopower.training.polishing import Eigenpairs, polish
 from koopower.training.refit import Iterate, QRRefit
-from koopower.training.regression import Halted, Regression
-from koopower.training.runtime import seeded
+from koopower.training.regression import Halted, Regression, Schedule, build_optimizer
 from koopower.training.schemes import build_scheme
 from koopower.training.settings import Extensions, Settings
-from koopower.training.sizing import require_enough_pairs, require_fitting_size
 from koopower.training.stopping import Record, Stopping, diagnosis
-from koopower.training.trainer import fit_again, gradient_clip, start_trainer
+from koopower.training.trainer import fit_again, gradient_clip, seeded, start_trainer
 
 SMALL_STEP = 10**7  # multiplications, below which a second thread costs more than it saves
+MAX_FEATURES = 5000
+WEIGHT_COPIES = 12  # gradients, the optimiser's moments, and the frozen, best and rolled-back networks
+ACTIVATION_ROWS = 8192
+MOMENT_COPIES = 48  # of a features × features matrix, in a Ritz step
 
 # It is given the history, and a function that returns the best eigenfunctions and eigenvalues so far.
 Observer = Callable[[list[Record], Callable[[], tuple[Eigenfunctions, np.ndarray]]], None]
+
+
+@dataclass(frozen=True)
+class Session:
+    """Where a run saves its ``checkpoint`` and continues from, who may ask it to stop, and who watches it.
+
+    ``observe`` is called after each iteration, outside the time that counts as training.
+    """
+
+    checkpoint: Path | None = None
+    stop_requested: Callable[[], bool] = bool
+    observe: Observer = lambda *_: None
 
 
 @dataclass(frozen=True)
@@ -51,52 +65,56 @@ class Outcome:
 class PowerIteration:
     """Neural power iteration on the training and validation pairs of a dataset. Use it within ``contained``.
 
-    With a ``checkpoint`` path it saves there, and continues from what it finds there. Every random draw comes from
-    the seed, the iteration and the rank, so the number of the iteration is the whole random state.
+    Building it refuses what cannot be trained, and starts the processes. Every random draw comes from the seed, the
+    iteration and the rank, so the number of the iteration is the whole random state.
     """
 
-    def __init__(
-        self,
-        dataset: Dataset,
-        settings: Settings,
-        checkpoint: Path | None = None,
-        stop_requested: Callable[[], bool] = bool,
-        extensions: Extensions | None = None,
-    ) -> None:
+    refit: QRRefit
+
+    def __init__(self, dataset: Dataset, settings: Settings, extensions: Extensions, session: Session) -> None:
         self.started = time.perf_counter()
-        extensions = extensions or Extensions()
-        self.settings = settings
+        self.settings, self.session = settings, session
         self.scheme = build_scheme(settings, dataset.schema)
-        self.stopping = Stopping(settings, bool(dataset.schema.inputs or extensions.callbacks or extensions.optimizer))
+        self.stopping = Stopping(settings, bool(extensions.callbacks or extensions.optimizer))
         if not self.scheme.fits and (extensions.optimizer or extensions.callbacks):
             raise InputError(f"solver={settings.solver.name} makes no fits. Leave out the optimizer and the callbacks.")
         self.encoder = Encoder(dataset.schema)
         network = self._new_network(dataset, extensions.network)
-        self.checkpoints = Checkpoints(checkpoint, dataset, settings.seed)
+        self.checkpoints = Checkpoints(session.checkpoint, dataset, settings.seed)
         clip = gradient_clip(settings.trainer)
         with self._off_the_clock():  # the other processes' imports are not training
             self.trainer = start_trainer(settings.trainer, extensions, self.checkpoints.io)
 
         # The precision is that of the fits. A scheme without any has no reason to save digits.
         dtype = torch.float64 if settings.trainer.double or not self.scheme.fits else torch.float32
-        pairs = SnapshotPairs(dataset, self.encoder, dtype, self.trainer)
-        network.to(pairs.probe)
-        groups = network.parameter_groups()
+        self.like = torch.empty(0, dtype=dtype, device=self.trainer.strategy.root_device)
+        groups = network.to(self.like).parameter_groups()
         optimizer = build_optimizer(groups, settings.solver, extensions.optimizer) if self.scheme.fits else None
-        self.module = Regression(network, optimizer, clip, stop_requested)
-        self.refit = QRRefit(network, self.scheme, pairs)
-        self.trainer.callbacks.insert(0, self.refit)  # type: ignore[attr-defined]
+        self.module = Regression(network, optimizer, clip, session.stop_requested)
         self.trainer.strategy.connect(self.module)
         self.trainer.strategy.optimizers = [optimizer] if optimizer else []
+
+    def stored_or_learned(self, learn: Callable[[], Dynamics]) -> Dynamics:
+        """Return the step that the checkpoint stores. Without one, the first process learns it for all."""
+        dynamics = self.checkpoints.stored_dynamics()
+        if dynamics is None:
+            dynamics = self.trainer.strategy.broadcast(learn() if self.trainer.is_global_zero else None)
+        assert dynamics is not None
+        self.checkpoints.keep(dynamics)
+        return dynamics
+
+    def run(self, autonomous: Dataset, dynamics: Dynamics | None) -> Outcome:
+        """Iterate on pairs that no input acts on, and look ahead through ``dynamics`` if that pays."""
+        pairs = SnapshotPairs(autonomous, self.encoder, self.like, self.trainer)
+        self.refit = QRRefit(self.module.network, self.scheme, pairs, dynamics)
+        self.trainer.callbacks.insert(0, self.refit)  # type: ignore[attr-defined]
         self.started -= self.checkpoints.restore(self.trainer, self.module)
 
-    def run(self, observe: Observer = lambda *_: None) -> Outcome:
-        """Iterate, and call ``observe`` after each iteration, outside the time that counts as training."""
-        status = self._iterate_to_the_end(observe)
+        status = self._iterate_to_the_end()
         iterate = self.refit.best if status == Status.INTERRUPTED else self.refit.final()
         found = Eigenpairs(self._functions(iterate), iterate.eigenvalues, iterate.record.residual)
         if status != Status.INTERRUPTED and self._polishes(iterate):
-            found = polish(found, self.refit.pairs.dataset)
+            found = polish(found, autonomous)
         at_a_limit = self.trainer.should_stop or len(self.refit.history) > self.settings.iterations
         return Outcome(
             functions=found.functions,
@@ -105,17 +123,17 @@ class PowerIteration:
             score=iterate.record.score,
             history=self.refit.history,
             seconds=self._seconds(),
-            warnings=self._warnings(status),
+            warnings=self.checkpoints.warnings + self._warnings(status),
             stalled=status == Status.NOT_CONVERGED and not at_a_limit,
         )
 
-    def _iterate_to_the_end(self, observe: Observer) -> Status:
+    def _iterate_to_the_end(self) -> Status:
         halted = None
         try:
             while not self._finished():
                 self._iterate()
                 with self._off_the_clock():
-                    observe(self.refit.history, self._best_so_far)
+                    self.session.observe(self.refit.history, self._best_so_far)
                 self.checkpoints.save_if_due(self.trainer, len(self.refit.history), self._seconds())
         except Halted as halt:
             halted = halt.status
@@ -130,23 +148,23 @@ class PowerIteration:
         return halted or self._status()
 
     def _polishes(self, iterate: Iterate) -> bool:
-        """Linear modes have nothing to gain, and a learned flow has an error of its own."""
-        could_gain = not iterate.record.linear and self.refit.pairs.advance is None
+        """Linear modes have nothing to gain, and a learned step has an error of its own."""
+        could_gain = not iterate.record.linear and self.refit.pairs.ahead is None
         return could_gain and self.scheme.polishes and self.trainer.is_global_zero
 
     def _new_network(self, dataset: Dataset, factory: Factory | str | None) -> Features:
         settings, inputs = self.settings, self.encoder.outputs
-        require_enough_pairs(dataset, settings)
+        _require_enough_pairs(dataset, settings)
         with seeded(settings.seed):
             architecture = (
                 self.scheme.custom_architecture(inputs, factory) if factory else self.scheme.architecture(inputs)
             )
             setting = "your network's outputs" if callable(factory) else self.scheme.size_setting
-            require_fitting_size(architecture, setting, len(dataset.train), settings)
+            _require_fitting_size(architecture, setting, len(dataset.train), settings)
             network = build_network(architecture, factory if callable(factory) else None)
-        network.lay_out(dataset.schema, self.encoder.calibrate(dataset.train, dataset.schema.units))
+        self.encoder.calibrate(dataset.train, dataset.schema.units)
         generator = torch.Generator().manual_seed(settings.seed)
-        network.initialize(settings.solver.gain, generator, probe_states(dataset, self.encoder))
+        network.initialize(settings.solver.gain, generator, dataset, self.encoder)
         return network
 
     def _finished(self) -> bool:
@@ -185,7 +203,7 @@ class PowerIteration:
             try:
                 fit_again(self.trainer, self.module, self.refit.pairs, batches.epochs, self.refit.ends_iteration)
             finally:
-                self.module.to(self.refit.pairs.probe.device).eval()  # Lightning moves it to the CPU after each fit
+                self.module.to(self.like.device).eval()  # Lightning moves it to the CPU after each fit
         if self.trainer.should_stop and len(self.refit.history) == iteration:  # a callback ended it midway
             raise Halted(Status.NOT_CONVERGED)
 
@@ -228,8 +246,8 @@ class PowerIteration:
     def _functions(self, iterate: Iterate) -> Eigenfunctions:
         network = copy.deepcopy(iterate.network).cpu().double()
         network.zero_grad()
-        advance = self.refit.pairs.advance
-        return Eigenfunctions(self.encoder, Ahead(network, advance) if advance else network, iterate.coefficients)
+        network.architecture = replace(network.architecture, ahead=self.refit.pairs.steps_ahead)
+        return Eigenfunctions(self.encoder, network, iterate.coefficients, self.refit.pairs.ahead)
 
     def _seconds(self) -> float:
         return time.perf_counter() - self.started
@@ -239,3 +257,35 @@ class PowerIteration:
         paused = time.perf_counter()
         yield
         self.started += time.perf_counter() - paused
+
+
+def _require_enough_pairs(dataset: Dataset, settings: Settings) -> None:
+    pairs, processes = len(dataset.train), settings.trainer.processes
+    if settings.m > pairs and not settings.auto:
+        raise InputError(f"m={settings.m} modes cannot be found from {pairs} training pairs. Lower m, or raise N.")
+    if processes > min(pairs, len(dataset.validation)):
+        raise InputError(f"There are too few pairs to share among {processes} processes. Lower trainer.devices.")
+
+
+def _require_fitting_size(architecture: Architecture, setting: str, pairs: int, settings: Settings) -> None:
+    """``setting`` names what sets the size of the network."""
+    kind = KINDS[architecture.kind]
+    features = kind.count_features(architecture)
+    if features > MAX_FEATURES:
+        raise InputError(
+            f"{setting} gives {features:,} features, over the limit of {MAX_FEATURES:,}. Lower it. "
+            "If the state has delays, setting fewer may do as well."
+        )
+    if settings.m > features + 1 and not settings.auto:
+        raise InputError(
+            f"m={settings.m} is more than the {features + 1} functions that {setting}="
+            f"{architecture.degree or architecture.widths} can span, the constant included. "
+            f"Lower m, or raise {setting}."
+        )
+
+    weights = WEIGHT_COPIES * kind.count_weights(architecture)
+    network_bytes = 8 * (weights + ACTIVATION_ROWS * sum(architecture.widths) + MOMENT_COPIES * features**2)
+    held_pairs = 0 if settings.solver.batch_size else pairs // settings.trainer.processes
+    target_bytes = held_pairs * 2 * architecture.outputs * (8 if settings.trainer.double else 4)
+    remedy = f"Lower {setting} or m" + (", or use solver=fast." if target_bytes > network_bytes else ".")
+    require_memory(network_bytes + target_bytes, "Training", remedy)

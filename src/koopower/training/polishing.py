@@ -14,6 +14,7 @@ from numpy import ndarray
 from koopower.data.dataset import Dataset
 from koopower.linalg.bases import with_constant
 from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.networks.perceptron import PerceptronTrunk
 
 ROUNDS = 2  # each squares the error, until the features allow no less
 RIDGE = 1e-26  # only enough to keep rounding out of the coefficients
@@ -100,8 +101,7 @@ def polish(trained: Eigenpairs, dataset: Dataset) -> Eigenpairs:
     Smaller first weights suit polynomials, and larger ones suit functions that level off.
     """
     functions = trained.functions
-    suitable = dataset.schema.inputs is None and len(functions.coefficients) <= MOST_FEATURES
-    if not suitable or not AT_ROUNDING < trained.residual < NEARLY_EXACT:
+    if len(functions.coefficients) > MOST_FEATURES or not AT_ROUNDING < trained.residual < NEARLY_EXACT:
         return trained
     trials = _Trials(trained, dataset.train.sample(MOST_PAIRS), dataset.validation.sample(MOST_PAIRS))
     best = unscaled = trials.polished(functions)
@@ -118,10 +118,11 @@ class _Trials:
 
     def rescaled_while_it_pays(self, best: Eigenpairs, factor: float) -> Eigenpairs:
         for _ in range(MOST_RESCALINGS):
-            network = best.functions.network.rescaled(factor) if best.residual > AT_ROUNDING else None
-            if network is None:
+            network = best.functions.network
+            if best.residual <= AT_ROUNDING or not isinstance(network, PerceptronTrunk):
                 break
-            trial = self.polished(Eigenfunctions(best.functions.encoder, network, best.functions.coefficients))
+            rescaled = Eigenfunctions(best.functions.encoder, network.rescaled(factor), best.functions.coefficients)
+            trial = self.polished(rescaled)
             if not trial.residual < best.residual:
                 break
             best = trial

@@ -1,9 +1,9 @@
-"""The outer-loop callback: after each fit, the QR refit, and the targets of the next fit."""
+"""The outer-loop callback: the start, and after each fit the QR refit and the targets of the next fit."""
 
 import copy
 import math
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,16 +11,24 @@ import pytorch_lightning as pl
 import torch
 from numpy import ndarray
 
+from koopower.dynamics.step import Dynamics
 from koopower.errors import Status
 from koopower.linalg.bases import subspace_distance
 from koopower.linalg.moments import Moments, residuals
 from koopower.networks.features import Features
-from koopower.training import starts
+from koopower.networks.perceptron import PerceptronTrunk
 from koopower.training.datamodule import SnapshotPairs
 from koopower.training.regression import Halted, Regression
-from koopower.training.runtime import share_buffers
-from koopower.training.schemes.base import MOSTLY_NOISE, RitzStep, Scheme, Targets
+from koopower.training.schemes import MOSTLY_NOISE, RitzStep, Scheme, Targets
 from koopower.training.stopping import Record
+from koopower.training.trainer import share_buffers
+
+ACCURATE_START = 0.02  # a smooth start trains worse on sharp edges, so it is taken only if it fits at once
+HOPEFUL_START = 0.3  # from a larger residual it never does, and trying would only cost time
+SHRINKS = (0.25, 0.18, 0.35, 0.1)  # the likeliest first; below 0.1, single precision loses the higher powers
+POLISHABLE = 1e-3  # from a smaller residual, polishing gains more than looking ahead would
+CLEAR_GAIN = 1 / 3  # of the doubt, which goes with the root of the residual: so that must about halve
+FOCUSED_FROM = 8  # inputs
 
 
 @dataclass(frozen=True)
@@ -42,8 +50,8 @@ class QRRefit(pl.Callback):
     best: Iterate
     step: RitzStep  # the newest
 
-    def __init__(self, network: Features, scheme: Scheme, pairs: SnapshotPairs) -> None:
-        self.network, self.scheme, self.pairs = network, scheme, pairs
+    def __init__(self, network: Features, scheme: Scheme, pairs: SnapshotPairs, dynamics: Dynamics | None) -> None:
+        self.network, self.scheme, self.pairs, self.dynamics = network, scheme, pairs, dynamics
         self.rows = scheme.ritz_rows if scheme.settings.solver.batch_size else None
         self.history: list[Record] = []
         self.fit = 0  # within the iteration
@@ -55,23 +63,21 @@ class QRRefit(pl.Callback):
         return self.fit == self.scheme.fits - 1
 
     def start(self) -> None:
-        """Make iteration 0, the Ritz step on the untrained network, or on a copy that starts better."""
+        """Make iteration 0, the Ritz step on the untrained network. The default network may first be started better."""
         self.step = self._ritz_step(self.network, self.rows)
-        linear = self.step.is_sharp_and_linear(self.network.linear_count)
-        measure = partial(self._ritz_step, rows=self.rows)
-        if not linear:
-            self.step = starts.smoother(self.network, self.step, measure, self.scheme.settings.solver.tolerance)
-        self.step = starts.focused(self.network, self.step, measure)
-        if starts.may_gain_from_a_flow(self.step, linear):
-            self._try_looking_ahead()
+        if isinstance(self.network, PerceptronTrunk):
+            linear = self.step.is_sharp_and_linear(self.network.linear_count)
+            if not linear:
+                self._try_smoother_starts(self.network)
+            self._try_a_focused_start(self.network)
+            if self.step.overshadowed or (self.step.residuals.max() > POLISHABLE and not linear):
+                self._try_looking_ahead()
         self._record(math.nan)
 
     def targets(self, fit: int) -> Targets:
         """Make the network ready for fit number ``fit`` of an iteration, and return its targets."""
         self.fit = fit
-        if self._held_by is not self.step:  # the pairs are those of a network that was only tried
-            self.pairs.hold_inputs(self.network, self.rows)
-        return self.scheme.aim(self.network, self.step, len(self.history), fit, self.pairs.probe)
+        return self.scheme.aim(self.network, self.step, len(self.history), fit)
 
     def on_fit_start(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         """Give other callbacks the newest figures, which Lightning lacks after iteration 0 and after a resume."""
@@ -108,7 +114,8 @@ class QRRefit(pl.Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the history, and take the Ritz steps of the best and the newest network again."""
         self.history = [Record(**record) for record in state_dict["history"]]
-        self._look_ahead_again(state_dict.get("steps_ahead", 0))
+        if steps := state_dict["steps_ahead"]:
+            self.pairs = {pairs.steps_ahead: pairs for pairs in self._advanced_pairs()}[steps]
         network = copy.deepcopy(self.network)
         network.load_state_dict(state_dict["best_network"])
         best_step, self.step = self._ritz_step(network, self.rows), self._ritz_step(self.network, self.rows)
@@ -121,28 +128,49 @@ class QRRefit(pl.Callback):
         share_buffers(self.network.eval(), trainer)
         self.step = self._ritz_step(self.network, self.rows)
 
+    def _try_smoother_starts(self, network: PerceptronTrunk) -> None:
+        """Take smaller first weights if those fit at once."""
+        if not self.step.residuals.max() < HOPEFUL_START:
+            return
+        for smoother in [network.rescaled(shrink) for shrink in SHRINKS]:
+            if self.step.residuals.max() <= self.scheme.settings.solver.tolerance:
+                break
+            tried = self._ritz_step(smoother, self.rows)
+            if tried.score < self.step.score and tried.residuals.max() < ACCURATE_START and not tried.overshadowed:
+                self.step = tried
+                network.load_state_dict(smoother.state_dict())
+
+    def _try_a_focused_start(self, network: PerceptronTrunk) -> None:
+        """In many dimensions, random units miss the few directions that matter, which the linear model has found."""
+        if network.linear_count < FOCUSED_FROM or self.step.residuals.max() < ACCURATE_START:
+            return
+        focused = network.focused(self.step.linear_part(self.step.iterated, network.linear_count))
+        tried = self._ritz_step(focused, self.rows)
+        if _unexplained(tried) < _unexplained(self.step):
+            self.step = tried
+            network.load_state_dict(focused.state_dict())
+
     def _try_looking_ahead(self) -> None:
+        """Looking ahead makes a model slower to evaluate, so it must lower the score by much of its doubt.
+
+        Where all states draw together, it gives any eigenvalue a small residual. So some mode must outlast it, unless
+        the modes without it are known to be lesser ones.
+        """
         lesser, lookahead = self.step.overshadowed, self.scheme.settings.solver.lookahead
         for advanced in self._advanced_pairs():
-            plain, self.pairs = self.pairs, advanced
-            step = self._ritz_step(self.network, self.rows)
-            if starts.is_worth_looking_ahead(step, self.step, lookahead, lesser):
-                self.step = step
+            earlier, self.pairs = self.pairs, advanced
+            tried = self._ritz_step(self.network, self.rows)
+            outlasts = (np.abs(tried.eigenvalues[1:]) > math.exp(-1 / lookahead)).any()
+            if (outlasts or lesser) and tried.score < self.step.score - CLEAR_GAIN * self.step.doubt:
+                self.step = tried
             else:
-                self.pairs = plain
+                self.pairs = earlier
 
-    def _advanced_pairs(self) -> list[SnapshotPairs]:
-        settings = self.scheme.settings
-        allowed = settings.solver.lookahead > 0 and self.network.may_look_ahead
-        return self.pairs.looking_ahead(settings.solver.lookahead, settings.seed) if allowed else []
-
-    def _look_ahead_again(self, steps: int) -> None:
-        """The flow follows from the pairs and the seed, so a checkpoint holds only the number of its steps."""
-        if not steps:
-            return
-        for advanced in self._advanced_pairs():
-            if advanced.steps_ahead == steps:
-                self.pairs = advanced
+    def _advanced_pairs(self) -> Iterable[SnapshotPairs]:
+        """What a linear step could show, the linear features hold already."""
+        if self.dynamics is None or self.dynamics.linear:
+            return []
+        return self.pairs.looking_ahead(self.dynamics, self.scheme.settings.solver.lookahead)
 
     def _rescore(self, iteration: int, step: RitzStep) -> Record:
         """Give a stored record today's scores, which a checkpoint of an earlier format lacks."""
@@ -151,13 +179,10 @@ class QRRefit(pl.Callback):
         return self.history[iteration]
 
     def _ritz_step(self, network: Features, rows: int | None) -> RitzStep:
-        """With inputs, the error of the learned step counts in the score beside that of the modes."""
-        step_error = self.pairs.hold_inputs(network, rows)
         train, validation = plain = self._moments(network, rows)
         weights = self.scheme.weights(train)
         step = self.scheme.ritz_step(network, *(plain if weights is None else self._moments(network, rows, weights)))
-        self._held_by = replace(step, train=train, validation=validation, score=step.score + step_error)
-        return self._held_by
+        return replace(step, train=train, validation=validation)
 
     def _moments(self, network: Features, rows: int | None, weights: ndarray | None = None) -> tuple[Moments, Moments]:
         train = self.pairs.train.moments(network, rows, weights)
@@ -196,3 +221,10 @@ class QRRefit(pl.Callback):
         clear = step.residuals < MOSTLY_NOISE
         functions = step.coefficients[:, clear] if clear.sum() > 1 else step.coefficients
         return functions[0] + self.network(self.pairs.probe).double().cpu().numpy() @ functions[1:]
+
+
+def _unexplained(step: RitzStep) -> float:
+    """Return the mean logarithm of the held-out residuals. Unlike the score, it does not depend on any rivals."""
+    if len(step.eigenvalues) == 1:
+        return math.inf
+    return float(np.log(step.residuals[1:].clip(max=MOSTLY_NOISE)).mean())

@@ -40,7 +40,6 @@ class Solver:
     search_ridge: float = 1e-3
     guards: int = 0
     guard_decay: float = 0.7
-    state_weight: float = 0.0
     lookahead: int = 0
     patience: int | None = None
     persistence: int = 5
@@ -97,7 +96,6 @@ CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "search_ridge": positive_number,
     "guards": partial(whole_number, least=0, most=MAX_GUARDS),
     "guard_decay": positive_number,
-    "state_weight": _at_least_zero,
     "lookahead": partial(whole_number, least=0, most=MAX_LOOKAHEAD),
     "patience": whole_number,
     "persistence": partial(whole_number, least=0),

@@ -72,9 +72,8 @@ SCORE = attrgetter("score")
 class Stopping:
     """Stop at a negligible residual, or once nothing has improved for a while. docs/algorithm.md has the rule.
 
-    A sharp linear start is the answer, unless there is more to a fit than its modes. ``must_fit`` says so where a
-    step under inputs is to be learned, or the user's callbacks or optimiser are to run. Arguments for the Trainer
-    count as well.
+    A sharp linear start is the answer, unless there is more to a fit than its modes. ``must_fit`` says so where the
+    user's callbacks or optimiser are to run. Arguments for the Trainer count as well.
     """
 
     settings: Settings

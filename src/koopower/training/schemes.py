@@ -1,0 +1,403 @@
+"""The schemes: what a fit regresses on, and how the QR refit is made. ``solver.network`` names one in SCHEMES."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from koopower.checks import one_of
+from koopower.data.schema import Schema
+from koopower.errors import InputError
+from koopower.linalg.bases import least_squares, orthonormalizing_map, real_span
+from koopower.linalg.moments import TINY, Moments, explained_shares, quadratic, residuals, variances
+from koopower.linalg.reversible import equilibrium_weights, reversible_ritz, symmetrized, within_span
+from koopower.linalg.ritz import RitzEstimator, ShrunkRitz, canonical_phases, display_order, plain_ritz
+from koopower.linalg.selection import LARGEST_SHIFT, Candidates, LeastLoss, by_eigenvalue, doubt_as_target, eigenpairs
+from koopower.networks.features import Architecture, Factory, Features
+from koopower.networks.trunk import LINEAR_SHARE, Trunk, checked_width, picture_shape
+from koopower.training.settings import Settings
+
+MOSTLY_NOISE = 2.0  # a mode with a larger residual never settles, and must not hide that the others have
+SHARP_LINEAR = 0.003  # of a mode's change in a step, and of its size
+
+Targets = Callable[[Tensor, Tensor], Tensor]  # from encoded states and successors to the values that a fit aims at
+
+
+@dataclass(frozen=True)
+class RitzStep:
+    """What a network's features hold. Functions are columns of coefficients of [1, features].
+
+    ``coefficients`` are the eigenfunctions, and ``iterated`` the functions that the next fit takes a power step on.
+    ``score`` is the held-out loss of the former, and ``noise`` its standard error. ``doubt`` and ``search_doubt`` are
+    the parts of their losses that fitting can remove. ``train`` and ``validation`` are the moments of [1, features].
+    The eigenfunctions are ``overshadowed`` if the iterated functions, though rougher, decay clearly more slowly.
+    """
+
+    train: Moments
+    validation: Moments
+    eigenvalues: ndarray
+    coefficients: ndarray
+    iterated: ndarray
+    score: float
+    doubt: float
+    search_doubt: float
+    noise: float = 0.0
+    overshadowed: bool = False
+
+    @property
+    def residuals(self) -> ndarray:
+        """Those of the eigenfunctions, on the validation pairs."""
+        return residuals(self.validation, self.eigenvalues, self.coefficients)
+
+    def is_sharp_and_linear(self, linear_count: int) -> bool:
+        """Whether the constant and the last so many features span the eigenfunctions, and those leave nothing to learn.
+
+        Over a short step any smooth function has a small residual, so it is held against the mode's own change.
+        """
+        if not linear_count or (self.residuals[1:] > SHARP_LINEAR * np.abs(1 - self.eigenvalues[1:])).any():
+            return False
+        beyond = self.coefficients.copy()
+        beyond[_linear_features(linear_count)] -= self.linear_part(self.coefficients, linear_count)
+        return bool(quadratic(self.train.xx, beyond).real.max() <= SHARP_LINEAR**2)
+
+    def linear_part(self, functions: ndarray, linear_count: int) -> ndarray:
+        """Regress some functions on the constant and the last so many features, and return those coefficients."""
+        linear, gram = _linear_features(linear_count), self.train.xx
+        return least_squares(gram[np.ix_(linear, linear)], gram[linear] @ functions)
+
+
+def _linear_features(count: int) -> ndarray:
+    """Return the places in [1, features] of the constant and of the last ``count``, which are linear in the state."""
+    return np.r_[0, -count:0]
+
+
+class Scheme(ABC):
+    """One way to make a power iteration, in ``fits`` Lightning fits."""
+
+    fits: int
+    polishes = False  # whether nearly exact eigenpairs get a second-order fit at the end
+    ritz_rows = 16384  # a solver that fits minibatches sees no more pairs between fits, and all of them at the end
+    size_setting = "widths"  # which a message about the network's size names
+
+    def __init__(self, settings: Settings, schema: Schema) -> None:
+        self.settings, self.schema = settings, schema
+
+    @abstractmethod
+    def architecture(self, inputs: int) -> Architecture:
+        """Return the scheme's own network for ``inputs`` encoded values."""
+
+    def custom_architecture(self, inputs: int, factory: Factory | str) -> Architecture:
+        """Return the architecture of the user's network, or of the built-in one that is named."""
+        raise InputError(
+            f"solver={self.settings.solver.name} has a network of its own, and cannot train yours. "
+            "Use solver=fast or solver=adamw."
+        )
+
+    def weights(self, train: Moments) -> ndarray | None:
+        """Return the coefficients of the weight that each pair has in the Ritz step, or None if all count alike."""
+        return None
+
+    @abstractmethod
+    def ritz_step(self, network: Features, train: Moments, validation: Moments) -> RitzStep:
+        """Find the dominant eigenpairs within the span of the features."""
+
+    def aim(self, network: Features, step: RitzStep, iteration: int, fit: int) -> Targets:
+        """Make the network ready for fit number ``fit`` of an iteration, and return its frozen targets."""
+        raise NotImplementedError
+
+    def prepare_optimizer(self, optimizer: torch.optim.Optimizer, iteration: int) -> bool:
+        """Make the optimiser ready for a fit, and return whether its learning rate should warm up."""
+        return self.settings.solver.anneal > 0 or iteration == 1
+
+    def prefers(self, score: float, best_score: float) -> bool:
+        """Whether a new iterate replaces the best so far."""
+        return score < best_score
+
+
+def _combined(network: Features, inputs: Tensor, functions: ndarray) -> Tensor:
+    """Return [1, features] @ functions. The sum is in float64, since its terms may nearly cancel."""
+    weights = torch.as_tensor(functions, device=inputs.device)
+    return torch.addmm(weights[0], network(inputs).double(), weights[1:]).to(inputs.dtype)
+
+
+DENSE_WIDTHS = (64, 64)  # after convolutions
+
+
+class SharedTrunk(Scheme):
+    """The head is linear, so the orthonormal basis is written into it, and one fit makes an iteration.
+
+    The constant is exact, and is left out of the iteration.
+    """
+
+    fits = 1
+    polishes = True
+
+    @property
+    def _columns(self) -> int:
+        """Those of the head: the m − 1 modes, one for the partner of a conjugate pair, and the guards."""
+        return self.settings.m + self.settings.solver.guards
+
+    def architecture(self, inputs: int) -> Architecture:
+        widths = self.settings.widths_for(inputs)
+        activations = self.settings.solver.activations_for(widths)
+        return Architecture("trunk", inputs, self._columns, widths, activations)
+
+    def custom_architecture(self, inputs: int, factory: Factory | str) -> Architecture:
+        if isinstance(factory, str):
+            widths, kind = self.settings.widths or list(DENSE_WIDTHS), one_of("network", factory, ["conv"])
+            return Architecture(kind, inputs, self._columns, widths, picture=picture_shape(self.schema))
+        return Architecture("custom", inputs, self._columns, [checked_width(factory, inputs)])
+
+    def ritz_step(self, network: Features, train: Moments, validation: Moments) -> RitzStep:
+        assert isinstance(network, Trunk)
+        which, count = self.settings.which, self.settings.m - 1
+        centering = train.centering()
+        centered = train.project(centering)
+        state = np.arange(len(centering))[-network.linear_count :]
+
+        answers, targets = self._candidates(network, centered, validation.project(centering))
+        reported = LeastLoss(which, state)(answers, centered, count)
+        searched = LeastLoss(which, state, doubt_as_target)(targets, centered, count + self.settings.solver.guards)
+        values, functions = eigenpairs(reported.modes, centered, which)
+        return RitzStep(
+            train=train,
+            validation=validation,
+            eigenvalues=values,
+            coefficients=centering @ functions,
+            iterated=centering @ _orthonormal(searched.modes.right, centered),
+            score=reported.score,
+            doubt=reported.doubt(count),
+            search_doubt=searched.doubt(count),
+            noise=reported.noise,
+            overshadowed=reported.rate(count) - searched.rate(count) > LARGEST_SHIFT,
+        )
+
+    def aim(self, network: Features, step: RitzStep, iteration: int, fit: int) -> Targets:
+        assert isinstance(network, Trunk)
+        aims = self._iterated_functions(step, iteration)
+        ridge = np.diag([0] + [self.settings.solver.search_ridge] * (len(aims) - 1))
+        head = least_squares(step.train.xx + ridge, step.train.xy @ aims)
+
+        # What cannot be predicted adds only noise to the gradient, so the guards count as far as they can be.
+        weights = explained_shares(step.validation, head, aims)
+        weights[: self.settings.m - 1] = 1
+        with torch.no_grad():
+            network.head.copy_(torch.from_numpy(np.roll(head * weights, -1, axis=0)))
+        frozen, functions = copy.deepcopy(network), aims * weights
+        return lambda states, successors: _combined(frozen, successors, functions)
+
+    def _candidates(self, network: Trunk, centered: Moments, validation: Moments) -> tuple[Candidates, Candidates]:
+        """Return the candidates for the answer, and those for the next targets.
+
+        Targets at successors outside the sample are extrapolated, and wild ones feed back, so their ridge is firm.
+        """
+        solver, features = self.settings.solver, len(centered.xx) - 1
+        if solver.ridge is None:
+            penalties = [*_full_models(network, centered), *_linear_models(network, self.schema.delays)]
+        else:
+            penalties = [np.full(features, solver.ridge)]
+        estimator: RitzEstimator = ShrunkRitz(least=2 * self._columns)
+        estimates = [estimator(centered, ridge) for ridge in (np.full(features, solver.search_ridge), *penalties)]
+        candidates = Candidates.of(estimates, centered, validation)
+        firm = candidates.source == 0
+        return candidates.subset(~firm), candidates.subset(firm)
+
+    def _iterated_functions(self, step: RitzStep, iteration: int) -> ndarray:
+        """Return the modes and then the guards, which keep the search wide at first and then fade."""
+        m, solver = self.settings.m, self.settings.solver
+        functions = np.zeros((len(step.iterated), self._columns))
+        functions[:, : step.iterated.shape[1]] = step.iterated
+        functions[:, m - 1 :] *= solver.guard_decay ** (iteration - 1)
+        return functions
+
+
+def _orthonormal(functions: ndarray, centered: Moments) -> ndarray:
+    """The QR step. Phases are fixed first, since the optimiser's momentum would work against a target that flips."""
+    phases = canonical_phases(centered.xx @ functions)
+    return real_span(functions * phases, centered.xx)
+
+
+RIDGES = (1e-12, 1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
+FIRM_LINEAR_RIDGE = 0.1  # for short, noisy recordings, which support no more than their main components
+IDLE_RIDGE = 0.01  # a ridge below this share of the features' least variance changes nothing
+
+
+def _full_models(network: Trunk, centered: Moments) -> list[ndarray]:
+    """Return ridges of every size that makes a difference, on all features."""
+    shares = _on_last_features(network, network.linear_count, LINEAR_SHARE, others=1.0)
+    least_variance = np.linalg.eigvalsh(centered.xx[1:, 1:])[0]
+    felt = [size for size in RIDGES[1:] if size > IDLE_RIDGE * least_variance]
+    return [size * shares for size in (RIDGES[0], *felt)]
+
+
+def _linear_models(network: Trunk, delays: int) -> list[ndarray]:
+    """Return linear DMD on the whole state, and on its newest 1, 2, 4, … rows: needless delays add false modes."""
+    counts = [network.linear_count]
+    if network.components is None:  # principal components have no age
+        shorter = [2**power for power in range((delays - 1).bit_length())]
+        counts += [rows * network.linear_count // delays for rows in shorter]
+    exact = [_on_last_features(network, count, RIDGES[0], others=np.inf) for count in counts]
+    return [*exact, _on_last_features(network, network.linear_count, FIRM_LINEAR_RIDGE, others=np.inf)]
+
+
+def _on_last_features(network: Trunk, count: int, penalty: float, others: float) -> ndarray:
+    penalties = np.full(network.count_features(network.architecture), others)
+    penalties[-count:] = penalty
+    return penalties
+
+
+NEARLY_EVEN = 0.2  # the spread of weights that is not worth a second pass, while only the functions are sought
+NEGLIGIBLE = 0.002  # of the rates; for less, the firmer ridge stays
+
+
+class ReversibleTrunk(SharedTrunk):
+    """A fit still regresses forwards in time, which needs no weights. The Ritz step uses both directions."""
+
+    polishes = False
+    ritz_rows = 2**17  # a rare state is entered and left only a few times
+
+    def weights(self, train: Moments) -> ndarray | None:
+        weights = equilibrium_weights(train)
+        return weights if variances(train, weights[:, None])[0] > NEARLY_EVEN**2 else None
+
+    def ritz_step(self, network: Features, train: Moments, validation: Moments) -> RitzStep:
+        assert isinstance(network, Trunk)
+        count, solver = self.settings.m - 1, self.settings.solver
+        both_ways, held_out = symmetrized(train), symmetrized(validation)
+        centering = both_ways.centering()
+        centered = both_ways.project(centering)
+
+        def leading(ridge: ndarray, number: int) -> tuple[ndarray, ndarray]:
+            return within_span(both_ways, centering @ reversible_ritz(centered, ridge).right[:, :number])
+
+        features = len(centering) - 1
+        firmest_first = [*_linear_models(network, 1), *_full_models(network, centered)[::-1]]
+        penalties = firmest_first if solver.ridge is None else [np.full(features, solver.ridge)]
+        estimates = [leading(ridge, count) for ridge in penalties]
+        scores = np.array([_score(functions, held_out, count) for _, functions in estimates])
+        best = int(np.argmax(scores <= scores.min() + NEGLIGIBLE))
+        values, functions = estimates[best]
+        return RitzStep(
+            train=train,
+            validation=validation,
+            eigenvalues=np.append(1 + 0j, values),
+            coefficients=np.hstack([np.eye(len(functions), 1), functions]).astype(complex),
+            iterated=leading(np.full(features, solver.search_ridge), count + solver.guards)[1],
+            score=float(scores[best]),
+            doubt=0.0,
+            search_doubt=0.0,
+        )
+
+    def _iterated_functions(self, step: RitzStep, iteration: int) -> ndarray:
+        """A fast mode is mostly noise too, so each counts by its eigenvalue."""
+        functions = super()._iterated_functions(step, iteration)
+        sizes = np.abs(quadratic(step.train.xy, functions)).clip(max=1)
+        return functions * sizes / max(sizes.max(), TINY)
+
+
+def _score(functions: ndarray, held_out: Moments, count: int) -> float:
+    """Return the mean of ln(1 − λ) over the held-out eigenvalues in their span, with λ = 0 for any that is missing.
+
+    No span has larger eigenvalues than the true one. A rate too small for these pairs to show earns no more.
+    """
+    values, _ = within_span(held_out, functions)
+    return float(np.log(1 - values + 1 / max(held_out.count, 1)).sum() / max(count, 1))
+
+
+class TwoFits(Scheme):
+    """Separate networks have no shared head, so a second fit takes them onto the columns of Q by gradient descent.
+
+    The constant is one of the functions that have to be learned.
+    """
+
+    fits = 2
+
+    def architecture(self, inputs: int) -> Architecture:
+        widths = self.settings.widths_for(inputs)
+        return Architecture("separate", inputs, self.settings.m, widths, self.settings.solver.activations_for(widths))
+
+    def ritz_step(self, network: Features, train: Moments, validation: Moments) -> RitzStep:
+        basis = self._orthonormal_outputs(train)
+        values, vectors = np.linalg.eig(train.project(basis).xy)
+        functions = basis @ vectors
+        constant, *others = np.argsort(-np.abs(train.xx[0] @ functions))
+        order = [constant, *(others[index] for index in display_order(values[others], self.settings.which))]
+        values, functions = values[order], functions[:, order]
+        score = float(np.sqrt(residuals(validation, values, functions)).mean())
+        return RitzStep(train, validation, values, functions, self._outputs(), score, score, score)
+
+    def aim(self, network: Features, step: RitzStep, iteration: int, fit: int) -> Targets:
+        frozen = copy.deepcopy(network)
+        if fit == 0:
+            return lambda states, successors: frozen(successors)
+        columns_of_q = np.ascontiguousarray(self._orthonormal_outputs(step.train)).view(float)
+        return lambda states, successors: _combined(frozen, states, columns_of_q)
+
+    def prepare_optimizer(self, optimizer: torch.optim.Optimizer, iteration: int) -> bool:
+        optimizer.state.clear()  # the paper's regressions are independent of each other
+        return False
+
+    def prefers(self, score: float, best_score: float) -> bool:
+        """The paper has no held-out pairs, so it returns its last iterate."""
+        return True
+
+    def _outputs(self) -> ndarray:
+        """Return the m complex functions in terms of [1, features]."""
+        m = self.settings.m
+        return np.vstack([np.zeros(m), np.kron(np.eye(m), [[1], [1j]])])
+
+    def _orthonormal_outputs(self, train: Moments) -> ndarray:
+        outputs = self._outputs()
+        return outputs @ orthonormalizing_map(train.project(outputs).xx)
+
+
+class FixedDictionary(Scheme):
+    """The paper's baseline, which ranks modes by their eigenvalues alone."""
+
+    fits = 0
+    size_setting = "solver.degree"
+
+    def architecture(self, inputs: int) -> Architecture:
+        return Architecture("polynomial", inputs, 0, degree=self.settings.solver.degree)
+
+    def ritz_step(self, network: Features, train: Moments, validation: Moments) -> RitzStep:
+        which, count = self.settings.which, self.settings.m - 1
+        # Monomials differ in size by many orders, so each is given unit variance.
+        variances = np.diag(train.project(train.centering()).xx)
+        standardizing = train.centering() / np.sqrt(variances.clip(min=TINY))
+        centered = train.project(standardizing)
+
+        ridge = np.full(len(variances) - 1, self.settings.solver.ridge or 0.0)
+        candidates = Candidates.of([plain_ritz(centered, ridge)], centered, validation.project(standardizing))
+        least_loss = LeastLoss(which, 1 + np.arange(network.architecture.inputs))
+        by_share = which == "share"
+        modes = least_loss(candidates, centered, count).modes if by_share else by_eigenvalue(candidates, which, count)
+        values, functions = eigenpairs(modes, centered, which)
+        judged = least_loss(modes, centered, count)
+        coefficients = standardizing @ functions
+        iterated = np.eye(len(coefficients), 1)
+        doubt = judged.doubt(count)
+        return RitzStep(train, validation, values, coefficients, iterated, judged.score, doubt, doubt)
+
+
+SCHEMES: dict[str, type[Scheme]] = {"trunk": SharedTrunk, "separate": TwoFits, "polynomial": FixedDictionary}
+
+
+def build_scheme(settings: Settings, schema: Schema) -> Scheme:
+    kind = SCHEMES[one_of("solver.network", settings.solver.network, SCHEMES)]
+    if not settings.reversible:
+        return kind(settings, schema)
+    refusal = "reversible=true cannot be used"
+    if kind != SharedTrunk:
+        name = settings.solver.name
+        raise InputError(f"{refusal}: solver={name} has no Ritz step for it. Use solver=fast or solver=adamw.")
+    if schema.delays > 1:
+        raise InputError(f"{refusal}: a window of delays would run backwards too. Set delays=1, and raise lag instead.")
+    if schema.inputs is not None:
+        raise InputError(f"{refusal}: inputs drive a system out of equilibrium. Leave out one of the two.")
+    return ReversibleTrunk(settings, schema)
