@@ -1,244 +1,184 @@
-"""Clocks that have no name, dates that are spread over columns, time zones and the calendars of models."""
+"""Clocks as they really are. The state is the true time, so a right pair always differs by one step."""
 
-import io
-from pathlib import Path
-
-import cftime
-import h5py
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.io
-import xarray
-from helpers import circle, fit, koopower, read_file, result_of
-from numpy.testing import assert_allclose
+from helpers import read_file
 
 from koopower import InputError
+from koopower.formats.frames import as_table
+from koopower.formats.options import Options
+from koopower.recording.reading import from_trajectories
 
-RNG = np.random.default_rng(0)
-WAVE = circle(600)
-
-
-def text_of(*columns, header=False):
-    return pd.DataFrame(np.column_stack(columns)).to_csv(index=False, header=header, float_format="%.10g")
+TRUE = np.arange(60.0)
 
 
-UNEVEN = {  # the times, and their step
-    "a loop that runs late": (np.cumsum(2 + 0.02 * RNG.poisson(0.4, 600)).round(2), 2.008),
-    "30 Hz in milliseconds": (np.round(np.arange(600) / 30, 3) + 1e-4 * (np.arange(600) % 50 == 7), 1 / 30),
-    "60 Hz in hundredths": (np.round(np.arange(600) / 60, 2), 1 / 60),
-    "jitter of 5%": (0.02 * (np.arange(600) + 0.05 * RNG.standard_normal(600)), 0.02),
+def read(frame, **keys):
+    return from_trajectories([as_table(frame, "data")], Options.of(**keys))
+
+
+def timed(times, true=TRUE, **keys):
+    return read(pd.DataFrame({"time": times, "x": np.asarray(true) ** 2}), **keys)
+
+
+def steps_within_pairs(recording):
+    states, successors = recording.pairs.take(np.arange(len(recording.pairs)))
+    return np.round(successors[:, 0] ** 0.5 - states[:, 0] ** 0.5, 6).tolist()
+
+
+def with_row(position, time):
+    return np.insert(TRUE, position, time), np.insert(TRUE, position, time)
+
+
+SHUFFLED = np.random.default_rng(0).permutation(TRUE)
+SWAPPED = TRUE[[*range(20), 21, 20, *range(22, 60)]]
+CLOCKS = {  # the times as written, the true ones, the pairs that remain, and a word of the note
+    "repeated row": (*with_row(20, 19), 59, "1 row repeated"),
+    "extra reading": (*with_row(20, 19.3), 59, "1 row lay between"),
+    "newest first": (TRUE[::-1], TRUE[::-1], 59, "60 rows were newest first"),
+    "shuffled": (SHUFFLED, SHUFFLED, 59, "sorted"),
+    "two swapped": (SWAPPED, SWAPPED, 59, "2 rows were out of order"),
+    "clock goes back": (TRUE - 6 * (TRUE >= 40), TRUE, 58, "goes back at 1 row"),
+    "clock stands": (TRUE - (TRUE >= 40), TRUE, 58, "stands still"),
+    "odd step": (TRUE + 0.3 * (TRUE >= 20), TRUE, 58, "odd step"),
+    "one wild time": (np.where(TRUE == 30, 9000, TRUE), TRUE, 57, "sorted"),
+    "restart": (TRUE % 30, TRUE, 58, "new trajectory"),
+    "many restarts": (TRUE % 3, TRUE, 40, "19 rows began"),
 }
 
 
-@pytest.mark.parametrize("clock", UNEVEN)
-def test_an_unnamed_clock_that_steps_unevenly_is_time_and_not_state(clock):
-    times, step = UNEVEN[clock]
-    schema = read_file(text_of(times, WAVE)).schema
-    assert schema.columns == ["x1", "x2"] and schema.dt == pytest.approx(step, rel=0.025)
+@pytest.mark.parametrize("clock", CLOCKS)
+def test_an_odd_clock_is_mended_or_cut_with_a_note(clock):
+    times, true, pairs, words = CLOCKS[clock]
+    recording = timed(times, true)
+    assert steps_within_pairs(recording) == [1] * pairs and recording.schema.dt == 1
+    assert words in "".join(recording.notes)
 
 
-def test_a_first_column_that_may_be_time_or_state_is_refused_until_a_key_settles_it():
-    times = np.cumsum(0.1 + 0.03 * np.sin(np.arange(600) / 20))
-    with pytest.raises(InputError, match=r"time_column=0.*in dt"):
-        read_file(text_of(times, WAVE))
-    assert read_file(time_column=0).schema.columns == ["x1", "x2"]
-    assert read_file(dt=0.1).schema.columns == ["x0", "x1", "x2"]
-
-
-def test_a_falling_first_column_is_never_taken_for_a_clock_that_runs_backwards():
-    falling = 100 - 0.1 * np.arange(600)
-    assert read_file(text_of(falling, WAVE, header=["fuel", "a", "b"])).schema.columns == ["fuel", "a", "b"]
-    with pytest.raises(InputError, match="time_column=0"):
-        read_file(text_of(falling, WAVE))
-
-
-def test_a_signal_that_only_begins_like_a_clock_is_state():
-    slow = np.sin(np.arange(20_000) / 3000)
-    assert read_file(text_of(slow, np.cos(np.arange(20_000) / 3000))).schema.columns == ["x0", "x1"]
-
-
-HOURS = pd.date_range("2011-12-20", periods=900, freq="h")
-DAYS = pd.date_range("2003-03-01", periods=900)
-WEEKS = pd.date_range("2013-01-07", periods=300, freq="7D").isocalendar()
-LAYOUTS = {  # the columns before the state, and the step in days
-    "day, month, year": ([DAYS.day, DAYS.month, DAYS.year], 1),
-    "month, day, year, hour": ([HOURS.month, HOURS.day, HOURS.year, HOURS.hour], 1 / 24),
-    "year, day of the year": ([DAYS.year, DAYS.day_of_year], 1),
-    "year, day of the year, hhmm": ([HOURS.year, HOURS.day_of_year, 100 * HOURS.hour], 1 / 24),
-    "year, fractional day": ([HOURS.year, HOURS.day_of_year - 1 + HOURS.hour / 24], 1 / 24),
-    "short year, month, day, hour": ([HOURS.year % 100, HOURS.month, HOURS.day, HOURS.hour], 1 / 24),
-    "year, week": ([WEEKS.year, WEEKS.week], 7),
-    "row number, date, idle minutes": ([range(900), HOURS.year, HOURS.month, HOURS.day, HOURS.hour, [0] * 900], 1 / 24),
-    "date, day of the year": ([HOURS.year, HOURS.month, HOURS.day, HOURS.hour, HOURS.day_of_year], 1 / 24),
-}
-
-
-@pytest.mark.parametrize("layout", LAYOUTS)
-def test_unnamed_parts_of_a_date_are_one_clock(layout):
-    columns, step = LAYOUTS[layout]
-    rows = len(columns[-1])
-    recording = read_file(text_of(*(np.array(one, dtype=float) for one in columns), RNG.standard_normal(rows)))
-    assert recording.schema.columns == [f"x{len(columns)}"] and len(recording.pairs) == rows - 1
-    assert (recording.schema.dt, recording.schema.time_unit) == (pytest.approx(step), "days")
-
-
-@pytest.mark.parametrize("day", ["day", "#day", "Julian day", "DayNum"])
-def test_a_day_beside_a_year_alone_is_the_day_of_the_year(day):
-    recording = read_file(
-        pd.DataFrame({"Year": DAYS.year, day: DAYS.day_of_year, "x": RNG.random(900)}).to_csv(index=False)
-    )
-    assert (recording.schema.columns, recording.schema.dt, len(recording.pairs)) == (["x"], 1, 899)
-
-
-@pytest.mark.parametrize("parts", [4, 3])
-def test_a_date_after_a_clock_is_no_state_and_gives_the_clock_its_unit(parts):
-    date = [HOURS.year, HOURS.month, HOURS.day, HOURS.hour][:parts]
-    schema = read_file(text_of(3600 * np.arange(900), *date, RNG.random(900))).schema
-    assert (schema.columns, schema.dt, schema.time_unit) == ([f"x{parts + 1}"], 3600, "s")
-
-
-def test_columns_that_repeat_a_part_of_the_date_are_no_state():
-    counts = RNG.integers(24, size=900)
-    frame = pd.DataFrame({"when": HOURS, "weekday": HOURS.day_of_week, "h": HOURS.hour, "visitors": counts})
-    assert read_file(frame.to_csv(index=False)).schema.columns == ["visitors"]
-
-
-def forecast_times(capsys, history, *words):
-    fit(WAVE)[0].save("model.safetensors")
-    capsys.readouterr()
-    assert koopower("forecast", "model.safetensors", history, "--steps", 2, *words) == 0
-    return pd.read_csv(io.StringIO(capsys.readouterr().out)).iloc[:, 0].tolist()
-
-
-ZONES = {  # how the last time is written, and the first of the forecast
-    "%Y-%m-%d %H:%M:%S+05:30": "2012-01-26 12:00:00+05:30",
-    "%Y-%m-%dT%H:%M:%SZ": "2012-01-26 12:00:00+00:00",
-    "%d/%m/%Y %H:%M -0800": "2012-01-26 12:00:00-08:00",
-    "%b %d %Y %I:%M %p GMT+2": "2012-01-26 12:00:00+02:00",
-    "%a %b %d %H:%M:%S +0100 %Y": "2012-01-26 12:00:00+01:00",
-    "%d/%b/%Y %H:%M:%S -0330": "2012-01-26 12:00:00-03:30",
-    "%Y-%m-%d %H:%M:%S CET": "2012-01-26 12:00:00",
-    "%Y-%m-%d %H:%M": "2012-01-26 12:00:00",
-}
-
-
-@pytest.mark.parametrize("spelling", ZONES)
-def test_a_forecast_keeps_the_time_zone_of_its_history(spelling, capsys):
-    pd.DataFrame({"time": HOURS.strftime(spelling), "a": circle(900)[:, 0], "b": circle(900)[:, 1]}).to_csv(
-        "history.csv", index=False
-    )
-    assert forecast_times(capsys, "history.csv", "columns=[a,b]")[0] == ZONES[spelling]
-
-
-@pytest.mark.parametrize(("file", "last"), [("history.csv", "01:00:00-05:00"), ("history.parquet", "01:00:00-05:00")])
-def test_summer_time_makes_no_gap_and_the_forecast_has_the_latest_offset(file, last, capsys):
-    times = pd.date_range(end="2021-11-08 00:00", periods=600, freq="h", tz="America/New_York", name="time")
-    frame = pd.DataFrame(WAVE, times, ["a", "b"])
-    frame.to_csv(file) if file.endswith("csv") else frame.to_parquet(file)
-    assert len(read_file(path=file).pairs) == 599
-    assert forecast_times(capsys, file)[0] == f"2021-11-08 {last}"
-
-
-def test_a_time_range_is_in_the_zone_of_the_data():
-    frame = pd.DataFrame(WAVE, HOURS[:600].tz_localize("Asia/Kolkata").rename("time"), ["a", "b"])
-    assert len(read_file(frame.to_csv(), time_range=[None, "2011-12-21 00:00"]).pairs) == 24
-
-
-def test_analyze_takes_a_time_range_that_is_open_at_one_end(without_figures):
-    months = pd.date_range("2000", periods=240, freq="MS", name="month")
-    pd.DataFrame(circle(240, dt=1, frequency=np.pi / 6), months, ["a", "b"]).to_csv("data.csv")
-    assert koopower("analyze", "data.csv", "time_range=[null,2015-12-31]", "hydra.run.dir=run") == 0
-    result = result_of("run")
-    assert result["pairs"] == 191 and result["modes"][1]["period"] == pytest.approx(365.2425)
-
-
-@pytest.mark.parametrize(("calendar", "year"), [("noleap", 365), ("360_day", 360), ("all_leap", 366)])
-def test_a_models_calendar_gives_the_step_and_is_kept_in_the_forecast(calendar, year, without_figures):
-    units = "hours since 1850-01-01"
-    dates = [cftime.datetime(1990 + k // 12, 1 + k % 12, 15, calendar=calendar) for k in range(122)]
-    numbers = cftime.date2num(dates, units)
-    rows = circle(120, dt=1, frequency=np.pi / 6)
-    time = ("time", numbers[:120].astype(float), {"units": units, "calendar": calendar})
-    xarray.Dataset({"a": ("time", rows[:, 0]), "b": ("time", rows[:, 1])}, {"time": time}).to_netcdf("data.nc")
-    assert koopower("analyze", "data.nc", "hydra.run.dir=run") == 0
-    assert result_of("run")["modes"][1]["period"] == pytest.approx(year)
-    assert koopower("forecast", "run", "--steps", 2, "-o", "next.nc") == 0
-    with xarray.open_dataset(Path("next.nc"), decode_times=False) as forecast:
-        assert (forecast.time.units, forecast.time.calendar) == (units, calendar)
-        assert_allclose(forecast.time, numbers[120:])
-    assert len(read_file(path="data.nc", time_range=["1995-01-01", None]).pairs) == 59
-
-
-def test_trajectories_from_an_adaptive_solver_share_one_grid():
-    for run, mean_step in enumerate((0.05, 0.08)):
-        times = mean_step * np.random.default_rng(run).uniform(0.5, 1.5, 400).cumsum()
-        pd.DataFrame({"t": times, "a": np.cos(times), "b": np.sin(times)}).to_csv(f"run{run}.csv", index=False)
-    recording = read_file(path="run*.csv")
+@pytest.mark.parametrize(
+    "steps",
+    [
+        np.random.default_rng(0).uniform(0.07, 0.13, 900),
+        0.1 + 0.05 * np.sin(np.arange(900) / 50),
+        np.repeat([0.08, 0.16], [600, 300]),
+    ],
+)
+def test_uneven_steps_are_resampled_without_damping(steps):
+    times = steps.cumsum()
+    recording = read(pd.DataFrame({"t": times, "x": np.cos(2 * times), "y": np.sin(2 * times)}))
     now, later = (side.view(complex) for side in recording.pairs.take(np.arange(len(recording.pairs))))
-    assert_allclose(later / now, np.exp(1j * recording.schema.dt), atol=1e-4)
+    assert np.vdot(now, later) / np.vdot(now, now) == pytest.approx(np.exp(2j * recording.schema.dt), abs=1e-6)
+    assert "900 rows were resampled" in "".join(recording.notes)
 
 
-def test_a_clock_that_runs_a_little_late_now_and_then_is_not_cut():
-    times = np.cumsum(np.where(np.arange(600) % 100 == 50, 2.12, 2.0))
-    assert len(read_file(text_of(times, WAVE)).pairs) == 599
+def test_a_turning_angle_is_state_and_is_resampled_across_its_wrap():
+    times = np.random.default_rng(0).uniform(0.08, 0.12, 400).cumsum()
+    recording = read(pd.DataFrame({"t": times, "a": (70 * times) % 360}), periodic=["a"])
+    states, successors = recording.pairs.take(np.arange(len(recording.pairs)))
+    assert (successors - states) % 360 == pytest.approx(70 * recording.schema.dt)
+    assert read(pd.DataFrame({"a": (7.3 * np.arange(400)) % 360, "x": np.cos(np.arange(400))})).schema.columns == [
+        "a",
+        "x",
+    ]
 
 
-@pytest.mark.parametrize("kind", ["datetime64[s]", "U", "S"])
-@pytest.mark.parametrize("file", ["data.npz", "data.h5", "data.nc"])
-def test_dates_beside_an_array_give_the_step_and_the_gaps(kind, file):
-    dates = pd.bdate_range("2020-01-06", periods=600).to_numpy().astype("datetime64[D]").astype(kind)
-    if file.endswith("npz"):
-        np.savez(file, time=dates, x=WAVE)
-    elif file.endswith("h5"):
-        with h5py.File(file, "w") as stored:
-            stored["time"], stored["x"] = dates.astype("S"), WAVE
-    else:
-        xarray.Dataset({"a": ("time", WAVE[:, 0]), "b": ("time", WAVE[:, 1])}, {"time": dates}).to_netcdf(file)
-    recording = read_file(path=file)
-    assert (recording.schema.dt, recording.schema.time_unit, len(recording.pairs)) == (1, "days", 480)
+@pytest.mark.parametrize(
+    ("name", "turn", "angle"),
+    [("a (rad)", 2 * np.pi, lambda times: 20 * times), ("a (deg)", 360, lambda times: 5 * np.sin(times))],
+    ids=["radians beyond 360", "a few degrees"],
+)
+def test_an_angle_is_resampled_in_the_unit_that_its_name_gives(name, turn, angle):
+    times = np.random.default_rng(0).uniform(0.08, 0.12, 400).cumsum()
+    (series,) = read(pd.DataFrame({"t": times, name: angle(times)}), periodic=[name]).series
+    grid = times[-1] - series.dt * np.arange(len(series.values))[::-1]
+    misses = (series.values[:, 0] - angle(grid) + turn / 2) % turn - turn / 2
+    assert np.abs(misses).max() < 1e-3
 
 
-def test_times_that_do_not_fit_the_rows_are_pointed_out():
-    np.savez("data.npz", t=np.arange(601) / 10, x=WAVE)
-    assert "t has 601 times, but data.npz:x has 600 rows" in "".join(read_file(path="data.npz").notes)
+def test_time_that_mostly_stands_still_names_both_remedies_and_none_ignores_it():
+    with pytest.raises(InputError, match=r"trajectory_column.*time_column=none"):
+        timed(TRUE // 4)
+    recording = timed(TRUE // 4, time_column="none", dt=0.25)
+    assert steps_within_pairs(recording) == [1] * 59 and recording.schema.dt == 0.25
 
 
-def test_a_spreadsheets_serial_dates_count_days_and_a_column_of_the_largest_number_is_empty():
-    frame = pd.DataFrame({"Date": 44_000 + np.arange(600) / 4, "a": WAVE[:, 0], "outside": -1.79769e307})
-    schema = read_file(frame.to_csv(index=False)).schema
-    assert (schema.columns, schema.dt, schema.time_unit) == (["a"], 0.25, "days")
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        pd.date_range("2024-01-01 23:30", periods=60, freq="min").strftime("%H:%M:%S"),
+        pd.date_range("2024-01-31 23:30", periods=60, freq="min").strftime("%d/%m/%Y %H:%M"),
+        pd.date_range("2024-01-01 23:30", periods=60, freq="min").strftime("%m/%d/%Y %I:%M:%S %p"),
+    ],
+)
+def test_times_run_on_past_midnight(stamps):
+    assert steps_within_pairs(timed(stamps)) == [1] * 59
 
 
-@pytest.mark.parametrize("spelling", ["%Y%m%d", "%Y%j"])
-def test_dates_as_whole_numbers_are_dates_in_text_and_beside_an_array(spelling):
-    numbers = DAYS[:600].strftime(spelling).astype(int).to_numpy()
-    np.savez("data.npz", date=numbers, x=WAVE)
-    for recording in (read_file(path="data.npz"), read_file(text_of(numbers, WAVE, header=["date", "a", "b"]))):
-        assert (recording.schema.dt, recording.schema.time_unit, len(recording.pairs)) == (1, "days", 599)
+def test_one_unreadable_date_costs_only_its_row():
+    stamps = pd.date_range("2024-01-01", periods=60).strftime("%Y-%m-%d").tolist()
+    recording = timed([*stamps[:30], "2024-13-45", *stamps[31:]])
+    assert steps_within_pairs(recording) == [1] * 57 and "no time that could be read" in "".join(recording.notes)
 
 
-@pytest.mark.parametrize(("words", "seconds"), [("1 min 30 s", 90), ("1h 30m", 5400), ("2 hours and 5 minutes", 7500)])
-def test_an_interval_in_two_units_is_their_sum(words, seconds):
-    schema = read_file(f"# Sampling interval: {words}\n" + text_of(WAVE)).schema
-    assert (schema.dt, schema.time_unit) == (seconds, "s")
+def test_year_month_and_decimal_year_are_one_clock():
+    recording = read_file(
+        "".join(f"{1980 + i // 12};{i % 12 + 1};{1980.042 + i / 12:.3f};{i * i}.0\n" for i in range(60))
+    )
+    assert recording.schema.columns == ["x3"] and recording.schema.dt == pytest.approx(365.2425 / 12)
 
 
-def test_a_rate_counts_by_its_owner_and_its_unit():
-    scipy.io.savemat("data.mat", {"acc": WAVE, "gyro": WAVE, "ecg": WAVE, "fs": 100, "gyroFs": 400, "FsECG": 500})
-    assert [read_file(path="data.mat", key=key).schema.dt for key in ("acc", "gyro", "ecg")] == [0.01, 0.0025, 0.002]
-    with h5py.File("data.h5", "w") as file:
-        file.attrs.update(sample_rate=20, sample_rate_units="kHz")
-        file["sound"], file["imu"] = WAVE, WAVE
-        file["imu"].attrs["rate"] = 200
-    sound, imu = (read_file(path="data.h5", key=key).schema for key in ("sound", "imu"))
-    assert (sound.dt, sound.time_unit, imu.dt) == (0.05, "ms", 0.005)
+MONTHS, HALF_HOURS = pd.date_range("1980", periods=72, freq="MS"), pd.date_range("2020", periods=73, freq="30min")
+STAMPS = HALF_HOURS.strftime("%Y%m%d%H%M").astype(int)
+CALENDARS = {  # the columns of the date, and the step in days
+    "quarters": ({"year": 1980 + np.arange(72) // 4, "quarter": 1 + np.arange(72) % 4}, 365.2425 / 4),
+    "names of months": ({"Year": MONTHS.year, "Month": MONTHS.strftime("%B")}, 365.2425 / 12),
+    "start and end": ({"TIMESTAMP_START": STAMPS[:-1], "TIMESTAMP_END": STAMPS[1:]}, 1 / 48),
+}
 
 
-def test_netcdf_knows_a_clock_by_its_unit_and_an_ensemble_by_its_long_name():
-    runs = np.stack([circle(100, phase=phase)[:, 0] for phase in range(5)])
-    elapsed = "n", 2.0 * np.arange(100), {"units": "seconds"}
-    members = "M", range(5), {"long_name": "ensemble member"}
-    xarray.Dataset({"x": (("M", "n"), runs), "elapsed": elapsed}, {"M": members}).to_netcdf("data.nc")
-    recording = read_file(path="data.nc")
-    assert (recording.schema.columns, recording.schema.dt, recording.series[0].trajectories) == (["x"], 2, 5)
+@pytest.mark.parametrize("as_index", [False, True])
+@pytest.mark.parametrize("calendar", CALENDARS)
+def test_a_calendar_is_one_clock_in_columns_or_in_the_index(calendar, as_index):
+    columns, step = CALENDARS[calendar]
+    frame = pd.DataFrame(columns | {"x": np.arange(72.0) ** 2})
+    recording = read(frame.set_index([*columns]) if as_index else frame)
+    assert steps_within_pairs(recording) == [1] * 71 and recording.schema.dt == pytest.approx(step)
+    assert recording.schema.columns == ["x"]
+
+
+def test_coarse_seconds_are_not_state_and_a_table_of_months_gets_a_note():
+    with pytest.raises(InputError, match=r"dt, which is about 0\.237"):
+        read_file("x-axis,1\nsecond,Volt\n" + "".join(f"{i // 4},{i * i % 7}\n" for i in range(60)))
+    table = pd.DataFrame(np.random.default_rng(0).random((30, 12)), columns=MONTHS[:12].strftime("%b"))
+    assert "one row for each month" in "".join(read(table).notes)
+
+
+FRAME = pd.DataFrame({"x": TRUE**2})
+HALVES = FRAME[:30], FRAME[30:].reset_index(drop=True)
+INDEXES = {  # a frame, the pairs that it has, and its step
+    "times": (FRAME.set_axis(TRUE / 4), 59, 0.25),
+    "named times": (FRAME.set_axis(pd.Index(TRUE / 4, name="seconds")), 59, 0.25),
+    "dropped rows": (FRAME.drop([20, 21]), 56, 1),
+    "restart": (pd.concat(HALVES), 58, 1),
+    "keys": (pd.concat(dict(zip("ab", HALVES, strict=True))), 58, 1),
+    "named keys": (pd.concat(dict(enumerate(HALVES)), names=["subject", None]), 58, 1),
+    "time outside": (
+        FRAME.set_axis(pd.MultiIndex.from_arrays([TRUE % 30 / 2, TRUE // 30], names=["time", "who"])).sort_index(),
+        58,
+        0.5,
+    ),
+}
+
+
+@pytest.mark.parametrize("index", INDEXES)
+def test_a_pandas_index_counts(index):
+    frame, pairs, step = INDEXES[index]
+    recording = read(frame)
+    assert steps_within_pairs(recording) == [1] * pairs and (recording.schema.dt, recording.schema.columns) == (
+        step,
+        ["x"],
+    )
+
+
+def test_a_saved_row_index_that_restarts_parts_trajectories():
+    assert steps_within_pairs(read_file(pd.concat(HALVES).to_csv())) == [1] * 58

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from koopower.errors import InputError
-from koopower.formats import delimited, instruments
+from koopower.formats import delimited
 from koopower.formats.base import HEAD_ROWS, ZIP, DataFile
+from koopower.formats.dialects import INSTRUMENTS
 from koopower.formats.table import Table, decimal_marks, parse_numbers
 from koopower.phrases import listed
 from koopower.units import DAY, YEAR
@@ -53,7 +54,7 @@ def read(file: DataFile) -> list[Table]:
     decimal = file.options.decimal or (marks.pop() if len(marks) == 1 else None)
     columns = [_as_text(file.name, list(cells), decimal) for cells in zip_longest(*sheet)]
     whole = _text_file(file, columns)  # an instrument's settings have their places, so its empty columns count
-    if instrument := next((kind for kind in instruments.DIALECTS if kind.recognizes(whole)), None):
+    if instrument := next((kind for kind in INSTRUMENTS if kind.recognizes(whole)), None):
         return instrument.read(whole)
     return delimited.read(_text_file(file, list(filter(any, columns))))
 

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from koopower.errors import InputError
-from koopower.formats import delimited, excel, instruments, matlab, molecular, netcdf, simulators, wav
+from koopower.formats import delimited, excel, matlab, molecular, netcdf, wav
 from koopower.formats.base import DataFile, Format
 from koopower.formats.containers import HDF5, NPZ
+from koopower.formats.dialects import INSTRUMENTS, SIMULATORS
 from koopower.formats.frames import NPY, PARQUET
 from koopower.formats.options import Options
 from koopower.formats.table import Table
@@ -17,7 +18,7 @@ from koopower.phrases import natural
 
 # The first that recognises a file reads it. A new format is one more name here.
 BINARY_FORMATS: list[Format] = [molecular, NPY, NPZ, matlab, netcdf, HDF5, PARQUET, excel, wav]
-TEXT_FORMATS: list[Format] = [*simulators.DIALECTS, *instruments.DIALECTS, delimited]
+TEXT_FORMATS: list[Format] = [*SIMULATORS, *INSTRUMENTS, delimited]
 
 EXPORT = "Export its numbers as .csv or .npy."
 UNPACK = "Unpack it first."

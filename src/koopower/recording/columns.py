@@ -13,7 +13,7 @@ from koopower.data.dataset import OtherReading
 from koopower.data.pairs import Pairs
 from koopower.data.schema import SAMPLE_ROWS
 from koopower.errors import InputError
-from koopower.formats.arrays import holds_dates
+from koopower.formats.arrays import BLOCK_VALUES, holds_dates
 from koopower.formats.base import HEAD_ROWS
 from koopower.formats.headings import find_statements
 from koopower.formats.options import TURNS, Options
@@ -32,7 +32,6 @@ from koopower.recording.missing import LARGEST, empty_columns, marked, masked_po
 
 HEAD, TAIL = slice(SAMPLE_ROWS), slice(-HEAD_ROWS, None)
 LEADING_COLUMNS = 2  # where a time column stands
-MOST_GUESSED = 4096  # columns of an array
 
 FEWEST_RAMP_ROWS = 8
 EVEN_SHARE = 0.9  # of the steps of a ramp; a count of weekdays has fewer
@@ -54,7 +53,9 @@ _ANGLE = re.compile(
 )
 
 
-class Kind(Enum):
+class Look(Enum):
+    """What a column seems to be, before it has a role."""
+
     STATE = auto()
     TIME = auto()  # by its name or its dates
     RAMP = auto()  # it rises evenly
@@ -66,13 +67,13 @@ class Kind(Enum):
     EMPTY = auto()
 
 
-_MOVING_LIKE_TIME = (Kind.RAMP, Kind.TICKS, Kind.STEADY)
+_MOVING_LIKE_TIME = (Look.RAMP, Look.TICKS, Look.STEADY)
 _LEFT_OUT = {
-    "time": (Kind.TIME, Kind.RAMP),
-    "a row index": (Kind.INDEX,),
-    "an id": (Kind.ID,),
-    "text": (Kind.TEXT,),
-    "empty": (Kind.EMPTY,),
+    "time": (Look.TIME, Look.RAMP),
+    "a row index": (Look.INDEX,),
+    "an id": (Look.ID,),
+    "text": (Look.TEXT,),
+    "empty": (Look.EMPTY,),
 }
 
 
@@ -116,11 +117,11 @@ def assign_roles(table: Table, options: Options, guess: bool = True, in_time: bo
     inputs = _given_inputs(table, options)
     chosen = _given_state(table, options, inputs)
     calendar = _guessed_calendar(table, inputs) if guess else {}
-    kinds = {j: kind for j, kind in _kinds(table, options).items() if j not in inputs}
-    kinds |= {j: Kind.STATE for j, kind in kinds.items() if not in_time and kind in _MOVING_LIKE_TIME}
-    kinds |= dict.fromkeys(calendar.values(), Kind.TIME)
+    looks = {j: look for j, look in _looks(table, options).items() if j not in inputs}
+    looks |= {j: Look.STATE for j, look in looks.items() if not in_time and look in _MOVING_LIKE_TIME}
+    looks |= dict.fromkeys(calendar.values(), Look.TIME)
     taken = (time, trajectory, *calendar.values(), *(chosen or []))
-    free = {j: kind for j, kind in kinds.items() if guess and j not in taken}
+    free = {j: look for j, look in looks.items() if guess and j not in taken}
 
     notes: list[str] = []
     if trajectory is None and table.groups is None:
@@ -132,25 +133,25 @@ def assign_roles(table: Table, options: Options, guess: bool = True, in_time: bo
     if calendar:
         notes.append(f"Columns {listed(table.names[j] for j in calendar.values())} were taken for the date.")
 
-    others = {j: kind for j, kind in kinds.items() if j not in (time, trajectory, *calendar.values(), *table.labels)}
+    others = {j: look for j, look in looks.items() if j not in (time, trajectory, *calendar.values(), *table.labels)}
     if guess and chosen is None:
-        states = [j for j, kind in others.items() if kind not in (Kind.TEXT, Kind.EMPTY, Kind.TIME)]
+        states = [j for j, look in others.items() if look not in (Look.TEXT, Look.EMPTY, Look.TIME)]
         repeats = repeating_columns(table, states, lambda: _dates(table, time, calendar, options))
-        others |= dict.fromkeys(repeats, Kind.TIME)
+        others |= dict.fromkeys(repeats, Look.TIME)
     state = _guessed_state(table, others, guess, notes) if chosen is None else chosen
-    notes += _doubts(table, state, kinds if time is None else kinds | {time: Kind.TIME})
+    notes += _doubts(table, state, looks if time is None else looks | {time: Look.TIME})
     if not state:
         raise InputError(
             f"{table.name} has no column left for the state. {' '.join(notes)} Name one in system.columns."
         )
-    counter = next((j for j, kind in free.items() if kind == Kind.INDEX and j < LEADING_COLUMNS), None)
+    counter = next((j for j, look in free.items() if look == Look.INDEX and j < LEADING_COLUMNS), None)
     return Roles(state, time, trajectory, calendar, counter, notes, inputs)
 
 
-def _doubts(table: Table, state: list[int], kinds: dict[int, Kind]) -> list[str]:
+def _doubts(table: Table, state: list[int], looks: dict[int, Look]) -> list[str]:
     if [table.names[j][:3].lower() for j in state[: len(MONTHS)]] == MONTHS:
         return ["Each month is a column, so a step is a whole year. To see the seasons, give one row for each month."]
-    rising = [table.names[j] for j in state if kinds[j] not in (Kind.STATE, Kind.ID, Kind.TEXT, Kind.EMPTY)]
+    rising = [table.names[j] for j in state if looks[j] not in (Look.STATE, Look.ID, Look.TEXT, Look.EMPTY)]
     note = f"Part of the state looks like time or a row index: {listed(rising)}. Leave it out if it is."
     return [note] if rising else []
 
@@ -172,12 +173,12 @@ def _given_state(table: Table, options: Options, inputs: list[int]) -> list[int]
     return state
 
 
-def _kinds(table: Table, options: Options) -> dict[int, Kind]:
+def _looks(table: Table, options: Options) -> dict[int, Look]:
     """An angle that turns steadily rises as time does, so one that is declared stays in the state."""
-    kinds = _column_kinds(table)
+    looks = _column_looks(table)
     declared = [table.find(key, "system.periodic") for key in options.periodic or []]
     declared += [j for j, name in enumerate(table.names) if name in table.periods]
-    return kinds | dict.fromkeys(declared, Kind.STATE)
+    return looks | dict.fromkeys(declared, Look.STATE)
 
 
 def _guessed_calendar(table: Table, inputs: list[int]) -> dict[str, int]:
@@ -186,43 +187,43 @@ def _guessed_calendar(table: Table, inputs: list[int]) -> dict[str, int]:
     return {} if set(calendar.values()) & set(inputs) else calendar
 
 
-def _guessed_trajectory(table: Table, free: dict[int, Kind], notes: list[str]) -> int | None:
-    column = next((j for j, kind in free.items() if kind == Kind.ID), None)
+def _guessed_trajectory(table: Table, free: dict[int, Look], notes: list[str]) -> int | None:
+    column = next((j for j, look in free.items() if look == Look.ID), None)
     if column is not None:
         notes.append(f"Column {table.names[column]!r} was taken to tell trajectories apart (system.trajectory_column).")
     return column
 
 
-def _rivals_of(calendar: dict[str, int], table: Table, free: dict[int, Kind], options: Options) -> dict[int, Kind]:
+def _rivals_of(calendar: dict[str, int], table: Table, free: dict[int, Look], options: Options) -> dict[int, Look]:
     """Return the columns that may be time. A date yields to an unnamed clock before it, or to any if it is coarser."""
-    clocks: dict[int, Kind] = {j: kind for j, kind in free.items() if kind in (Kind.TIME, Kind.RAMP, Kind.TICKS)}
+    clocks: dict[int, Look] = {j: look for j, look in free.items() if look in (Look.TIME, Look.RAMP, Look.TICKS)}
     if not calendar or not clocks:
         return {} if calendar else free
     if not tells_rows_apart(calendar_dates(table, calendar, options.date_format)):
         return clocks
-    return {} if table.named else {j: kind for j, kind in clocks.items() if j < min(calendar.values())}
+    return {} if table.named else {j: look for j, look in clocks.items() if j < min(calendar.values())}
 
 
-def _guessed_time(table: Table, free: dict[int, Kind], options: Options, notes: list[str]) -> int | None:
+def _guessed_time(table: Table, free: dict[int, Look], options: Options, notes: list[str]) -> int | None:
     """A column that only moves like time is taken for it where a time column would stand, if no step is known."""
-    clocks = [j for j, kind in free.items() if kind == Kind.TIME]
+    clocks = [j for j, look in free.items() if look == Look.TIME]
     if not clocks and options.dt is None and table.dt is None:
-        leading = {j: kind for j, kind in free.items() if j < LEADING_COLUMNS}
-        clocks = [j for j, kind in leading.items() if kind == Kind.RAMP]
+        leading = {j: look for j, look in free.items() if j < LEADING_COLUMNS}
+        clocks = [j for j, look in leading.items() if look == Look.RAMP]
         if not clocks and (table.index_clock is None or table.index_clock.counts_rows):
             clocks = _uneven_clocks(table, leading)
     if not clocks:
         return None
     column = max(clocks, key=lambda j: table.raw(j, HEAD).nunique())
-    is_plain = free[column] == Kind.TIME or column in table.index_columns  # by its name or its dates
+    is_plain = free[column] == Look.TIME or column in table.index_columns  # by its name or its dates
     if len(clocks) > 1 or not is_plain:
         notes.append(f"Column {table.names[column]!r} was taken for time (system.time_column).")
     return column
 
 
-def _uneven_clocks(table: Table, leading: dict[int, Kind]) -> list[int]:
-    clocks = [j for j, kind in leading.items() if kind == Kind.TICKS]
-    if not clocks and leading.get(0) == Kind.STEADY:
+def _uneven_clocks(table: Table, leading: dict[int, Look]) -> list[int]:
+    clocks = [j for j, look in leading.items() if look == Look.TICKS]
+    if not clocks and leading.get(0) == Look.STEADY:
         raise InputError(
             f"The first column of {table.name}, {table.names[0]!r}, moves steadily one way, so it may be time or "
             "part of the state. If it is time, set system.time_column=0, or in Python call it time. If it is state, "
@@ -237,51 +238,51 @@ def _dates(table: Table, time: int | None, calendar: dict[str, int], options: Op
     return None if time is None else read_dates(table, time, options.date_format)
 
 
-def _guessed_state(table: Table, kinds: dict[int, Kind], guess: bool, notes: list[str]) -> list[int]:
+def _guessed_state(table: Table, looks: dict[int, Look], guess: bool, notes: list[str]) -> list[int]:
     """Without ``guess``, only columns that have no value at all are left out."""
     left_out: set[int] = set()
     for words, sorts in _LEFT_OUT.items():
-        columns = [j for j, kind in kinds.items() if kind in sorts and (guess or kind == Kind.EMPTY)]
+        columns = [j for j, look in looks.items() if look in sorts and (guess or look == Look.EMPTY)]
         left_out.update(columns)
         if columns and table.state_shape:
-            notes.append(f"Left out {len(columns):,} of the {len(kinds):,} points of the field, which lack values.")
+            notes.append(f"Left out {len(columns):,} of the {len(looks):,} points of the field, which lack values.")
         elif columns:
             names = listed(table.names[j] for j in columns)
             notes.append(f"Left out as {words}: {names}. To use a column, name it in system.columns.")
-    return [j for j in kinds if j not in left_out]
+    return [j for j in looks if j not in left_out]
 
 
 # What each column looks like
 
 
-def _column_kinds(table: Table) -> dict[int, Kind]:
-    kinds = dict.fromkeys(range(len(table.names)), Kind.STATE)
+def _column_looks(table: Table) -> dict[int, Look]:
+    looks = dict.fromkeys(range(len(table.names)), Look.STATE)
     if not isinstance(table.cells, ndarray) or table.cells.dtype.kind not in "biuf":
-        return {j: _kind(table, j) for j in kinds}
+        return {j: _look(table, j) for j in looks}
     # An array may have very many columns, so those that can only be state are passed over at once.
     if table.state_shape is None and not table.only_state:
-        head = np.asarray(table.cells[HEAD, :MOST_GUESSED], dtype=float)
+        head = np.asarray(table.cells[HEAD, : BLOCK_VALUES // SAMPLE_ROWS], dtype=float)
         with np.errstate(invalid="ignore"):
             rises, falls = (head[1:] > head[:-1]).sum(axis=0), (head[1:] < head[:-1]).sum(axis=0)
         one_way = np.maximum(rises, falls) > MOSTLY * (rises + falls)
-        kinds |= {int(j): _kind(table, int(j)) for j in np.flatnonzero(one_way | table.named)}
+        looks |= {int(j): _look(table, int(j)) for j in np.flatnonzero(one_way | table.named)}
     empty = (masked_points if table.state_shape else empty_columns)(table.cells, table.marks)
-    return kinds | dict.fromkeys(empty.tolist(), Kind.EMPTY)
+    return looks | dict.fromkeys(empty.tolist(), Look.EMPTY)
 
 
-def _kind(table: Table, column: int) -> Kind:
+def _look(table: Table, column: int) -> Look:
     name, cells = bare_name(table.names[column]), table.raw(column, HEAD)
     if table.named and _TRAJECTORY.fullmatch(name) and cells.nunique() <= len(cells) / 2 and cells.dtype.kind != "M":
-        return Kind.ID
+        return Look.ID
     if holds_dates(cells):
-        return Kind.TIME
+        return Look.TIME
     values, text = table.try_numbers(column, HEAD)
     known = values[(np.abs(values) < LARGEST) & ~marked(values, table.marks)]
     if text.sum() > len(known):
-        return Kind.TEXT
+        return Look.TEXT
     if not len(known) and _is_empty(table, column):
-        return Kind.EMPTY
-    return Kind.STATE if len(known) < 3 else _kind_of_numbers(table, column, known)
+        return Look.EMPTY
+    return Look.STATE if len(known) < 3 else _look_of_numbers(table, column, known)
 
 
 def _is_empty(table: Table, column: int) -> bool:
@@ -289,28 +290,28 @@ def _is_empty(table: Table, column: int) -> bool:
     return bool((~(np.abs(values) < LARGEST) | marked(values, table.marks)).all())
 
 
-def _kind_of_numbers(table: Table, column: int, known: ndarray) -> Kind:
+def _look_of_numbers(table: Table, column: int, known: ndarray) -> Look:
     name = table.names[column]
     leads_in_seconds = column == 0 and _IN_SECONDS.fullmatch(name) and (np.diff(known) >= 0).all()
     if table.named and (is_named_time(name) or leads_in_seconds) and _can_be_time(name, known):
-        return Kind.TIME
+        return Look.TIME
     if _ANGLE.search(name.lower()) or _wraps_as_an_angle(known):
-        return Kind.STATE
+        return Look.STATE
     steps = np.diff(known)
     step = float(np.median(steps))
     if len(known) < FEWEST_RAMP_ROWS:
-        return Kind.STATE
+        return Look.STATE
     is_even = are_usual(steps, EXACT).mean() >= EVEN_SHARE
     if is_even and step > 0 and _goes_on(table, column, step):
         may_count = known[0] in (0, 1) or _INDEX.fullmatch(bare_name(name)) or any(map(find_statements, table.heading))
-        return Kind.INDEX if step == 1 and may_count else Kind.RAMP
+        return Look.INDEX if step == 1 and may_count else Look.RAMP
     if len(known) < FIRST_CELLS or len(table.names) == 1:
-        return Kind.STATE
+        return Look.STATE
     if (is_even or _ticks(known)) and _goes_on(table, column, step):
         if table.named and step < 0:  # a store that empties, under its own name
-            return Kind.STATE
-        return Kind.TICKS if step > 0 and not table.named else Kind.STEADY
-    return Kind.STEADY if column == 0 and _is_nearly_straight(table, column) else Kind.STATE
+            return Look.STATE
+        return Look.TICKS if step > 0 and not table.named else Look.STEADY
+    return Look.STEADY if column == 0 and _is_nearly_straight(table, column) else Look.STATE
 
 
 def is_named_time(name: str) -> bool:

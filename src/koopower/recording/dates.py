@@ -35,18 +35,18 @@ from koopower.units import days_per_month
 DAY = pd.Timedelta(days=1)
 HEAD = slice(FIRST_CELLS)
 FIRST_ROWS = slice(100_000)  # in which columns are tried for the parts of a date
-ODD_SHARE = 0.001  # of the cells, and one more, may be no date; their rows count as missing
+UNREAD_SHARE = 0.001  # of the cells, and one more, may be no date; their rows count as missing
 NEARLY_ALL = 0.95  # of the rows, since a logger's file has some twice, out of order or garbled
 UNDER_A_MONTH, MONTH_SLACK = 27, 3  # days; the lengths of months differ by up to the latter
 FINE_STEP = 1e-6  # days, about 0.1 s; finer steps need microseconds in their dates
 
-
 COMPACT = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits
-YEARS = (1000, 2500)  # a number that is, or starts with, another is no date
+COMPACT_YEARS = (1600, 2300)  # a number that starts with another year is no date
 LONGEST_COUNT = 60  # of plain numbers in a row that can pass for dates
 PIVOT = 69  # a year of two digits from here on is in the 1900s
 _YEAR_LAST = re.compile(r"\w{3} (\w{3} +\d\d?) (\d\d:\d\d.*) (\d{4})")  # as C's ctime writes a date
 
+YEARS = (1000, 2500)
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _DAYS = ["day", "day of the year", "date"]
 # Each part of a date: the names that it goes by, its range, and the parts under one of which it must stand. So "mm" is
@@ -201,7 +201,7 @@ def _best_reading(readings: list[pd.Series], text: pd.Series, where: Callable[[i
     """Day first or month first: a wrong reading fails or jumps about, so the evener one is right."""
     failures = [(reading.isna() & text.notna()).to_numpy() for reading in readings]
     fewest = min(failures, key=np.sum)
-    if fewest.sum() > ODD_SHARE * len(text) + 1 or fewest.sum() == text.notna().sum():
+    if fewest.sum() > UNREAD_SHARE * len(text) + 1 or fewest.sum() == text.notna().sum():
         row = int(fewest.argmax())
         raise InputError(
             f"{where(row)}: {text.iloc[row]!r} is not a date like the others. "
@@ -232,7 +232,7 @@ def _unevenness(dates: pd.Series) -> int:
 
 def _compact_format(cells: pd.Series, name: str) -> str | None:
     """Recognise whole numbers such as 19580329 as dates, if every one of them is a date."""
-    earliest, latest = YEARS
+    earliest, latest = COMPACT_YEARS
     first = np.nan if (row := cells.first_valid_index()) is None else cells[row]
     fitting = (one for digits, one in COMPACT.items() if earliest < first / 10 ** (digits - 4) < latest)
     spelling = next(fitting, None)

@@ -78,7 +78,8 @@ def choose_window(excerpts: Excerpts, schema: Schema, stride: int | None, missed
     """
     periods = _Periods.of(excerpts)
     best_stride = _stride(excerpts, periods)
-    chosen_stride, known = stride or best_stride, missed if stride in (None, best_stride) else 0.0
+    chosen_stride = stride or best_stride
+    known = missed if chosen_stride == best_stride else 0.0
     delays = _delays(excerpts, periods, chosen_stride, len(schema.kept))
     means = excerpts.means(chosen_stride)
     # A quick decay is over before a long window has filled.

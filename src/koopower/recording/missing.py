@@ -22,7 +22,6 @@ MOST_LOST = 0.2  # of the rows, that may be given up to keep the points that the
 BLANK = 0.5  # of the points; a row that lacks more is itself missing
 
 BULK = 0.005, 0.995  # the quantiles between which the usual values of a column lie
-FEWEST_ROWS, MOST_ROWS = 200, 20_000  # for those quantiles
 
 
 def row_chunks(values: ndarray, columns: ndarray | list[int] | None = None) -> Iterator[tuple[int, ndarray]]:
@@ -118,9 +117,9 @@ def lone_outliers(values: ndarray, columns: list[int], linked: ndarray) -> list[
     """
     inner = np.concatenate([[False], linked[:-1] & linked[1:], [False]])
     rows = np.flatnonzero(inner)
-    if len(rows) < FEWEST_ROWS or not columns:
+    if len(rows) * BULK[0] < 1 or not columns:  # too few rows to have such quantiles
         return []
-    sample = values[rows[:: 1 + len(rows) // MOST_ROWS, None], columns].astype(float)
+    sample = values[rows[:: 1 + len(rows) * len(columns) // CHUNK_VALUES, None], columns].astype(float)
     low, high = np.quantile(sample, BULK, axis=0)
     width = np.where(high > low, high - low, np.inf)  # a column that hardly ever changes marks rare events
 

@@ -21,7 +21,8 @@ from koopower.recording.clocks import Timeline, find_timeline
 from koopower.recording.columns import Roles, turns_to_unwrap
 from koopower.recording.missing import lone_outliers, obvious_marks, row_chunks, without_marks
 
-DEGREE = 3
+HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
+DEGREE = 3  # of the spline that resamples uneven rows
 SPARSE = 1.25  # steps of a grid, from which on the mean step of uneven rows is too long to fill it
 SUDDEN = 0.3  # of the step before; where all rows are close together, none is at fault
 CLOSEST = 0.1  # of a step; a spline through noisy rows that are closer than this would swing wildly
@@ -262,9 +263,6 @@ def _held_means(times: ndarray, inputs: ndarray, grid: ndarray, dt: float) -> nd
 
 # All tables together, before they are cut into pairs
 
-SMALL_SOURCE_BYTES = 2**20
-HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
-
 
 @dataclass(frozen=True)
 class Stretches:
@@ -342,10 +340,9 @@ class Stretches:
         return self.subset(np.lexsort([self.trajectory, hashes[firsts][owners]]))
 
     def joined(self) -> "Stretches":
-        """Join many short arrays into one, so that a batch is one gather and not one for each trajectory."""
+        """Join the arrays, unless they are large, so that a batch is one gather and not one for each trajectory."""
         arrays = [source.states for source in self.sources]
-        allowed = min(SMALL_SOURCE_BYTES * len(arrays), LARGE)
-        if len(arrays) == 1 or sum(array.nbytes for array in arrays) > allowed:
+        if len(arrays) == 1 or sum(array.nbytes for array in arrays) > LARGE:
             return self
         rows = np.vstack([one.states if one.columns is None else one.states[:, one.columns] for one in self.sources])
         offsets = np.cumsum([0, *map(len, arrays)])[self.source]

@@ -171,7 +171,6 @@ def _paths(system: System, rng: Generator) -> ndarray:
 
 CHUNK_STATES = 8192
 CANDIDATES = 8  # fresh states that the model is asked about, for each that is simulated
-MOST_CANDIDATES = 2**16
 NUDGE = 0.02  # of each coordinate's spread
 FRONTIER_SHARE = 1 / 3  # the most of a round that goes to successors outside the sampled range
 EVEN_SHARE = 0.1  # of the chance of a candidate, whatever the model says, since the model may be wrong
@@ -228,7 +227,7 @@ class AdaptiveSampler:
 
     def _steep_states(self, system: System, count: int, rng: Generator) -> ndarray:
         """Draw from the system's own distribution, weighted by the square of the change over a small nudge."""
-        candidates = system.draw(max(min(CANDIDATES * count, MOST_CANDIDATES), 2 * count), rng)
+        candidates = system.draw(max(CANDIDATES * min(count, CHUNK_STATES), 2 * count), rng)
         nudged = candidates + NUDGE * candidates.std(axis=0) * rng.standard_normal(candidates.shape)
         here, there = (self.eigenfunctions(system.observed(states)) for states in (candidates, nudged))
         steepness = np.nan_to_num((np.abs(there - here) ** 2).sum(axis=1)) + np.finfo(float).tiny

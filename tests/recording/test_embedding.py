@@ -1,8 +1,7 @@
-"""What ``delays=auto`` and ``trend=auto`` choose."""
+"""What ``delays=auto`` chooses."""
 
 import numpy as np
 import pytest
-import scipy.signal
 from helpers import circle
 
 from koopower import InputError
@@ -50,22 +49,6 @@ def test_a_given_lag_or_stride_is_kept():
     slow = np.cos(np.arange(6000) / 100)
     assert read(slow, delays="auto", lag=3).schema.stride == 1
     assert read(slow, delays="auto", stride=7).schema.stride == 7
-
-
-def test_a_trend_is_named_and_taken_out_unless_the_user_forbids_it():
-    time = np.arange(1000)
-    rows = np.cos(0.3 * time) + 1e-5 * time**2 + 0.1 * white(1000)
-    assert "trend=auto" in read(rows, trend="none").notes[0] and read(rows, trend="none").schema.trend is None
-    flat = read(rows)
-    assert "a quadratic trend in x0" in flat.choices[0]
-    assert flat.pairs.sample(1000)[0].std() == pytest.approx(np.sqrt(0.5 + 0.01), rel=0.02)
-
-
-@pytest.mark.parametrize(
-    "slow", [3 * np.exp(-np.arange(2000) / 400), scipy.signal.lfilter([0.2], [1, -0.98], white(2000)), 0]
-)
-def test_a_relaxation_or_a_slow_wander_is_no_trend(slow):
-    assert read(slow + np.cos(0.3 * np.arange(2000)), trend="auto").schema.trend is None
 
 
 @pytest.mark.parametrize(("keys", "words"), [({"delays": "many"}, "or auto"), ({"trend": "linear"}, "none, auto")])

@@ -1,4 +1,5 @@
 import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 from koopower import InputError
 from koopower.formats.frames import as_table
 from koopower.formats.options import Options
-from koopower.recording.reading import from_pairs, from_trajectories
+from koopower.recording.reading import from_pairs, from_trajectories, read_ahead, read_recording
 
 
 def read(*parts, guess=False, **keys):
@@ -139,3 +140,17 @@ def test_a_wide_matrix_is_offered_with_time_along_its_columns():
     (other,) = read(signal((20, 30)), guess=True).dataset().other_readings
     assert other.setting == "system.time_axis=1"
     assert not read(signal((30, 2)), guess=True).dataset().other_readings
+
+
+def test_a_recording_that_was_read_ahead_is_handed_over_once_and_only_for_the_same_keys(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("rows.npy", np.random.default_rng(0).standard_normal((40, 2)))
+    keys = {"path": "rows.npy"}
+    with read_ahead(keys) as early:
+        assert read_recording({"path": str(Path("rows.npy").absolute())}) is early
+        assert read_recording(keys) is not early
+    with read_ahead(keys):
+        assert read_recording(keys | {"lag": 2}).schema.lag == 2
+    with read_ahead(keys) as early:
+        pass
+    assert read_recording(keys) is not early
