@@ -14,9 +14,8 @@ from benchmarks import trial
 from benchmarks.methods import METHODS
 from benchmarks.problems import PROBLEMS
 from koopower.cli.overrides import parsed
-from koopower.report.charts.palette import series_colour
-from koopower.report.charts.records import Axis, Chart, Panel, Series, Style
-from koopower.report.charts.still import png
+from koopower.report.chart import Axis, Chart, Panel, Series, Style, series_colour
+from koopower.report.drawing import png
 from koopower.report.tables import aligned
 
 Results = dict[str, dict[str, list[dict[str, Any]]]]

@@ -14,7 +14,7 @@ from koopower.cli.user_code import code_names
 from koopower.defaults import defaults, with_optional_groups
 from koopower.errors import InputError
 from koopower.files import damaged, decoded, read_json, write_atomically, write_json
-from koopower.report.captions import FIGURE_FILES
+from koopower.report.figures import FIGURE_FILES
 from koopower.report.result import FailedJob, Result, read_result, write_result
 from koopower.systems.sampling import system_kind
 

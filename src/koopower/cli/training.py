@@ -1,24 +1,32 @@
-"""The call of the pipeline, with its progress bar, its loggers, and the files of its rounds of sampling."""
+"""The call of the pipeline, with the user's own objects, a progress bar, and the files of any rounds of sampling."""
 
+import inspect
 import sys
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
 
 from koopower import pipeline
+from koopower.checks import one_of
 from koopower.cli.conclusion import conclude
-from koopower.cli.extensions import build_extensions
-from koopower.cli.job import Job
-from koopower.cli.signals import stop
+from koopower.cli.job import Job, stop
+from koopower.cli.overrides import without_interpolations
 from koopower.cli.sources import Source, seed_global_generators, simulated_source
-from koopower.errors import Failures, Status
+from koopower.cli.user_code import FACTORY_KEY, TARGET
+from koopower.errors import Failures, InputError, Status
+from koopower.imports import import_callable
+from koopower.networks.features import Factory
 from koopower.report.monitor import Monitor
 from koopower.report.result import Result
 from koopower.systems.simulation import Simulation
+from koopower.training.loggers import LOGGERS, Callback, Logger
 from koopower.training.loop import Outcome, Session
 from koopower.training.settings import Extensions, Settings
 from koopower.training.trainer import as_first_process, contained
@@ -28,7 +36,7 @@ from koopower.training.trainer import as_first_process, contained
 def train(job: Job, source: Source, settings: Settings) -> Result:
     """Train, save the model and its report, and return the result."""
     failures = Failures()
-    extensions = build_extensions(job.config, job.folder.path)
+    extensions = _extensions(job.config, job.folder.path)
     # This waits until the checkpoint has been accepted, so that a refused command changes nothing.
     store_once = cache(lambda: _store_raised_iterations(job))
     with contained(settings):
@@ -53,7 +61,7 @@ def train(job: Job, source: Source, settings: Settings) -> Result:
 
 def train_shard(job: Job, source: Source) -> None:
     """Make the same fits as ``train``, in a process other than the first."""
-    extensions = build_extensions(job.config, job.folder.path)
+    extensions = _extensions(job.config, job.folder.path)
     pipeline.train(source.dataset, Settings.of(job.config), extensions, Session(job.folder.checkpoint, stop))
 
 
@@ -100,3 +108,73 @@ def _hyperparameters(result: Result, settings: Settings, outcome: Outcome) -> di
         "which": settings.which,
         "overrides": " ".join(result.overrides),
     }
+
+
+def _extensions(config: dict[str, Any], folder: Path) -> Extensions:
+    """Build the objects that the config groups ``network``, ``optimizer``, ``callbacks`` and ``logger`` name."""
+    optimizer = config.get("optimizer")
+    callbacks = {f"callbacks.{name}": keys for name, keys in config["callbacks"].items() if keys is not None}
+    return Extensions(
+        network=_network_factory(config["network"]),
+        optimizer=None if optimizer is None else _bound("optimizer", optimizer),
+        callbacks=[_built(key, _bound(key, keys), Callback) for key, keys in callbacks.items()],
+        loggers=_loggers(config["logger"], folder),
+        folder=folder,
+    )
+
+
+def _network_factory(keys: dict[str, Any]) -> Factory | str | None:
+    if keys.get("factory"):
+        return import_callable(FACTORY_KEY, keys["factory"])
+    if keys.get("name") == "conv":
+        return "conv"
+    if keys.get("name") != "default":
+        raise InputError(
+            f"network={keys.get('name')} needs the function that builds it. Give it as {FACTORY_KEY}=nets.py:build."
+        )
+    return None
+
+
+def _loggers(keys: dict[str, Any], folder: Path) -> list[Logger]:
+    """A user's logger that takes a ``save_dir`` gets the run folder, unless it is given one."""
+    arguments = {name: value for name, value in keys.items() if name != "kind"}
+    if not arguments:
+        return LOGGERS[one_of("logger", keys.get("kind"), LOGGERS)](folder)
+    build = _bound("logger", arguments)
+    if "save_dir" in inspect.signature(build).parameters and "save_dir" not in arguments:
+        build = partial(build, save_dir=str(folder))
+    return [_built("logger", build, Logger)]
+
+
+def _bound(key: str, keys: object) -> Callable[..., Any]:
+    """Return the class that ``_target_`` names, with the other keys bound to it as arguments."""
+    if not isinstance(keys, dict) or TARGET not in keys:
+        raise InputError(f"{key} names no class. Give one as +{key}.{TARGET}=my_package.MyClass.")
+    target = import_callable(f"{key}.{TARGET}", keys[TARGET])
+    given = {name: _literal(value) for name, value in keys.items() if name not in (TARGET, "_partial_", "_convert_")}
+    try:
+        arguments = instantiate(given, _convert_="all")
+    except InstantiationException as error:
+        raise InputError(f"An argument under {key} cannot be built: {error} Check its {TARGET}.") from error
+    return partial(target, *arguments.pop("_args_", ()), **arguments)
+
+
+def _built(key: str, build: Callable[[], Any], kind: type) -> Any:
+    try:
+        built = build()
+    except Exception as error:
+        raise InputError(f"{key} cannot be built: {error!r}. Give each argument as +{key}.NAME=VALUE.") from error
+    if not isinstance(built, kind):
+        raise InputError(
+            f"{key}.{TARGET} gave a {type(built).__name__}. Name a subclass of pytorch_lightning's {kind.__name__}."
+        )
+    return built
+
+
+def _literal(value: Any) -> Any:
+    """Escape what looks like an interpolation: the settings are resolved already, and may come from a stored run."""
+    if isinstance(value, dict):
+        return {name: _literal(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [_literal(item) for item in value]
+    return without_interpolations(value) if isinstance(value, str) else value
