@@ -1,14 +1,17 @@
 """Charts of a model's functions over the states: eigenfunctions, basins or metastable sets, and the free energy.
 
-Each is None if there is nothing to show.
+Each is None if there is nothing to show. Over a plane, a function is evaluated on a fine grid, but only where a coarser
+grid would get it wrong.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy import ndarray
+from scipy import ndimage
+from scipy.spatial import KDTree
 
 from koopower.answers.sets import SetKind
 from koopower.data.dataset import Dataset
@@ -37,7 +40,6 @@ from koopower.report.chart import (
     colour_reach,
     set_colour,
 )
-from koopower.report.grids import spans_plane, surface
 from koopower.spectrum.modes import partners
 from koopower.systems.system import System
 from koopower.units import time_unit_for
@@ -52,6 +54,12 @@ TELLING = 0.5  # of the variance
 LEAST_MODULUS = 1e-9  # λ⁻¹Kg needs an eigenvalue to divide by
 HALVINGS = 2  # of the grid, to 257 points along a side
 BINS, BINNED_STATES = 60, 50_000  # so many states fill that many bins along each of two axes well enough
+
+COARSEST = 65  # points along a side
+TOLERANCE = 0.01  # of a function's range: the error of interpolation that the eye cannot see
+# A point is near the data within so many typical gaps between states, which is held to a share of the sides.
+LEAST_REACH, MOST_REACH, GAPS = 0.03, 0.15, 4.5
+CLOSING = 2  # reaches
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +159,7 @@ def eigenfunctions(scene: Scene) -> Chart | None:
         x = np.linspace(scene.states.min(), scene.states.max(), LINE_POINTS)
         return Chart(_curves(scene, scene.axes()[0], x, x[:, None], Style.LINE))
 
-    grid = surface(scene.leading_at, scene.states, HALVINGS) if spans_plane(scene.states) else None
+    grid = surface(scene.leading_at, scene.states, HALVINGS) if _spans_plane(scene.states) else None
     panels = []
     for i, j in enumerate(scene.leading):
         at_states = scene.values[:, j].real
@@ -264,7 +272,7 @@ def _painted(labeller: _Labeller, scene: Scene) -> tuple[ndarray, Panel]:
     else:
         points, (across, upright) = scene.projected()
 
-    if spans_plane(scene.states):  # the edges are sharp, and get a grid twice as fine
+    if _spans_plane(scene.states):  # the edges are sharp, and get a grid twice as fine
         grid = surface(lambda states: labeller.weights(scene.functions.values(states)), scene.states, HALVINGS + 1)
         shading = labeller.shading(grid.x, grid.y, grid.values)
     else:
@@ -322,3 +330,69 @@ def _energy(points: ndarray, weights: ndarray) -> tuple[list[ndarray], ndarray]:
     density, edges = np.histogramdd(points, BINS, limits.tolist(), weights=weights)
     energy = -np.log(np.where(density > 0, density / density.max(), np.nan))
     return [(one[1:] + one[:-1]) / 2 for one in edges], energy
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """k functions as (len(y), len(x), k) ``values``, which are NaN far from the data."""
+
+    x: ndarray
+    y: ndarray
+    values: ndarray
+
+
+def _spans_plane(states: ndarray) -> bool:
+    """Whether (n, d) states have two coordinates, and do not lie on one line."""
+    varied = states.shape[1] == 2 and len(states) > 2 and np.ptp(states, axis=0).all()
+    return bool(varied and np.linalg.matrix_rank(np.corrcoef(states.T), 1e-6) == 2)
+
+
+def surface(functions: Callable[[ndarray], ndarray], states: ndarray, halvings: int) -> Surface:
+    """Return functions from (n, 2) to (n, k) over the box of ``states``, with 64 × 2^halvings cells along a side."""
+    low, high = states.min(axis=0), states.max(axis=0)
+
+    def evaluate(values: ndarray, wanted: ndarray) -> None:
+        places = np.argwhere(wanted)[:, ::-1] / (len(wanted) - 1)
+        if len(places):
+            values[wanted] = functions(low + places * (high - low))
+
+    values = np.empty((COARSEST, COARSEST, functions(states[:1]).shape[1]), np.float32)
+    evaluate(values, np.ones(values.shape[:2], bool))
+    for _ in range(halvings):
+        wanted = _halved(_is_rough(values).astype(np.float32)) >= 0.5  # half their known neighbours are rough
+        wanted[::2, ::2] = False  # these are known
+        values = _halved(values)
+        evaluate(values, wanted)
+    values[~_near(len(values), (states - low) / (high - low))] = np.nan
+    x, y = np.linspace(low, high, len(values)).T
+    return Surface(x, y, values)
+
+
+def _is_rough(values: ndarray) -> ndarray:
+    """Return where a straight line between neighbours misses by more than the tolerance: by |f''| h² / 8."""
+    allowed = 8 * TOLERANCE * np.ptp(values, axis=(0, 1))
+    bends = (ndimage.correlate1d(values, [1, -2, 1], axis, mode="nearest") for axis in (0, 1))
+    down, across = ((np.abs(bend) > allowed).any(axis=2) for bend in bends)
+    return down | across
+
+
+def _halved(values: ndarray) -> ndarray:
+    """Return a grid of half the spacing, by linear interpolation."""
+    finer = np.empty((2 * len(values) - 1, 2 * len(values) - 1, *values.shape[2:]), values.dtype)
+    finer[::2, ::2] = values
+    finer[1::2, ::2] = (values[1:] + values[:-1]) / 2
+    finer[:, 1::2] = (finer[:, 2::2] + finer[:, :-2:2]) / 2
+    return finer
+
+
+def _near(side: int, places: ndarray) -> ndarray:
+    """Return which points of a grid on the unit square lie near some of the (n, 2) places."""
+    gaps, _ = KDTree(places).query(places, k=[2])
+    empty = np.ones((side, side), bool)
+    columns, rows = np.rint(places * (side - 1)).astype(int).T
+    empty[rows, columns] = False
+    reach = side * np.clip(GAPS * np.median(gaps), LEAST_REACH, MOST_REACH)
+    # Going out further and then back in closes the holes between the discs around single states.
+    margin = int((1 + CLOSING) * reach) + 2
+    within = ndimage.distance_transform_edt(np.pad(empty, margin, constant_values=True)) <= (1 + CLOSING) * reach
+    return ndimage.distance_transform_edt(within)[margin:-margin, margin:-margin] > CLOSING * reach

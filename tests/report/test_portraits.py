@@ -1,6 +1,6 @@
 import numpy as np
 
-from koopower.report.grids import surface
+from koopower.report.portraits import surface
 
 RNG = np.random.default_rng(0)
 
