@@ -9,19 +9,24 @@ from typing import Any
 import numpy as np
 from statsmodels.datasets import sunspots
 
-from benchmarks.methods import koopower_outcome
 from benchmarks.problems import PROBLEMS, Problem
-from koopower import KoopmanModel, NeuralPowerIteration
-from koopower.analysis.assess import assess
+from koopower import KoopmanModel, NeuralPowerIteration, pipeline
+from koopower.defaults import defaults
 from koopower.spectrum.modes import Mode
 from koopower.systems.sampling import build_system
+from koopower.training.settings import Settings
 
 
 def learn(system: str, seed: int = 0, **keys: Any) -> tuple[KoopmanModel, Problem]:
     problem = replace(PROBLEMS["tanh"], system=system, keys=keys)
     dataset = problem.dataset(seed)
-    outcome = koopower_outcome(problem, dataset, seed, "fast")
-    return assess(outcome.functions, outcome.eigenvalues, dataset, "largest", problem.config["m"]).model, problem
+    settings = Settings.of(
+        defaults() | {"system": problem.config, "solver": defaults("solver", "fast") | problem.solver, "seed": seed}
+    )
+    _, assessment = pipeline.learn(dataset, settings)
+    if assessment.failures:
+        raise RuntimeError(*assessment.failures)
+    return assessment.model, problem
 
 
 def noise(runs: int) -> None:

@@ -12,15 +12,17 @@ import numpy as np
 import pytest
 
 from koopower import NeuralPowerIteration
-from koopower.answers.answers import answers
 from koopower.cli import main
-from koopower.cli.signals import stop
+from koopower.cli.job import stop
 from koopower.defaults import defaults
+from koopower.dynamics.fitting import learn_dynamics
 from koopower.errors import Failures
+from koopower.model.assessment import answers
 from koopower.networks.features import Architecture
 from koopower.networks.kinds import build_network
-from koopower.pipeline import learn
+from koopower.pipeline import assess, learn
 from koopower.recording.reading import read_recording
+from koopower.spectrum.eigenpairs import Request
 from koopower.systems.sampling import build_system, simulate
 from koopower.training.settings import Settings
 
@@ -64,8 +66,16 @@ def train(*args, **kwargs):
     """Return the outcome, the assessment and the dataset."""
     dataset, settings = configure(*args, **kwargs)
     outcome, assessment = learn(dataset, settings)
-    assert not left_out(assessment.warnings)
+    assert not assessment.failures
     return outcome, assessment, dataset
+
+
+def assessed_as_given(functions, eigenvalues, dataset, auto=False):
+    """Take eigenpairs that no loop has trained through the rest of the pipeline."""
+    request = Request("largest", len(eigenvalues), auto)
+    assessment = assess(functions, np.array(eigenvalues, dtype=complex), dataset, request, learn_dynamics(dataset, 0))
+    assert not assessment.failures
+    return assessment
 
 
 @cache

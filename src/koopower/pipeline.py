@@ -1,15 +1,34 @@
-"""The one way from pairs to a model, which the command line and the estimator both take."""
+"""The whole method, which the command line and the estimator both take.
+
+dataset → learned step → power iteration → eigenpairs → sets → verdicts → forecasts → model
+"""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
-from koopower.analysis.assess import Assessment, assess
+from numpy import ndarray
+
+from koopower.answers.basins import Found, find_sets, with_eigenvalue_one
 from koopower.data.dataset import Dataset
 from koopower.dynamics.fitting import learn_dynamics
+from koopower.dynamics.inputs import doubts as doubts_about_inputs
 from koopower.dynamics.inputs import unforced
 from koopower.dynamics.step import Dynamics
-from koopower.errors import Status
-from koopower.estimation.remembering import remembering
+from koopower.errors import Failures, Status
+from koopower.forecast.blending import fit_forecaster
+from koopower.forecast.forecaster import Forecaster
+from koopower.forecast.predictors import FreeRun
+from koopower.model.assessment import Assessment
+from koopower.model.parts import assemble
+from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.spectrum.diagnostics import diagnose
+from koopower.spectrum.eigenpairs import Duals, Request, Spectrum
+from koopower.spectrum.estimation import as_trained, estimate_spectrum
+from koopower.spectrum.evaluation import Evaluation
+from koopower.spectrum.shares import find_gap
+from koopower.spectrum.sinks import Sink, follow
+from koopower.spectrum.verdicts import doubts, judge, unjudged
 from koopower.systems.sampling import with_next_round
 from koopower.systems.simulation import Simulation
 from koopower.systems.system import System
@@ -23,29 +42,19 @@ def learn(
     dataset: Dataset, settings: Settings, extensions: Extensions | None = None, session: Session | None = None
 ) -> tuple[Outcome, Assessment]:
     """Train on the training and validation pairs, estimate from all pairs, and judge the modes on the test pairs."""
+    request = Request(settings.which, settings.m, settings.auto, settings.reversible)
     with contained(settings):
-        trained = train(dataset, settings, extensions, session)
-        outcome = trained.outcome
-        with remembering(outcome.functions.network):
-            assessment = assess(
-                outcome.functions,
-                outcome.eigenvalues,
-                _as_drawn(dataset),
-                settings.which,
-                settings.m,
-                settings.auto,
-                settings.reversible,
-                dynamics=trained.dynamics,
-                autonomous=_as_drawn(trained.autonomous),
-            )
+        dynamics, autonomous, outcome = train(dataset, settings, extensions, session)
+        assessment = assess(
+            outcome.functions, outcome.eigenvalues, _as_drawn(autonomous), request, dynamics, _as_drawn(dataset)
+        )
     kept = assessment.parts.modes
     if settings.auto and outcome.stalled and only_spare_modes_unsettled(len(outcome.eigenvalues), kept):
         outcome = replace(outcome, status=Status.CONVERGED, warnings=[])
     return outcome, assessment
 
 
-@dataclass(frozen=True)
-class Trained:
+class Trained(NamedTuple):
     """The learned step, the pairs without the effect of any inputs, and what the power iteration found on those."""
 
     dynamics: Dynamics
@@ -63,6 +72,60 @@ def train(
         autonomous = unforced(dataset, dynamics)
         outcome = iteration.run(autonomous, dynamics)
     return Trained(dynamics, autonomous, outcome)
+
+
+def assess(
+    functions: Eigenfunctions,
+    eigenvalues: ndarray,
+    autonomous: Dataset,
+    request: Request,
+    dynamics: Dynamics,
+    recorded: Dataset | None = None,
+) -> Assessment:
+    """The later steps, from the loop's eigenpairs to a model. The ``recorded`` pairs still have their inputs, if any.
+
+    There is always a model: a step that raises is left out, and named among the failures.
+    """
+    failures, recorded, step = Failures(), recorded or autonomous, autonomous.schema.step
+    attempt = failures.attempt
+
+    # Evaluate once.
+    features = Evaluation.of_features(functions, autonomous)
+    orbits = attempt("Following the learned step", lambda: follow(dynamics, autonomous))
+    sink = attempt("Looking for a sink", lambda: Sink.of(dynamics, orbits))
+
+    # Estimate once.
+    estimated = attempt("Estimating from all pairs", lambda: estimate_spectrum(features, eigenvalues, sink, request))
+    spectrum = estimated or as_trained(features, eigenvalues)
+    diagnostics = attempt("Checking the modes", lambda: diagnose(spectrum, features, sink)) or []
+
+    # Sets come before verdicts, since a basin fixes its eigenvalue at 1.
+    found = (diagnostics and attempt("Finding basins", lambda: find_sets(spectrum, diagnostics, orbits))) or Found()
+    if found.basins:
+        spectrum, found = with_eigenvalue_one(spectrum, found, features)
+        diagnostics = diagnose(spectrum, features, sink)
+    diagnostics = found.added_to(diagnostics)
+
+    # Judge once.
+    judged = diagnostics and attempt("Judging the modes", lambda: judge(diagnostics, step, request.reversible))
+    modes = judged or unjudged(spectrum.eigenvalues, step)
+    gap = find_gap(modes, diagnostics, request.which) if judged and request.auto else None
+    if gap:
+        modes, diagnostics = modes[: gap.count], diagnostics[: gap.count]
+        spectrum = Spectrum.of(spectrum.pairs[: gap.count], features)
+    warnings = [gap.explanation] if gap and not gap.found else []
+    warnings += attempt("Looking for doubts", lambda: doubts(modes, diagnostics, spectrum, request)) or []
+    warnings += found.doubts
+    warnings += attempt("Checking the inputs", lambda: doubts_about_inputs(recorded, dynamics)) or []
+
+    final = spectrum.series.functions
+    duals = attempt("Finding left eigenfunctions", lambda: Duals.of(spectrum, features))
+    forecaster = attempt("Choosing among forecasts", lambda: fit_forecaster(features, final, modes, dynamics, recorded))
+    parts = assemble(final, modes, duals, found.sets, forecaster or Forecaster.of(FreeRun(dynamics)), autonomous)
+    explanation = gap.explanation if gap else None
+    return Assessment(
+        parts, features, spectrum, diagnostics, request.reversible, explanation, warnings, failures.messages
+    )
 
 
 def sample_adaptively(

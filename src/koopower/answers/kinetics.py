@@ -4,34 +4,34 @@ import numpy as np
 import scipy.linalg
 from numpy import ndarray
 
-from koopower.analysis.evidence import MIN_HELD_OUT, PATH_SAMPLE
 from koopower.answers.markov import Kinetics, leading_to
+from koopower.answers.partitions import Partition
 from koopower.answers.records import StayingCheck
-from koopower.answers.sets import CORE, Sets, barycentric, coordinates
-from koopower.data.pairs import THINNING, Pairs
-from koopower.estimation.records import STANDARD_ERRORS
-from koopower.estimation.tracks import Track
+from koopower.answers.sets import Sets, barycentric, coordinates
+from koopower.data.pairs import THINNING
 from koopower.linalg.bases import with_constant
 from koopower.linalg.moments import mean_and_error
-from koopower.model.parts import ModelParts
+from koopower.spectrum.diagnostics import FEWEST_HELD_OUT, PATH_SAMPLE
+from koopower.spectrum.eigenpairs import Spectrum
+from koopower.spectrum.modes import STANDARD_ERRORS, timescale
 
 MULTIPLES = (1, 2, 3, 5, 8, 12, 20, 32, 50, 80, 128)  # of the step
 RELAXATIONS = 2  # of the slowest set, that the check goes on for
 
 
-def kinetics(track: Track, sets: Sets, eigenvalues: ndarray, step: float, spacing: float) -> Kinetics:
-    """``eigenvalues`` are those of all modes, over a ``step``. Successive pairs start a time ``spacing`` apart."""
-    points = coordinates(track.values, sets.parts)
-    memberships = barycentric(points, np.array(sets.corners))
-    now, later = points[track.starts], points[track.starts + track.shift]
-    labels = memberships[track.starts].argmax(axis=1)
-    times = spacing * np.bincount(labels, minlength=len(sets.corners))
-
-    logarithm = _logarithm(sets, eigenvalues, len(now))
+def kinetics(crisp: Partition, spectrum: Spectrum, exits: bool = True) -> Kinetics:
+    """Without ``exits``, there is only the time that the data spend in each set."""
+    sets, labels, values = crisp.sets, crisp.transitions.before, spectrum.series.values.usable
+    step = spectrum.series.dataset.schema.step
+    times = np.bincount(labels) * step / max(values.shift, 1)
+    if not exits:
+        return Kinetics(np.zeros((len(times), len(times))).tolist(), times.tolist(), populations=None)
+    now, later = (coordinates(side, sets.parts) for side in values.take(np.arange(len(values))))
+    logarithm = _logarithm(sets, spectrum.eigenvalues, len(now))
     centres = np.array([now[labels == i].mean(axis=0) for i in range(len(times))])
     vectors = with_constant(centres - _equilibrium(now, later, logarithm))
     spectral = vectors @ scipy.linalg.block_diag(0, logarithm / step) @ np.linalg.inv(vectors)
-    rates = _borne_out(spectral, _jumps(track, memberships), times)
+    rates = _borne_out(spectral, _jumps(crisp, followed=bool(values.ahead(2))), times)
     return Kinetics(rates.tolist(), times.tolist(), _populations(rates, np.linalg.inv(vectors)[0]))
 
 
@@ -64,40 +64,30 @@ def _populations(rates: ndarray, spectral: ndarray) -> list[float] | None:
     return (shares / shares.sum()).tolist()
 
 
-def _jumps(track: Track, memberships: ndarray) -> ndarray:
-    """Return the (k, k) numbers of passages from set to set. A visit that is shorter than a step is an outlier."""
-    labels, count = memberships.argmax(axis=1), memberships.shape[1]
-    before, after = labels[track.starts], labels[track.starts + track.shift]
-    if track.room.max() > 1:
-        before, after = (before[ends] for ends in passages(track, memberships))
+def _jumps(crisp: Partition, followed: bool) -> ndarray:
+    """Return the (k, k) numbers of passages between sets; or of changes of label, unless pairs are ``followed``."""
+    moves, count = crisp.transitions, len(crisp.sets.corners)
+    before, after = (
+        (moves.before[moves.leaving], moves.before[moves.entering]) if followed else (moves.before, moves.after)
+    )
     jumps = np.bincount(count * before + after, minlength=count**2).reshape(count, count)
     return jumps - np.diag(np.diag(jumps))
 
 
-def passages(track: Track, memberships: ndarray) -> tuple[ndarray, ndarray]:
-    """Return, for each passage of a trajectory, the last pair that is settled in one set and the first in the next."""
-    labels = memberships.argmax(axis=1)
-    before, after = labels[track.starts], labels[track.starts + track.shift]
-    settled = np.flatnonzero((before == after) & (memberships[track.starts].max(axis=1) > CORE))
-    runs = np.cumsum(np.diff(track.starts, prepend=0) != 1)
-    passes = (np.diff(runs[settled]) == 0) & (np.diff(before[settled]) != 0)
-    return settled[:-1][passes], settled[1:][passes]
-
-
-def chapman_kolmogorov(parts: ModelParts, paths: Pairs) -> list[StayingCheck]:
+def chapman_kolmogorov(sets: Sets | None, spectrum: Spectrum) -> list[StayingCheck]:
     """Compare the membership that held-out states still have in their set, at ever later times, with the rates."""
-    sets = parts.sets
     if sets is None or sets.kinetics is None or not any(sets.residence_times):
         return []
     rates, corners = np.array(sets.kinetics.rates), np.array(sets.corners)
+    paths, step = spectrum.series.values.paths, spectrum.series.dataset.schema.step
     checks: list[StayingCheck] = []
-    slowest = max(parts.modes[j].timescale or np.inf for j in sets.modes)
+    slowest = max(timescale(abs(spectrum.eigenvalues[j]), step) or np.inf for j in sets.modes)
     for steps in MULTIPLES:
-        pairs, time = paths.ahead(steps), steps * parts.schema.step
+        pairs, time = paths.ahead(steps), steps * step
         if THINNING * len(pairs) < len(paths) or (time > RELAXATIONS * slowest and len(checks) > 2):
             break
         sides = pairs.sample(len(corners) * PATH_SAMPLE)
-        now, later = (barycentric(coordinates(parts.functions.values(side), sets.parts), corners) for side in sides)
+        now, later = (barycentric(coordinates(side, sets.parts), corners) for side in sides)
         predicted = now @ scipy.linalg.expm(rates * time)
         by_set = [_staying(now.argmax(axis=1) == i, predicted[:, i], later[:, i]) for i in range(len(corners))]
         checks.append(StayingCheck(time, *map(list, zip(*by_set, strict=True))))
@@ -105,7 +95,7 @@ def chapman_kolmogorov(parts: ModelParts, paths: Pairs) -> list[StayingCheck]:
 
 
 def _staying(members: ndarray, predicted: ndarray, measured: ndarray) -> tuple[float, float, float]:
-    if members.sum() < MIN_HELD_OUT:
+    if members.sum() < FEWEST_HELD_OUT:
         return np.nan, np.nan, np.nan
     mean, error = mean_and_error(measured[members, None])
     return float(predicted[members].mean()), float(mean[0]), STANDARD_ERRORS * float(error[0])

@@ -3,9 +3,7 @@
 from dataclasses import dataclass, field
 
 from koopower.answers.sets import SetKind
-
-OWN_FORECAST = "koopower"
-BASELINES = ("persistence", "mean", "linear DMD")
+from koopower.forecast.scores import ForecastScores
 
 
 @dataclass(frozen=True)
@@ -78,19 +76,6 @@ class Stability:
     modes: list[int]
     decreasing_share: float
     states: int
-
-
-@dataclass(frozen=True)
-class ForecastScores:
-    """For each method, its root-mean-square error at each number of ``steps`` ahead.
-
-    Those of a compressed state are in its principal components, and a share of the variance is ``left_out`` of those.
-    """
-
-    steps: list[int] = field(default_factory=list)
-    errors: dict[str, list[float]] = field(default_factory=lambda: {name: [] for name in (OWN_FORECAST, *BASELINES)})
-    not_better_than: list[str] = field(default_factory=list)
-    left_out: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -43,11 +43,11 @@ class Dataset:
     """``train`` is fitted, ``validation`` picks the ridge and the iterate, and ``test`` judges the modes afterwards.
 
     ``paths`` are test pairs that can be followed for several steps, and ``validation_paths`` are others that can.
-    A noisy simulator gives ``repeats``, a second successor for each test state. ``noisy`` is None for a recording,
-    where it is not known. A recording has all its pairs in ``whole``. ``notes`` are doubts about it, ``choices`` say
-    what was chosen for it, ``incomplete`` that its states lack variables, and ``drifts`` that a trend is left in them.
-    ``row_scatter`` is the spread in each column that the means of a stride cannot give back. If some training
-    pairs were placed on purpose, ``typical`` has the others, from which alone shares and means can be taken.
+    A noisy simulator gives ``repeats``, a second successor for each test state. A recording has all its pairs in
+    ``whole``. ``notes`` are doubts about it, ``choices`` say what was chosen for it, ``incomplete`` that its states
+    lack variables, and ``drifts`` that a trend is left in them. ``row_scatter`` is the spread in each column that the
+    means of a stride cannot give back. If some training pairs were placed on purpose, ``typical`` has the others, from
+    which alone shares and means can be taken.
     """
 
     train: Pairs

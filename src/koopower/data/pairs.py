@@ -160,8 +160,11 @@ class Pairs:
         return np.random.default_rng(0).integers(edges[:-1], edges[1:])
 
     def sample(self, most: int) -> tuple[ndarray, ndarray]:
-        """Return at most ``most`` pairs, spread over all of them; fewer if the states are very large."""
-        return self.take(self.spread(min(most, max(64, CHUNK_VALUES // self.dimension))))
+        return self.take(self.sample_indices(most))
+
+    def sample_indices(self, most: int) -> ndarray:
+        """Return the numbers of at most ``most`` pairs, spread over all of them; fewer if the states are very large."""
+        return self.spread(min(most, max(64, CHUNK_VALUES // self.dimension)))
 
     def chunks(self, rows: int = 16384) -> Iterator[tuple[ndarray, ndarray]]:
         return map(self.take, self.chunked_indices(rows))

@@ -1,6 +1,7 @@
 """Second moments of a set of functions at states and successors, and what follows from them alone."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import scipy.special
@@ -104,11 +105,19 @@ def mean_and_error(terms: ndarray) -> tuple[ndarray, ndarray]:
     return terms.mean(axis=0), np.maximum(correlated, independent)
 
 
+def standard_error(influences: ndarray) -> float:
+    """Return that of a sum, from the independent parts that move it, widened for a 90% interval if they are few."""
+    freedom = max(len(influences) - 1, 1)
+    return float(student_widening(freedom) * np.linalg.norm(influences) * np.sqrt(len(influences) / freedom))
+
+
+@cache
 def student_widening(freedom: int) -> float:
     """Return the factor on a standard error, estimated with so few degrees of freedom, for a 90% interval."""
     return float(scipy.special.stdtrit(freedom, 0.95) / scipy.special.ndtri(0.95))
 
 
+@cache
 def significant(tests: float = 1) -> float:
     """Return the standard errors that a result needs if it is the best of so many ``tests`` (Bonferroni)."""
     return float(-scipy.special.ndtri(FALSE_ALARMS / 2 / max(tests, 1)))

@@ -9,10 +9,11 @@ from numpy import ndarray
 from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs, Source
 from koopower.linalg.bases import with_constant
-from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.networks.eigenfunctions import Eigenfunctions, encoded
 
 MOST_VALUES = 2**23  # that are kept of one recording: 64 MB of features
-PIECES = 64  # of a recording that has more, spread evenly over it
+PIECES = 32  # of a recording that has more, spread evenly over it
+SAMPLE = 20_000  # pairs; a mean over them is good to under 1% of the spread
 PARTS = ("train", "validation", "test", "paths", "validation_paths")
 
 Function = Callable[[ndarray], ndarray]
@@ -20,12 +21,13 @@ Function = Callable[[ndarray], ndarray]
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Pair i of a part of ``values`` is a function of pair i of that part of ``states``.
+    """Pair i of a part of ``values`` is the ``function`` of pair i of that part of ``states``.
 
     ``states`` is the ``dataset``, or pieces of it if all its values would not fit in memory.
     """
 
     functions: Eigenfunctions
+    function: Function
     dataset: Dataset
     states: Dataset
     values: Dataset
@@ -37,62 +39,62 @@ class Evaluation:
         def features(states: ndarray) -> ndarray:
             return with_constant(functions.feature_values(states))
 
-        return cls(functions, dataset, *_evaluated(dataset, features, len(functions.coefficients)))
+        return cls(functions, features, dataset, *_evaluated(dataset, features, len(functions.coefficients)))
 
     @property
     def is_complete(self) -> bool:
-        return len(self.states.train) == len(self.dataset.train)
-
-    def combined(self, coefficients: ndarray, functions: Eigenfunctions | None = None) -> "Evaluation":
-        """Return the values of some combinations of these functions, without running the network."""
-        sources: dict[int, tuple[Source, ...]] = {}
-
-        def combine(pairs: Pairs) -> Pairs:
-            (source,) = pairs.sources
-            if id(source) not in sources:
-                states = _product(source.states, coefficients)
-                successors = states if pairs.shift else _product(source.successors, coefficients)
-                sources[id(source)] = (Source(states, successors),)
-            return replace(pairs, sources=sources[id(source)])
-
-        values = replace(
-            self.values,
-            **{name: combine(getattr(self.values, name)) for name in PARTS},  # type: ignore[arg-type]
-            whole=self.values.whole and combine(self.values.whole),
-            repeats=None if self.values.repeats is None else _product(self.values.repeats, coefficients),
-        )
-        return replace(self, functions=functions or self.functions, values=values)
+        return len(self.states.usable) == len(self.dataset.usable)
 
     def series(self, coefficients: ndarray) -> "Evaluation":
-        """Return some combinations of the features. Being few, they may fit in memory along more of the data."""
+        """Return some complex combinations of the features. Being few, they may fit along more of the data."""
         functions = self.functions.recombined(coefficients)
-        if self.is_complete:
-            return self.combined(coefficients, functions)
-        width = 2 * coefficients.shape[1]
-        return Evaluation(functions, self.dataset, *_evaluated(self.dataset, functions.values, width))
+        if not self.is_complete:
+            width = 2 * coefficients.shape[1]
+            return Evaluation(
+                functions, functions.values, self.dataset, *_evaluated(self.dataset, functions.values, width)
+            )
+        parts = functions.coefficients.view(float)  # a real product, or NumPy would make a complex copy of the features
+        values = _mapped(self.values, lambda features: (features @ parts).view(complex))
+        return replace(self, functions=functions, function=functions.values, values=values)
+
+    def of_training_pairs(self) -> "Evaluation":
+        dataset, states, values = (replace(one, whole=one.train) for one in (self.dataset, self.states, self.values))
+        return replace(self, dataset=dataset, states=states, values=values)
 
     def blocks(self) -> Iterator[Pairs]:
-        """Yield the values of a series at all the pairs that an estimate may use, in blocks that fit in memory."""
+        """Yield the values at all the pairs that an estimate may use, in blocks that fit in memory."""
         if self.is_complete:
             yield self.values.usable
             return
         pairs = self.dataset.usable
         for block in pairs.blocks(1 + 2 * len(pairs) * self.values.train.columns // MOST_VALUES):
-            yield _valued(_cut_off(block), self.functions.values)
+            yield _valued(_cut_off(block), self.function)
+
+    def sample(self, part: str, most: int = SAMPLE, steps: int = 1) -> tuple[ndarray, ndarray, ndarray]:
+        """Return some encoded states of a part, their values, and the values so many ``steps`` later."""
+        states, values = (getattr(dataset, part).ahead(steps) for dataset in (self.states, self.values))
+        indices = states.sample_indices(most)
+        return encoded(self.functions, states.take(indices)[0]), *values.take(indices)
 
 
-def _product(values: ndarray, coefficients: ndarray) -> ndarray:
-    """NumPy would first make a complex copy of real values."""
-    if np.iscomplexobj(values):
-        return values @ coefficients
-    return (values @ np.ascontiguousarray(coefficients, dtype=complex).view(float)).view(complex)
+def _mapped(values: Dataset, function: Function) -> Dataset:
+    """Return a function of the values. The parts of a recording share one source, which is mapped once."""
+
+    mapped: dict[int, tuple[Source]] = {}
+    parts = {name: pairs for name in (*PARTS, "whole") if (pairs := getattr(values, name)) is not None}
+    for pairs in parts.values():
+        if id(source := pairs.sources[0]) not in mapped:
+            states = function(source.states)
+            mapped[id(source)] = (Source(states, states if pairs.shift else function(source.successors)),)
+    parts = {name: replace(pairs, sources=mapped[id(pairs.sources[0])]) for name, pairs in parts.items()}
+    return replace(values, **parts, repeats=None if values.repeats is None else function(values.repeats))
 
 
 def _evaluated(dataset: Dataset, function: Function, width: int) -> tuple[Dataset, Dataset]:
     """Return as much of a dataset as leaves room for ``width`` values of each state, and those values."""
     states, values = {}, {}
-    if dataset.whole is None:
-        for name in PARTS:
+    if dataset.whole is None or dataset.whole.sources is not dataset.train.sources:
+        for name in (*PARTS, "whole") if dataset.whole else PARTS:
             states[name] = _thinned(getattr(dataset, name), width)
             values[name] = _valued(states[name], function)
     else:

@@ -23,6 +23,16 @@ SPLIT_SHARE = 0.2
 SPLIT_ANGLE = 0.01
 LEAST_GROWTH = 1e-6  # in a step; single precision cannot tell less from none
 
+# Errors, as shares of a mode's spread or of its eigenvalue.
+EXACT = 1e-5  # single precision leaves so much of an exact mode, and chance never gives so little
+SHARP = 0.05
+CLOSE = 0.1
+LOOSE = 0.25  # the shape is still about right
+WRONG = 0.5  # as much error as signal
+
+STANDARD_ERRORS = 1.645  # on each side of a 90% interval
+LARGEST_EXPONENT = 50  # far beyond any measured growth, and its square does not overflow
+
 
 class Verdict(StrEnum):
     """How far held-out pairs bear a mode out. Each member equals its lower-case name as a string.
@@ -142,6 +152,72 @@ class Mode:
         return self.period if turns and (off_axis or alternates) else None
 
 
+@dataclass(frozen=True)
+class Error:
+    """The standard error of an eigenvalue, along the ray from zero through it and across that ray."""
+
+    radial: float = math.inf
+    tangential: float = math.inf
+
+    @classmethod
+    def of(cls, deviation: complex, eigenvalue: complex) -> "Error":
+        """Return the error that one deviation of an eigenvalue stands for."""
+        turned = deviation * np.exp(-1j * np.angle(eigenvalue))
+        return cls(abs(turned.real), abs(turned.imag))
+
+    @property
+    def size(self) -> float:
+        return math.hypot(self.radial, self.tangential)
+
+    def __add__(self, other: "Error") -> "Error":
+        """Independent errors add in their squares."""
+        return Error(math.hypot(self.radial, other.radial), math.hypot(self.tangential, other.tangential))
+
+
+def intervals(
+    eigenvalue: complex, error: Error, step: float, hidden_damping: float = 0.0, most: float = math.inf
+) -> dict[str, Interval]:
+    """``hidden_damping`` is as much of the modulus as sensor noise may have taken without leaving a trace.
+
+    The modulus is known to be at ``most`` so large.
+    """
+    if not math.isfinite(error.size):
+        return dict.fromkeys(INTERVAL_NAMES, (None, None))
+    modulus, angle = cmath.polar(eigenvalue)
+    radial, tangential = STANDARD_ERRORS * error.radial, STANDARD_ERRORS * error.tangential
+    cosine, sine = math.cos(angle), math.sin(angle) if eigenvalue.imag else 0.0
+    turn = math.atan2(tangential, modulus) if eigenvalue.imag else 0.0
+    small, large = max(modulus - radial, 0.0), min(modulus + hidden_damping + radial, most)
+    across = tangential if eigenvalue.imag else 0.0
+    low, high = _around(eigenvalue.real, hidden_damping * cosine, math.hypot(radial * cosine, across * sine))
+    return {
+        "real": (max(low, -most), min(high, most)),
+        "imag": _around(eigenvalue.imag, hidden_damping * sine, math.hypot(radial * sine, across * cosine)),
+        "modulus": (small, large),
+        "period": (period(min(abs(angle) + turn, math.pi), step), period(max(abs(angle) - turn, 0), step)),
+        "timescale": (timescale(small, step), timescale(large, step)),
+    }
+
+
+def _around(value: float, possible_shift: float, margin: float) -> tuple[float, float]:
+    return value + min(possible_shift, 0) - margin, value + max(possible_shift, 0) + margin
+
+
+def powers(eigenvalues: ndarray, steps: int) -> ndarray:
+    """Return λᵏ, with growth cut off before it overflows."""
+    growth = steps * np.log(np.abs(eigenvalues).clip(min=np.finfo(float).tiny))
+    return np.exp(np.minimum(growth, LARGEST_EXPONENT) + 1j * steps * np.angle(eigenvalues))
+
+
+def rate_scale(eigenvalues: ndarray) -> ndarray:
+    """Return |λ| |ln |λ|| + |arg λ| / 10. Against it, the error of an eigenvalue is that of its rate of decay.
+
+    A mode that hardly decays is held to a tenth of that in its frequency.
+    """
+    moduli = np.abs(eigenvalues).clip(min=np.finfo(float).tiny)
+    return moduli * np.abs(np.log(moduli)) + np.abs(np.angle(eigenvalues)) / 10
+
+
 def timescale(modulus: float, step: float) -> float | None:
     """Return −step / log|λ|, the time in which a mode decays by the factor e, or None if it does not decay."""
     if modulus <= 0:
@@ -214,16 +290,13 @@ def damping_ratio(period: float, timescale: float) -> float:
     return 1 / math.hypot(1, 2 * math.pi * timescale / period)
 
 
-ROUNDING = 1e-6
-
-
 def factors(modes: Sequence[Mode], j: int) -> tuple[int, int] | None:
     """Return two earlier oscillating modes whose eigenvalues multiply to that of mode ``j``, within their intervals."""
     earlier = [i for i in range(1, j) if modes[i].trusted and modes[i].oscillates]
     for first, second in combinations_with_replacement(earlier, 2):
         miss = abs(modes[first].eigenvalue * modes[second].eigenvalue - modes[j].eigenvalue)
         allowed = sum(_margin(modes[i]) for i in (first, second, j))
-        if miss <= allowed + ROUNDING:
+        if miss <= allowed + LEAST_GROWTH:
             return first, second
     return None
 

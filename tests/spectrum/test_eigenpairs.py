@@ -2,7 +2,8 @@ import numpy as np
 from helpers import train
 from numpy.testing import assert_allclose
 
-from koopower.estimation.left import left_functions
+from koopower.spectrum.eigenpairs import FeatureSpace
+from koopower.spectrum.evaluation import Evaluation
 
 
 def test_a_trace_of_the_hidden_features_does_not_change_the_left_function_of_a_linear_mode():
@@ -11,7 +12,8 @@ def test_a_trace_of_the_hidden_features_does_not_change_the_left_function_of_a_l
     coefficients = outcome.functions.coefficients.copy()
     coefficients[1:-2, 1] = 1e-7
     functions = outcome.functions.recombined(coefficients)
-    left = functions.recombined(left_functions(functions, outcome.eigenvalues, dataset.train))
+    space = FeatureSpace.of(Evaluation.of_features(functions, dataset))
+    left = functions.recombined(space.left_functions(outcome.eigenvalues[1:], coefficients[:, 1:]))
     states = dataset.train.sample(len(dataset.train))[0]
     values = left.values(states)[:, 1].real
     expected = (states - states.mean(axis=0)) @ np.linalg.solve(np.cov(states.T), [0, 1])

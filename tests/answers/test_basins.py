@@ -3,27 +3,25 @@
 import numpy as np
 import pytest
 import torch
-from helpers import left_out
+from helpers import assessed_as_given
 from numpy.testing import assert_allclose
 
-from koopower.analysis.assess import assess
-from koopower.answers.answers import answers
 from koopower.data.dataset import split
 from koopower.data.pairs import Pairs, Source
 from koopower.data.schema import Schema
 from koopower.errors import Failures
+from koopower.model.assessment import answers
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Architecture, Features
 from koopower.report.findings import _sets
-from koopower.report.pictures.basins import basins
-from koopower.report.pictures.scene import Scene
+from koopower.report.portraits import Scene, basins
 from koopower.systems.simulation import Simulation
 
 
 @pytest.fixture(autouse=True)
 def _without_forecasts(monkeypatch):
-    monkeypatch.setattr("koopower.analysis.assess.fit_forecaster", lambda *arguments: None)
+    monkeypatch.setattr("koopower.pipeline.fit_forecaster", lambda *arguments: None)
 
 
 class Written(Features):
@@ -43,9 +41,7 @@ def assessed(dataset, formula, eigenvalues=None, mixed=None):
     coefficients = np.eye(1 + now.shape[1], dtype=complex)
     coefficients[1:, 1:] = np.diag((now**2).mean(axis=0) ** -0.5) if mixed is None else mixed
     functions = Eigenfunctions(Encoder(dataset.schema), Written(formula), coefficients)
-    found = assess(functions, np.array([1, *eigenvalues], dtype=complex), dataset, "largest", len(coefficients))
-    assert not left_out(found.warnings)
-    return found
+    return assessed_as_given(functions, [1, *eigenvalues], dataset)
 
 
 def followed(step, starts, steps):
@@ -119,7 +115,7 @@ def test_the_band_widens_to_hold_the_states_that_lose_their_label_and_is_drawn()
     found = assessed(dataset, edge(0.04, 0.04))
     assert found.parts.sets.sure_membership == pytest.approx(0.88, abs=0.03)
     assert found.model.uncertain([-0.02, 0.01, 0.07, 0.1]).tolist() == [False, True, True, False]
-    (panel,) = basins(found.parts, Scene.held_out(dataset)).panels
+    (panel,) = basins(found.parts, Scene.held_out(found.parts, dataset)).panels
     band = panel.shading.x[panel.shading.values == panel.shading.scale.labels.index("uncertain")]
     assert_allclose([band.min(), band.max()], [0, 0.08], atol=0.01)
     (changing,) = panel.series  # from 0.02 to 0.04 a state lies below the learned edge, and its successor above

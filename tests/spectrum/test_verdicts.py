@@ -3,20 +3,19 @@ import pytest
 import scipy.integrate
 import scipy.linalg
 import scipy.signal
-from helpers import circle, fit, inputs_as_features, learned, train
+from helpers import assessed_as_given, circle, fit, inputs_as_features, learned, train
 from numpy.testing import assert_allclose
 
 from koopower import KoopowerWarning
-from koopower.analysis.assess import assess
-from koopower.analysis.judgement import Judgement
-from koopower.analysis.tempering import tempered
-from koopower.data.dataset import Dataset
+from koopower.data.dataset import Dataset, Kind
 from koopower.data.pairs import Pairs
 from koopower.data.schema import Schema
-from koopower.estimation.records import Error, Estimate, Finding
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
-from koopower.spectrum.modes import Verdict
+from koopower.spectrum.diagnostics import Diagnostics, Lag, Misses
+from koopower.spectrum.eigenpairs import Eigenpair, Estimate
+from koopower.spectrum.modes import Error
+from koopower.spectrum.verdicts import verdict
 
 SHARP, LOOSE = 0.05, 0.25  # the residuals up to which docs/trust.md calls a mode resolved, and approximate
 
@@ -38,8 +37,16 @@ def measured_residuals(model, states, successors):
     return np.r_[np.nan, np.sqrt(np.mean(misses**2, axis=0)) / now.std(axis=0)]
 
 
-def finding(eigenvalue, error, condition):
-    return Finding(Estimate(eigenvalue, Error(error, 0)), condition)
+def verdict_on(eigenvalue, error, condition, residual):
+    """Judge a mode of a long recording, whose held-out pairs follow λᵏ exactly."""
+    pair = Eigenpair(Estimate(eigenvalue, Error(error, 0)), None, None, None, condition)
+    lags = [Lag(k, eigenvalue**k, eigenvalue**k, 0.01, residual * eigenvalue) for k in (1, 2, 4, 8, 16)]
+    misses = Misses(residual, residual, systematic=0, mixing=residual, chaotic=False)
+    flags = {"incomplete": False, "too_few": False, "real": True, "refuted_by_sink": False}
+    residuals = dict.fromkeys(["residual", "train_residual", "rms_residual"], residual)
+    return verdict(
+        Diagnostics(pair, Kind.TRAJECTORIES, 5000, 1, lags=lags, misses=misses, signal=20, **flags, **residuals)
+    )[0]
 
 
 def verdicts(model):
@@ -117,8 +124,9 @@ def test_intervals_of_a_non_normal_system_cover_its_eigenvalue_nine_times_in_ten
         pairs = Pairs.of(states, successors)
         others, other_noise = np.random.default_rng([1, seed]).standard_normal((2, 100, 2))
         few = Pairs.of(others, others @ matrix + 0.1 * other_noise)
-        dataset = Dataset(pairs, few, few, few, few, schema, len(pairs))
-        model = assess(functions, np.array([1, values[leading]], dtype=complex), dataset, "largest", 2).model
+        repeats = others @ matrix + 0.1 * other_noise[::-1]
+        dataset = Dataset(pairs, few, few, few, few, schema, len(pairs), repeats=repeats)
+        model = assessed_as_given(functions, [1, values[leading]], dataset).model
         low, high = model.modes[1].intervals["real"]
         covered += low < 0.6 < high
     assert 82 <= covered <= 97  # a true 90% interval passes 99 times in 100
@@ -132,9 +140,8 @@ def test_far_from_normal_an_eigenvalue_that_misses_the_truth_is_not_resolved(see
 
 
 def test_an_ill_conditioned_eigenvalue_is_approximate_though_it_passes_every_held_out_check():
-    passed = Judgement(Verdict.RESOLVED, "")
-    assert tempered(passed, finding(0.3, error=0.01, condition=1), residual=3).verdict == "resolved"
-    assert tempered(passed, finding(0.3, error=0.01, condition=10), residual=3).verdict == "approximate"
+    assert verdict_on(0.3, error=0.01, condition=1, residual=3) == "resolved"
+    assert verdict_on(0.3, error=0.01, condition=10, residual=3) == "approximate"
 
 
 def test_two_close_frequencies_are_not_resolved_as_one_between_them():
@@ -155,9 +162,8 @@ def test_an_arc_of_a_noisy_cycle_is_too_short_to_resolve_its_period():
 
 
 def test_a_sharp_mode_is_not_resolved_if_its_residual_could_move_its_eigenvalue_far():
-    passed = Judgement("resolved", "It is sharp.")
-    assert tempered(passed, finding(0.9, error=0, condition=2), residual=0.005).verdict == "resolved"
-    assert tempered(passed, finding(0.9, error=0, condition=17), residual=0.005).verdict == "approximate"
+    assert verdict_on(0.9, error=0, condition=2, residual=0.005) == "resolved"
+    assert verdict_on(0.9, error=0, condition=17, residual=0.005) == "approximate"
 
 
 def test_interval_of_a_non_normal_linear_system_matches_theory():
@@ -206,5 +212,5 @@ def test_polynomials_are_resolved_where_they_span_the_eigenfunctions_and_not_on_
 
 def test_a_real_function_has_no_period_even_if_its_unpaired_eigenvalue_has_a_stray_angle():
     outcome, _, dataset = train("tanh", "edmd", m=2, solver_keys={"degree": 12})
-    modes = assess(outcome.functions, np.array([1, 0.9 + 0.008j]), dataset, "largest", 2).model.modes
+    modes = assessed_as_given(outcome.functions, [1, 0.9 + 0.008j], dataset).model.modes
     assert modes[1].period is None
