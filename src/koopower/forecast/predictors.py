@@ -95,9 +95,6 @@ class Modal(Predictor):
         values[np.isnan(recent.states).any(axis=2)] = np.nan  # also if the gap is in a column that the network ignores
         return replace(recent, states=values)
 
-    def values_ahead(self, scenarios: Scenarios, steps: ndarray) -> ndarray:
-        return self.advanced(self._values(scenarios), steps)
-
 
 @dataclass(frozen=True, eq=False)
 class FreeRun(Predictor):

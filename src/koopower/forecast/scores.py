@@ -5,7 +5,7 @@ Reading a result needs this module, so importing it does not import torch.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy import ndarray
@@ -99,19 +99,3 @@ def dmd(dataset: Dataset) -> Forecast:
     from koopower.forecast.predictors import FreeRun
 
     return FreeRun(linear_dynamics(dataset.train, dataset.schema))
-
-
-def forecast_scores(parts: Any, dataset: Dataset) -> Any:
-    from koopower.answers import records
-
-    return records.ForecastScores(**vars(score_forecasts(parts.forecaster, parts.modes, dataset)))
-
-
-def reach(parts: Any) -> int:
-    periods = [mode.oscillation_period or 0 for mode in parts.modes if mode.trusted]
-    shortest = SHORTEST_REACH if parts.schema.inputs else SETTLED_REACH
-    return int(np.clip(2 * max(periods, default=0) / parts.schema.step, shortest, LONGEST_REACH))
-
-
-def linear_dmd(parts: Any, dataset: Dataset) -> Forecast:
-    return dmd(dataset)

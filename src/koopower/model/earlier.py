@@ -148,8 +148,7 @@ class FeatureStep:
             linear = linear if linear.shape[1] else coordinates[:, -MOST_LINEAR:]
         if groups & {Group.HIDDEN, Group.GAINS}:
             layers = network.step if isinstance(network, AlongFlow) else network.hidden
-            trained = getattr(network, "flow", None)  # until the loop looks ahead through the step
-            hidden = trained(coordinates) if trained else layers(torch.from_numpy(coordinates)).numpy()
+            hidden = layers(torch.from_numpy(coordinates)).numpy()
         terms = {Group.STATE: lambda: np.hstack([np.ones((len(states), 1)), linear]), Group.HIDDEN: lambda: hidden}
         if described := schema.inputs:
             applied = offsets(inputs, schema).reshape(inputs.shape)

@@ -21,12 +21,13 @@ from koopower.forecast.forecaster import Forecaster
 from koopower.forecast.predictors import FreeRun, Modal, Persistence, Predictor
 from koopower.limits import require_memory
 from koopower.model.earlier import AlongFlow, FeatureRun, with_rounded_limits
-from koopower.model.parts import Duals, ModelParts, without_recorded_rows
+from koopower.model.parts import ModelParts, without_recorded_rows
 from koopower.model.privacy import PointMass
 from koopower.networks.eigenfunctions import Ahead, Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Architecture, Factory, Features
 from koopower.networks.kinds import KINDS, build_network
+from koopower.spectrum.eigenpairs import Duals
 from koopower.spectrum.modes import Mode
 
 # Versions 2 and 3 have the step of earlier.py in place of a Dynamics, and keep it when they are saved again.

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from koopower.answers.markov import Kinetics
+from koopower.answers.sets import Kinetics
 from koopower.checks import whole_number
 from koopower.data.schema import Schema
 from koopower.errors import InputError, KoopowerWarning
@@ -328,7 +328,7 @@ class KoopmanModel:
         Raises
         ------
         InputError
-            If the model has no held-out errors, as when its data were too few or its state too wide.
+            If the model has no held-out errors, as when its data were too few.
 
         Warns
         -----
@@ -374,7 +374,7 @@ class KoopmanModel:
         Raises
         ------
         InputError
-            If the model has no learned step, is compressed to principal components, or has a convolutional network.
+            If the model has no learned step, or is compressed to principal components.
 
         Examples
         --------

@@ -18,6 +18,7 @@ from koopower.forecast.predictors import to_linear
 from koopower.linalg.bases import with_constant
 from koopower.model.privacy import PointMass, kept_count, point_masses, rounded_outwards, stand_ins
 from koopower.networks.eigenfunctions import Eigenfunctions, encoded
+from koopower.spectrum.eigenpairs import Duals
 from koopower.spectrum.modes import Mode
 
 MARGIN = 0.5  # of a coordinate's training range; a network says little about states further out
@@ -27,18 +28,6 @@ CHUNK_ROWS = 4096  # keeps wide states within memory
 EXPANSION_TOLERANCE = 1e-7  # of the largest singular value of the features; smaller ones only amplify the misfit
 
 Observable = Callable[[ndarray], Any]
-
-
-@dataclass(frozen=True, eq=False)
-class Duals:
-    """The ``left`` eigenfunctions ψ, as (1 + features, m) coefficients, and the Koopman modes ⟨ψ, f⟩ of some f.
-
-    ``projection`` (m, 1 + features) has those of the constant and each feature, and ``state_modes`` of the state.
-    """
-
-    left: ndarray
-    projection: ndarray
-    state_modes: ndarray
 
 
 @dataclass(frozen=True, eq=False)

@@ -192,7 +192,7 @@ class Prediction:
         if forecaster.widths is None:
             raise InputError(
                 "This model has no held-out errors to make intervals from: it is from an earlier release, or had too "
-                "little data or too wide a state. Train anew."
+                "little data. Train anew."
             )
         if self.n_steps > (reach := forecaster.horizons[len(forecaster.widths) - 1]):
             _warn(f"Held-out forecasts reach step {reach} only. Beyond it, the interval is an extrapolation.")

@@ -5,7 +5,7 @@ means. It hides single rows, and not how the data are distributed, which is what
 """
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -155,19 +155,3 @@ def rounded_outwards(ends: ndarray, values: ndarray) -> ndarray:
     widened = ends.copy()
     widened[:, rounded] = mean + step * places
     return widened
-
-
-def without_recorded_rows(parts):  # type: ignore[no-untyped-def]
-    """Moved to koopower.model.parts."""
-    from koopower.model import earlier
-    from koopower.model import parts as home
-
-    old = parts.forecaster
-    predictors = tuple(
-        earlier.FeatureRun.restored(one.arrays() | {"extent": old.extent}, one.regressors.functions, parts.schema)
-        if one.kind == "stepping"
-        else one
-        for one in old.predictors
-    )
-    parts = replace(parts, forecaster=replace(old, predictors=predictors))
-    return home.without_recorded_rows(earlier.with_rounded_limits(parts))
