@@ -420,8 +420,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.n_iter_ = outcome.history[-1].iteration
         self.converged_ = outcome.status == Status.CONVERGED
         for message in (*dataset.notes, *outcome.warnings, *assessment.warnings):
-            if message not in assessment.failures:
-                warnings.warn(message, KoopowerWarning, stacklevel=3)
+            warnings.warn(message, KoopowerWarning, stacklevel=3)
         if assessment.failures:
             error = IncompleteFit(f"{' '.join(assessment.failures)} The model is in model_, and in this error's model.")
             error.model = self.model_

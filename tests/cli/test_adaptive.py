@@ -6,7 +6,7 @@ from helpers import eigenvalues_of, koopower, result_of
 
 from koopower import pipeline
 from koopower.cli.job import stop
-from koopower.systems.samplers import AdaptiveSampler
+from koopower.systems.sampling import AdaptiveSampler
 from koopower.systems.system import System
 
 pytestmark = pytest.mark.usefixtures("without_figures")

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import FIXTURES, circle, eigenvalues_of, koopower, left_out, result_of
+from helpers import FIXTURES, circle, eigenvalues_of, koopower, result_of
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -30,7 +30,7 @@ def test_every_config_trains(choice, monkeypatch):
     monkeypatch.setattr("koopower.report.drawing.png", lambda chart: drawn(chart) and None)  # pixels take long
     assert koopower("train", choice, "N=200", "iterations=1", "epochs=3", "hydra.run.dir=run") == 0
     assert np.array_equal(load("run").eigenvalues, eigenvalues_of("run"))
-    assert not left_out(result_of("run")["warnings"])
+    assert not result_of("run")["failures"]
 
 
 def test_a_run_leaves_its_folder_and_prints_only_results_to_standard_output(capsys):

@@ -18,8 +18,8 @@ from koopower.training.settings import Settings
 
 RUN = ("train", "system=linear", "solver=edmd", "solver.degree=1", "N=200", "hydra.run.dir=run")
 FAULTS = {
-    "judging": ["analysis.assess.judged_modes"],
-    "answers": ["analysis.assess.find_sets", "answers.answers.forecast_scores", "answers.answers.pseudospectrum"],
+    "judging": ["pipeline.judge"],
+    "answers": ["pipeline.find_sets", "model.assessment.score_forecasts", "model.assessment.pseudospectrum"],
     "drawing": ["report.drawing.png", "report.monitor.Monitor.__call__"],
     "logging": ["report.monitor.Monitor.finish"],
     "wording": ["report.page.findings", "cli.running.findings"],
@@ -37,6 +37,7 @@ def test_the_run_keeps_its_model_and_result_but_fails_until_it_is_resumed(stage,
 
     failures = result_of("run")["failures"]
     assert result_of("run")["status"] == "failed" and failures and all("planted" in text for text in failures)
+    assert len(failures) >= len(FAULTS[stage]) or stage == "wording"  # the terminal is told after the result is stored
     assert_allclose(eigenvalues_of("run"), [1, 0.6 + 0.5j, 0.6 - 0.5j], atol=1e-6)
     assert_allclose(load("run").predict([[1.0, 0.0]], 1), [[0.6, 0.5]], atol=1e-6)
     assert Path("run/report.html").exists() == (stage != "wording")
@@ -71,7 +72,7 @@ def test_a_report_that_cannot_be_drawn_is_written_but_fails(monkeypatch, capsys)
 
 
 def test_modes_that_could_not_be_judged_are_all_kept_and_none_is_trusted(monkeypatch):
-    monkeypatch.setattr("koopower.analysis.assess.judged_modes", broken)
+    monkeypatch.setattr("koopower.pipeline.judge", broken)
     assert koopower(*RUN, "m=auto") == 1
     assert [(mode["verdict"], mode["residual"]) for mode in result_of("run")["modes"]] == [("unresolved", None)] * 3
 

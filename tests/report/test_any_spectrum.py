@@ -9,16 +9,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import FIXTURES, inputs_as_features, left_out
+from helpers import FIXTURES, assessed_as_given, inputs_as_features
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from koopower.analysis.assess import assess
-from koopower.answers.answers import answers
 from koopower.data.dataset import split
 from koopower.data.pairs import Pairs
 from koopower.data.schema import Schema
 from koopower.errors import Failures
+from koopower.model.assessment import answers
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.report.drawing import drawn
@@ -42,7 +41,7 @@ def released_result():
     return read_result(FIXTURES / "run_v1" / "result.json")
 
 
-def planted(spectrum, error, noisy):
+def planted(spectrum, error, simulated):
     """Return pairs of z⁺ = λz + error, for each λ, and the coordinates z as eigenfunctions after the constant."""
     count, m = 400, max(len(spectrum), 1)
     rng = np.random.default_rng(0)
@@ -51,28 +50,29 @@ def planted(spectrum, error, noisy):
     successors = exact + error * rng.standard_normal(exact.shape)
     schema = Schema([f"x{i}" for i in range(2 * m)], [0.0] * 2 * m, list(range(2 * m)))
     dataset = split(Pairs.of(states, successors), schema)
+    dataset = replace(dataset, whole=None) if simulated else dataset
 
     coefficients = np.zeros((1 + 2 * m, 1 + len(spectrum)), dtype=complex)
     coefficients[0, 0] = 1
     for j in range(len(spectrum)):
         coefficients[1 + 2 * j : 3 + 2 * j, 1 + j] = np.array([1, 1j]) / np.sqrt(2)
-    return Eigenfunctions(Encoder(schema), inputs_as_features(2 * m), coefficients), replace(dataset, noisy=noisy)
+    return Eigenfunctions(Encoder(schema), inputs_as_features(2 * m), coefficients), dataset
 
 
-def analysed(spectrum, error, noisy, auto):
+def analysed(spectrum, error, simulated, auto):
     eigenvalues = np.array([1, *spectrum], dtype=complex)
-    functions, dataset = planted(spectrum, error, noisy)
-    assessment = assess(functions, eigenvalues, dataset, "largest", len(eigenvalues), auto)
+    functions, dataset = planted(spectrum, error, simulated)
+    assessment = assessed_as_given(functions, eigenvalues, dataset, auto)
     failures = Failures()
     found = answers(assessment, dataset, failures)
-    assert not left_out(assessment.warnings + failures.messages)
+    assert not failures.messages
     return replace(released_result(), modes=list(assessment.parts.modes), answers=found), assessment.parts, dataset
 
 
-@given(spectra, st.sampled_from([1e-12, 1e-5, 0.003, 0.1]), st.sampled_from([False, None]), st.booleans())
-@example([0.81 + 0.002j], 0.003, False, False)  # resolved, and turns by less than its residual
-def test_any_spectrum_gives_a_result_in_which_each_oscillation_has_its_period(spectrum, error, noisy, auto):
-    result, _, _ = analysed(spectrum, error, noisy, auto)
+@given(spectra, st.sampled_from([1e-12, 1e-5, 0.003, 0.1]), st.booleans(), st.booleans())
+@example([0.81 + 0.002j], 0.003, True, False)  # resolved, and turns by less than its residual
+def test_any_spectrum_gives_a_result_in_which_each_oscillation_has_its_period(spectrum, error, simulated, auto):
+    result, _, _ = analysed(spectrum, error, simulated, auto)
     with tempfile.TemporaryDirectory() as name:
         path = Path(name) / "result.json"
         write_result(path, result)
@@ -88,14 +88,14 @@ def test_any_spectrum_gives_a_result_in_which_each_oscillation_has_its_period(sp
 
 @pytest.mark.parametrize("spectrum", [[2**0.1], [cmath.rect(2**0.1, 1), cmath.rect(2**0.1, -1)]])
 def test_growth_is_a_finding(spectrum):
-    result, _, _ = analysed(spectrum, error=1e-9, noisy=False, auto=False)
+    result, _, _ = analysed(spectrum, error=1e-9, simulated=True, auto=False)
     assert "grows, doubling in 10 steps." in findings(replace(result, step=1, time_unit="steps"))[0]
 
 
 @settings(max_examples=8)
 @given(spectra)
 def test_any_spectrum_can_be_drawn(spectrum):
-    result, parts, _ = analysed(spectrum, error=0.003, noisy=False, auto=False)
+    result, parts, _ = analysed(spectrum, error=0.003, simulated=True, auto=False)
     failures = Failures()
     charts = made(makers_of_result(result) | makers_of_model(parts), failures)
     assert not failures.messages

@@ -38,8 +38,8 @@ from koopower.report.result import FailedJob, HistoryEntry, Result
 from koopower.spectrum.modes import Verdict
 
 if TYPE_CHECKING:
-    from koopower.analysis.assess import Assessment
     from koopower.cli.sources import Source
+    from koopower.model.assessment import Assessment
     from koopower.training.loop import Outcome
 
 MOST_NEXT_STEPS = 4
@@ -52,7 +52,7 @@ def conclude(job: Job, source: Source, outcome: Outcome, assessment: Assessment,
 
     A step of analysis or drawing that raises is left out, and named among the result's ``failures``.
     """
-    from koopower.answers.answers import answers  # these import torch
+    from koopower.model.assessment import answers  # these import torch
     from koopower.report import fields, runs
 
     assessment.model.save(job.folder.model_file)

@@ -30,9 +30,9 @@ from koopower.model.export import write_forecast
 from koopower.model.koopman import KoopmanModel, load, parts_of
 from koopower.model.prediction import useful_rows
 from koopower.phrases import counted, listed
-from koopower.recording.axes import along_trajectories
 from koopower.recording.dates import days_after, is_dated, later_dates
 from koopower.recording.matching import has_columns, history_span, model_roles, model_series, model_step
+from koopower.recording.objects import along_trajectories
 from koopower.recording.series import Series, to_series
 from koopower.report.result import Result
 from koopower.report.tables import as_csv

@@ -177,11 +177,11 @@ def background(result: Result) -> list[str]:
 
 
 def _simulation(result: Result) -> list[str]:
-    """Say what the simulator was asked, and whether a learned flow stood in for it."""
+    """Say what the simulator was asked, and whether the learned step stood in for it."""
     found = []
     if result.steps_ahead:
         found.append(
-            f"A learned flow fits the pairs, and the eigenfunctions look {result.steps_ahead} steps ahead along it."
+            f"A learned step fits the pairs, and the eigenfunctions look {result.steps_ahead} steps ahead along it."
         )
     if result.simulator_calls:
         rounds = f" in {len(result.rounds)} rounds" if len(result.rounds) > 1 else ""

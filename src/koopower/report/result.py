@@ -91,8 +91,6 @@ class Result:
             failures=list(dict.fromkeys(self.failures + messages)),
         )
 
-    with_warnings = with_failures
-
 
 @dataclass(frozen=True)
 class FailedJob:

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from koopower.cli.job import stop  # noqa: F401

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from koopower.report.figures import FIGURE_FILES  # noqa: F401

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from koopower.report.chart import series_colour  # noqa: F401

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from koopower.report.chart import Axis, Chart, Panel, Series, Style  # noqa: F401

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from koopower.report.drawing import png  # noqa: F401

@@ -1,3 +1,0 @@
-"""Moved."""
-
-from koopower.report.fields import spatial_modes  # noqa: F401

@@ -1,5 +1,0 @@
-"""Moved."""
-
-from types import SimpleNamespace
-
-Scene = SimpleNamespace(held_out=lambda dataset: dataset)
