@@ -92,7 +92,7 @@ def assess(
     # Evaluate once.
     features = Evaluation.of_features(functions, autonomous)
     orbits = attempt("Following the learned step", lambda: follow(dynamics, autonomous))
-    sink = attempt("Looking for a sink", lambda: Sink.of(dynamics, orbits))
+    sink = attempt("Looking for a sink", lambda: Sink.of(dynamics, orbits, autonomous))
 
     # Estimate once.
     estimated = attempt("Estimating from all pairs", lambda: estimate_spectrum(features, eigenvalues, sink, request))

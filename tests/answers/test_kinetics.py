@@ -9,7 +9,7 @@ from helpers import circle, fit, koopower, left_out, public_recording, result_of
 from numpy.testing import assert_allclose
 
 from koopower import InputError, NeuralPowerIteration
-from koopower.answers.markov import Kinetics
+from koopower.answers.sets import Kinetics
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
 RATES = np.array([[-0.02, 0.02, 0], [0.06, -0.09, 0.03], [0, 0.04, -0.04]])  # a chain, and so reversible

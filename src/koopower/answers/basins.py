@@ -14,10 +14,9 @@ from numpy import ndarray
 from scipy.spatial import KDTree
 
 from koopower.answers.kinetics import kinetics
-from koopower.answers.markov import UNSEEN
 from koopower.answers.partitions import Partition, Transitions, partition
 from koopower.answers.records import Retention
-from koopower.answers.sets import CORE, SetKind, Sets, coordinates
+from koopower.answers.sets import CORE, UNSEEN, SetKind, Sets, coordinates
 from koopower.data.dataset import NEARLY_NEAREST, Dataset, Kind
 from koopower.data.pairs import THINNING, Pairs
 from koopower.linalg.bases import compressed

@@ -4,10 +4,9 @@ import numpy as np
 import scipy.linalg
 from numpy import ndarray
 
-from koopower.answers.markov import Kinetics, leading_to
 from koopower.answers.partitions import Partition
 from koopower.answers.records import StayingCheck
-from koopower.answers.sets import Sets, barycentric, coordinates
+from koopower.answers.sets import Kinetics, Sets, barycentric, coordinates, leading_to
 from koopower.data.pairs import THINNING
 from koopower.linalg.bases import with_constant
 from koopower.linalg.moments import mean_and_error

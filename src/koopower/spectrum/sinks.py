@@ -13,13 +13,13 @@ from koopower.data.dataset import Dataset
 from koopower.dynamics.step import Dynamics
 from koopower.linalg.bases import whitening_map
 from koopower.spectrum.eigenpairs import RANK_TOLERANCE, Eigenpair, FeatureSpace
-from koopower.spectrum.modes import LEAST_GROWTH, rate_scale
+from koopower.spectrum.evaluation import SAMPLE
+from koopower.spectrum.modes import CLOSE, LEAST_GROWTH, SHARP, rate_scale
 
 DETERMINED = 0.03  # of the change in a step; a step that misses more cannot be followed far
 ORBITS, STRIDE, MOST_STEPS = 200, 32, 512
-GATHERED = 0.02  # of the spread of the states; orbits that end so near each other end at one point
 MOST_PRODUCTS = 256
-TOLERANCE = 0.05  # of the rate of decay
+LEAST_TOLERANCE, SLOPE_ERROR = 0.01, 10  # of the rate of decay; and the error of a Jacobian over that of its step
 
 
 def follow(dynamics: Dynamics, dataset: Dataset) -> ndarray | None:
@@ -47,29 +47,36 @@ def follow(dynamics: Dynamics, dataset: Dataset) -> ndarray | None:
 
 @dataclass(frozen=True)
 class Sink:
-    """``eigenvalues`` are the largest products of the Jacobian's, on and above the real axis, the largest first."""
+    """``eigenvalues`` are the largest products of the Jacobian's, on and above the real axis, the largest first.
+
+    They are right to a share ``tolerance`` of their rates of decay.
+    """
 
     eigenvalues: ndarray
+    tolerance: float
 
     @classmethod
-    def of(cls, dynamics: Dynamics, stops: ndarray | None) -> "Sink | None":
+    def of(cls, dynamics: Dynamics, stops: ndarray | None, dataset: Dataset) -> "Sink | None":
         """Return None unless the orbits, given at their ``stops``, all end at one stable point."""
         if stops is None:
             return None
-        spread = stops[0].std(axis=0)
-        if not dynamics.linear and (np.ptp(stops[-1], axis=0) > GATHERED * spread)[spread > 0].any():
+        known, ends = np.vstack(dataset.usable.sample(SAMPLE)), stops[-1]
+        low, high = known.min(axis=0), known.max(axis=0)
+        point, room = (stops[0] if dynamics.linear else ends).mean(axis=0, keepdims=True), SHARP * (high - low)
+        gathered = (np.ptp(ends, axis=0) <= room) & (low - room <= point) & (point <= high + room)
+        if not (dynamics.linear or gathered[:, high > low].all()):  # beyond the data, the step only extrapolates
             return None
-        point = stops[-1].mean(axis=0, keepdims=True)
         for _ in range(2):  # Newton's method, for orbits that are still on their way
             jacobian = dynamics.jacobians(point)[0][0]
             point = point + np.linalg.lstsq(np.eye(len(jacobian)) - jacobian, (dynamics.advance(point) - point)[0])[0]
-        varying = np.flatnonzero(np.isin(np.arange(len(spread)) % len(dynamics.schema.columns), dynamics.schema.kept))
+        varying = np.flatnonzero(np.isin(np.arange(len(low)) % len(dynamics.schema.columns), dynamics.schema.kept))
         principal = np.linalg.eigvals(dynamics.jacobians(point)[0][0][np.ix_(varying, varying)])
-        return cls(_products(principal)) if np.abs(principal).max() < 1 - LEAST_GROWTH else None
+        tolerance = float(np.clip(SLOPE_ERROR * dynamics.unexplained, LEAST_TOLERANCE, CLOSE))
+        return cls(_products(principal), tolerance) if np.abs(principal).max() < 1 - LEAST_GROWTH else None
 
     def refutes(self, value: complex) -> bool:
         """Whether an eigenvalue is none of the sink's. One that is smaller than all that are listed might be."""
-        return abs(value) > abs(self.eigenvalues[-1]) and not _are_near(self.eigenvalues, value).any()
+        return abs(value) > abs(self.eigenvalues[-1]) and not self._are_near(self.eigenvalues, value).any()
 
     def missing(self, found: list[Eigenpair], space: FeatureSpace, count: int) -> list[Eigenpair]:
         """Return those of the ``count`` largest that are not among the ``found``.
@@ -77,7 +84,7 @@ class Sink:
         Each gets the function of the features that has the least residual for it: its refined Ritz vector (Jia, 1997).
         """
         leading = self.eigenvalues[:count]
-        values = [value for value in leading if value and not any(_are_near(value, pair.value) for pair in found)]
+        values = [value for value in leading if value and not any(self._are_near(value, pair.value) for pair in found)]
         basis = np.eye(len(space.centering))[:, 1:] @ whitening_map(space.train.xx[1:, 1:], RANK_TOLERANCE)
         moments, drifts = space.train.project(basis), space.train.xy[0] @ basis
         pairs = []
@@ -91,9 +98,8 @@ class Sink:
             pairs += space.eigenpairs(np.array([one for one, _ in both]), np.column_stack([one for _, one in both]))
         return pairs
 
-
-def _are_near(exact: ndarray, value: complex) -> ndarray:
-    return np.abs(exact - complex(value.real, abs(value.imag))) <= TOLERANCE * rate_scale(exact)
+    def _are_near(self, exact: ndarray, value: complex) -> ndarray:
+        return np.abs(exact - complex(value.real, abs(value.imag))) <= self.tolerance * rate_scale(exact)
 
 
 def _products(principal: ndarray) -> ndarray:

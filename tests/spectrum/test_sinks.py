@@ -1,0 +1,84 @@
+"""Near a sink any power of an eigenfunction has a small residual, and only the Jacobian tells the whole ones."""
+
+import warnings
+
+import numpy as np
+import pytest
+import scipy.signal
+import torch
+from helpers import assessed_as_given
+
+from koopower import NeuralPowerIteration
+from koopower.data.dataset import split
+from koopower.data.pairs import Pairs
+from koopower.data.schema import Schema
+from koopower.dynamics.fitting import learn_dynamics
+from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.networks.encoder import Encoder
+from koopower.networks.features import Architecture, Features
+from koopower.spectrum.sinks import Sink, follow
+
+pytestmark = pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
+STATES = np.linspace(0, 0.5, 2000)[:, None]
+
+
+def pairs_of(step, states):
+    count = states.shape[1]
+    return split(Pairs.of(states, step(states)), Schema([*"xy"[:count]], [0.0] * count, [*range(count)]))
+
+
+def sink_of(step, states):
+    dataset = pairs_of(step, states)
+    dynamics = learn_dynamics(dataset, 0)
+    return Sink.of(dynamics, follow(dynamics, dataset), dataset)
+
+
+class Power(Features):
+    def forward(self, inputs):
+        return torch.abs(inputs) ** 2.6
+
+
+def test_the_eigenvalues_of_a_sink_are_the_products_of_its_jacobians():
+    states = np.random.default_rng(0).uniform(-1, 1, (2000, 2))
+    sink = sink_of(lambda s: np.column_stack([0.9 * s[:, 0], 0.7 * s[:, 1] + 0.1 * s[:, 0] ** 2]), states)
+    assert sink.eigenvalues[:5] == pytest.approx([0.9, 0.81, 0.729, 0.7, 0.6561], abs=1e-4)
+    assert sink.refutes(0.77) and sink.refutes(1.001) and not sink.refutes(0.8101)
+
+
+@pytest.mark.parametrize("step", [lambda x: x + 0.2 * (x - x**3), lambda x: 1.05 * x, lambda x: 2 * x**2 - 1])
+def test_two_attractors_growth_and_chaos_are_no_sink(step):
+    assert sink_of(step, np.linspace(-1, 1, 2000)[:, None]) is None
+
+
+def test_a_fractional_power_is_not_trusted_though_it_obeys_the_equation_exactly():
+    dataset = pairs_of(lambda x: 0.9 * x, STATES)
+    functions = Eigenfunctions(Encoder(dataset.schema), Power(Architecture("custom", 1, 0)), np.eye(2))
+    mode = assessed_as_given(functions, [1, 0.9**2.6], dataset).model.modes[1]
+    assert mode.residual < 1e-9 and mode.verdict == "unresolved"
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_principal_eigenvalue_of_a_sink_at_the_edge_of_the_data_is_found(seed):
+    model = NeuralPowerIteration(random_state=seed).fit_pairs(STATES, 0.9 * STATES * (1 - STATES)).model_
+    assert model.eigenvalues == pytest.approx([1, 0.9, 0.81], abs=2e-3) and model.modes[1].verdict == "resolved"
+
+
+def test_a_stable_plant_under_one_step_has_no_basins_and_no_trusted_mode_that_grows():
+    inputs = (np.arange(1500) >= 200).astype(float)
+    plant = [[0.98, 0.1], [-0.1, 0.98]], [[0.0], [0.1]], np.eye(2), np.zeros((2, 1)), 1
+    rows = scipy.signal.dlsim(plant, inputs)[1]
+    with warnings.catch_warnings(action="ignore"):
+        model = NeuralPowerIteration("auto", iterations=2).fit(rows, inputs=inputs).model_
+    trusted = [mode.eigenvalue for mode in model.modes[1:] if mode.trusted]
+    assert model.n_basins == 1 and max(map(abs, trusted)) < 1
+    assert min(abs(value - (0.98 + 0.1j)) for value in trusted) < 1e-4
+
+
+def test_a_rotation_with_noise_on_both_ends_of_its_pairs_is_not_said_to_decay():
+    rng = np.random.default_rng(0)
+    states = rng.uniform(-1, 1, (2000, 2))
+    successors = (states.view(complex) * np.exp(1j)).view(float)
+    noisy = [side + 0.03 * side.std() * rng.standard_normal(side.shape) for side in (states, successors)]
+    mode = next(mode for mode in NeuralPowerIteration(iterations=2).fit_pairs(*noisy).model_.modes if mode.period)
+    assert mode.period == pytest.approx(2 * np.pi, rel=0.01)
+    assert mode.intervals["timescale"][1] is None and mode.verdict != "resolved"
