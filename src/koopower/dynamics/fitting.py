@@ -1,116 +1,317 @@
-"""Learning the step: held-out pairs admit terms and set their ridges, and held-out free runs choose among them."""
+"""Learning the step: each candidate is fitted to some of the pairs, and free runs on the others choose among them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 import numpy as np
 from numpy import ndarray
 
 from koopower.data.dataset import Dataset
-from koopower.data.pairs import CHUNK_VALUES, Pairs
-from koopower.data.schema import Schema
-from koopower.dynamics.backtests import simplest
-from koopower.dynamics.regression import WORK, Examples, ridge
-from koopower.dynamics.step import TERMS, Chart, Dynamics, Step, Term, as_points, offsets
+from koopower.data.pairs import Pairs
+from koopower.data.schema import Schema, rolled
+from koopower.dynamics.backtests import EXACT, Episodes, Places, free_run, horizons, mean_squares, observed, simplest
+from koopower.dynamics.polynomial import Polynomial
+from koopower.dynamics.prediction_error import STRETCH, affordable_stretches, refitted
+from koopower.dynamics.regression import PAIRS_PER_WEIGHT, Examples, stabilized
+from koopower.dynamics.step import Chart, Dynamics, Step, as_points
+from koopower.dynamics.terms import ALIKE, Regression, Term, forward_selection
+from koopower.linalg.moments import significant
 
-MOST_PAIRS = 2**16
-RIDGES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-13)
-
-
-def examples(pairs: Pairs, chart: Chart, schema: Schema) -> Examples:
-    parts = []
-    for indices in pairs.chunked_indices(most=min(MOST_PAIRS, max(256, 4 * CHUNK_VALUES // pairs.dimension))):
-        states, successors = map(chart.encoded, pairs.take(indices))
-        parts.append((as_points(states, offsets(pairs.inputs(indices), schema)), successors))
-    points, successors = map(np.vstack, zip(*parts, strict=True))
-    width = successors.shape[1] // schema.delays
-    windows = [(schema.delays, width), (pairs.input_rows, len(schema.inputs.names) if schema.inputs else 0)]
-    ages = np.concatenate([np.repeat(np.arange(rows)[::-1], columns) for rows, columns in windows])
-    return Examples(points, successors, successors[:, -schema.new_rows * width :], ages)
-
-
-@dataclass(frozen=True)
-class Fit:
-    terms: tuple[Term, ...]
-    penalties: ndarray
-    weights: ndarray
-    squares: ndarray
-
-    @property
-    def error(self) -> float:
-        return float(np.sqrt(self.squares.mean()))
+MOST_PAIRS, JUDGED_PAIRS = 2**16, 2048  # that are fitted, and that are held out to judge one step
+REACH, RUNS = 512, 128  # the most steps of a held-out free run, and how many of those there are
+FOLDS = 3
+GAINS, START_STEPS = (1.0, 0.6, 0.3, 0.12, 0.04), 8  # the error of a start shows most in the first steps
+EMPHASES = ((0.02, 0.1), (0.05, 5.0))  # the gain and the weight of the runs in a careful refit, and then in a full one
+FIRM_RIDGES = (1e-9, 1e-6, 1e-3)  # a free run often wants a firmer ridge than one step does
+# Mean square errors, in variances. With more than the first, a run that merely decays to the mean would win. The
+# second is twice that of an unrelated state.
+INFORMATIVE, LOST = 0.5, 4.0
+SETTLED = 2e-4  # an error, against the change in a step, that no refit is worth lowering
+GRID = 0.125  # in spreads; limits are rounded outwards to it, so that a model holds no recorded value
+BANDS = (0.003, 0.02, 0.05)  # of a column's range; the wider are for a saturation that noise blurs
+PILE_UP = 1.5  # of the rows in the last band over those in the two before it; a smooth turn gives 1.4 at the most
 
 
-def _regressors(terms: tuple[Term, ...], points: ndarray) -> ndarray:
-    return np.hstack([points, *(term(points) for term in terms)])
+@np.errstate(all="ignore")  # a candidate that overflows is refused like any other bad one
+def learn_dynamics(dataset: Dataset, seed: int) -> Dynamics:
+    """Return the step that held-out data prefer. It never sees the states of the test."""
+    schema, rng = dataset.schema, np.random.default_rng(seed)
+    chart = Chart.of(dataset.train, schema)
+    train = chart.examples(dataset.train, schema, MOST_PAIRS)
+    held = chart.examples(dataset.validation, schema, JUDGED_PAIRS)
+    regressions = forward_selection(train, held, rng)
+    linear, closest = regressions[0], regressions[-1]
 
+    known = dataset.train.joined(dataset.validation) if dataset.whole else dataset.train
+    sample = Sample(known, dataset, chart, linear.penalties)
+    folds = _folds(sample)
+    best = _best_terms(regressions, _saturation(sample, closest.error), folds, train)
+    if known.shift and best.refit_may_help and closest.error > SETTLED * held.change:
+        weakly_nonlinear = len(folds) > 1 and closest.error > linear.error / 2
+        best = _best_refit(best, folds, next(Polynomial.proposals(train, rng), []) if weakly_nonlinear else [])
 
-def _moments(terms: tuple[Term, ...], train: Examples) -> tuple[ndarray, ndarray]:
-    size = _regressors(terms, train.points[:1]).shape[1]
-    train = train.thinned(max(WORK / size**2, 4 * size))
-    known = _regressors(terms, train.points)
-    return known.T @ known / len(known), known.T @ train.targets / len(known)
-
-
-def _fit(terms: tuple[Term, ...], train: Examples, held: Examples, penalties: ndarray, groups: list[slice]) -> Fit:
-    gram, cross = _moments(terms, train)
-    known = _regressors(terms, held.points)
-    penalties = np.r_[penalties, np.zeros(len(gram) - len(penalties))]
-    for group in groups:
-        fits = []
-        for value in RIDGES:
-            penalties = penalties.copy()
-            penalties[group] = value
-            weights = ridge(gram, cross, penalties)
-            fits.append(Fit(terms, penalties, weights, np.nan_to_num(known @ weights - held.targets, nan=1e6) ** 2))
-        best = fits[simplest([fit.squares for fit in fits], 0.0 if group.start == 1 else 1.0)]
-        penalties = best.penalties
-    return best
+    step = held_out = best.steps[0]
+    if len(folds) > 1:  # a short recording has no pairs to spare
+        final = Backtest.of(best.recipe, [(sample, folds[0][1])])
+        step = step if final.leaves and not best.leaves else final.steps[0]
+        held_out = replace(sample, pairs=dataset.train).fitted(replace(best.recipe, emphases=()))
+    error = float(np.sqrt(np.mean(_one_step_squares(held_out, held))))
+    return Dynamics(schema, chart, step, best.gain, error, error / max(held.change, EXACT))
 
 
 def linear_dynamics(pairs: Pairs, schema: Schema) -> Dynamics:
     """Return DMD, with control if there are inputs: the linear step by plain least squares."""
     chart = Chart.of(pairs, schema)
-    train = examples(pairs, chart, schema)
-    gram, cross = _moments((), train)
-    weights = ridge(gram, cross, np.r_[0, np.full(len(gram) - 1, RIDGES[-1])])
-    limits, saturation = (
-        np.outer([-np.inf, np.inf], np.ones(size)) for size in (len(gram), train.successors.shape[1] // schema.delays)
+    weights = chart.examples(pairs, schema, MOST_PAIRS).moments().solved(0.0)
+    saturation = _unbounded(weights.shape[1] // schema.new_rows)
+    return Dynamics(schema, chart, Step(weights, _unbounded(len(weights)), weights, saturation, (), len(chart.angles)))
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A ridge regression, and then a prediction-error refit with each of the ``emphases``.
+
+    The terms hold up to a ``room`` beyond the data, in their ranges. A linear step is made ``stable``, or left alone.
+    """
+
+    terms: tuple[Term, ...]
+    penalties: ndarray
+    saturation: ndarray
+    room: float = 0.0
+    stable: bool = True
+    emphases: tuple[tuple[float, float], ...] = ()
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Some ``pairs`` of a dataset, and what all steps that are fitted to them have in common."""
+
+    pairs: Pairs
+    dataset: Dataset
+    chart: Chart
+    linear_penalties: ndarray
+
+    @cached_property
+    def examples(self) -> Examples:
+        return self.chart.examples(self.pairs, self.dataset.schema, MOST_PAIRS)
+
+    @cached_property
+    def limits(self) -> ndarray:
+        points, successors = self.examples.points, self.examples.successors
+        both = np.vstack([points, as_points(successors, points[:, 1 + successors.shape[1] :])])
+        return GRID * (np.round(_extent(both) / GRID) + np.array([[-1], [1]]))
+
+    @cached_property
+    def beyond(self) -> ndarray:
+        """The weights of the stable linear step."""
+        moments = self.examples.moments()
+        return stabilized(
+            moments.solved(self.linear_penalties), moments, self.linear_penalties, self.examples.successors.shape[1]
+        )
+
+    def fitted(self, recipe: Recipe) -> Step:
+        """Pairs that end in saturation are left out of the regression, which they would teach to stop short."""
+        rows = self.examples.targets[:, -recipe.saturation.shape[1] :]
+        near = (np.abs(rows - recipe.saturation[:, None]) < BANDS[-1] * np.ptp(rows, axis=0)).any(axis=(0, 2))
+        examples = self.examples[~near] if near.any() and not near.all() else self.examples
+        moments, limits = examples.moments(recipe.terms), _widened(self.limits, recipe.room)
+        weights = moments.solved(recipe.penalties)
+        step = Step(weights, limits, self.beyond, recipe.saturation, recipe.terms, len(self.chart.angles))
+        if recipe.emphases and (count := affordable_stretches(step, examples)):
+            places = Places.of(self.pairs, self.pairs.spread(count), self.dataset.whole)
+            stretches = self.chart.scenarios(places.scenarios(STRETCH, 1, self.pairs), self.dataset.schema)
+            step = refitted(step, moments, recipe.penalties, stretches, recipe.emphases)
+        if step.terms or not recipe.stable:
+            return step
+        return replace(step, weights=stabilized(step.weights, moments, recipe.penalties, examples.successors.shape[1]))
+
+    def episodes(self, pairs: Pairs, among: Pairs | None, steps: ndarray, starts: int) -> Episodes:
+        """Return free runs from some ``pairs``, in coordinates."""
+        schema, episodes = self.dataset.schema, Episodes.of(pairs, self.dataset, steps, starts, among)
+        truth = self.chart.encoded(rolled(episodes.truth, schema.periods))
+        return replace(episodes, scenarios=self.chart.scenarios(episodes.scenarios, schema), truth=truth)
+
+
+Fold = tuple[Sample, Episodes]
+
+
+def _folds(sample: Sample) -> list[Fold]:
+    """A short recording's validation blocks would reward a step that interpolates between them: it gets long folds."""
+    dataset, known = sample.dataset, sample.pairs
+    if not known.shift or len(dataset.validation) >= REACH:
+        steps = horizons(dataset.validation_paths, REACH)
+        among, starts = known if known.shift else None, RUNS if len(steps) > 1 else JUDGED_PAIRS
+        return [(replace(sample, pairs=dataset.train), sample.episodes(dataset.validation_paths, among, steps, starts))]
+    blocks = known.blocks(FOLDS)
+    steps = min((horizons(block, len(block) // (2 * known.shift)) for block in blocks), key=max)
+    others = (reduce(Pairs.joined, [other for other in blocks if other is not block]) for block in blocks)
+    episodes = (sample.episodes(block, block, steps, RUNS // 2) for block in blocks)
+    return [(replace(sample, pairs=pairs), held) for pairs, held in zip(others, episodes, strict=True)]
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """A recipe, its step in each fold, the best ``gain`` for those, and the (n, horizons) squared errors of free runs.
+
+    ``filtered`` says that some gain below 1 lowered the errors, however little.
+    """
+
+    recipe: Recipe
+    steps: list[Step]
+    gain: float
+    filtered: bool
+    squares: ndarray
+
+    @classmethod
+    def of(cls, recipe: Recipe, folds: list[Fold], like: "Backtest | None" = None) -> "Backtest":
+        """Steps that have come out just ``like`` those of another backtest are not run again."""
+        steps = [sample.fitted(recipe) for sample, _ in folds]
+        if like and all(
+            np.array_equal(one.weights, other.weights) for one, other in zip(steps, like.steps, strict=True)
+        ):
+            return like
+
+        def squares(gain: float, last: int) -> ndarray:
+            runs = zip(steps, folds, strict=True)
+            return np.vstack([_run_squares(step, episodes.up_to(last), gain) for step, (_, episodes) in runs])
+
+        early = [squares(GAINS[0], START_STEPS)]
+        for gain in GAINS[1:]:
+            if not simplest([early[-1], lower := squares(gain, START_STEPS)], errors=0):
+                break
+            early.append(lower)
+        gain = GAINS[simplest(early)]
+        return cls(recipe, steps, gain, len(early) > 1, squares(gain, REACH))
+
+    @cached_property
+    def errors(self) -> ndarray:
+        return mean_squares(self.squares)
+
+    @property
+    def leaves(self) -> bool:
+        """Whether its free runs leave the data, or will if they go on."""
+        return bool(self.errors.max() > LOST or (not self.recipe.stable and len(self.errors) > 1))
+
+    @property
+    def refit_may_help(self) -> bool:
+        """It does under sensor noise, and where runs stay near the truth. Under process noise, it does not."""
+        return self.filtered or bool(self.errors.max() < INFORMATIVE)
+
+
+def _best(tried: list[Backtest], errors: float = 1.0) -> Backtest:
+    """Apply the one-standard-error rule, over the horizons at which some candidate is informative.
+
+    One that is lost by then is out. One that leaves the data later must halve the error, as real growth does.
+    """
+    least = np.min([one.errors for one in tried], axis=0)
+    count = max(1, int(np.cumprod(least < INFORMATIVE).sum()))
+    staying = [one for one in tried if one.errors[:count].max() <= LOST] or tried
+    return staying[simplest([one.squares[:, :count] * (2 if one.leaves else 1) for one in staying], errors)]
+
+
+def _best_terms(regressions: list[Regression], saturation: ndarray, folds: list[Fold], train: Examples) -> Backtest:
+    """Try the closest regression, the simplest that is much the same, and the linear one.
+
+    The linear one comes last, since held-out pairs have already preferred the others to it.
+    """
+    linear, *nonlinear = regressions
+    alike = [one for one in nonlinear[:-1] if one.error < ALIKE * nonlinear[-1].error]
+    tried = []
+    for one in alike[:1] + nonlinear[-1:]:
+        tried.append(Backtest.of(Recipe(one.terms, one.penalties, saturation, _room(one, train)), folds))
+    for ridge in FIRM_RIDGES:
+        if tried and tried[-1].leaves:
+            firmer = replace(tried[-1].recipe, penalties=tried[-1].recipe.penalties.clip(min=ridge))
+            tried.append(Backtest.of(firmer, folds, tried[-1]))
+    plain = Backtest.of(Recipe((), linear.penalties, saturation), folds)
+    best = _best([*tried, plain, Backtest.of(replace(plain.recipe, stable=False), folds, plain)])
+    if np.isinf(saturation).all():
+        return best
+    return _best([best, Backtest.of(replace(best.recipe, saturation=_unbounded(saturation.shape[1])), folds)])
+
+
+def _best_refit(best: Backtest, folds: list[Fold], quadratics: list[Polynomial]) -> Backtest:
+    """Refit carefully, and then in full if that helps. A refit adds no weights, so any gain counts.
+
+    On a short recording, only a refit shows what a weak quadratic is worth. Its firm ridge leaves it little freedom.
+    """
+    careful = replace(best.recipe, emphases=EMPHASES[:1])
+    best = _best([best, Backtest.of(careful, folds, best)], errors=0)
+    if quadratics and best.errors.max() < INFORMATIVE:
+        quadratic = quadratics[-2:][0]
+        penalties = np.r_[folds[0][0].linear_penalties, np.full(quadratic.monomials.shape[1], FIRM_RIDGES[-1])]
+        recipe = Recipe((quadratic,), penalties, careful.saturation, emphases=careful.emphases)
+        best = _best([best, Backtest.of(recipe, folds)], errors=0)
+    if not best.recipe.emphases:
+        return best
+    return _best([best, Backtest.of(replace(best.recipe, emphases=EMPHASES), folds, best)], errors=0)
+
+
+def _run_squares(step: Step, episodes: Episodes, gain: float) -> ndarray:
+    """A run that is lost stops where it is, and so does a linear one that is further off than the mean."""
+    recent = episodes.scenarios.remembered(gain)
+    start, forecasts = observed(step.advance, recent, gain)[:, -1], np.empty_like(episodes.truth)
+    for place, states in enumerate(free_run(step.advance, start, recent.planned, episodes.steps)):
+        forecasts[:, place:] = states[:, None, -forecasts.shape[2] :]
+        if mean_squares((forecasts - episodes.truth)[:, place] ** 2).mean() > (LOST if step.terms else 1):
+            break
+    return np.mean(episodes.misses(forecasts) ** 2, axis=2)
+
+
+def _one_step_squares(step: Step, examples: Examples) -> ndarray:
+    return (step(examples.points).reshape(examples.targets.shape) - examples.targets) ** 2
+
+
+def _room(regression: Regression, train: Examples) -> float:
+    """Return how far terms hold beyond the data: as far again, if they do so when fitted to the inner half of those."""
+    train = train.thinned(2 * JUDGED_PAIRS)
+    radii = np.abs(train.points[:, 1 : 1 + train.successors.shape[1]]).max(axis=1)
+    inner, outer = train[radii <= np.median(radii)], train[radii >= np.median(radii)]
+    weights, beyond = (
+        inner.moments(regression.terms).solved(regression.penalties),
+        train.moments().solved(FIRM_RIDGES[-1]),
     )
-    return Dynamics(schema, chart, Step(weights, limits, weights, saturation, (), len(chart.angles)))
+    near = Step(weights, _extent(inner.points), beyond, _unbounded(weights.shape[1]), regression.terms)
+    far = replace(near, limits=_extent(train.points))
+    return 0.5 * simplest([_one_step_squares(step, outer) for step in (near, far)])
 
 
-def learn_dynamics(dataset: Dataset, seed: int) -> Dynamics:
-    """Return the step that held-out data prefer. It never sees the test pairs."""
-    schema, rng = dataset.schema, np.random.default_rng(seed)
-    chart = Chart.of(dataset.train, schema)
-    train, held = (examples(pairs, chart, schema) for pairs in (dataset.train, dataset.validation))
-    held = held.thinned(2048)
-    size, moving = train.points.shape[1], train.successors.shape[1]
-    groups = [slice(1 + moving, size), slice(1, 1 + moving)]
-    with np.errstate(all="ignore"):
-        best = linear = _fit((), train, held, np.r_[0, np.full(size - 1, RIDGES[-1])], groups)
-        for kind in TERMS.values():
-            failures = 0
-            proposals = kind.proposals(train, rng)
-            while failures < 2 and best.error > max(kind.reach, 1e-7):
-                if kind.reach and not _structure_left(best, train, held):
-                    break
-                rivals = next(proposals, [])
-                fits = [_fit((term,), train, held, linear.penalties, [slice(size, None), *groups]) for term in rivals]
-                chosen = [best, *fits][simplest([fit.squares for fit in (best, *fits)], 2.0)]
-                failures, best = (failures + 1 if chosen is best else 0), chosen
-    width = moving // schema.delays
-    both = np.vstack([train.points, as_points(train.successors, train.points[:, 1 + moving :])])
-    limits = np.array([np.floor(8 * both.min(axis=0) - 0.5), np.ceil(8 * both.max(axis=0) + 0.5)]) / 8
-    saturation = np.outer([-np.inf, np.inf], np.ones(width))
-    step = Step(best.weights, limits, linear.weights, saturation, best.terms, len(chart.angles))
-    change = np.sqrt(np.mean((held.targets - held.points[:, 1 + moving - held.targets.shape[1] : 1 + moving]) ** 2))
-    return Dynamics(schema, chart, step, 1.0, best.error, best.error / max(change, 1e-12))
+def _saturation(sample: Sample, error: float) -> ndarray:
+    """Return the (2, ·) levels that a row cannot pass, such as the rim of a tank, and infinity where there is none.
+
+    Rows pile up at such a level. They also do at a steady state, but a linear step does not overshoot that.
+    """
+    free = _unbounded(sample.examples.targets.shape[1] // sample.dataset.schema.new_rows)
+    rows, levels = sample.examples.thinned(4 * JUDGED_PAIRS).targets[:, -free.shape[1] :], free.copy()
+    for own in np.flatnonzero(np.count_nonzero(sample.chart.encoding, axis=0) == 1):  # neither a component nor an angle
+        levels[:, own] = -_ceiling(-rows[:, own], error), _ceiling(rows[:, own], error)
+    if not np.isfinite(levels).any():
+        return free
+    step = sample.fitted(Recipe((), sample.linear_penalties, levels))
+    episodes = sample.episodes(sample.pairs, sample.pairs, horizons(sample.pairs, STRETCH), 2 * RUNS)
+    floors, ceilings = np.array([levels[0], free[1]]), np.array([free[0], levels[1]])
+    without, *sides = (_run_squares(replace(step, saturation=one), episodes, 1.0) for one in (free, floors, ceilings))
+    return np.where([[simplest([without, ALIKE * squares], errors=0)] for squares in sides], levels, free)
 
 
-def _structure_left(fit: Fit, train: Examples, held: Examples) -> bool:
-    train, held = train.thinned(4096), held.thinned(512)
-    misses = [part.targets - _regressors(fit.terms, part.points) @ fit.weights for part in (train, held)]
-    distances = (train.points**2).sum(axis=1) - 2 * held.points @ train.points.T
-    near = misses[0][distances.argmin(axis=1)]
-    return bool(np.sum(np.sign(near * misses[1])) > 0.3 * near.size)
+def _ceiling(values: ndarray, error: float) -> float:
+    """Return the level at the top of the ``values`` at which they pile up, to within the ``error`` of a step."""
+    depths = values.max() - values
+    for band in np.multiply(BANDS, np.ptp(values)):
+        last, before = depths < band, (depths >= band) & (depths < 3 * band)
+        piled = last.sum() >= max(PAIRS_PER_WEIGHT, len(values) / 100, PILE_UP * before.sum())
+        if piled and np.median(depths[last]) < significant(len(values)) * error:
+            return float(np.median(values[last]))
+    return np.inf
+
+
+def _extent(points: ndarray) -> ndarray:
+    return np.array([points.min(axis=0), points.max(axis=0)])
+
+
+def _widened(limits: ndarray, room: float) -> ndarray:
+    return limits + np.outer([-room, room], np.ptp(limits, axis=0))
+
+
+def _unbounded(size: int) -> ndarray:
+    return np.outer([-np.inf, np.inf], np.ones(size))

@@ -14,16 +14,17 @@ import torch
 from numpy import ndarray
 from numpy.random import Generator
 
-from koopower.dynamics.regression import WORK, Array, Examples, Marquardt, ridge
+from koopower.dynamics.regression import WORK, Array, Examples, Marquardt, namespace, ridge
 
 SUBSTEPS = 8  # enough for a step of a whole turn; stored weights hold for this number only
-SIMPSON = np.array([1, *[4, 2] * (SUBSTEPS // 2 - 1), 4, 1], dtype=np.float32) / (3 * SUBSTEPS)
+NODES, SHARES = [0.5, 0.5, 1.0, 0.0], [1 / 6, 1 / 3, 1 / 3, 1 / 6]  # how far a stage moves the next, and the end
 STARTS = ((4, 0.4), (10, 1.2))  # units for each of d + 2, and their slope: a few wide ones, or else many narrow ones
 # A state that turns far in a step could have turned either way. So the fit first follows the pairs that it explains
 # best, and spreads out from those. Each phase has its pairs in a step, the quantile of their misses and the multiple of
 # that up to which a miss counts fully, and its fewest steps: little moves until the damping has come down.
 PHASES = ((256, 0.25, 1, 14), (400, 0.5, 3, 6), (1024, 0.5, 10, 6))
 PATIENCE, PROGRESS = 5, 0.7  # a phase ends when so many steps have not cut the median miss to this share
+HOPELESS = 0.02  # a median miss that the later phases, which mend the worst misses, would not bring down
 DAMPINGS = (1e-12, 1e-3)  # of the outer weights; the least keeps them small enough for single precision
 INNER_DAMPING = 1e5  # against that of the outer weights, in which the field is linear
 ROUNDING = 1e-5  # of the states' spread; single precision leaves about that much after a step
@@ -37,17 +38,18 @@ class Flow:
     that no orbit blows up in a step.
     """
 
-    reach: ClassVar[float] = 1e-4
+    reach: ClassVar[float] = 5e-4
     inner: Array
     outer: Array
 
     def __call__(self, points: Array) -> Array:
-        return self.path(points)[-1].T
+        return self.path(points, False)[-1].T
 
-    def path(self, points: Array) -> list[Array]:
-        """Return the (·, n) points at the start and after each substep."""
-        of_units, of_point = (part / (2 * SUBSTEPS) for part in self._parts)
-        return _runge_kutta(points.T, self.inner, of_units, of_point, SUBSTEPS)
+    def path(self, points: Array, whole: bool) -> list[Array]:
+        """Return the (·, n) points at the end, and before that, for the ``whole`` path, those of every stage."""
+        columns = namespace(points).vstack([*points.T])
+        of_units, of_point = (part / SUBSTEPS for part in self._parts)
+        return _runge_kutta(columns, self.inner, of_units, of_point, NODES * SUBSTEPS, SHARES * SUBSTEPS, whole)
 
     @property
     def _parts(self) -> tuple[Array, Array]:
@@ -75,7 +77,7 @@ class Flow:
                 problem = _Linearization(flow, batch, quantile, multiple)
                 flow = marquardt.step(problem.moved, problem.cost, problem.present) or flow
                 medians.append(problem.median)
-            if not medians[-1] < 0.02:
+            if not medians[-1] < HOPELESS:
                 break
         return flow
 
@@ -84,51 +86,60 @@ class Flow:
 
 
 @torch.jit.script_if_tracing
-def _runge_kutta(points: Array, inner: Array, of_units: Array, of_point: Array, substeps: int) -> list[Array]:
-    """The classical method, with weights that give half a substep. A trace would write this loop out in full."""
-    path = [points]
-    for _ in range(substeps):
-        position, end = path[-1], path[-1]
-        for share, onwards in ((1 / 3, 1.0), (2 / 3, 1.0), (2 / 3, 2.0), (1 / 3, 0.0)):
-            move = of_units @ _activated(inner @ position) + of_point @ position
-            position, end = path[-1] + onwards * move, end + share * move
-        path.append(end)
+def _runge_kutta(
+    start: Array, inner: Array, of_units: Array, of_point: Array, nodes: list[float], shares: list[float], whole: bool
+) -> list[Array]:
+    """The classical method. An export compiles this loop, which a trace would write out in full."""
+    path: list[Array] = []
+    position, end = start, start
+    for node, share in zip(nodes, shares):  # noqa: B905 (TorchScript has no strict)
+        if whole:
+            path.append(position)
+        move = of_units @ _activated(inner @ position) + of_point @ position
+        end = end + share * move
+        if node == 0:
+            start, position = end, end
+        else:
+            position = start + node * move
+    path.append(end)
     return path
 
 
 def _activated(sums: Array) -> Array:
-    squares = sums * sums
-    squares += 1
-    return squares**-1
+    """Return 1 / (1 + z²). Without gradients to keep, NumPy can do so in place."""
+    if isinstance(sums, torch.Tensor):
+        return torch.reciprocal(sums * sums + 1)
+    else:
+        sums *= sums
+        sums += 1
+        return np.reciprocal(sums, out=sums)
 
 
 class _Linearization:
-    """Weighted least squares for a change of the weights, with the points' paths held as they are.
-
-    A change δf of the field moves the end by ∫ Φ(1, t) δf dt, with Φ the flow's own derivative. Simpson's rule gives
-    that to a few percent, which is all that a Gauss–Newton step needs.
-    """
+    """Weighted least squares for a change of the weights, with the points' paths held as they are."""
 
     def __init__(self, flow: Flow, batch: Examples, quantile: float, multiple: float) -> None:
         self.flow, self.points, self.successors = flow, batch.points.astype(np.float32), batch.successors
         count, moving = batch.successors.shape
         self.rows, single = slice(1, 1 + moving), flow.single()
-        self.visited = np.stack(single.path(self.points)).transpose(2, 0, 1).copy()  # (n, nodes, size)
-        misses = batch.successors - self.visited[:, -1, self.rows]
+        *stages, end = single.path(self.points, True)
+        visited, misses = np.stack(stages), batch.successors - end[self.rows].T
         sizes = np.linalg.norm(misses, axis=1)
         self.median, self.scale = np.median(sizes), max(multiple * np.quantile(sizes, quantile), ROUNDING)
         self.present = self._loss(sizes)
         roots = (count * (1 + (sizes / self.scale) ** 2)) ** -0.5
 
-        sums = self.visited @ single.inner.T
-        slopes = -2 * sums * _activated(sums) ** 2
+        sums = single.inner @ visited
+        slopes = -2 * sums * _activated(sums.copy()) ** 2
         of_units, of_point = (part[self.rows] for part in single._parts)
-        through_units = np.einsum("jh,hi->hji", of_units, single.inner[:, self.rows]).reshape(-1, moving**2)
-        by_state = (slopes @ through_units).reshape(count, -1, moving, moving) + of_point[:, self.rows]
-        self.by_field = _adjoints(by_state) * roots[:, None, None, None].astype(np.float32)  # (n, d, d, nodes)
+        through_units = np.einsum("jh,hi->jih", of_units, single.inner[:, self.rows]).reshape(moving**2, -1)
+        by_state = (through_units @ slopes).reshape(-1, moving, moving, count) + of_point[:, self.rows, None]
+        by_field = _adjoints(by_state) * roots.astype(np.float32)
+        self.by_field = by_field.transpose(3, 1, 2, 0).copy()  # (n, d, d, stages)
+        self.visited = visited.transpose(2, 0, 1).copy()  # (n, stages, size)
 
-        by_sums = (of_units.T @ self.by_field) * slopes.swapaxes(1, 2)[:, None]
-        by_inner = (by_sums.reshape(count, -1, len(SIMPSON)) @ self.visited).reshape(count * moving, -1)
+        by_sums = (of_units.T @ self.by_field) * slopes.T[:, None]
+        by_inner = (by_sums.reshape(count, -1, len(stages)) @ self.visited).reshape(count * moving, -1)
         self.jacobian = np.hstack([by_inner, self._by_outer(flow.inner)])
         self.gram = self.jacobian.T @ self.jacobian
         self.gradient = self.jacobian.T @ (misses * roots[:, None]).ravel()
@@ -156,7 +167,7 @@ class _Linearization:
 
     def _by_outer(self, inner: ndarray) -> ndarray:
         terms = np.concatenate([_activated(self.visited @ inner.T.astype(np.float32)), self.visited], axis=2)
-        by_field = self.by_field.reshape(len(terms), -1, len(SIMPSON))
+        by_field = self.by_field.reshape(len(terms), -1, terms.shape[1])
         return (by_field @ terms).reshape(self.successors.size, -1).astype(float)
 
     def _loss(self, sizes: ndarray) -> float:
@@ -164,11 +175,14 @@ class _Linearization:
 
 
 def _adjoints(by_state: ndarray) -> ndarray:
-    """Return Φ(1, t) times Simpson's weights, (n, d, d, nodes), from the field's (n, nodes, d, d) derivatives."""
-    identity = np.eye(by_state.shape[2], dtype=np.float32)
-    means = (by_state[:, 1:] + by_state[:, :-1]) / (2 * SUBSTEPS)
-    exponentials = identity + means @ (identity + means @ (identity + means / 3) / 2)
-    adjoints = [np.broadcast_to(identity, by_state[:, 0].shape)]
-    for substep in reversed(range(SUBSTEPS)):
-        adjoints.insert(0, adjoints[0] @ exponentials[:, substep])
-    return np.stack(adjoints, axis=3) * SIMPSON
+    """From the field's derivative at each stage to that of the end by the field there. Both are (stages, d, d, n)."""
+    adjoints = np.empty_like(by_state)
+    by_position = np.zeros_like(adjoints[0])
+    by_start = by_end = by_position + np.eye(len(by_position), dtype=adjoints.dtype)[:, :, None]
+    for index in reversed(range(len(adjoints))):
+        node, share = NODES[index % len(NODES)], SHARES[index % len(NODES)]
+        by_end = by_end if node else by_start
+        adjoints[index] = (share * by_end + node * by_position) / SUBSTEPS
+        by_position = np.einsum("ojn,jin->oin", adjoints[index], by_state[index])
+        by_start = by_start + by_position
+    return adjoints

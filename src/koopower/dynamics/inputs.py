@@ -9,7 +9,6 @@ from koopower.data.dataset import Dataset
 from koopower.data.pairs import CHUNK_VALUES, Pairs
 from koopower.data.schema import wrapped
 from koopower.dynamics.backtests import Places, memory, simplest
-from koopower.dynamics.fitting import examples
 from koopower.dynamics.regression import ridge
 from koopower.dynamics.step import Dynamics
 from koopower.linalg.moments import significant
@@ -92,7 +91,7 @@ def doubts(dataset: Dataset, dynamics: Dynamics) -> list[str]:
 
 def _excitation(dataset: Dataset, dynamics: Dynamics, count: int) -> tuple[ndarray, bool]:
     """Return the share of each input's variance that the state and the others leave open, and whether any acts."""
-    parts = [examples(pairs, dynamics.chart, dataset.schema) for pairs in (dataset.train, dataset.validation)]
+    parts = [dynamics.chart.examples(pairs, dataset.schema, 8192) for pairs in (dataset.train, dataset.validation)]
     of_state = np.arange(parts[0].points.shape[1]) <= parts[0].successors.shape[1]
     features = [dynamics.step.regressors(part.points * of_state) for part in parts]
     applied = [part.points[:, -count:] for part in parts]

@@ -12,12 +12,11 @@ import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
 
-from koopower.dynamics.regression import Array, Examples
+from koopower.dynamics.regression import PAIRS_PER_WEIGHT, Array, Examples
 from koopower.linalg.bases import leading_directions
 
 DEGREES = (2, 3, 5, 7, 9)
 MOST_MONOMIALS = 330  # a quadratic in 24 factors, a cubic in 10, or degree 7 in 4
-PAIRS_PER_MONOMIAL = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +34,20 @@ class Polynomial:
     @classmethod
     def proposals(cls, train: Examples, rng: Generator) -> Iterator[list[Self]]:
         """Where not every coordinate can be a factor, the newest compete with the principal components."""
-        values = train.thinned(PAIRS_PER_MONOMIAL * MOST_MONOMIALS).points[:, 1:]
-        size, most = values.shape[1], len(values) / PAIRS_PER_MONOMIAL
+        values = train.thinned(PAIRS_PER_WEIGHT * MOST_MONOMIALS).points[:, 1:]
+        size, most = values.shape[1], len(values) / PAIRS_PER_WEIGHT
         newest = np.eye(size)[:, np.argsort(train.ages, kind="stable")]
-        principal = leading_directions(values, _factors(size, DEGREES[0], most))
+        views = [newest]
+        if train.ages.any() or _factors(size, DEGREES[-1], most) < size:
+            views.insert(0, leading_directions(values, _factors(size, DEGREES[0], most)))
+        if (moving := train.successors.shape[1]) < size:
+            views.insert(0, newest[:, newest[:moving].any(axis=0)])
         for degree in DEGREES:
             if count := _factors(size, degree, most):
-                views = [newest] if count == size and not train.ages.any() else [principal, newest]
-                yield [cls._of(values, view[:, :count], degree) for view in views]
+                rivals = [
+                    view for view in views if view is newest or count < size or train.ages.any() or view.shape[1] < size
+                ]
+                yield [cls._of(values, view[:, :count], degree) for view in rivals]
 
     @classmethod
     def _of(cls, values: ndarray, directions: ndarray, degree: int) -> Self:

@@ -1,6 +1,6 @@
 """Pairs as a problem of regression, and the two ways to solve it: a ridge, and Levenberg–Marquardt."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -15,8 +15,11 @@ if TYPE_CHECKING:
 else:
     Array = torch.Tensor
 Model = TypeVar("Model")
+Features = Callable[[ndarray], ndarray]
 
 WORK = 5e8  # multiplications in one Gram matrix, which take about 20 ms; a larger problem gets fewer pairs
+PAIRS_PER_WEIGHT = 10  # the fewest that settle one
+LEAST_RIDGE = 1e-13  # directions with less variance are rounding, and must not get weights to match
 DAMPING_FACTOR, TRIES = 6, 8
 
 
@@ -49,6 +52,33 @@ class Examples:
             return self
         return self[np.sort(np.random.default_rng(0).permutation(len(self))[: int(most)])]
 
+    @property
+    def change(self) -> float:
+        """The root-mean-square change of the new rows in a step."""
+        before = self.points[:, 1 : 1 + self.successors.shape[1]][:, -self.targets.shape[1] :]
+        return float(np.sqrt(np.mean((self.targets - before) ** 2)))
+
+    def regressors(self, terms: Sequence[Features]) -> ndarray:
+        return np.hstack([self.points, *(term(self.points) for term in terms)])
+
+    def moments(self, terms: Sequence[Features] = ()) -> "Moments":
+        size = self[np.arange(1)].regressors(terms).shape[1]
+        sample = self.thinned(max(WORK / size**2, PAIRS_PER_WEIGHT * size))
+        known, count = sample.regressors(terms), len(sample)
+        return Moments(known.T @ known / count, known.T @ sample.targets / count, np.mean(sample.targets**2, axis=0))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """With regressors r and targets y: ``gram`` = E rrᵀ, ``cross`` = E ryᵀ and ``squares`` = E y²."""
+
+    gram: ndarray
+    cross: ndarray
+    squares: ndarray
+
+    def solved(self, penalties: ndarray | float) -> ndarray:
+        return ridge(self.gram, self.cross, np.maximum(penalties, LEAST_RIDGE * np.ones(len(self.gram))))
+
 
 def ridge(gram: ndarray, cross: ndarray, penalties: ndarray) -> ndarray:
     """Solve (gram + diag(penalties)) w = cross. A system that rounding has left singular gives zero."""
@@ -56,6 +86,26 @@ def ridge(gram: ndarray, cross: ndarray, penalties: ndarray) -> ndarray:
         return np.linalg.solve(gram + np.diag(penalties), cross)
     except np.linalg.LinAlgError:
         return np.zeros_like(cross)
+
+
+def stabilized(weights: ndarray, moments: Moments, penalties: ndarray, size: int) -> ndarray:
+    """Reflect the growing eigenvalues of a linear step of ``size`` coordinates into the unit circle.
+
+    Newton's method does so by the change of the weights that adds least to the error of a step.
+    """
+    targets = weights.shape[1]
+    for _ in range(TRIES):
+        values, right = np.linalg.eig(np.vstack([np.eye(size)[targets:], weights[1 : 1 + size].T]))
+        growing = (np.abs(values) > 1 + 1e-6) & (values.imag >= 0)
+        if not growing.any():
+            break
+        values, right, left = values[growing], right[:, growing], np.linalg.pinv(right)[growing, -targets:]
+        slopes = np.zeros((len(values), *weights.shape))  # of ln |λ|
+        slopes[:, 1 : 1 + size] = np.einsum("j,ij,jt->jit", 1 / values, right, left).real
+        moves = np.linalg.solve(moments.gram + np.diag(penalties), slopes)
+        amounts = np.linalg.lstsq(np.einsum("jit,kit->jk", slopes, moves), -2 * np.log(np.abs(values)))[0]
+        weights = weights + np.tensordot(amounts, moves, 1)
+    return weights
 
 
 @dataclass

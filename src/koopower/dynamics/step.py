@@ -3,49 +3,28 @@
 Each record here holds arrays of NumPy, or the same as tensors, which is all that the torch module needs.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import ClassVar, Protocol, Self
+from typing import Self
 
 import numpy as np
 import torch
 from numpy import ndarray
-from numpy.random import Generator
 from torch import Tensor, nn
 
 from koopower.data.pairs import Pairs
 from koopower.data.schema import Schema, angle_columns
 from koopower.dynamics.backtests import Scenarios, observed
-from koopower.dynamics.flow import Flow
-from koopower.dynamics.polynomial import Polynomial
-from koopower.dynamics.regression import Array, Examples, namespace
+from koopower.dynamics.regression import PAIRS_PER_WEIGHT, WORK, Array, Examples, namespace
+from koopower.dynamics.terms import TERMS, Term
 from koopower.limits import require_memory
 from koopower.linalg.bases import leading_directions, least_squares
 
 MOST_COORDINATES = 128  # of a row, and four times as many of a state; wider ones give their principal components
+FADE = 2.0  # in spreads; the distance beyond the limits over which a step turns into the linear one
 DIFFERENCE = 1e-5  # in spreads; central differences then err by about 1e-10
 CHUNK_STATES = 2048  # whose features stay in a core's own cache
-
-
-class Term(Protocol):
-    """Features of a point, which a step weighs and adds up. A term is a dataclass whose fields are arrays."""
-
-    # The least error, in spreads, at which it is worth training, given evidence. With 0 it is cheap, and always tried.
-    reach: ClassVar[float]
-
-    def __call__(self, points: Array) -> Array:
-        """Return (n, features) for (n, ·) points [1, state, inputs], in NumPy or in torch as they are."""
-
-    @classmethod
-    def proposals(cls, train: Examples, rng: Generator) -> Iterator[list[Self]]:
-        """Yield rounds of rivals, ever more costly. Later rounds are asked for only while the earlier ones help."""
-
-
-TERMS: dict[str, type[Term]] = {  # by their names in a file, in the order in which they are tried
-    "polynomial": Polynomial,
-    "flow": Flow,
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +70,22 @@ class Chart:
             coordinates = xp.concatenate([coordinates, xp.cos(phases), xp.sin(phases)], axis=1)
         return coordinates.reshape(*states.shape[:-1], states.shape[-1] // rows.shape[1] * coordinates.shape[1])
 
+    def examples(self, pairs: Pairs, schema: Schema, most: int) -> Examples:
+        """Encode as many of the pairs as a linear regression can afford."""
+        width, inputs = self.encoding.shape[1] + 2 * len(self.angles), pairs.inputs(np.arange(1)).shape[2]
+        windows = (schema.delays, width), (pairs.input_rows, inputs)
+        ages = np.concatenate([np.repeat(np.arange(rows)[::-1], columns) for rows, columns in windows])
+        affordable = max(WORK / (len(ages) ** 2 + 100 * pairs.dimension), PAIRS_PER_WEIGHT * len(ages))
+        parts = []
+        for indices in pairs.chunked_indices(most=int(min(most, affordable))):
+            states, successors = map(self.encoded, pairs.take(indices))
+            parts.append((as_points(states, offsets(pairs.inputs(indices), schema)), successors))
+        points, successors = map(np.vstack, zip(*parts, strict=True))
+        return Examples(points, successors, successors[:, -schema.new_rows * width :], ages)
+
+    def scenarios(self, scenarios: Scenarios, schema: Schema) -> Scenarios:
+        return Scenarios(self.encoded(scenarios.states), offsets(scenarios.inputs, schema))
+
     def decoded(self, coordinates: Array, near: Array) -> Array:
         """(n, rows, coordinates) to (n, rows, columns), with each angle within half a turn of that in ``near``."""
         xp, plain, angles = namespace(coordinates), self.decoding.shape[0], self.angles.shape[0]
@@ -108,8 +103,8 @@ class Chart:
 class Step:
     """In coordinates: the new rows of a successor are [point, features of each of the ``terms``] @ ``weights``.
 
-    Features say nothing far from the data. So a point is first moved within the (2, ·) ``limits``, and the rest of it
-    acts through the weights ``beyond``, which are those of a linear step. No row passes its (2, ·) ``saturation``.
+    Features say nothing far from the data. So the terms see a point moved within the (2, ·) ``limits``, and further
+    out the step fades into a stable linear one, whose weights are ``beyond``. No row passes its (2, ·) ``saturation``.
     """
 
     weights: Array
@@ -123,19 +118,18 @@ class Step:
         return namespace(points).concatenate([points, *(term(points) for term in self.terms)], axis=1)
 
     def within(self, points: Array) -> Array:
-        xp = namespace(points)
-        return xp.minimum(xp.maximum(points, self.limits[0]), self.limits[1])
+        return _clipped(points, self.limits[0], self.limits[1])
 
     def __call__(self, points: Array) -> Array:
         """Return the (n, new rows, coordinates) of the successors."""
         xp, width = namespace(points), self.saturation.shape[1]
+        new = points @ (self.beyond if self.terms else self.weights)
         if self.terms:
-            within = self.within(points)
-            new = self.regressors(within) @ self.weights + (points - within) @ self.beyond
-        else:
-            new = points @ self.weights
-        rows = new.reshape(-1, new.shape[1] // width, width)
-        rows = xp.minimum(xp.maximum(rows, self.saturation[0]), self.saturation[1])
+            within, most = self.within(points), (self.limits[1] - self.limits[0]).max()
+            surplus = self.regressors(within) @ self.weights - within @ self.beyond
+            fading = xp.exp(-(((points - within) / FADE) ** 2).sum(axis=1, keepdims=True))
+            new = new + fading * _clipped(surplus, -most, most)
+        rows = _clipped(new.reshape(-1, new.shape[1] // width, width), self.saturation[0], self.saturation[1])
         if not self.angles:
             return rows
         cosines, sines = rows[..., -2 * self.angles : -self.angles], rows[..., -self.angles :]
@@ -145,6 +139,12 @@ class Step:
     def advance(self, states: ndarray, inputs: ndarray) -> ndarray:
         new = self(as_points(states, inputs)).reshape(len(states), -1)
         return np.concatenate([states[:, new.shape[1] :], new], axis=1)
+
+
+def _clipped(values: Array, low: Array, high: Array) -> Array:
+    """For a few rows, this takes a third of the time of ``np.clip``."""
+    xp = namespace(values)
+    return xp.minimum(xp.maximum(values, low), high)
 
 
 def as_points(states: Array, inputs: Array) -> Array:
@@ -210,8 +210,7 @@ class Dynamics:
         last = recent.states[:, -1]
         if recent.states.shape[1] == 1:
             return last
-        encoded = Scenarios(self.chart.encoded(recent.states), offsets(recent.inputs, self.schema))
-        estimate = observed(self.step.advance, encoded, self.gain)[:, -1]
+        estimate = observed(self.step.advance, self.chart.scenarios(recent, self.schema), self.gain)[:, -1]
         shape = len(last), self.schema.delays, -1
         return self.chart.decoded(estimate.reshape(shape), np.nan_to_num(last).reshape(shape)).reshape(last.shape)
 

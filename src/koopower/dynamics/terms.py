@@ -1,0 +1,120 @@
+"""The kinds of term, and forward selection among them: held-out pairs admit each term and set its ridge."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, ClassVar, Protocol, Self
+
+import numpy as np
+from numpy import ndarray
+from numpy.random import Generator
+
+from koopower.dynamics.backtests import EXACT, simplest
+from koopower.dynamics.flow import Flow
+from koopower.dynamics.network import Network
+from koopower.dynamics.polynomial import Polynomial
+from koopower.dynamics.regression import LEAST_RIDGE, PAIRS_PER_WEIGHT, Array, Examples
+
+# The first is kept unless another is better. The rows of a smooth input are nearly collinear, and without a firm ridge
+# they get huge weights that cancel, until the input takes a sharp turn.
+RIDGES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, LEAST_RIDGE)
+STATE_RIDGES = (LEAST_RIDGE, 1e-6, 1e-3, 1e-1)  # any more than is needed would bias the eigenvalues
+PATIENCE = 2  # rounds in a row that may fail; an odd system gains nothing from a quadratic
+PROBED, WAVES = 4096, 160  # pairs and random features, with which to look for structure in about 30 ms
+STRUCTURE = 0.3  # the share of the misses that must be predictable for a costly term to be worth its time
+ALIKE = 1.05  # errors within this ratio are much the same
+
+
+class Term(Protocol):
+    """Features of a point, which a step weighs and adds up. A term is a dataclass whose fields are arrays."""
+
+    # The error, against the change in a step, that it can hope for. With 0 it is cheap, and needs no evidence.
+    reach: ClassVar[float]
+
+    def __call__(self, points: Array) -> Array:
+        """Return (n, features) for (n, ·) points [1, state, inputs], in NumPy or in torch as they are."""
+
+    @classmethod
+    def proposals(cls, train: Examples, rng: Generator) -> Iterator[list[Self]]:
+        """Yield rounds of rivals, ever more costly."""
+
+
+TERMS: dict[str, type[Term]] = {  # by their names in a file, in the order in which they are tried
+    "polynomial": Polynomial,
+    "flow": Flow,
+    "network": Network,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """On the points and some ``terms``, with a penalty for each regressor. ``squares`` are the held-out errors."""
+
+    terms: tuple[Term, ...]
+    penalties: ndarray
+    weights: ndarray
+    squares: ndarray
+
+    @classmethod
+    def tuned(cls, terms: tuple[Term, ...], train: Examples, held: Examples, bar: float = np.inf) -> "Regression":
+        """Set the ridge of the terms and then, while the error is under a ``bar``, those of inputs and state."""
+        moments, known = train.moments(terms), held.regressors(terms)
+        ends = [1, 1 + train.successors.shape[1], train.points.shape[1]]
+        groups = np.searchsorted(ends, np.arange(known.shape[1]), side="right")
+
+        def under(penalties: ndarray) -> "Regression":
+            weights = moments.solved(penalties)
+            return cls(terms, penalties, weights, (known @ weights - held.targets) ** 2)
+
+        best = under(np.full(len(groups), LEAST_RIDGE))
+        for group, ridges in ((3, RIDGES), (2, RIDGES[2:]), (1, STATE_RIDGES)):
+            if group in groups:
+                rivals = [under(np.where(groups == group, ridge, best.penalties)) for ridge in ridges]
+                best = rivals[simplest([rival.squares for rival in rivals])]
+                if best.error > bar:
+                    break
+        return best
+
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(self.squares.mean()))
+
+
+def forward_selection(train: Examples, held: Examples, rng: Generator) -> list[Regression]:
+    """Return the linear regression, and then each that does clearly better than the one before it."""
+    admitted = [Regression.tuned((), train, held)]
+    structured = cache(lambda regression: _has_structure(regression, train.thinned(PROBED), held, rng))
+    for kind in TERMS.values():
+        failures, rounds = 0, kind.proposals(train, rng)
+        enough = max(kind.reach * min(held.change, 1), EXACT**0.5)
+        while failures < PATIENCE and admitted[-1].error > enough and (not kind.reach or structured(admitted[-1])):
+            rivals = [Regression.tuned((term,), train, held, admitted[-1].error) for term in next(rounds, [])]
+            if all(rival.error > ALIKE * admitted[0].error for rival in rivals):  # so more of it would only overfit
+                break
+            winner = simplest([one.squares for one in (admitted[-1], *rivals)], errors=2)  # since many are tried
+            failures = 0 if winner else failures + 1
+            if winner:
+                admitted.append(rivals[winner - 1])
+    return admitted
+
+
+def _has_structure(regression: Regression, train: Examples, held: Examples, rng: Generator) -> bool:
+    """Whether held-out misses can be predicted, as those of noise cannot.
+
+    In few dimensions the nearest training pair shows that, however fine the structure. In many, random waves do.
+    """
+    few = held.thinned(PROBED / 8)
+    misses, held_misses = (one.targets - one.regressors(regression.terms) @ regression.weights for one in (train, few))
+    nearest = misses[((train.points**2).sum(axis=1) - 2 * few.points @ train.points.T).argmin(axis=1)]
+    correlation = np.corrcoef(nearest.ravel(), held_misses.ravel())[0, 1]
+    if min(correlation, np.sign(nearest * held_misses).mean()) > STRUCTURE:  # outliers fool the one, and ties the other
+        return True
+    if not regression.terms:
+        return False
+    shape = train.points.shape[1], min(WAVES, len(train) // PAIRS_PER_WEIGHT)
+    frequencies = rng.normal(0, 2, shape) * (rng.random(shape) < 2 / shape[0])  # each along about two coordinates
+    frequencies[0] = rng.uniform(0, 2 * np.pi, shape[1])
+    waves: Any = lambda points: np.cos((points @ frequencies).astype(np.float32))  # noqa: E731
+    return (
+        Regression.tuned((*regression.terms, waves), train, held, 0).error ** 2 < (1 - STRUCTURE) * regression.error**2
+    )
