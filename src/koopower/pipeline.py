@@ -100,7 +100,7 @@ def assess(
     diagnostics = attempt("Checking the modes", lambda: diagnose(spectrum, features, sink)) or []
 
     # Sets come before verdicts, since a basin fixes its eigenvalue at 1.
-    found = (diagnostics and attempt("Finding basins", lambda: find_sets(spectrum, diagnostics, orbits))) or Found()
+    found = attempt("Finding basins", lambda: find_sets(spectrum, diagnostics, orbits)) or Found()
     if found.basins:
         spectrum, found = with_eigenvalue_one(spectrum, found, features)
         diagnostics = diagnose(spectrum, features, sink)

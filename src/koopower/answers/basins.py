@@ -67,6 +67,8 @@ def find_sets(spectrum: Spectrum, diagnostics: list[Diagnostics], orbits: ndarra
 
     ``orbits`` are those of the learned step, which may show that a set is only a slow passage.
     """
+    if not diagnostics:
+        return Found()
     series, dataset = spectrum.series, spectrum.series.dataset
     split = cache(partial(partition, spectrum))
     near_one = [j for j in range(1, len(diagnostics)) if _may_be_one(j, diagnostics[j], series.values)]
@@ -251,12 +253,12 @@ def _steps_to_empty(sets: Sets, series: Evaluation, orbits: ndarray | None) -> i
     """
     if orbits is None:
         return 0
-    first, *later = sets.labels(series.functions.values(np.vstack(orbits))).reshape(len(orbits), -1)
+    first, *later = sets.labels(series.functions.values(orbits.reshape(-1, orbits.shape[2]))).reshape(len(orbits), -1)
     sizes = np.bincount(first)
     emptied = [
         ((2 * np.bincount(first, labels != first) > sizes) & (sizes >= SHARP * len(first))).any() for labels in later
     ]
-    return STRIDE * (1 + emptied.index(True)) if any(emptied) else 0
+    return STRIDE * (1 + int(np.argmax(emptied))) if any(emptied) else 0
 
 
 def _slow_passage(sets: Sets, steps: int, step: float) -> str:
@@ -322,7 +324,7 @@ def path_values(paths: Pairs, steps: int, stops: int) -> list[ndarray]:
     reaching = paths.ahead(steps)
     chosen = reaching.spread(PATHS if steps > 1 else SAMPLE)
     later = np.arange(1, stops + 1) * steps // stops
-    return [reaching.take(chosen)[0], *(reaching.shifted(k * paths.shift).take(chosen)[1] for k in later)]
+    return [reaching.take(chosen)[0], *(reaching.shifted(k * paths.shift).take(chosen)[1] for k in later.tolist())]
 
 
 def _along(sets: Sets, paths: Pairs, steps: int) -> tuple[ndarray, ndarray]:

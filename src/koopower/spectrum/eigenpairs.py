@@ -184,7 +184,7 @@ class FeatureSpace:
     def _modes_and_complement(self, right: ndarray) -> ndarray:
         gram = self.train.xx
         modes = np.hstack([np.eye(len(gram), 1), np.linalg.solve(self.centering, right)])
-        used = modes.any(axis=1)
+        used = np.count_nonzero(modes, axis=1) > 0
         if self.are_linear(right).all():
             used[: len(used) - self.linear_count] = False
         others = np.eye(len(gram))[:, used]

@@ -51,7 +51,8 @@ def estimate_spectrum(features: Evaluation, eigenvalues: ndarray, sink: Sink | N
     coefficients, dataset, space = features.functions.coefficients, features.dataset, FeatureSpace.of(features)
     if request.reversible and dataset.whole:
         eigenvalues, coefficients = balanced_modes(features)
-    constant = Eigenpair(Estimate(complex(eigenvalues[0]), Error(0, 0)), *[coefficients[:, 0]] * 3)
+    one = coefficients[:, 0]
+    constant = Eigenpair(Estimate(complex(eigenvalues[0]), Error(0, 0)), one, one, one)
     trained = space.eigenpairs(eigenvalues[1:], coefficients[:, 1:]) if len(eigenvalues) > 1 else []
     trained = [replace(pair, overlap=_overlap(pair, space, dataset.train.window_steps)) for pair in trained]
 

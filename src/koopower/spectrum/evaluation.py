@@ -74,7 +74,8 @@ class Evaluation:
         """Return some encoded states of a part, their values, and the values so many ``steps`` later."""
         states, values = (getattr(dataset, part).ahead(steps) for dataset in (self.states, self.values))
         indices = states.sample_indices(most)
-        return encoded(self.functions, states.take(indices)[0]), *values.take(indices)
+        now, later = values.take(indices)
+        return encoded(self.functions, states.take(indices)[0]), now, later
 
 
 def _mapped(values: Dataset, function: Function) -> Dataset:
