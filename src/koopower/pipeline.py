@@ -22,7 +22,7 @@ from koopower.forecast.predictors import FreeRun
 from koopower.model.assessment import Assessment
 from koopower.model.parts import assemble
 from koopower.networks.eigenfunctions import Eigenfunctions
-from koopower.spectrum.diagnostics import diagnose
+from koopower.spectrum.diagnostics import Diagnostics, diagnose
 from koopower.spectrum.eigenpairs import Duals, Request, Spectrum
 from koopower.spectrum.estimation import as_trained, estimate_spectrum
 from koopower.spectrum.evaluation import Evaluation
@@ -100,16 +100,15 @@ def assess(
     diagnostics = attempt("Checking the modes", lambda: diagnose(spectrum, features, sink)) or []
 
     # Sets come before verdicts, since a basin fixes its eigenvalue at 1.
-    found = attempt("Finding basins", lambda: find_sets(spectrum, diagnostics, orbits)) or Found()
-    if found.basins:
-        spectrum, found = with_eigenvalue_one(spectrum, found, features)
-        diagnostics = diagnose(spectrum, features, sink)
-    diagnostics = found.added_to(diagnostics)
+    with_sets = attempt("Finding basins", lambda: _with_sets(spectrum, diagnostics, features, sink, orbits))
+    spectrum, diagnostics, found = with_sets or (spectrum, diagnostics, Found())
 
     # Judge once.
     judged = diagnostics and attempt("Judging the modes", lambda: judge(diagnostics, step, request.reversible))
     modes = judged or unjudged(spectrum.eigenvalues, step)
-    gap = find_gap(modes, diagnostics, request.which) if judged and request.auto else None
+    gap = None
+    if judged and request.auto:
+        gap = attempt("Looking for a gap", lambda: find_gap(modes, diagnostics, request.which))
     if gap:
         modes, diagnostics = modes[: gap.count], diagnostics[: gap.count]
         spectrum = Spectrum.of(spectrum.pairs[: gap.count], features)
@@ -126,6 +125,16 @@ def assess(
     return Assessment(
         parts, features, spectrum, diagnostics, request.reversible, explanation, warnings, failures.messages
     )
+
+
+def _with_sets(
+    spectrum: Spectrum, diagnostics: list[Diagnostics], features: Evaluation, sink: Sink | None, orbits: ndarray | None
+) -> tuple[Spectrum, list[Diagnostics], Found]:
+    found = find_sets(spectrum, diagnostics, orbits)
+    if found.basins:
+        spectrum, found = with_eigenvalue_one(spectrum, found, features)
+        diagnostics = diagnose(spectrum, features, sink)
+    return spectrum, found.added_to(diagnostics), found
 
 
 def sample_adaptively(

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import circle, fit, koopower, left_out, public_recording, result_of
+from helpers import circle, fit, koopower, public_recording, result_of
 from numpy.testing import assert_allclose
 
 from koopower import InputError, NeuralPowerIteration
@@ -93,7 +93,7 @@ def test_the_report_of_jumps_suggests_detailed_balance_and_checks_the_rates(caps
     words = "system=file", "system.path=jumps.npy", "solver=fast", "m=3", "iterations=2", "widths=[24]", "logger=none"
     assert koopower("train", *words, "hydra.run.dir=run") == 0
     result = result_of("run")
-    assert "reversible=true" in capsys.readouterr().out and not left_out(result["warnings"])
+    assert "reversible=true" in capsys.readouterr().out and not result["failures"]
     assert result["dependences"][0]["columns"][0] == "x1" and result["dependences"][0]["explained"][1] < 0.01
     order = np.argsort(result["basins"]["shares"])[::-1]
     check = next(one for one in result["chapman_kolmogorov"] if one["time"] == 20)

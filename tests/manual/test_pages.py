@@ -11,7 +11,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, koopower, left_out, result_of
+from helpers import ROOT, koopower, result_of
 from manual.outputs import complaint
 from manual.shortened import REPLACEMENTS, direct, shortened
 
@@ -85,7 +85,7 @@ def test_the_page_runs_from_top_to_bottom(page, capsys, monkeypatch):
     if complaints := run_page(page, capsys):
         pytest.fail(complaints, pytrace=False)
     for result in Path().rglob("result.json"):
-        assert not left_out(result_of(result.parent)["warnings"])
+        assert not result_of(result.parent).get("failures")
 
 
 def test_the_readme_fails_with_a_wrong_frequency(capsys, monkeypatch):

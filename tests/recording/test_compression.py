@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 import xarray
-from helpers import fit, koopower, left_out, public_recording, read_file, result_of
+from helpers import fit, koopower, public_recording, read_file, result_of
 from numpy.testing import assert_allclose
 
 from benchmarks.fields import wake_errors
@@ -110,7 +110,7 @@ def test_a_netcdf_field_gets_maps_modes_and_forecasts_on_its_own_coordinates(cap
     field = xarray.DataArray(WAVE[:120], coordinates, ("time", "lat", "lon"), "sst", {"units": "K"})
     field.to_netcdf("sea.nc", engine="scipy")
     assert koopower("analyze", "sea.nc", "iterations=1", "epochs=5", "logger=none", "hydra.run.dir=run") == 0
-    assert not left_out(result_of("run")["warnings"])
+    assert not result_of("run")["failures"]
     with open("run/report.html", encoding="utf-8") as page:
         assert "data:image/gif" in page.read()
 

@@ -57,7 +57,6 @@ class Dataset:
     validation_paths: Pairs
     schema: Schema
     count: int
-    noisy: bool | None = None
     repeats: ndarray | None = None
     notes: tuple[str, ...] = ()
     whole: Pairs | None = None

@@ -71,7 +71,6 @@ class Simulation:
             validation_paths=validation_paths,
             schema=schema,
             count=len(train),
-            noisy=self.noisy,
             repeats=repeats,
             notes=tuple(notes),
             typical=typical,

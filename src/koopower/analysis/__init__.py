@@ -1,1 +1,0 @@
-"""From eigenpairs to answers: verdicts, intervals, basins, stability and forecast scores."""
