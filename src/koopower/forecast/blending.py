@@ -13,7 +13,7 @@ from koopower.data.dataset import Dataset, Kind
 from koopower.data.pairs import CHUNK_VALUES
 from koopower.data.schema import rolled, wrapped
 from koopower.dynamics.backtests import EXACT, Episodes, Places, horizons, simplest
-from koopower.dynamics.fitting import MOST_PAIRS, linear_dynamics
+from koopower.dynamics.fitting import GAINS, MOST_PAIRS, linear_dynamics
 from koopower.dynamics.step import Dynamics
 from koopower.forecast.forecaster import LEVELS, NORMAL_WIDTHS, Forecaster
 from koopower.forecast.predictors import FreeRun, Modal, Persistence, Predictor, to_linear
@@ -26,8 +26,6 @@ from koopower.spectrum.evaluation import Evaluation
 from koopower.spectrum.modes import Mode
 
 RIDGES = (1e-1, 1e-2, 1e-3, 1e-5, 1e-8)  # of each feature's mean square
-GAINS = (1.0, 0.6, 0.3, 0.12, 0.04)  # the last remembers a whole history
-START_STEPS = 8  # the error of a start shows most in the first steps
 LEAST_SHARE = 0.05  # with a smaller one, a predictor that runs away could stay in a blend
 FEWEST_ERRORS = 10  # to take quantiles of
 NOISY = 0.3  # of the change in a step; a step that misses more meets noise, not its own limits
@@ -53,7 +51,7 @@ def fit_forecaster(
     predictors: list[Predictor] = [step]
     if dataset.schema.inputs is None:
         backtest = backtest.along(features)
-        predictors = [*_modal_predictors(features, functions, modes, backtest), Persistence(dataset.schema)]
+        predictors = [*_modal_predictors(features, functions, modes, backtest)]
         # Under noise, repeating the mean step does not give the mean. Ready-made pairs have no free runs to show that.
         if len(steps) > 1 or dynamics.linear or dynamics.unexplained < NOISY:
             predictors.append(step)
@@ -167,8 +165,7 @@ def _modal_predictors(
     predictors = [lifting.by_modes(functions, _without_growth(eigenvalues))]
     if lifting.rows.size <= CHUNK_VALUES:  # the readout of a wider state would make the model too large
         predictors.append(backtest.best([*map(lifting.extended_dmd, RIDGES)]))
-    early = replace(backtest, episodes=backtest.episodes.up_to(START_STEPS))
-    return [early.best([replace(predictor, gain=gain) for gain in GAINS]) for predictor in predictors]
+    return [backtest.best([replace(predictor, gain=gain) for gain in GAINS]) for predictor in predictors]
 
 
 def _without_growth(eigenvalues: ndarray) -> ndarray:
