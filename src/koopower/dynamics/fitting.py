@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from itertools import product
 
 import numpy as np
 from numpy import ndarray
@@ -22,7 +23,8 @@ REACH, RUNS = 512, 128  # the most steps of a held-out free run, and how many of
 FOLDS = 3
 GAINS, START_STEPS = (1.0, 0.6, 0.3, 0.12, 0.04), 8  # the error of a start shows most in the first steps
 EMPHASES = ((0.02, 0.1), (0.05, 5.0))  # the gain and the weight of the runs in a careful refit, and then in a full one
-FIRM_RIDGES = (1e-9, 1e-6, 1e-3)  # a free run often wants a firmer ridge than one step does
+FIRM_RIDGE = 1e-3
+JITTERS = (1e-3, 1e-2, 1e-1)  # in spreads
 # Mean square errors, in variances. With more than the first, a run that merely decays to the mean would win. The
 # second is twice that of an unrelated state.
 INFORMATIVE, LOST = 0.5, 4.0
@@ -69,7 +71,7 @@ def linear_dynamics(pairs: Pairs, schema: Schema) -> Dynamics:
 
 @dataclass(frozen=True)
 class Recipe:
-    """A ridge regression, and then a prediction-error refit with each of the ``emphases``.
+    """A ridge regression on states with some ``jitter``, and then a prediction-error refit with each of the ``emphases``.
 
     The terms hold up to a ``room`` beyond the data, in their ranges. A linear step is made ``stable``, or left alone.
     """
@@ -78,6 +80,7 @@ class Recipe:
     penalties: ndarray
     saturation: ndarray
     room: float = 0.0
+    jitter: float = 0.0
     stable: bool = True
     emphases: tuple[tuple[float, float], ...] = ()
 
@@ -114,6 +117,7 @@ class Sample:
         rows = self.examples.targets[:, -recipe.saturation.shape[1] :]
         near = (np.abs(rows - recipe.saturation[:, None]) < BANDS[-1] * np.ptp(rows, axis=0)).any(axis=(0, 2))
         examples = self.examples[~near] if near.any() and not near.all() else self.examples
+        examples = examples.jittered(recipe.jitter) if recipe.jitter else examples
         moments, limits = examples.moments(recipe.terms), _widened(self.limits, recipe.room)
         weights = moments.solved(recipe.penalties)
         step = Step(weights, limits, self.beyond, recipe.saturation, recipe.terms, len(self.chart.angles))
@@ -212,17 +216,19 @@ def _best(tried: list[Backtest], errors: float = 1.0) -> Backtest:
 def _best_terms(regressions: list[Regression], saturation: ndarray, folds: list[Fold], train: Examples) -> Backtest:
     """Try the closest regression, the simplest that is much the same, and the linear one.
 
-    The linear one comes last, since held-out pairs have already preferred the others to it.
+    The linear one comes last, since held-out pairs have already preferred the others to it. Pairs on an attractor
+    say nothing of the states beside it, so a run may drift off there. Jittered states teach a step to come back.
     """
+
+    def recipe(regression: Regression, jitter: float = 0.0) -> Recipe:
+        return Recipe(regression.terms, regression.penalties, saturation, _room(regression, train), jitter)
+
     linear, *nonlinear = regressions
     alike = [one for one in nonlinear[:-1] if one.error < ALIKE * nonlinear[-1].error]
-    tried = []
-    for one in alike[:1] + nonlinear[-1:]:
-        tried.append(Backtest.of(Recipe(one.terms, one.penalties, saturation, _room(one, train)), folds))
-    for ridge in FIRM_RIDGES:
-        if tried and tried[-1].leaves:
-            firmer = replace(tried[-1].recipe, penalties=tried[-1].recipe.penalties.clip(min=ridge))
-            tried.append(Backtest.of(firmer, folds, tried[-1]))
+    tried = [Backtest.of(recipe(one), folds) for one in alike[:1] + nonlinear[-1:]]
+    for jitter, one in product(JITTERS, nonlinear[-1:] + nonlinear[:-1][:1]):
+        if jitter > one.error and all(earlier.leaves for earlier in tried):
+            tried.append(Backtest.of(recipe(one, jitter), folds))
     plain = Backtest.of(Recipe((), linear.penalties, saturation), folds)
     best = _best([*tried, plain, Backtest.of(replace(plain.recipe, stable=False), folds, plain)])
     if np.isinf(saturation).all():
@@ -231,7 +237,7 @@ def _best_terms(regressions: list[Regression], saturation: ndarray, folds: list[
 
 
 def _best_refit(best: Backtest, folds: list[Fold], quadratics: list[Polynomial]) -> Backtest:
-    """Refit carefully, and then in full if that helps. A refit adds no weights, so any gain counts.
+    """Refit carefully, and then in full if that helps. A careful refit adds little freedom, so any gain counts.
 
     On a short recording, only a refit shows what a weak quadratic is worth. Its firm ridge leaves it little freedom.
     """
@@ -239,12 +245,12 @@ def _best_refit(best: Backtest, folds: list[Fold], quadratics: list[Polynomial])
     best = _best([best, Backtest.of(careful, folds, best)], errors=0)
     if quadratics and best.errors.max() < INFORMATIVE:
         quadratic = quadratics[-2:][0]
-        penalties = np.r_[folds[0][0].linear_penalties, np.full(quadratic.monomials.shape[1], FIRM_RIDGES[-1])]
+        penalties = np.r_[folds[0][0].linear_penalties, np.full(quadratic.monomials.shape[1], FIRM_RIDGE)]
         recipe = Recipe((quadratic,), penalties, careful.saturation, emphases=careful.emphases)
         best = _best([best, Backtest.of(recipe, folds)], errors=0)
     if not best.recipe.emphases:
         return best
-    return _best([best, Backtest.of(replace(best.recipe, emphases=EMPHASES), folds, best)], errors=0)
+    return _best([best, Backtest.of(replace(best.recipe, emphases=EMPHASES), folds, best)])
 
 
 def _run_squares(step: Step, episodes: Episodes, gain: float) -> ndarray:
@@ -269,7 +275,7 @@ def _room(regression: Regression, train: Examples) -> float:
     inner, outer = train[radii <= np.median(radii)], train[radii >= np.median(radii)]
     weights, beyond = (
         inner.moments(regression.terms).solved(regression.penalties),
-        train.moments().solved(FIRM_RIDGES[-1]),
+        train.moments().solved(FIRM_RIDGE),
     )
     near = Step(weights, _extent(inner.points), beyond, _unbounded(weights.shape[1]), regression.terms)
     far = replace(near, limits=_extent(train.points))

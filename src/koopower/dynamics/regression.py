@@ -1,7 +1,7 @@
 """Pairs as a problem of regression, and the two ways to solve it: a ridge, and Levenberg–Marquardt."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -57,6 +57,13 @@ class Examples:
         """The root-mean-square change of the new rows in a step."""
         before = self.points[:, 1 : 1 + self.successors.shape[1]][:, -self.targets.shape[1] :]
         return float(np.sqrt(np.mean((self.targets - before) ** 2)))
+
+    def jittered(self, spread: float) -> "Examples":
+        """Return each pair twice, with its state moved at random and as far the other way."""
+        moves = np.zeros_like(self.points)
+        moves[:, 1 : 1 + self.successors.shape[1]] = np.random.default_rng(0).normal(0, spread, self.successors.shape)
+        twice = self[np.tile(np.arange(len(self)), 2)]
+        return replace(twice, points=twice.points + np.vstack([moves, -moves]))
 
     def regressors(self, terms: Sequence[Features]) -> ndarray:
         return np.hstack([self.points, *(term(self.points) for term in terms)])

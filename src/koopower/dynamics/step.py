@@ -39,6 +39,7 @@ class Chart:
     decoding: Array
     angles: Array
     frequencies: Array
+    has_angles: bool  # which a trace cannot ask of a tensor
 
     @classmethod
     def of(cls, pairs: Pairs, schema: Schema) -> Self:
@@ -59,13 +60,13 @@ class Chart:
         decoding = least_squares(values.T @ values, values.T @ (rows - mean)) if len(kept) else encoding.T.copy()
         if directions.shape[1] == len(kept):  # exactly, even where the rows have a lower rank
             decoding[:, kept] = np.diag(spread[kept])
-        return cls(mean, encoding, decoding, *angle_columns(schema.periods))
+        return cls(mean, encoding, decoding, *angle_columns(schema.periods), any(schema.periods))
 
     def encoded(self, states: Array) -> Array:
         """(..., rows × columns) to (..., rows × coordinates)."""
         xp, rows = namespace(states), states.reshape(-1, self.mean.shape[0])
         coordinates = (rows - self.mean) @ self.encoding
-        if self.angles.shape[0]:
+        if self.has_angles:
             phases = rows[:, self.angles] * self.frequencies
             coordinates = xp.concatenate([coordinates, xp.cos(phases), xp.sin(phases)], axis=1)
         return coordinates.reshape(*states.shape[:-1], states.shape[-1] // rows.shape[1] * coordinates.shape[1])
@@ -90,7 +91,7 @@ class Chart:
         """(n, rows, coordinates) to (n, rows, columns), with each angle within half a turn of that in ``near``."""
         xp, plain, angles = namespace(coordinates), self.decoding.shape[0], self.angles.shape[0]
         rows = coordinates[..., :plain] @ self.decoding + self.mean
-        if angles:
+        if self.has_angles:
             phases = xp.arctan2(coordinates[..., -angles:], coordinates[..., plain:-angles])
             turns = phases - near[..., self.angles] * self.frequencies
             rows[..., self.angles] = (
@@ -234,7 +235,12 @@ class Dynamics:
 
         terms = tuple(kind(**of(name)) for name, kind in TERMS.items() if of(name))
         step = Step(**of("step"), terms=terms, angles=int(np.count_nonzero(schema.periods)))
-        return cls(schema, Chart(**of("chart")), step, *(arrays[one.name][0] for one in fields(cls)[3:]))
+        return cls(
+            schema,
+            Chart(**of("chart"), has_angles=any(schema.periods)),
+            step,
+            *(arrays[one.name][0] for one in fields(cls)[3:]),
+        )
 
     def _advance(self, states: Array, applied: Array) -> Array:
         new = self.step(as_points(self.chart.encoded(states), applied))
