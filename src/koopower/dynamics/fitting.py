@@ -71,7 +71,7 @@ def linear_dynamics(pairs: Pairs, schema: Schema) -> Dynamics:
 
 @dataclass(frozen=True)
 class Recipe:
-    """A ridge regression on states with some ``jitter``, and then a prediction-error refit with each of the ``emphases``.
+    """A ridge regression on states with some ``jitter``, and a prediction-error refit for each of the ``emphases``.
 
     The terms hold up to a ``room`` beyond the data, in their ranges. A linear step is made ``stable``, or left alone.
     """
@@ -199,7 +199,7 @@ class Backtest:
     @property
     def refit_may_help(self) -> bool:
         """It does under sensor noise, and where runs stay near the truth. Under process noise, it does not."""
-        return self.filtered or bool(self.errors.max() < INFORMATIVE)
+        return not self.recipe.jitter and (self.filtered or bool(self.errors.max() < INFORMATIVE))
 
 
 def _best(tried: list[Backtest], errors: float = 1.0) -> Backtest:
