@@ -20,11 +20,11 @@ from koopower.linalg.moments import significant
 
 MOST_PAIRS, JUDGED_PAIRS = 2**16, 2048  # that are fitted, and that are held out to judge one step
 REACH, RUNS = 512, 128  # the most steps of a held-out free run, and how many of those there are
-FOLDS = 3
+FOLDS = 3  # of a short recording; each costs a refit
 GAINS, START_STEPS = (1.0, 0.6, 0.3, 0.12, 0.04), 8  # the error of a start shows most in the first steps
 EMPHASES = ((0.02, 0.1), (0.05, 5.0))  # the gain and the weight of the runs in a careful refit, and then in a full one
-FIRM_RIDGE = 1e-3
-JITTERS = (1e-3, 1e-2, 1e-1)  # in spreads
+FIRM_RIDGE = 1e-3  # for terms that single steps cannot settle
+JITTERS = (1e-3, 1e-2, 1e-1)  # in spreads; the least that keeps a run on its attractor is taken
 # Mean square errors, in variances. With more than the first, a run that merely decays to the mean would win. The
 # second is twice that of an unrelated state.
 INFORMATIVE, LOST = 0.5, 4.0
@@ -37,11 +37,11 @@ PILE_UP = 1.5  # of the rows in the last band over those in the two before it; a
 @np.errstate(all="ignore")  # a candidate that overflows is refused like any other bad one
 def learn_dynamics(dataset: Dataset, seed: int) -> Dynamics:
     """Return the step that held-out data prefer. It never sees the states of the test."""
-    schema, rng = dataset.schema, np.random.default_rng(seed)
+    schema = dataset.schema
     chart = Chart.of(dataset.train, schema)
     train = chart.examples(dataset.train, schema, MOST_PAIRS)
     held = chart.examples(dataset.validation, schema, JUDGED_PAIRS)
-    regressions = forward_selection(train, held, rng)
+    regressions = forward_selection(train, held, np.random.default_rng(seed))
     linear, closest = regressions[0], regressions[-1]
 
     known = dataset.train.joined(dataset.validation) if dataset.whole else dataset.train
@@ -49,8 +49,8 @@ def learn_dynamics(dataset: Dataset, seed: int) -> Dynamics:
     folds = _folds(sample)
     best = _best_terms(regressions, _saturation(sample, closest.error), folds, train)
     if known.shift and best.refit_may_help and closest.error > SETTLED * held.change:
-        weakly_nonlinear = len(folds) > 1 and closest.error > linear.error / 2
-        best = _best_refit(best, folds, next(Polynomial.proposals(train, rng), []) if weakly_nonlinear else [])
+        in_doubt = len(folds) > 1 and closest.error > linear.error / 2
+        best = _best_refit(best, folds, Polynomial.quadratic(train) if in_doubt else None)
 
     step = held_out = best.steps[0]
     if len(folds) > 1:  # a short recording has no pairs to spare
@@ -100,17 +100,15 @@ class Sample:
 
     @cached_property
     def limits(self) -> ndarray:
-        points, successors = self.examples.points, self.examples.successors
-        both = np.vstack([points, as_points(successors, points[:, 1 + successors.shape[1] :])])
+        inputs = self.examples.points[:, 1 + self.examples.state_size :]
+        both = np.vstack([self.examples.points, as_points(self.examples.successors, inputs)])
         return GRID * (np.round(_extent(both) / GRID) + np.array([[-1], [1]]))
 
     @cached_property
     def beyond(self) -> ndarray:
         """The weights of the stable linear step."""
-        moments = self.examples.moments()
-        return stabilized(
-            moments.solved(self.linear_penalties), moments, self.linear_penalties, self.examples.successors.shape[1]
-        )
+        moments, penalties = self.examples.moments(), self.linear_penalties
+        return stabilized(moments.solved(penalties), moments, penalties, self.examples.state_size)
 
     def fitted(self, recipe: Recipe) -> Step:
         """Pairs that end in saturation are left out of the regression, which they would teach to stop short."""
@@ -118,7 +116,8 @@ class Sample:
         near = (np.abs(rows - recipe.saturation[:, None]) < BANDS[-1] * np.ptp(rows, axis=0)).any(axis=(0, 2))
         examples = self.examples[~near] if near.any() and not near.all() else self.examples
         examples = examples.jittered(recipe.jitter) if recipe.jitter else examples
-        moments, limits = examples.moments(recipe.terms), _widened(self.limits, recipe.room)
+        moments = examples.moments(recipe.terms)
+        limits = self.limits + np.outer([-recipe.room, recipe.room], np.ptp(self.limits, axis=0))
         weights = moments.solved(recipe.penalties)
         step = Step(weights, limits, self.beyond, recipe.saturation, recipe.terms, len(self.chart.angles))
         if recipe.emphases and (count := affordable_stretches(step, examples)):
@@ -127,7 +126,7 @@ class Sample:
             step = refitted(step, moments, recipe.penalties, stretches, recipe.emphases)
         if step.terms or not recipe.stable:
             return step
-        return replace(step, weights=stabilized(step.weights, moments, recipe.penalties, examples.successors.shape[1]))
+        return replace(step, weights=stabilized(step.weights, moments, recipe.penalties, examples.state_size))
 
     def episodes(self, pairs: Pairs, among: Pairs | None, steps: ndarray, starts: int) -> Episodes:
         """Return free runs from some ``pairs``, in coordinates."""
@@ -170,9 +169,8 @@ class Backtest:
     def of(cls, recipe: Recipe, folds: list[Fold], like: "Backtest | None" = None) -> "Backtest":
         """Steps that have come out just ``like`` those of another backtest are not run again."""
         steps = [sample.fitted(recipe) for sample, _ in folds]
-        if like and all(
-            np.array_equal(one.weights, other.weights) for one, other in zip(steps, like.steps, strict=True)
-        ):
+        weights = [step.weights for step in steps]
+        if like and np.array_equal(weights, [step.weights for step in like.steps]):
             return like
 
         def squares(gain: float, last: int) -> ndarray:
@@ -233,18 +231,18 @@ def _best_terms(regressions: list[Regression], saturation: ndarray, folds: list[
     best = _best([*tried, plain, Backtest.of(replace(plain.recipe, stable=False), folds, plain)])
     if np.isinf(saturation).all():
         return best
-    return _best([best, Backtest.of(replace(best.recipe, saturation=_unbounded(saturation.shape[1])), folds)])
+    unsaturated = replace(best.recipe, saturation=_unbounded(saturation.shape[1]))
+    return _best([Backtest.of(unsaturated, folds), best])
 
 
-def _best_refit(best: Backtest, folds: list[Fold], quadratics: list[Polynomial]) -> Backtest:
+def _best_refit(best: Backtest, folds: list[Fold], quadratic: Polynomial | None) -> Backtest:
     """Refit carefully, and then in full if that helps. A careful refit adds little freedom, so any gain counts.
 
     On a short recording, only a refit shows what a weak quadratic is worth. Its firm ridge leaves it little freedom.
     """
     careful = replace(best.recipe, emphases=EMPHASES[:1])
     best = _best([best, Backtest.of(careful, folds, best)], errors=0)
-    if quadratics and best.errors.max() < INFORMATIVE:
-        quadratic = quadratics[-2:][0]
+    if quadratic and best.errors.max() < INFORMATIVE:
         penalties = np.r_[folds[0][0].linear_penalties, np.full(quadratic.monomials.shape[1], FIRM_RIDGE)]
         recipe = Recipe((quadratic,), penalties, careful.saturation, emphases=careful.emphases)
         best = _best([best, Backtest.of(recipe, folds)], errors=0)
@@ -269,14 +267,12 @@ def _one_step_squares(step: Step, examples: Examples) -> ndarray:
 
 
 def _room(regression: Regression, train: Examples) -> float:
-    """Return how far terms hold beyond the data: as far again, if they do so when fitted to the inner half of those."""
+    """Return how far terms hold beyond the data: over twice their range, if they hold beyond the inner half."""
     train = train.thinned(2 * JUDGED_PAIRS)
-    radii = np.abs(train.points[:, 1 : 1 + train.successors.shape[1]]).max(axis=1)
+    radii = np.abs(train.states).max(axis=1)
     inner, outer = train[radii <= np.median(radii)], train[radii >= np.median(radii)]
-    weights, beyond = (
-        inner.moments(regression.terms).solved(regression.penalties),
-        train.moments().solved(FIRM_RIDGE),
-    )
+    weights = inner.moments(regression.terms).solved(regression.penalties)
+    beyond = train.moments().solved(FIRM_RIDGE)
     near = Step(weights, _extent(inner.points), beyond, _unbounded(weights.shape[1]), regression.terms)
     far = replace(near, limits=_extent(train.points))
     return 0.5 * simplest([_one_step_squares(step, outer) for step in (near, far)])
@@ -313,10 +309,6 @@ def _ceiling(values: ndarray, error: float) -> float:
 
 def _extent(points: ndarray) -> ndarray:
     return np.array([points.min(axis=0), points.max(axis=0)])
-
-
-def _widened(limits: ndarray, room: float) -> ndarray:
-    return limits + np.outer([-room, room], np.ptp(limits, axis=0))
 
 
 def _unbounded(size: int) -> ndarray:

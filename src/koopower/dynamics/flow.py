@@ -14,7 +14,7 @@ import torch
 from numpy import ndarray
 from numpy.random import Generator
 
-from koopower.dynamics.regression import WORK, Array, Examples, Marquardt, namespace, ridge
+from koopower.dynamics.regression import WORK, Array, Examples, Marquardt, ridge
 
 SUBSTEPS = 8  # enough for a step of a whole turn; stored weights hold for this number only
 NODES, SHARES = [0.5, 0.5, 1.0, 0.0], [1 / 6, 1 / 3, 1 / 3, 1 / 6]  # how far a stage moves the next, and the end
@@ -47,7 +47,7 @@ class Flow:
 
     def path(self, points: Array, whole: bool) -> list[Array]:
         """Return the (·, n) points at the end, and before that, for the ``whole`` path, those of every stage."""
-        columns = namespace(points).vstack([*points.T])
+        columns = points.T.flatten().reshape(points.shape[1], -1)  # a copy, in which each row is contiguous
         of_units, of_point = (part / SUBSTEPS for part in self._parts)
         return _runge_kutta(columns, self.inner, of_units, of_point, NODES * SUBSTEPS, SHARES * SUBSTEPS, whole)
 
@@ -58,7 +58,7 @@ class Flow:
     @classmethod
     def proposals(cls, train: Examples, rng: Generator) -> Iterator[list["Flow"]]:
         """The cost of every later use grows with the units, so many are taken only if few are not enough."""
-        size, moving = train.points.shape[1], train.successors.shape[1]
+        size, moving = train.points.shape[1], train.state_size
         for share, slope in STARTS:
             units = share * (size + 1)
             if PHASES[0][0] * moving * (units * (size + moving)) ** 2 > 4 * WORK or len(train) < PHASES[0][0]:

@@ -9,12 +9,13 @@ from koopower.data.dataset import Dataset
 from koopower.data.pairs import CHUNK_VALUES, Pairs
 from koopower.data.schema import wrapped
 from koopower.dynamics.backtests import Places, memory, simplest
-from koopower.dynamics.regression import ridge
 from koopower.dynamics.step import Dynamics
+from koopower.dynamics.terms import PROBED
+from koopower.linalg.bases import least_squares
 from koopower.linalg.moments import significant
 from koopower.phrases import listed
 
-MOST_UNFORCED = 2**15  # pairs in each part
+MOST_UNFORCED, MOST_FILTERED = 2**15, 2**19  # pairs in each part, and states in the histories of those
 STEADY = 1e-3  # a range, against the size of an input
 LEAST_FREE = 0.02  # of an input's variance, that the state must leave open
 
@@ -34,21 +35,19 @@ def unforced(dataset: Dataset, dynamics: Dynamics) -> Dataset:
     if repeats is not None:
         indices = _chosen(dataset.test, dynamics)
         repeats = _at_reference(dynamics, parts[2][0], repeats[indices], dataset.test.inputs(indices))
-    held_out = {"validation": validation, "validation_paths": validation, "test": test, "paths": test}
-    return replace(dataset, train=train, whole=whole, repeats=repeats, **held_out)  # type: ignore[arg-type]
+    dataset = replace(dataset, train=train, validation=validation, test=test, whole=whole, repeats=repeats)
+    return replace(dataset, validation_paths=validation, paths=test)
 
 
 def _chosen(pairs: Pairs, dynamics: Dynamics) -> ndarray:
-    return pairs.spread(
-        min(MOST_UNFORCED, 16 * MOST_UNFORCED // memory(dynamics.gain), 2 * CHUNK_VALUES // pairs.dimension)
-    )
+    affordable = MOST_FILTERED // memory(dynamics.gain), 2 * CHUNK_VALUES // pairs.dimension
+    return pairs.spread(min(MOST_UNFORCED, *affordable))
 
 
 def _unforced(pairs: Pairs, dataset: Dataset, dynamics: Dynamics) -> tuple[ndarray, ndarray]:
     indices, history, parts = _chosen(pairs, dynamics), memory(dynamics.gain), []
-    for chunk in np.array_split(
-        indices, min(len(indices), 1 + len(indices) * history * pairs.dimension // CHUNK_VALUES)
-    ):
+    chunks = 1 + len(indices) * history * pairs.dimension // CHUNK_VALUES
+    for chunk in np.array_split(indices, min(len(indices), chunks)):
         scenarios = Places.of(pairs, chunk, dataset.whole).scenarios(history, 1)
         states = dynamics.start(scenarios)
         parts.append((states, _at_reference(dynamics, states, pairs.take(chunk)[1], scenarios.planned[:, 0])))
@@ -72,28 +71,26 @@ def doubts(dataset: Dataset, dynamics: Dynamics) -> list[str]:
     steady = high - low <= STEADY * np.maximum(np.abs(low), np.abs(high))
     free, effective = _excitation(dataset, dynamics, len(names))
     tied = ~steady & (free < LEAST_FREE)
+    idle = not effective and not (steady | tied).any()
     causes = {
         f"{listed(names[steady])} barely varies": steady.any(),
         f"{listed(names[tied])} follows from the state or the other inputs, as under feedback": tied.any(),
-        f"{listed(names)} makes no visible difference to a step, and may vary too little": not (
-            effective or (steady | tied).any()
-        ),
+        f"{listed(names)} makes no visible difference to a step, and may vary too little": idle,
     }
     remedy = "so its effect cannot be told. Record with a random signal added to it before you forecast or control."
     found = [f"The input {cause}, {remedy}" for cause, holds in causes.items() if holds]
     beyond = np.abs(np.clip(inputs.reference, low, high) - inputs.reference) > STEADY * inputs.scale
     if beyond.any():
-        found.append(
-            f"reference_input lies outside the data for {listed(names[beyond])}, so the modes are extrapolated."
-        )
+        outside = listed(names[beyond])
+        found.append(f"reference_input lies outside the data for {outside}, so the modes are extrapolated.")
     return found + _saturations(dynamics)
 
 
 def _excitation(dataset: Dataset, dynamics: Dynamics, count: int) -> tuple[ndarray, bool]:
     """Return the share of each input's variance that the state and the others leave open, and whether any acts."""
-    parts = [dynamics.chart.examples(pairs, dataset.schema, 8192) for pairs in (dataset.train, dataset.validation)]
-    of_state = np.arange(parts[0].points.shape[1]) <= parts[0].successors.shape[1]
-    features = [dynamics.step.regressors(part.points * of_state) for part in parts]
+    parts = [dynamics.chart.examples(pairs, dataset.schema, PROBED) for pairs in (dataset.train, dataset.validation)]
+    of_state = np.arange(parts[0].points.shape[1]) <= parts[0].state_size
+    features = [dynamics.step.regressors(dynamics.step.within(part.points) * of_state) for part in parts]
     applied = [part.points[:, -count:] for part in parts]
     free = []
     for j in range(count):
@@ -108,8 +105,7 @@ def _excitation(dataset: Dataset, dynamics: Dynamics, count: int) -> tuple[ndarr
 
 def _held_out_misses(designs: list[ndarray], targets: list[ndarray]) -> ndarray:
     """Regress on the first of each, and return the misses of the second."""
-    gram = designs[0].T @ designs[0]
-    return targets[1] - designs[1] @ ridge(gram, designs[0].T @ targets[0], np.full(len(gram), 1e-9 * len(designs[0])))
+    return targets[1] - designs[1] @ least_squares(designs[0].T @ designs[0], designs[0].T @ targets[0])
 
 
 def _saturations(dynamics: Dynamics) -> list[str]:

@@ -33,21 +33,26 @@ class Polynomial:
 
     @classmethod
     def proposals(cls, train: Examples, rng: Generator) -> Iterator[list[Self]]:
-        """Where not every coordinate can be a factor, the newest compete with the principal components."""
+        """The factors of a round's rivals are the newest coordinates of the state, the principal components of the
+        points, and their newest coordinates. With the first, the inputs act linearly.
+        """
         values = train.thinned(PAIRS_PER_WEIGHT * MOST_MONOMIALS).points[:, 1:]
         size, most = values.shape[1], len(values) / PAIRS_PER_WEIGHT
-        newest = np.eye(size)[:, np.argsort(train.ages, kind="stable")]
-        views = [newest]
-        if train.ages.any() or _factors(size, DEGREES[-1], most) < size:
-            views.insert(0, leading_directions(values, _factors(size, DEGREES[0], most)))
-        if (moving := train.successors.shape[1]) < size:
-            views.insert(0, newest[:, newest[:moving].any(axis=0)])
+        order = np.argsort(train.ages, kind="stable")
+        newest, of_state = np.eye(size)[:, order], order < train.state_size
+        principal = leading_directions(values, _factors(size, DEGREES[0], most))
         for degree in DEGREES:
             if count := _factors(size, degree, most):
-                rivals = [
-                    view for view in views if view is newest or count < size or train.ages.any() or view.shape[1] < size
-                ]
-                yield [cls._of(values, view[:, :count], degree) for view in rivals]
+                views = [] if of_state.all() else [newest[:, of_state]]
+                views += [principal, newest] if count < size or train.ages.any() else [newest]
+                yield [cls._of(values, view[:, :count], degree) for view in views]
+
+    @classmethod
+    def quadratic(cls, train: Examples) -> Self:
+        """Return that of the principal components."""
+        values = train.points[:, 1:]
+        count = _factors(values.shape[1], 2, min(MOST_MONOMIALS, len(values) / PAIRS_PER_WEIGHT))
+        return cls._of(values, leading_directions(values, max(count, 1)), 2)
 
     @classmethod
     def _of(cls, values: ndarray, directions: ndarray, degree: int) -> Self:

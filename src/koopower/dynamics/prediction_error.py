@@ -12,19 +12,18 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.dynamics.backtests import EXACT, Scenarios, observed
-from koopower.dynamics.regression import PAIRS_PER_WEIGHT, WORK, Examples, Marquardt, Moments, ridge
+from koopower.dynamics.regression import FEATURE_WORK, PAIRS_PER_WEIGHT, WORK, Examples, Marquardt, Moments, ridge
 from koopower.dynamics.step import DIFFERENCE, Step, as_points
 from koopower.linalg.bases import whitening_map
 
 STRETCH, MOST_STEPS = 128, 8192  # of one stretch, and of all
 ITERATIONS = 6
-FEATURE_WORK = 100  # multiplications of a matrix product that take as long as one feature
 LEAST_FALL = 0.004  # in the logarithm of the error of the runs, for another iteration
 
 
 def affordable_stretches(step: Step, examples: Examples) -> int:
     """Return how many stretches cover the examples twice, or fewer if that costs too much. Too few to help give 0."""
-    (regressors, targets), size = step.weights.shape, examples.successors.shape[1]
+    (regressors, targets), size = step.weights.shape, examples.state_size
     of_sensitivities = targets * step.weights.size * (step.weights.size + 4 * size)
     work = of_sensitivities + size * regressors * (FEATURE_WORK if step.terms else 1)
     steps = min(2 * len(examples), 2 * WORK / work, MOST_STEPS)

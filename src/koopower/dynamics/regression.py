@@ -1,7 +1,7 @@
-"""Pairs as a problem of regression, and the two ways to solve it: a ridge, and Levenberg–Marquardt."""
+"""Pairs as a problem of regression, and the ways to solve it: a ridge, a stable solution, and Levenberg–Marquardt."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -18,8 +18,10 @@ Model = TypeVar("Model")
 Features = Callable[[ndarray], ndarray]
 
 WORK = 5e8  # multiplications in one Gram matrix, which take about 20 ms; a larger problem gets fewer pairs
+FEATURE_WORK = 100  # of those take as long as it does to read a value, or to compute a feature
 PAIRS_PER_WEIGHT = 10  # the fewest that settle one
 LEAST_RIDGE = 1e-13  # directions with less variance are rounding, and must not get weights to match
+LARGEST_STABLE = 1 + 1e-6  # rounding splits the double eigenvalue 1 of an integrator by about that much
 DAMPING_FACTOR, TRIES = 6, 8
 
 
@@ -53,17 +55,24 @@ class Examples:
         return self[np.sort(np.random.default_rng(0).permutation(len(self))[: int(most)])]
 
     @property
+    def state_size(self) -> int:
+        return self.successors.shape[1]
+
+    @property
+    def states(self) -> ndarray:
+        return self.points[:, 1 : 1 + self.state_size]
+
+    @property
     def change(self) -> float:
         """The root-mean-square change of the new rows in a step."""
-        before = self.points[:, 1 : 1 + self.successors.shape[1]][:, -self.targets.shape[1] :]
-        return float(np.sqrt(np.mean((self.targets - before) ** 2)))
+        return float(np.sqrt(np.mean((self.targets - self.states[:, -self.targets.shape[1] :]) ** 2)))
 
     def jittered(self, spread: float) -> "Examples":
         """Return each pair twice, with its state moved at random and as far the other way."""
-        moves = np.zeros_like(self.points)
-        moves[:, 1 : 1 + self.successors.shape[1]] = np.random.default_rng(0).normal(0, spread, self.successors.shape)
+        moves = np.random.default_rng(0).normal(0, spread, self.states.shape)
         twice = self[np.tile(np.arange(len(self)), 2)]
-        return replace(twice, points=twice.points + np.vstack([moves, -moves]))
+        twice.states[:] += np.vstack([moves, -moves])
+        return twice
 
     def regressors(self, terms: Sequence[Features]) -> ndarray:
         return np.hstack([self.points, *(term(self.points) for term in terms)])
@@ -98,21 +107,22 @@ def ridge(gram: ndarray, cross: ndarray, penalties: ndarray) -> ndarray:
 def stabilized(weights: ndarray, moments: Moments, penalties: ndarray, size: int) -> ndarray:
     """Reflect the growing eigenvalues of a linear step of ``size`` coordinates into the unit circle.
 
-    Newton's method does so by the change of the weights that adds least to the error of a step.
+    Newton's method does so by the change of the weights that adds least to the error of a step. Should it fail, the
+    weights shrink.
     """
     targets = weights.shape[1]
     for _ in range(TRIES):
         values, right = np.linalg.eig(np.vstack([np.eye(size)[targets:], weights[1 : 1 + size].T]))
-        growing = (np.abs(values) > 1 + 1e-6) & (values.imag >= 0)
+        growing = (np.abs(values) > LARGEST_STABLE) & (values.imag >= 0)
         if not growing.any():
-            break
+            return weights
         values, right, left = values[growing], right[:, growing], np.linalg.pinv(right)[growing, -targets:]
         slopes = np.zeros((len(values), *weights.shape))  # of ln |λ|
         slopes[:, 1 : 1 + size] = np.einsum("j,ij,jt->jit", 1 / values, right, left).real
-        moves = np.linalg.solve(moments.gram + np.diag(penalties), slopes)
+        moves = ridge(moments.gram, slopes, penalties)
         amounts = np.linalg.lstsq(np.einsum("jit,kit->jk", slopes, moves), -2 * np.log(np.abs(values)))[0]
         weights = weights + np.tensordot(amounts, moves, 1)
-    return weights
+    return stabilized(weights / 2, moments, penalties, size)
 
 
 @dataclass

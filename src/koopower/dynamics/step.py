@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from koopower.data.pairs import Pairs
 from koopower.data.schema import Schema, angle_columns
 from koopower.dynamics.backtests import Scenarios, observed
-from koopower.dynamics.regression import PAIRS_PER_WEIGHT, WORK, Array, Examples, namespace
+from koopower.dynamics.regression import FEATURE_WORK, PAIRS_PER_WEIGHT, WORK, Array, Examples, namespace
 from koopower.dynamics.terms import TERMS, Term
 from koopower.limits import require_memory
 from koopower.linalg.bases import leading_directions, least_squares
@@ -76,7 +76,7 @@ class Chart:
         width, inputs = self.encoding.shape[1] + 2 * len(self.angles), pairs.inputs(np.arange(1)).shape[2]
         windows = (schema.delays, width), (pairs.input_rows, inputs)
         ages = np.concatenate([np.repeat(np.arange(rows)[::-1], columns) for rows, columns in windows])
-        affordable = max(WORK / (len(ages) ** 2 + 100 * pairs.dimension), PAIRS_PER_WEIGHT * len(ages))
+        affordable = max(WORK / (len(ages) ** 2 + FEATURE_WORK * pairs.dimension), PAIRS_PER_WEIGHT * len(ages))
         parts = []
         for indices in pairs.chunked_indices(most=int(min(most, affordable))):
             states, successors = map(self.encoded, pairs.take(indices))

@@ -59,7 +59,7 @@ class Regression:
     def tuned(cls, terms: tuple[Term, ...], train: Examples, held: Examples, bar: float = np.inf) -> "Regression":
         """Set the ridge of the terms and then, while the error is under a ``bar``, those of inputs and state."""
         moments, known = train.moments(terms), held.regressors(terms)
-        ends = [1, 1 + train.successors.shape[1], train.points.shape[1]]
+        ends = [1, 1 + train.state_size, train.points.shape[1]]
         groups = np.searchsorted(ends, np.arange(known.shape[1]), side="right")
 
         def under(penalties: ndarray) -> "Regression":
