@@ -2,12 +2,12 @@
 
 import pickle
 import tracemalloc
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
 import torch
-from helpers import configure, driven_rows
+from helpers import broken, configure, driven_rows
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
@@ -143,9 +143,19 @@ def test_sensor_noise_is_filtered_out_and_does_not_damp_the_step():
     assert np.linalg.norm(run(dynamics, rows[:50], 20), axis=1).mean() == pytest.approx(1, abs=0.1)
 
 
+def test_an_actuator_that_saturates_smoothly_never_acts_the_wrong_way():
+    """A cubic, which fits these pairs about as well, turns back at 0.9."""
+    inputs = uniform(2000, 1)
+    rows = driven_rows(lambda x, u: 0.7 * x - 0.1 * x**3 + 0.5 * np.tanh(1.5 * u), inputs, 1)
+    dynamics = learn_dynamics(of_rows(rows + 0.03 * uniform(2000, 1, seed=1), inputs), 0)
+    applied = np.linspace(-1, 1, 9)
+    slopes = dynamics.jacobians(np.zeros((9, 1)), applied[:, None, None])[1].ravel()
+    assert_allclose(slopes, 0.75 / np.cosh(1.5 * applied) ** 2, atol=0.1)
+
+
 def test_noise_alone_gets_a_linear_step_and_trains_nothing(monkeypatch):
-    for name in ("flow", "network"):
-        monkeypatch.setattr(terms.TERMS[name], "_fitted" if name == "flow" else "__init__", pytest.fail)
+    monkeypatch.setattr(terms.Flow, "_fitted", broken)
+    monkeypatch.setattr(network, "Soap", broken)
     rows = driven_rows(lambda x, kick: 0.8 * x + kick, np.random.default_rng(0).standard_normal((5000, 2)))
     dynamics = learn_dynamics(of_rows(rows), 0)
     assert dynamics.linear and dynamics.gain == 1
@@ -224,7 +234,7 @@ def test_the_states_of_the_test_have_no_effect():
     before = learn_dynamics(dataset, 0)
     for _, first, count, _ in dataset.test.runs:
         dataset.whole.sources[0].states[first + 1 : first + count, 0] = 100
-    after = learn_dynamics(replace(dataset), 0)
+    after = learn_dynamics(dataset, 0)
     assert before.gain < 1 and np.array_equal(before.step.weights, after.step.weights)
 
 

@@ -24,7 +24,7 @@ FOLDS = 3  # of a short recording; each costs a refit
 GAINS, START_STEPS = (1.0, 0.6, 0.3, 0.12, 0.04), 8  # the error of a start shows most in the first steps
 EMPHASES = ((0.02, 0.1), (0.05, 5.0))  # the gain and the weight of the runs in a careful refit, and then in a full one
 FIRM_RIDGE = 1e-3  # for terms that single steps cannot settle
-JITTERS = (1e-3, 1e-2, 1e-1)  # in spreads; the least that keeps a run on its attractor is taken
+JITTERS = (1e-5, 1e-3, 1e-2, 1e-1)  # in spreads; the least that keeps a run on its attractor is taken
 # Mean square errors, in variances. With more than the first, a run that merely decays to the mean would win. The
 # second is twice that of an unrelated state.
 INFORMATIVE, LOST = 0.5, 4.0

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
+from operator import attrgetter
 from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.random import Generator
 
 from koopower.dynamics.backtests import EXACT, simplest
 from koopower.dynamics.flow import Flow
+from koopower.dynamics.hinges import Hinges
 from koopower.dynamics.network import Network
 from koopower.dynamics.polynomial import Polynomial
 from koopower.dynamics.regression import LEAST_RIDGE, PAIRS_PER_WEIGHT, Array, Examples
@@ -28,7 +30,8 @@ ALIKE = 1.05  # errors within this ratio are much the same
 class Term(Protocol):
     """Features of a point, which a step weighs and adds up. A term is a dataclass whose fields are arrays."""
 
-    # The error, against the change in a step, that it can hope for. With 0 it is cheap, and needs no evidence.
+    # The error, against the change in a step, that it can hope for. Such a term is costly, so it needs evidence, and
+    # stands alone. With 0, a term is cheap, and always tried.
     reach: ClassVar[float]
 
     def __call__(self, points: Array) -> Array:
@@ -36,10 +39,11 @@ class Term(Protocol):
 
     @classmethod
     def proposals(cls, train: Examples, rng: Generator) -> Iterator[list[Self]]:
-        """Yield rounds of rivals, ever more costly."""
+        """Yield rounds of rivals, ever more costly, with the simplest of each round first."""
 
 
 TERMS: dict[str, type[Term]] = {  # by their names in a file, in the order in which they are tried
+    "hinges": Hinges,
     "polynomial": Polynomial,
     "flow": Flow,
     "network": Network,
@@ -57,17 +61,18 @@ class Regression:
 
     @classmethod
     def tuned(cls, terms: tuple[Term, ...], train: Examples, held: Examples, bar: float = np.inf) -> "Regression":
-        """Set the ridge of the terms and then, while the error is under a ``bar``, those of inputs and state."""
+        """Set the ridge of each term, of the inputs and of the state, last first, while the error is under a ``bar``."""
         moments, known = train.moments(terms), held.regressors(terms)
-        ends = [1, 1 + train.state_size, train.points.shape[1]]
-        groups = np.searchsorted(ends, np.arange(known.shape[1]), side="right")
+        widths = [1, train.state_size, train.points.shape[1] - 1 - train.state_size]
+        widths += [term(train.points[:1]).shape[1] for term in terms]
+        groups = np.repeat(np.arange(len(widths)), widths)
 
         def under(penalties: ndarray) -> "Regression":
             weights = moments.solved(penalties)
             return cls(terms, penalties, weights, (known @ weights - held.targets) ** 2)
 
         best = under(np.full(len(groups), LEAST_RIDGE))
-        for group, ridges in ((3, RIDGES), (2, RIDGES[2:]), (1, STATE_RIDGES)):
+        for group, ridges in reversed([*enumerate([STATE_RIDGES, RIDGES[2:], *[RIDGES] * len(terms)], start=1)]):
             if group in groups:
                 rivals = [under(np.where(groups == group, ridge, best.penalties)) for ridge in ridges]
                 best = rivals[simplest([rival.squares for rival in rivals])]
@@ -81,16 +86,25 @@ class Regression:
 
 
 def forward_selection(train: Examples, held: Examples, rng: Generator) -> list[Regression]:
-    """Return the linear regression, and then each that does clearly better than the one before it."""
-    admitted = [Regression.tuned((), train, held)]
+    """Return the linear regression, and then each that does clearly better than the one before it.
+
+    The first proposal of a cheap kind is also added to the closest terms so far, admitted or not: the gain of one term
+    may show only once another has taken out the larger misses.
+    """
+    admitted, nonlinear = [Regression.tuned((), train, held)], list[Regression]()
     structured = cache(lambda regression: _has_structure(regression, train.thinned(PROBED), held, rng))
     for kind in TERMS.values():
         failures, rounds = 0, kind.proposals(train, rng)
+        others = min(nonlinear, key=attrgetter("error")).terms if nonlinear and not kind.reach else ()
         enough = max(kind.reach * min(held.change, 1), EXACT**0.5)
         while failures < PATIENCE and admitted[-1].error > enough and (not kind.reach or structured(admitted[-1])):
-            rivals = [Regression.tuned((term,), train, held, admitted[-1].error) for term in next(rounds, [])]
+            proposed = next(rounds, [])
+            sums: list[tuple[Term, ...]] = [(term,) for term in proposed]
+            sums[1:1] = [(*others, term) for term in proposed[:1] if others]
+            rivals = [Regression.tuned(terms, train, held, admitted[-1].error) for terms in sums]
             if all(rival.error > ALIKE * admitted[0].error for rival in rivals):  # so more of it would only overfit
                 break
+            nonlinear += rivals
             winner = simplest([one.squares for one in (admitted[-1], *rivals)], errors=2)  # since many are tried
             failures = 0 if winner else failures + 1
             if winner:
