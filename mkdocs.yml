@@ -84,6 +84,7 @@ nav:
       - api.md
   - Method and evidence:
       - algorithm.md
+      - dynamics.md
       - estimation.md
       - paper.md
       - benchmarks.md

@@ -10,7 +10,17 @@ from numpy import ndarray
 from koopower.data.dataset import Dataset
 from koopower.data.pairs import Pairs
 from koopower.data.schema import Schema, rolled
-from koopower.dynamics.backtests import EXACT, Episodes, Places, free_run, horizons, mean_squares, observed, simplest
+from koopower.dynamics.backtests import (
+    EXACT,
+    Episodes,
+    Places,
+    Scenarios,
+    free_run,
+    horizons,
+    mean_squares,
+    observed,
+    simplest,
+)
 from koopower.dynamics.polynomial import Polynomial
 from koopower.dynamics.prediction_error import STRETCH, affordable_stretches, refitted
 from koopower.dynamics.regression import PAIRS_PER_WEIGHT, Examples, stabilized
@@ -29,6 +39,7 @@ JITTERS = (1e-5, 1e-3, 1e-2, 1e-1)  # in spreads; the least that keeps a run on 
 # second is twice that of an unrelated state.
 INFORMATIVE, LOST = 0.5, 4.0
 SETTLED = 2e-4  # an error, against the change in a step, that no refit is worth lowering
+COLOURED = 0.1  # the correlation of successive misses that is five standard errors, over the histories
 GRID = 0.125  # in spreads; limits are rounded outwards to it, so that a model holds no recorded value
 BANDS = (0.003, 0.02, 0.05)  # of a column's range; the wider are for a saturation that noise blurs
 PILE_UP = 1.5  # of the rows in the last band over those in the two before it; a smooth turn gives 1.4 at the most
@@ -48,7 +59,7 @@ def learn_dynamics(dataset: Dataset, seed: int) -> Dynamics:
     sample = Sample(known, dataset, chart, linear.penalties)
     folds = _folds(sample)
     best = _best_terms(regressions, _saturation(sample, closest.error), folds, train)
-    if known.shift and best.refit_may_help and closest.error > SETTLED * held.change:
+    if known.shift and closest.error > SETTLED * held.change and _refit_may_help(best, folds[0][1].scenarios):
         in_doubt = len(folds) > 1 and closest.error > linear.error / 2
         best = _best_refit(best, folds, Polynomial.quadratic(train) if in_doubt else None)
 
@@ -154,15 +165,11 @@ def _folds(sample: Sample) -> list[Fold]:
 
 @dataclass(frozen=True)
 class Backtest:
-    """A recipe, its step in each fold, the best ``gain`` for those, and the (n, horizons) squared errors of free runs.
-
-    ``filtered`` says that some gain below 1 lowered the errors, however little.
-    """
+    """A recipe, its step in each fold, their best ``gain``, and the (n, horizons) squared errors of free runs."""
 
     recipe: Recipe
     steps: list[Step]
     gain: float
-    filtered: bool
     squares: ndarray
 
     @classmethod
@@ -183,7 +190,7 @@ class Backtest:
                 break
             early.append(lower)
         gain = GAINS[simplest(early)]
-        return cls(recipe, steps, gain, len(early) > 1, squares(gain, REACH))
+        return cls(recipe, steps, gain, squares(gain, REACH))
 
     @cached_property
     def errors(self) -> ndarray:
@@ -193,11 +200,6 @@ class Backtest:
     def leaves(self) -> bool:
         """Whether its free runs leave the data, or will if they go on."""
         return bool(self.errors.max() > LOST or (not self.recipe.stable and len(self.errors) > 1))
-
-    @property
-    def refit_may_help(self) -> bool:
-        """It does under sensor noise, and where runs stay near the truth. Under process noise, it does not."""
-        return not self.recipe.jitter and (self.filtered or bool(self.errors.max() < INFORMATIVE))
 
 
 def _best(tried: list[Backtest], errors: float = 1.0) -> Backtest:
@@ -233,6 +235,20 @@ def _best_terms(regressions: list[Regression], saturation: ndarray, folds: list[
         return best
     unsaturated = replace(best.recipe, saturation=_unbounded(saturation.shape[1]))
     return _best([Backtest.of(unsaturated, folds), best])
+
+
+def _refit_may_help(best: Backtest, histories: Scenarios) -> bool:
+    """It does where runs stay near the truth, and where successive misses are correlated, as under sensor noise.
+
+    If they are white, least squares cannot be bettered. A refit would also undo what jitter has taught.
+    """
+    states, step = histories.states[:, -2 * START_STEPS :], best.steps[0]
+    inputs = histories.inputs[:, : histories.states.shape[1]][:, -states.shape[1] :]
+    points = as_points(states, inputs)
+    predicted = step(points.reshape(-1, points.shape[2])).reshape(*states.shape[:2], -1)
+    misses = np.nan_to_num(states[:, 1:, -predicted.shape[2] :] - predicted[:, :-1])
+    coloured = np.abs(np.sum(misses[:, 1:] * misses[:, :-1])) > COLOURED * np.sum(misses**2)
+    return not best.recipe.jitter and bool(coloured or best.errors.max() < INFORMATIVE)
 
 
 def _best_refit(best: Backtest, folds: list[Fold], quadratic: Polynomial | None) -> Backtest:

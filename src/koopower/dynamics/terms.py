@@ -61,7 +61,7 @@ class Regression:
 
     @classmethod
     def tuned(cls, terms: tuple[Term, ...], train: Examples, held: Examples, bar: float = np.inf) -> "Regression":
-        """Set the ridge of each term, of the inputs and of the state, last first, while the error is under a ``bar``."""
+        """Set the ridges of the terms, the inputs and the state in turn, while the error is under a ``bar``."""
         moments, known = train.moments(terms), held.regressors(terms)
         widths = [1, train.state_size, train.points.shape[1] - 1 - train.state_size]
         widths += [term(train.points[:1]).shape[1] for term in terms]
