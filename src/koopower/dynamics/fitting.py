@@ -37,8 +37,8 @@ FIRM_RIDGE = 1e-3  # for terms that single steps cannot settle
 JITTERS = (1e-5, 1e-3, 1e-2, 1e-1)  # in spreads; the least that keeps a run on its attractor is taken
 # Mean square errors, in variances. With more than the first, a run that merely decays to the mean would win. The
 # second is twice that of an unrelated state.
-INFORMATIVE, LOST = 0.5, 4.0
-SETTLED = 2e-4  # an error, against the change in a step, that no refit is worth lowering
+INFORMATIVE, LOST = 0.8, 4.0
+SETTLED = 2e-4  # an error, against the change in a step, that neither a refit nor a saturation could usefully lower
 COLOURED = 0.1  # the correlation of successive misses that is five standard errors, over the histories
 GRID = 0.125  # in spreads; limits are rounded outwards to it, so that a model holds no recorded value
 BANDS = (0.003, 0.02, 0.05)  # of a column's range; the wider are for a saturation that noise blurs
@@ -234,7 +234,7 @@ def _best_terms(regressions: list[Regression], saturation: ndarray, folds: list[
     if np.isinf(saturation).all():
         return best
     unsaturated = replace(best.recipe, saturation=_unbounded(saturation.shape[1]))
-    return _best([Backtest.of(unsaturated, folds), best])
+    return _best([Backtest.of(unsaturated, folds), best], errors=0)
 
 
 def _refit_may_help(best: Backtest, histories: Scenarios) -> bool:
@@ -303,7 +303,7 @@ def _saturation(sample: Sample, error: float) -> ndarray:
     rows, levels = sample.examples.thinned(4 * JUDGED_PAIRS).targets[:, -free.shape[1] :], free.copy()
     for own in np.flatnonzero(np.count_nonzero(sample.chart.encoding, axis=0) == 1):  # neither a component nor an angle
         levels[:, own] = -_ceiling(-rows[:, own], error), _ceiling(rows[:, own], error)
-    if not np.isfinite(levels).any():
+    if np.isinf(levels).all() or error < SETTLED * sample.examples.change:
         return free
     step = sample.fitted(Recipe((), sample.linear_penalties, levels))
     episodes = sample.episodes(sample.pairs, sample.pairs, horizons(sample.pairs, STRETCH), 2 * RUNS)
