@@ -58,10 +58,10 @@ def learn_dynamics(dataset: Dataset, seed: int) -> Dynamics:
     known = dataset.train.joined(dataset.validation) if dataset.whole else dataset.train
     sample = Sample(known, dataset, chart, linear.penalties)
     folds = _folds(sample)
-    best = _best_terms(regressions, _saturation(sample, closest.error), folds, train)
+    best, *rivals = _best_terms(regressions, _saturation(sample, closest.error), folds, train)
     if known.shift and closest.error > SETTLED * held.change and _refit_may_help(best, folds[0][1].scenarios):
         in_doubt = len(folds) > 1 and closest.error > linear.error / 2
-        best = _best_refit(best, folds, Polynomial.quadratic(train) if in_doubt else None)
+        best = _best_refit([best, *rivals], folds, Polynomial.quadratic(train) if in_doubt else None)
 
     step = held_out = best.steps[0]
     if len(folds) > 1:  # a short recording has no pairs to spare
@@ -213,11 +213,14 @@ def _best(tried: list[Backtest], errors: float = 1.0) -> Backtest:
     return staying[simplest([one.squares[:, :count] * (2 if one.leaves else 1) for one in staying], errors)]
 
 
-def _best_terms(regressions: list[Regression], saturation: ndarray, folds: list[Fold], train: Examples) -> Backtest:
-    """Try the closest regression, the simplest that is much the same, and the linear one.
+def _best_terms(
+    regressions: list[Regression], saturation: ndarray, folds: list[Fold], train: Examples
+) -> list[Backtest]:
+    """Return the best step, and then one of the other sort, linear or not, if a refit might make that win.
 
-    The linear one comes last, since held-out pairs have already preferred the others to it. Pairs on an attractor
-    say nothing of the states beside it, so a run may drift off there. Jittered states teach a step to come back.
+    The candidates are the closest regression, the simplest that is much the same, and the linear one. That comes last,
+    since held-out pairs have already preferred the others to it. Pairs on an attractor say nothing of the states beside
+    it, so a run may drift off there. Jittered states teach a step to come back.
     """
 
     def recipe(regression: Regression, jitter: float = 0.0) -> Recipe:
@@ -231,10 +234,11 @@ def _best_terms(regressions: list[Regression], saturation: ndarray, folds: list[
             tried.append(Backtest.of(recipe(one, jitter), folds))
     plain = Backtest.of(Recipe((), linear.penalties, saturation), folds)
     best = _best([*tried, plain, Backtest.of(replace(plain.recipe, stable=False), folds, plain)])
-    if np.isinf(saturation).all():
-        return best
-    unsaturated = replace(best.recipe, saturation=_unbounded(saturation.shape[1]))
-    return _best([Backtest.of(unsaturated, folds), best], errors=0)
+    rivals = [plain] if best.recipe.terms else tried[:1]
+    if np.isfinite(saturation).any():
+        unsaturated = replace(best.recipe, saturation=_unbounded(saturation.shape[1]))
+        best = _best([Backtest.of(unsaturated, folds), best], errors=0)
+    return [best, *(rival for rival in rivals if rival.errors[0] < 2 * best.errors[0])]
 
 
 def _refit_may_help(best: Backtest, histories: Scenarios) -> bool:
@@ -251,16 +255,16 @@ def _refit_may_help(best: Backtest, histories: Scenarios) -> bool:
     return not best.recipe.jitter and bool(coloured or best.errors.max() < INFORMATIVE)
 
 
-def _best_refit(best: Backtest, folds: list[Fold], quadratic: Polynomial | None) -> Backtest:
+def _best_refit(tried: list[Backtest], folds: list[Fold], quadratic: Polynomial | None) -> Backtest:
     """Refit carefully, and then in full if that helps. A careful refit adds little freedom, so any gain counts.
 
     On a short recording, only a refit shows what a weak quadratic is worth. Its firm ridge leaves it little freedom.
     """
-    careful = replace(best.recipe, emphases=EMPHASES[:1])
-    best = _best([best, Backtest.of(careful, folds, best)], errors=0)
+    careful = [Backtest.of(replace(one.recipe, emphases=EMPHASES[:1]), folds, one) for one in tried]
+    best = _best([tried[0], *careful], errors=0)
     if quadratic and best.errors.max() < INFORMATIVE:
         penalties = np.r_[folds[0][0].linear_penalties, np.full(quadratic.monomials.shape[1], FIRM_RIDGE)]
-        recipe = Recipe((quadratic,), penalties, careful.saturation, emphases=careful.emphases)
+        recipe = Recipe((quadratic,), penalties, best.recipe.saturation, emphases=EMPHASES[:1])
         best = _best([best, Backtest.of(recipe, folds)], errors=0)
     if not best.recipe.emphases:
         return best
