@@ -16,7 +16,7 @@ from koopower.linalg.moments import mean_and_error
 HISTORY = 64  # states, from which a start is estimated at the most
 FORGOTTEN = 4  # times the memory of a filter; older states weigh under 2%
 STARTS = 256  # give a root-mean-square error to about 4%
-HORIZONS = 12
+HORIZONS = 12  # about two in each doubling of a run's length
 DIVERGED = 1e6  # in spreads; stands for an error that overflows
 EXACT = 1e-14  # a mean square error, in spreads, that is rounding
 

@@ -15,7 +15,7 @@ from koopower.networks.features import torch_threads
 from koopower.networks.soap import Soap
 
 WIDTH = 64  # of each layer, or twice that for a state too wide for it
-BATCH, LEARNING_RATE, BETAS = 256, 0.01, (0.95, 0.99)
+BATCH, LEARNING_RATE, BETAS = 256, 0.01, (0.95, 0.99)  # of SOAP; the rate falls to 0 in each round
 ROUNDS = (400, 2400)  # steps of the optimiser; the first show whether the others will pay
 
 

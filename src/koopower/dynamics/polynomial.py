@@ -15,7 +15,7 @@ from numpy.random import Generator
 from koopower.dynamics.regression import PAIRS_PER_WEIGHT, Array, Examples
 from koopower.linalg.bases import leading_directions
 
-DEGREES = (2, 3, 5, 7, 9)
+DEGREES = (2, 3, 5, 7, 10, 14)  # the last two give the slope at a curved sink in three and in two variables
 MOST_MONOMIALS = 330  # a quadratic in 24 factors, a cubic in 10, or degree 7 in 4
 
 

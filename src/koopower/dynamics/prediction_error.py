@@ -16,9 +16,9 @@ from koopower.dynamics.regression import FEATURE_WORK, PAIRS_PER_WEIGHT, WORK, E
 from koopower.dynamics.step import DIFFERENCE, Step, as_points
 from koopower.linalg.bases import whitening_map
 
-STRETCH, MOST_STEPS = 128, 8192  # of one stretch, and of all
-ITERATIONS = 6
-LEAST_FALL = 0.004  # in the logarithm of the error of the runs, for another iteration
+STRETCH, MOST_STEPS = 128, 2**14  # of one stretch, and of all
+ITERATIONS = 6  # each costs a pass along all the stretches
+LEAST_FALL = 0.001  # in the logarithm of the error of the runs, for another iteration
 
 
 def affordable_stretches(step: Step, examples: Examples) -> int:

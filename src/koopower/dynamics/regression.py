@@ -22,7 +22,7 @@ FEATURE_WORK = 100  # of those take as long as it does to read a value, or to co
 PAIRS_PER_WEIGHT = 10  # the fewest that settle one
 LEAST_RIDGE = 1e-13  # directions with less variance are rounding, and must not get weights to match
 LARGEST_STABLE = 1 + 1e-6  # rounding splits the double eigenvalue 1 of an integrator by about that much
-DAMPING_FACTOR, TRIES = 6, 8
+DAMPING_FACTOR, TRIES = 6, 8  # together they span six decades
 
 
 def namespace(values: Array) -> ModuleType:
