@@ -253,3 +253,11 @@ def test_a_very_wide_field_is_stepped_in_bounded_memory():
 def test_a_handful_of_rows_is_enough_for_a_linear_step(count):
     rows = np.array([np.linalg.matrix_power(A, power)[0] for power in range(count)])
     assert_allclose(learn_dynamics(of_rows(rows), 0).advance(rows[:-1]), rows[1:], atol=1e-6)
+
+
+def test_a_fit_with_many_weights_for_its_rows_says_that_its_own_errors_are_too_small():
+    """With k weights and n rows, the error on fresh rows is about 1 + k / n times that on the fitted ones."""
+    rows = driven_rows(lambda x, kick: 0.5 * x + kick, np.random.default_rng(0).standard_normal((150, 1)), 1)
+    dynamics = learn_dynamics(of_rows(rows, delays=20), 0)
+    restored = Dynamics.restored(dynamics.arrays(), dynamics.schema)
+    assert restored.optimism[0, 0] == 1 and 1.1 < restored.optimism[1, 0] < 1.6

@@ -64,12 +64,12 @@ def learn_dynamics(dataset: Dataset, seed: int) -> Dynamics:
         best = _best_refit([best, *rivals], folds, Polynomial.quadratic(train) if in_doubt else None)
 
     step = held_out = best.steps[0]
+    optimism = np.ones((2, 1))
     if len(folds) > 1:  # a short recording has no pairs to spare
-        final = Backtest.of(best.recipe, [(sample, folds[0][1])])
-        step = step if final.leaves and not best.leaves else final.steps[0]
+        step, optimism = _fitted_to_all(best, sample, folds)
         held_out = replace(sample, pairs=dataset.train).fitted(replace(best.recipe, emphases=()))
     error = float(np.sqrt(np.mean(_one_step_squares(held_out, held))))
-    return Dynamics(schema, chart, step, best.gain, error, error / max(held.change, EXACT))
+    return Dynamics(schema, chart, step, best.gain, error, error / max(held.change, EXACT), optimism)
 
 
 def linear_dynamics(pairs: Pairs, schema: Schema) -> Dynamics:
@@ -269,6 +269,16 @@ def _best_refit(tried: list[Backtest], folds: list[Fold], quadratic: Polynomial 
     if not best.recipe.emphases:
         return best
     return _best([best, Backtest.of(replace(best.recipe, emphases=EMPHASES), folds, best)])
+
+
+def _fitted_to_all(best: Backtest, sample: Sample, folds: list[Fold]) -> tuple[Step, ndarray]:
+    """Return the step of the whole sample, unless it leaves the data where the folds' stay, and its optimism."""
+    runs = [episodes.up_to(REACH) for _, episodes in folds]
+    for step in (sample.fitted(best.recipe), best.steps[0]):
+        errors = mean_squares(np.vstack([_run_squares(step, episodes, best.gain) for episodes in runs]))
+        if errors.max() <= LOST or best.leaves:
+            break
+    return step, np.array([runs[0].steps, np.sqrt(best.errors / errors).clip(min=1)])
 
 
 def _run_squares(step: Step, episodes: Episodes, gain: float) -> ndarray:

@@ -91,8 +91,10 @@ def _runge_kutta(
 ) -> list[Array]:
     """The classical method. An export compiles this loop, which a trace would write out in full."""
     path: list[Array] = []
-    position, end = start, start
-    for node, share in zip(nodes, shares):  # noqa: B905 (TorchScript has no strict)
+    position, end, stage = start, start, 0
+    while stage < len(nodes):  # TorchScript would unroll a `for`, and take a minute to optimise that
+        node, share = nodes[stage], shares[stage]
+        stage += 1
         if whole:
             path.append(position)
         move = of_units @ _activated(inner @ position) + of_point @ position

@@ -4,7 +4,7 @@ Each record here holds arrays of NumPy, or the same as tensors, which is all tha
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -24,6 +24,7 @@ from koopower.linalg.bases import leading_directions, least_squares
 MOST_COORDINATES = 128  # of a row, and four times as many of a state; wider ones give their principal components
 FADE = 2.0  # in spreads; the distance beyond the limits over which a step turns into the linear one
 DIFFERENCE = 1e-5  # in spreads; central differences then err by about 1e-10
+FIGURES = ("gain", "error", "unexplained", "optimism")  # the fields of Dynamics that are stored as they are
 CHUNK_STATES = 2048  # whose features stay in a core's own cache
 
 
@@ -173,7 +174,8 @@ class Dynamics:
 
     ``error`` is the held-out root-mean-square miss of one step, in spreads of the state. ``unexplained`` is that over
     the root-mean-square change in a step: near 0 without noise, and near 1 for a diffusion. A ``gain`` below 1 says
-    that histories are better filtered, as under sensor noise.
+    that histories are better filtered, as under sensor noise. ``optimism`` has a row of horizons, and a row of how many
+    times larger the error there is on rows that the fit has not seen.
     """
 
     schema: Schema
@@ -182,6 +184,7 @@ class Dynamics:
     gain: float = 1.0
     error: float = np.nan
     unexplained: float = np.nan
+    optimism: ndarray = field(default_factory=lambda: np.ones((2, 1)))
 
     @property
     def linear(self) -> bool:
@@ -220,7 +223,7 @@ class Dynamics:
         return _Module(self)
 
     def arrays(self) -> dict[str, ndarray]:
-        arrays = {name: np.array([getattr(self, name)]) for name in ("gain", "error", "unexplained")}
+        arrays = {name: np.array([getattr(self, name)]) for name in FIGURES}
         kinds = {kind: name for name, kind in TERMS.items()}
         records = {"chart": self.chart, "step": self.step} | {kinds[type(term)]: term for term in self.step.terms}
         for prefix, record in records.items():
@@ -235,12 +238,8 @@ class Dynamics:
 
         terms = tuple(kind(**of(name)) for name, kind in TERMS.items() if of(name))
         step = Step(**of("step"), terms=terms, angles=int(np.count_nonzero(schema.periods)))
-        return cls(
-            schema,
-            Chart(**of("chart"), has_angles=any(schema.periods)),
-            step,
-            *(arrays[one.name][0] for one in fields(cls)[3:]),
-        )
+        figures = {name: arrays[name][0] for name in FIGURES if name in arrays}
+        return cls(schema, Chart(**of("chart"), has_angles=any(schema.periods)), step, **figures)
 
     def _advance(self, states: Array, applied: Array) -> Array:
         new = self.step(as_points(self.chart.encoded(states), applied))
