@@ -3,10 +3,16 @@
 import numpy as np
 import pytest
 import torch
+from helpers import configure
 from numpy.testing import assert_allclose
 from torch import nn
 
 import koopower
+from koopower import pipeline
+from koopower.data.dataset import split
+from koopower.data.pairs import Pairs
+from koopower.data.schema import Schema
+from koopower.training.settings import Extensions
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
 STATES = 1.5 * np.random.default_rng(0).standard_normal((2000, 1))
@@ -35,8 +41,12 @@ def fitted(network, **parameters):
 
 
 def test_autograd_trains_it_to_an_eigenvalue_that_its_first_weights_miss():
+    """These are the loop's own eigenvalues. A model takes those of a sink from the learned step."""
+    dataset = split(Pairs.of(STATES, 0.9 * np.tanh(STATES)), Schema(["x"], [0.0], [0]))
+    settings = configure("tanh", N=100, m=2, iterations=30)[1]
+
     def error(network):
-        return np.abs(fitted(network, iterations=30).eigenvalues_ - [1, 0.9]).max()
+        return np.abs(pipeline.train(dataset, settings, Extensions(network)).outcome.eigenvalues - [1, 0.9]).max()
 
     assert error(build) < 0.02 < error(frozen)
 

@@ -28,10 +28,3 @@ def test_hand_written_gradient_equals_autograds_over_chunks(activations, skip):
     torch.testing.assert_close(network(inputs, inputs if skip else None), outputs)
     for layer in network.parameters():
         torch.testing.assert_close(work.gradients[layer], layer.grad, atol=1e-12, rtol=1e-10)
-
-
-def test_the_layers_in_numpy_equal_those_in_torch():
-    network, inputs = Perceptron(3, [5, 4], ["silu", "tanh"], 1), torch.linspace(-900, 9, 30).double().reshape(10, 3)
-    network.initialize(1.5, torch.Generator().manual_seed(0))
-    with torch.no_grad():
-        torch.testing.assert_close(torch.from_numpy(network.frozen_hidden()(inputs.numpy())), network.hidden(inputs))

@@ -48,7 +48,7 @@ def test_a_sink_and_a_diffusion_do_not_look_ahead(system):
     assert pipeline.train(dataset, settings).outcome.functions.ahead is None
 
 
-@pytest.mark.filterwarnings("ignore:`torch.jit.load`")
+@pytest.mark.filterwarnings("ignore:`torch.jit.load`", "error:The network branches")
 @pytest.mark.parametrize(
     ("trained", "columns"), [(lambda: bistable_run()[1].model, 8), (lambda: koopower.load(FIXTURES / "ahead_v2"), 2)]
 )

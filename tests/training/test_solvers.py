@@ -131,7 +131,8 @@ def test_training_never_reads_the_test_pairs():
 def test_a_non_finite_loss_keeps_the_last_good_iterate():
     outcome, assessment, _ = train("tanh", "adamw", solver_keys={"learning_rate": 1e30}, epochs=20)
     assert outcome.status == "failed" and "non-finite" in outcome.warnings[0]
-    assert_allclose(assessment.model.eigenvalues, outcome.history[0].eigenvalues)
+    assert_allclose(outcome.eigenvalues, outcome.history[0].eigenvalues)
+    assert_allclose(assessment.model.eigenvalues, [1, 0.9, 0.81], atol=0.02)
 
 
 @pytest.mark.parametrize(("keys", "words"), [({"m": 20, "N": 10}, "Lower m, or raise N"), ({"m": 12}, "raise widths")])

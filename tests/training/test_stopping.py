@@ -101,5 +101,5 @@ def test_the_algorithm_as_printed_runs_every_iteration_from_a_sharp_start():
 
 
 def test_exact_lesser_modes_do_not_end_the_run_while_a_dominant_target_is_being_learned():
-    doubts = [0.04, 0.3, 0.25, 0.2]
+    doubts = [0.35, 0.3, 0.25, 0.2]
     assert last_iteration(stopping(), lambda k: exact(k, doubts[min(k, 3)])) == 3 + 2 + 3

@@ -68,21 +68,6 @@ class Encoder(nn.Module):
         """Return a sample of the encoded states."""
         return self(torch.from_numpy(pairs.sample(PROBE_STATES)[0]))
 
-    def frozen(self) -> Callable[[ndarray], ndarray]:
-        """Return ``forward`` for arrays. For a few states, NumPy takes a fifth of torch's time."""
-        plain, angles, frequencies = self.plain.numpy(), self.angles.numpy(), self.frequencies.numpy()
-        center, scale = self.center.numpy(), self.scale.numpy()
-
-        def encode(states: ndarray) -> ndarray:
-            rows = states.reshape(len(states), self.delays, self.columns)
-            encoded = ((rows if len(plain) == self.columns else rows.take(plain, axis=2)) - center) / scale
-            if len(angles):
-                phases = rows.take(angles, axis=2) * frequencies
-                encoded = np.concatenate([encoded, math.sqrt(2) * np.cos(phases), math.sqrt(2) * np.sin(phases)], 2)
-            return encoded.reshape(len(states), self.outputs)
-
-        return encode
-
 
 class Projection(nn.Module):
     """From (n, delays × d) states to their coordinates in a basis."""

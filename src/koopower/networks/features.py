@@ -7,7 +7,6 @@ from itertools import pairwise
 from typing import Any
 
 import torch
-from numpy import ndarray
 from torch import Tensor, nn
 
 from koopower.data.dataset import Dataset
@@ -46,7 +45,6 @@ class Workspace:
 
 
 Factory = Callable[[int], nn.Module]
-FEWEST_COSTLY_WEIGHTS = 4096  # a smaller network computes a row as quickly as a table finds it
 
 
 @dataclass(frozen=True)
@@ -98,23 +96,9 @@ class Features(nn.Module):
         """Return the features that are not the linear ones."""
         return self(inputs)
 
-    def frozen_hidden(self) -> Callable[[ndarray], ndarray]:
-        """Return the nonlinear features that forecast a step, for arrays of a few states. By default, ``hidden``."""
-        return torch.inference_mode()(lambda inputs: self.hidden(torch.from_numpy(inputs)).numpy())
-
     def linear(self, inputs: Tensor) -> Tensor:
         """Return the linear features alone."""
         return inputs[:, :0]
-
-    @property
-    def flow(self) -> Callable[[ndarray], ndarray] | None:
-        """The learned step of the encoded states, if the network looks ahead along one."""
-        return None
-
-    def costly_part(self) -> tuple[nn.Module, int] | None:
-        """Return a module of the inputs whose values are quicker to look up than to compute, and their number."""
-        small = sum(weights.numel() for weights in self.parameters()) < FEWEST_COSTLY_WEIGHTS
-        return None if small else (self, self.count_features(self.architecture))
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         """Return the optimiser's groups. Each has the ``share`` of the learning rate that its ``params`` take."""

@@ -1,14 +1,12 @@
 """Multilayer perceptrons, with a hand-written gradient: one that all functions share, or the paper's, one for each."""
 
 import copy
-from collections.abc import Callable
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from numpy import ndarray
-from scipy.special import expit
 from torch import Tensor, nn
 
 from koopower.data.dataset import Dataset
@@ -76,19 +74,6 @@ class Perceptron(nn.Module):
     def _matrices(self) -> list[Tensor]:
         """For a few states, iterating the ParameterList itself would cost more than the layers do."""
         return [layer for layer in self.layers._parameters.values() if layer is not None]
-
-    def frozen_hidden(self) -> Callable[[ndarray], ndarray]:
-        """Return ``hidden`` in NumPy. A free run steps a few states at a time, and then torch's calls cost most."""
-        layers = [layer.detach().numpy() for layer in self.layers]
-
-        def hidden(values: ndarray) -> ndarray:
-            for layer, activation in zip(layers, self.activations, strict=False):
-                values = values @ layer[:-1]
-                values += layer[-1]
-                values = 2 * expit(2 * values) - 1 if activation == "tanh" else values * expit(values)
-            return values
-
-        return hidden
 
     def forward(self, inputs: Tensor, skipped: Tensor | None = None) -> Tensor:
         return _head(self.layers[-1], self.hidden(inputs), skipped).T
@@ -175,9 +160,6 @@ class PerceptronTrunk(Trunk):
 
     def linear(self, inputs: Tensor) -> Tensor:
         return super().linear(inputs[:, -self.architecture.inputs :])
-
-    def frozen_hidden(self) -> Callable[[ndarray], ndarray]:
-        return self.perceptron.frozen_hidden()
 
     def initialize(self, gain: float | None, generator: torch.Generator, dataset: Dataset, encoder: Encoder) -> None:
         super().initialize(gain, generator, dataset, encoder)

@@ -110,7 +110,7 @@ def _chunk_rows(pairs: Pairs) -> int:
 
 Step = Callable[[], Iterator[tuple[Tensor, Tensor]]]  # yields the (inputs, targets) whose gradients make one step
 STEPS_PER_BATCH = 25  # each batch that passes through Lightning has a cost, so minibatch steps go in groups
-ADVANCED_PAIRS = 8192  # the most that look ahead, and half as many to validate; the functions that remain are simple
+ADVANCED_PAIRS = 4096  # the most that look ahead, and half as many to validate; the functions that remain are simple
 SHORTER = 4  # looking ahead is also tried at this part of its length, over which faster modes last
 LEAST_SPREAD = 1e-3  # of states that have drawn together; any less, and what tells them apart is rounding
 

@@ -14,7 +14,7 @@ from koopower.data.dataset import Dataset
 from koopower.dynamics.step import Dynamics
 from koopower.errors import InputError, Status
 from koopower.limits import require_memory
-from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.networks.eigenfunctions import CHUNK, Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Architecture, Factory, Features, torch_threads
 from koopower.networks.kinds import KINDS, build_network
@@ -31,7 +31,6 @@ from koopower.training.trainer import fit_again, gradient_clip, seeded, start_tr
 SMALL_STEP = 10**7  # multiplications, below which a second thread costs more than it saves
 MAX_FEATURES = 5000
 WEIGHT_COPIES = 12  # gradients, the optimiser's moments, and the frozen, best and rolled-back networks
-ACTIVATION_ROWS = 8192
 MOMENT_COPIES = 48  # of a features × features matrix, in a Ritz step
 
 # It is given the history, and a function that returns the best eigenfunctions and eigenvalues so far.
@@ -284,7 +283,7 @@ def _require_fitting_size(architecture: Architecture, setting: str, pairs: int, 
         )
 
     weights = WEIGHT_COPIES * kind.count_weights(architecture)
-    network_bytes = 8 * (weights + ACTIVATION_ROWS * sum(architecture.widths) + MOMENT_COPIES * features**2)
+    network_bytes = 8 * (weights + 2 * CHUNK * sum(architecture.widths) + MOMENT_COPIES * features**2)
     held_pairs = 0 if settings.solver.batch_size else pairs // settings.trainer.processes
     target_bytes = held_pairs * 2 * architecture.outputs * (8 if settings.trainer.double else 4)
     remedy = f"Lower {setting} or m" + (", or use solver=fast." if target_bytes > network_bytes else ".")

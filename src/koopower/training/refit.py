@@ -18,15 +18,14 @@ from koopower.linalg.moments import Moments, residuals
 from koopower.networks.features import Features
 from koopower.networks.perceptron import PerceptronTrunk
 from koopower.training.datamodule import SnapshotPairs
+from koopower.training.polishing import NEARLY_EXACT
 from koopower.training.regression import Halted, Regression
 from koopower.training.schemes import MOSTLY_NOISE, RitzStep, Scheme, Targets
-from koopower.training.stopping import Record
+from koopower.training.stopping import NEGLIGIBLE_RESIDUAL, Record
 from koopower.training.trainer import share_buffers
 
-ACCURATE_START = 0.02  # a smooth start trains worse on sharp edges, so it is taken only if it fits at once
-HOPEFUL_START = 0.3  # from a larger residual it never does, and trying would only cost time
+HOPEFUL_START = 0.3  # from a larger residual a smoother start never fits, and trying would only cost time
 SHRINKS = (0.25, 0.18, 0.35, 0.1)  # the likeliest first; below 0.1, single precision loses the higher powers
-POLISHABLE = 1e-3  # from a smaller residual, polishing gains more than looking ahead would
 CLEAR_GAIN = 1 / 3  # of the doubt, which goes with the root of the residual: so that must about halve
 FOCUSED_FROM = 8  # inputs
 
@@ -70,7 +69,7 @@ class QRRefit(pl.Callback):
             if not linear:
                 self._try_smoother_starts(self.network)
             self._try_a_focused_start(self.network)
-            if self.step.overshadowed or (self.step.residuals.max() > POLISHABLE and not linear):
+            if self.step.overshadowed or (self.step.residuals.max() > NEGLIGIBLE_RESIDUAL and not linear):
                 self._try_looking_ahead()
         self._record(math.nan)
 
@@ -129,20 +128,20 @@ class QRRefit(pl.Callback):
         self.step = self._ritz_step(self.network, self.rows)
 
     def _try_smoother_starts(self, network: PerceptronTrunk) -> None:
-        """Take smaller first weights if those fit at once."""
+        """Take smaller first weights if those fit at once. Otherwise they would train worse on sharp edges."""
         if not self.step.residuals.max() < HOPEFUL_START:
             return
         for smoother in [network.rescaled(shrink) for shrink in SHRINKS]:
             if self.step.residuals.max() <= self.scheme.settings.solver.tolerance:
                 break
             tried = self._ritz_step(smoother, self.rows)
-            if tried.score < self.step.score and tried.residuals.max() < ACCURATE_START and not tried.overshadowed:
+            if tried.score < self.step.score and tried.residuals.max() < NEARLY_EXACT and not tried.overshadowed:
                 self.step = tried
                 network.load_state_dict(smoother.state_dict())
 
     def _try_a_focused_start(self, network: PerceptronTrunk) -> None:
         """In many dimensions, random units miss the few directions that matter, which the linear model has found."""
-        if network.linear_count < FOCUSED_FROM or self.step.residuals.max() < ACCURATE_START:
+        if network.linear_count < FOCUSED_FROM or self.step.residuals.max() < NEARLY_EXACT:
             return
         focused = network.focused(self.step.linear_part(self.step.iterated, network.linear_count))
         tried = self._ritz_step(focused, self.rows)

@@ -24,6 +24,10 @@ from koopower.training.settings import Settings
 
 MOSTLY_NOISE = 2.0  # a mode with a larger residual never settles, and must not hide that the others have
 SHARP_LINEAR = 0.003  # of a mode's change in a step, and of its size
+DENSE_WIDTHS = (64, 64)  # after convolutions
+RIDGES = (1.0, 1e-2, 1e-4, 1e-6, 1e-9, 1e-12)  # from one that noise needs to one that only keeps out rounding
+NEARLY_EVEN = 0.2  # the spread of weights that is not worth a second pass, while only the functions are sought
+NEGLIGIBLE = 0.002  # of the rates; for less, the firmer ridge stays
 
 Targets = Callable[[Tensor, Tensor], Tensor]  # from encoded states and successors to the values that a fit aims at
 
@@ -125,9 +129,6 @@ def _combined(network: Features, inputs: Tensor, functions: ndarray) -> Tensor:
     return torch.addmm(weights[0], network(inputs).double(), weights[1:]).to(inputs.dtype)
 
 
-DENSE_WIDTHS = (64, 64)  # after convolutions
-
-
 class SharedTrunk(Scheme):
     """The head is linear, so the orthonormal basis is written into it, and one fit makes an iteration.
 
@@ -196,16 +197,29 @@ class SharedTrunk(Scheme):
 
         Targets at successors outside the sample are extrapolated, and wild ones feed back, so their ridge is firm.
         """
-        solver, features = self.settings.solver, len(centered.xx) - 1
-        if solver.ridge is None:
-            penalties = [*_full_models(network, centered), *_linear_models(network, self.schema.delays)]
-        else:
-            penalties = [np.full(features, solver.ridge)]
         estimator: RitzEstimator = ShrunkRitz(least=2 * self._columns)
-        estimates = [estimator(centered, ridge) for ridge in (np.full(features, solver.search_ridge), *penalties)]
+        penalties = np.full(len(centered.xx) - 1, self.settings.solver.search_ridge), *self._ridges(network)
+        estimates = [estimator(centered, ridge) for ridge in penalties]
         candidates = Candidates.of(estimates, centered, validation)
         firm = candidates.source == 0
         return candidates.subset(~firm), candidates.subset(firm)
+
+    def _ridges(self, network: Trunk) -> list[ndarray]:
+        """Return the regressions that compete, the firmest first. An infinite penalty leaves a feature out.
+
+        The first are linear, on the state's newest 1, 2, 4, … rows and on all, since needless delays add false modes.
+        """
+        features = network.count_features(network.architecture)
+        linear, delays = network.linear_count, self.schema.delays
+        if self.settings.solver.ridge is not None:
+            return [np.full(features, self.settings.solver.ridge)]
+        windows = [linear]
+        if network.components is None:  # principal components have no age
+            windows[:0] = [2**power * linear // delays for power in range((delays - 1).bit_length())]
+        from_the_end = np.arange(features)[::-1]
+        linear_models = [np.where(from_the_end < count, RIDGES[-1], np.inf) for count in windows]
+        shares = np.where(from_the_end < linear, LINEAR_SHARE, 1)
+        return [*linear_models, *(size * shares for size in RIDGES)]
 
     def _iterated_functions(self, step: RitzStep, iteration: int) -> ndarray:
         """Return the modes and then the guards, which keep the search wide at first and then fade."""
@@ -220,39 +234,6 @@ def _orthonormal(functions: ndarray, centered: Moments) -> ndarray:
     """The QR step. Phases are fixed first, since the optimiser's momentum would work against a target that flips."""
     phases = canonical_phases(centered.xx @ functions)
     return real_span(functions * phases, centered.xx)
-
-
-RIDGES = (1e-12, 1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
-FIRM_LINEAR_RIDGE = 0.1  # for short, noisy recordings, which support no more than their main components
-IDLE_RIDGE = 0.01  # a ridge below this share of the features' least variance changes nothing
-
-
-def _full_models(network: Trunk, centered: Moments) -> list[ndarray]:
-    """Return ridges of every size that makes a difference, on all features."""
-    shares = _on_last_features(network, network.linear_count, LINEAR_SHARE, others=1.0)
-    least_variance = np.linalg.eigvalsh(centered.xx[1:, 1:])[0]
-    felt = [size for size in RIDGES[1:] if size > IDLE_RIDGE * least_variance]
-    return [size * shares for size in (RIDGES[0], *felt)]
-
-
-def _linear_models(network: Trunk, delays: int) -> list[ndarray]:
-    """Return linear DMD on the whole state, and on its newest 1, 2, 4, … rows: needless delays add false modes."""
-    counts = [network.linear_count]
-    if network.components is None:  # principal components have no age
-        shorter = [2**power for power in range((delays - 1).bit_length())]
-        counts += [rows * network.linear_count // delays for rows in shorter]
-    exact = [_on_last_features(network, count, RIDGES[0], others=np.inf) for count in counts]
-    return [*exact, _on_last_features(network, network.linear_count, FIRM_LINEAR_RIDGE, others=np.inf)]
-
-
-def _on_last_features(network: Trunk, count: int, penalty: float, others: float) -> ndarray:
-    penalties = np.full(network.count_features(network.architecture), others)
-    penalties[-count:] = penalty
-    return penalties
-
-
-NEARLY_EVEN = 0.2  # the spread of weights that is not worth a second pass, while only the functions are sought
-NEGLIGIBLE = 0.002  # of the rates; for less, the firmer ridge stays
 
 
 class ReversibleTrunk(SharedTrunk):
@@ -276,9 +257,7 @@ class ReversibleTrunk(SharedTrunk):
             return within_span(both_ways, centering @ reversible_ritz(centered, ridge).right[:, :number])
 
         features = len(centering) - 1
-        firmest_first = [*_linear_models(network, 1), *_full_models(network, centered)[::-1]]
-        penalties = firmest_first if solver.ridge is None else [np.full(features, solver.ridge)]
-        estimates = [leading(ridge, count) for ridge in penalties]
+        estimates = [leading(ridge, count) for ridge in self._ridges(network)]
         scores = np.array([_score(functions, held_out, count) for _, functions in estimates])
         best = int(np.argmax(scores <= scores.min() + NEGLIGIBLE))
         values, functions = estimates[best]

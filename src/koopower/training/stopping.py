@@ -7,6 +7,7 @@ from operator import attrgetter
 
 import numpy as np
 
+from koopower.linalg.moments import significant
 from koopower.phrases import counted
 from koopower.spectrum.modes import Mode, Verdict
 from koopower.training.settings import Settings
@@ -60,7 +61,6 @@ class Record:
 
 
 LEAST_GAIN = 0.01  # so that a mode that is already sharp is not polished for long
-SIGNIFICANT = 2  # standard errors
 SHARP_TARGETS = 0.025  # a doubt, so a misfit of 5%; the firm ridge of the search leaves exact modes with about 2%
 DEFAULT_PATIENCE = 3  # by which a solver that runs every iteration is judged
 STILL = (0.01, 0.3)  # the range of turning, in one iteration, that a residual can excuse
@@ -118,13 +118,7 @@ class Stopping:
 
     def _last_progress(self, history: list[Record]) -> int:
         """The score alone would not do: an early eigenvalue may be too large by luck, or belong to a lesser mode."""
-        falls = [self._last_fall(history, attrgetter(name)) for name in ("score", "doubt", "search_doubt")]
-        if history[0].residual <= self.settings.solver.tolerance:
-            # The targets began as these exact modes. If their doubt has risen, a more dominant one has been taken up.
-            hardest = max(history, key=attrgetter("search_doubt"))
-            if hardest.search_doubt > SHARP_TARGETS:
-                falls.append(self._last_fall(history[history.index(hardest) :], attrgetter("search_doubt")))
-        return max(falls)
+        return max(self._last_fall(history, attrgetter(name)) for name in ("score", "doubt", "search_doubt"))
 
     def _last_fall(self, history: list[Record], measure: Callable[[Record], float]) -> int:
         """Return the last iteration in which ``measure`` had fallen clearly since the one before that did."""
@@ -135,12 +129,13 @@ class Stopping:
         return mark.iteration
 
     def _fell(self, earlier: Record, later: Record, measure: Callable[[Record], float]) -> bool:
-        needed = max(self.settings.solver.progress * later.doubt, LEAST_GAIN) + SIGNIFICANT * later.noise
+        needed = max(self.settings.solver.progress * later.doubt, LEAST_GAIN) + significant() * later.noise
         return measure(earlier) - measure(later) > needed
 
 
 OVERFIT = 1.5  # the held-out residual over that in training
-NEGLIGIBLE_RESIDUAL, SMALL_RESIDUAL = 1e-3, 0.1
+NEGLIGIBLE_RESIDUAL = 1e-3  # polishing takes it from there
+SMALL_RESIDUAL = 0.1
 FAR_SHARPER = 3  # the ratio of two modes' residuals
 SWAPPING = 0.7  # a subspace that turns by 45° has exchanged one mode for another
 

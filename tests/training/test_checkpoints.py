@@ -1,0 +1,40 @@
+"""Checkpoints and the learned step. ``checkpoint_v3`` is one iteration on Duffing's oscillator, looking ahead."""
+
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from helpers import FIXTURES, broken, koopower, result_of
+
+from koopower import load
+
+pytestmark = pytest.mark.usefixtures("without_figures")
+
+
+def started_over(run):
+    return any("started over" in warning for warning in result_of(run)["warnings"])
+
+
+def test_a_run_of_version_3_goes_on_with_the_step_that_it_stored(monkeypatch):
+    """The labels are those of a simulation."""
+    shutil.copytree(FIXTURES / "checkpoint_v3", "run")
+    before = torch.load("run/checkpoints/last.ckpt", weights_only=True)["callbacks"]["QRRefit"]["history"]
+    monkeypatch.setattr("koopower.pipeline.learn_dynamics", broken)
+    assert koopower("train", "resume=run", "iterations=2") == 0
+    result = result_of("run")
+    assert (result["iterations"], result["steps_ahead"]) == (2, 16) and not started_over("run")
+    assert result["history"][1]["loss"] == before[1]["loss"]
+    labels = load("run").basins([[1, 0], [-1, 0], [3, 3], [-3, -3], [2, 0], [0, 1]])
+    assert np.array_equal(labels == labels[0], [1, 0, 0, 1, 0, 1])
+
+
+@pytest.mark.parametrize(
+    ("run", "depended"), [("interrupted_ahead_v2", True), ("interrupted_driven_v2", True), ("run_v2", False)]
+)
+def test_an_earlier_checkpoint_starts_over_only_if_its_weights_depended_on_a_step(run, depended):
+    shutil.copytree(FIXTURES / run, "run")
+    assert koopower("train", "resume=run", "iterations=2") == 0
+    assert started_over("run") == depended
+    stored = torch.load("run/checkpoints/last.ckpt", weights_only=True)["koopower"]
+    assert stored["format_version"] == 3 and stored["dynamics"]
