@@ -19,7 +19,6 @@ from benchmarks.scoreboard.trials import SPECTRA, Setup, Trial, draw_task, run_t
 from koopower import KoopowerWarning
 
 SLICE = ["sink", "torus", "wells", "non_normal", "partial_resonance", "white_noise"]
-MISSED = pytest.mark.xfail(strict=True, reason="Through 12 delays, the eigenvalue 0.688 is estimated as 0.641.")
 
 
 def claim(value, verdict="resolved"):
@@ -44,7 +43,7 @@ def replace_estimator(monkeypatch, on_fit=lambda: None):
     return given
 
 
-@pytest.mark.parametrize("family", [*SLICE, pytest.param("delayed_red_noise", marks=MISSED)])
+@pytest.mark.parametrize("family", [*SLICE, "delayed_red_noise"])
 def test_with_an_experts_settings_the_true_modes_are_found_and_no_false_one_is_resolved(family):
     problem = draw(family, 1)
     figures = score_modes(problem, Answer(fit_modes(problem, "fast", 1)[1:]))

@@ -34,8 +34,8 @@ def estimated(signal, *estimators):
     )
     for estimator in estimators:
         (estimate,) = estimator([pair], series)
-        pair = Eigenpair(estimate, itself, itself, itself)
-    return estimate
+        pair = Eigenpair(estimate or pair.estimate, itself, itself, itself)
+    return pair.estimate
 
 
 def red(rng, rate, rows):
@@ -83,7 +83,7 @@ def test_variable_projection_pins_a_tone_far_better_than_covariances_and_leaves_
     found = estimated(tone, lagged_covariances, variable_projection)
     assert found.coherent and abs(found.value - np.exp(0.3j)) < 4 * 0.2 * np.sqrt(12 / 2000**3)
     kicked = scipy.signal.lfilter([1], [1, -0.95 * np.exp(0.3j)], noise(rng, 2000))
-    assert estimated(kicked, lagged_covariances, variable_projection) is None
+    assert not estimated(kicked, lagged_covariances, variable_projection).coherent
 
 
 def test_variable_projection_leaves_out_the_transient_in_which_an_oscillation_sets_in():
@@ -98,7 +98,7 @@ def test_the_interval_of_a_brief_transient_allows_for_noise_that_a_window_has_sm
     for rng in map(np.random.default_rng, range(20)):
         smoothed = np.convolve(noise(rng, 1029), np.exp(0.3j * np.arange(30)) / 30, "valid")
         found = estimated(truth ** np.arange(1000) + 0.02 * smoothed, lagged_covariances, variable_projection)
-        covered += found is not None and covers(found, truth)
+        covered += covers(found, truth)
     assert covered >= 15
 
 

@@ -75,7 +75,8 @@ def find_sets(spectrum: Spectrum, diagnostics: list[Diagnostics], orbits: ndarra
     found = Found()
     for crisp in _from_most_to_fewest(near_one, spectrum, split):
         if steps := _steps_to_empty(crisp.sets, series, orbits):
-            found = Found(doubts=[_slow_passage(crisp.sets, steps, dataset.schema.step)])
+            passage = _slow_passage(crisp.sets, steps, dataset.schema.step)
+            found = Found(doubts=[] if dataset.schema.inputs else [passage])  # a step in an input makes such sets
         elif basins := _proven(crisp, spectrum):
             found = replace(found, sets=_as_basins(crisp, spectrum), basins=basins)
             break

@@ -5,7 +5,7 @@ while ψ and g∘Fᵏ share a row, and an error in g only until that error has d
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy import ndarray
@@ -19,9 +19,7 @@ from koopower.spectrum.modes import Error
 GAPS = 8  # each twice the one before
 BLOCKS, PIECES = 40, 25  # blocks see correlation in time, and the pieces of each a rare event within one block
 BLOCK_SPANS = 8  # of the rows that a pair spans; the sensor noise at the ends of a shorter block would pass for error
-FADED = 0.1  # of the first covariance beyond the window; what is left below that belongs to other modes
 SAME_PAIRS = 0.98  # two covariances can be compared if so many of the pairs of one reach the other
-MEAN_BIAS = 3  # over the number of pairs: about what estimating the mean takes from an autocorrelation
 
 
 @dataclass(frozen=True)
@@ -65,29 +63,25 @@ class Quotient:
 
 def lagged_covariances(pairs: Sequence[Eigenpair], series: Evaluation) -> list[Estimate | None]:
     """Estimate each eigenvalue, given the series of all right, all unbiased and all left functions."""
-    return [_settled(covariances, pair.overlap) for covariances, pair in zip(_measured(series), pairs, strict=True)]
+    return [_settled(covariances, pair) for covariances, pair in zip(_measured(series), pairs, strict=True)]
 
 
-def _settled(covariances: list[Covariances], overlap: float) -> Estimate:
-    first, *later = covariances
+def _settled(covariances: list[Covariances], pair: Eigenpair) -> Estimate:
+    (first, *later), overlap = covariances, pair.overlap
     visible = _visible(later, overlap)
     quotients = [Quotient.of(first, first.later, 1), *(_most_precise(one, visible) for one in visible)]
     signal = later[0].signal(overlap) if later else 0.0
     if not later or later[0].gap == 1:  # far from normal, g correlates with its successor much more than with ψ
         signal = max(signal, float(min(abs(quotients[0].value), 1) * np.sqrt(first.count / overlap)))
     estimates = [Estimate(one.value, one.error, one.gap, signal=signal) for one in quotients]
-    settled = lepski(
-        estimates, lambda i, j: _error(quotients[i].influences - quotients[j].influences, quotients[i].value)
-    )
-    return replace(settled, error=settled.error + Error(min(MEAN_BIAS / first.count, settled.error.radial), 0))
+    return lepski(estimates, lambda i, j: _error(quotients[i].influences - quotients[j].influences, quotients[i].value))
 
 
 def _visible(beyond: list[Covariances], overlap: float) -> list[Covariances]:
     """Return those that stand out. A later one would correlate by chance for as many steps as the mode remembers."""
     for index, one in enumerate(beyond):
         memory = 1 / max(1 - abs(beyond[0].later.sum() / (beyond[0].now.sum() + TINY)), TINY)
-        faded = abs(one.now.sum()) < FADED * abs(beyond[0].now.sum())
-        if faded or one.signal(min(memory, one.gap) if index else overlap) < VISIBLE:
+        if one.signal(min(memory, one.gap) if index else overlap) < VISIBLE:
             return beyond[:index]
     return beyond
 

@@ -106,6 +106,7 @@ class Diagnostics:
     signal: float
     real: bool
     refuted_by_sink: bool
+    driven: bool = False
     marks_sets: bool = False
     basin: Basin | None = None
 
@@ -126,7 +127,7 @@ class Diagnostics:
         noise, that blurs the left function until it is as well known as the right one, and the move is of second order.
         """
         estimate, misses = self.pair.estimate, self.misses
-        if self.too_few and max(misses.total, estimate.error.size) > EXACT:
+        if self.too_few and max(self.residual, estimate.error.size) > EXACT:
             return Error()
         if estimate.gap or estimate.coherent:
             return estimate.error
@@ -204,6 +205,7 @@ def diagnose(spectrum: Spectrum, features: Evaluation, sink: Sink | None) -> lis
             misses=misses[j],
             signal=float(signals[j]),
             real=bool(real[j]),
+            driven=dataset.schema.inputs is not None,
             refuted_by_sink=bool(j and sink and sink.refutes(pair.value)),
         )
         for j, pair in enumerate(spectrum.pairs)

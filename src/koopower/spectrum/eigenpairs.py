@@ -80,6 +80,7 @@ class Eigenpair:
     condition: float = 1.0
     linear: bool = True
     paired: bool = False
+    of_sink: bool = False  # its eigenvalue is from the Jacobian of the learned step
     overlap: float = 1.0
     share: float = 0.0  # of the variance of the data
 

@@ -37,7 +37,6 @@ ESTIMATORS: tuple[Estimator, ...] = (lagged_covariances, variable_projection, wi
 
 SPARE_MODES = 5  # of the linear model, beyond those asked for
 FAILED_LOSS = 2.0  # puts a mode that fails a check behind any true one of modulus above 0.14
-EXCUSED = 0.9  # of the doubt about a coherent mode
 FAR_SMOOTHER, FAR_BETTER = 0.1, 2  # ratios of two misfits or errors
 PROBED_COORDINATES = 16  # some one of their powers overlaps with any mode, and more would only cost time
 
@@ -57,13 +56,14 @@ def estimate_spectrum(features: Evaluation, eigenvalues: ndarray, sink: Sink | N
     trained = [replace(pair, overlap=_overlap(pair, space, dataset.train.window_steps)) for pair in trained]
 
     is_open = bool(space.linear_count and request.count and not request.reversible)
-    corrects = is_open and dataset.whole is not None  # a simulator's states have no sensor noise
+    # A simulator's states have no sensor noise, and the learned step has allowed for that of a system with inputs.
+    corrects = is_open and dataset.whole is not None and dataset.schema.inputs is None
     rivals = sink.missing(trained, space, request.count) if sink and is_open else []
     if corrects:
         linear = subspace_identification(features.functions, dataset.train, space)
         rivals += _best(linear, space, request.which, request.count + SPARE_MODES)
     pairs = _measured([*trained, *rivals], features, space, corrects)
-    if pairs and (corrects or rivals):
+    if pairs and (corrects or (sink and is_open)):
         pairs = _chosen(pairs, len(trained), features, space, sink, request)
     if corrects:
         pairs = [_with_offset(pair, features, space) for pair in pairs]
@@ -100,13 +100,11 @@ def _measured(pairs: list[Eigenpair], features: Evaluation, space: FeatureSpace,
         found = [
             replace(pair, estimate=estimate or pair.estimate) for pair, estimate in zip(found, estimates, strict=True)
         ]
-    misfits, kind = sines(space.validation, centered(side_by_side(pairs, "right"))), features.dataset.kind
+    misfits = sines(space.validation, centered(side_by_side(pairs, "right")))
+    noisy = (features.dataset.kind is Kind.TRAJECTORIES) | (misfits > SHARP)
     return [
-        replace(
-            pair,
-            estimate=_final(pair, own.estimate, misfit, corrects and (kind is Kind.TRAJECTORIES or misfit > SHARP)),
-        )
-        for pair, own, misfit in zip(pairs, found, misfits, strict=True)
+        replace(pair, estimate=_final(pair, found[j].estimate, misfits[j], corrects and noisy[j] and not pair.of_sink))
+        for j, pair in enumerate(pairs)
     ]
 
 
@@ -165,10 +163,7 @@ def _chosen(
             pairs[own], wins = _against(pairs[own], pairs[rival], misses[:, [own]], misses[:, [rival]])
             losing[rival if wins else own] = True
 
-    # The whole record has shown that each coherent mode is true, so their misfits do little to rank them.
-    coherent, doubts = np.array([pair.estimate.coherent for pair in pairs]), doubt_as_answer(_candidates(pairs, space))
-    excused = coherent * EXCUSED * (doubts - doubts[coherent].min(initial=doubts.max()))
-    best = _best(pairs, space, request.which, request.count, FAILED_LOSS * losing - excused)
+    best = _best(pairs, space, request.which, request.count, FAILED_LOSS * losing)
     order = display_order(np.array([pair.value for pair in best], dtype=complex), request.which)
     return sorted((best[j] for j in order), key=fails)
 
@@ -177,18 +172,22 @@ def _against(own: Eigenpair, rival: Eigenpair, misses: ndarray, rival_misses: nd
     """Return the loop's pair, and whether it beats its rival: by sharper validation misses, or far more precision.
 
     A coherent linear mode has only the rates that are in the data. A network can bend its phase with any drift, and
-    lower its misses just by smoothing out noise. So it must be far sharper, and even then takes the linear eigenvalue.
+    lower its misses just by smoothing out noise. So it must be far sharper, and even then takes the linear eigenvalue,
+    unless its own agrees with that and is far more precise.
     """
+    if rival.of_sink:
+        return own, False
     errors = own.estimate.error, rival.estimate.error
     is_safer = rival.estimate.coherent and not own.linear
     gain, error = mean_and_error(rival_misses - misses * (FAR_BETTER**2 if is_safer else 1))
     sharper = bool(gain > significant() * error)
+    more_precise = FAR_BETTER * errors[0].size < errors[1].size
     if not is_safer:
-        return own, sharper or FAR_BETTER * errors[0].size < errors[1].size
-    same_line = (
-        abs(own.value - rival.value) < SHARP * abs(1 - rival.value) + significant() * (errors[0] + errors[1]).size
-    )
-    return replace(own, estimate=rival.estimate) if same_line and own.paired == rival.paired else own, sharper
+        return own, sharper or more_precise
+    distance, chance = abs(own.value - rival.value), significant() * (errors[0] + errors[1]).size
+    same_line = distance < SHARP * abs(1 - rival.value) + chance and own.paired == rival.paired
+    keeps_its_own = not same_line or (more_precise and distance < chance)
+    return own if keeps_its_own else replace(own, estimate=rival.estimate), sharper
 
 
 def _squared_misses(pairs: Sequence[Eigenpair], features: Evaluation) -> ndarray:

@@ -14,17 +14,15 @@ from scipy.optimize import isotonic_regression
 from koopower.data.pairs import Pairs
 from koopower.linalg.bases import compressed
 from koopower.linalg.moments import TINY, student_widening
-from koopower.spectrum.eigenpairs import Eigenpair, Estimate, lepski
+from koopower.spectrum.eigenpairs import TELLING, Eigenpair, Estimate, lepski
 from koopower.spectrum.evaluation import Evaluation
-from koopower.spectrum.modes import LARGEST_EXPONENT, LOOSE, Error
+from koopower.spectrum.modes import LARGEST_EXPONENT, LOOSE, SHARP, WRONG, Error
 
 MOST_STEPS = 8  # of Gauss–Newton, which converges quadratically
 SHORTEST_SEGMENT = 8  # steps
 FIRST_PIECE = 64  # steps, at the least
 GROWTH = 4  # of the pieces from one fit to the next, and the fall in energy from one tail to the next
 LEAST_EXPLAINED = 0.6  # of the power that carries over beyond the window
-LEAST_MOTION = 0.01  # of the variance; a mode with less along the trajectories is a level, as a basin's is
-LEAST_SIGNAL = 7  # standard errors; the highest peak of red noise stands far above that of white noise
 LARGEST_LOSS = 1.5  # of precision, against the start
 TAIL_SHARE = 0.1  # of the rows, that a tail needs
 WAVES = np.arange(2, 33)  # half-cycles over a segment; the fit itself has taken the first
@@ -146,13 +144,15 @@ def _segments(values: Pairs, window: int) -> tuple[ndarray, ndarray]:
 
 def _of_tails(start: Estimate, segments: Segments, window: int) -> Estimate | None:
     """In a nonlinear transient the rate changes, and tends to the eigenvalue. So the fit is repeated on later parts."""
-    moves = power(segments.centered(segments.values)) >= LEAST_MOTION * power(segments.values - segments.values.mean())
-    if not (start.sound and start.value and moves):
+    if not (start.sound and start.value):
         return None
     found: list[Estimate] = []
     for tails in _ever_later(segments):
         fit = _continued_fit(found[-1] if found else start, tails, window)
-        if fit is not None and (estimate := _measured(start, fit, tails, window)).signal >= LEAST_SIGNAL:
+        estimate = _measured(start, fit, tails, window) if fit else Estimate(0j)
+        # The end of a kicked mode's last excursion looks like a decay too, so a tail alone must be far more precise.
+        precise = estimate.error.size < (LOOSE if found or tails is segments else SHARP) * abs(1 - estimate.value)
+        if precise and abs(estimate.value - start.value) < WRONG * abs(1 - start.value) + TELLING * start.error.size:
             # A fit that is less precise than that of its own tail has left much unexplained.
             found = [*(earlier for earlier in found if earlier.error.size < estimate.error.size), estimate]
     if not found:
@@ -164,11 +164,7 @@ def _of_tails(start: Estimate, segments: Segments, window: int) -> Estimate | No
         return Error(*np.sqrt(np.maximum(other - own, own)))
 
     best = lepski(found, chance)
-    return (
-        best
-        if best.error.size <= min(LARGEST_LOSS * start.error.size, LOOSE * abs(1 - best.value)) + ROUNDING
-        else None
-    )
+    return best if best.error.size <= LARGEST_LOSS * start.error.size + ROUNDING else None
 
 
 def _ever_later(segments: Segments) -> Iterator[Segments]:
@@ -193,9 +189,7 @@ def _progress(energy: ndarray, segments: Segments) -> ndarray:
 def _measured(start: Estimate, fit: ExponentialFit, segments: Segments, window: int) -> Estimate:
     value, relative = complex(np.exp(fit.rate)), _rate_error(fit, segments, window)
     error = Error(abs(value) * relative.radial, abs(value) * relative.tangential)
-    noise_level = relative.size * np.sqrt(power(fit.slope))
-    signal = float(np.sqrt(power(segments.centered(fit.wave))) / max(noise_level, TINY))
-    return replace(start, value=value, error=error, coherent=True, signal=signal)
+    return replace(start, value=value, error=error, coherent=True)
 
 
 def _continued_fit(start: Estimate, segments: Segments, window: int) -> ExponentialFit | None:

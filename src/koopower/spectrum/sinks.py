@@ -4,7 +4,7 @@ A small residual cannot show that: near a sink, any power of an eigenfunction ob
 whole powers are smooth (Mauroy and Mezić, 2016).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
@@ -49,11 +49,13 @@ def follow(dynamics: Dynamics, dataset: Dataset) -> ndarray | None:
 class Sink:
     """``eigenvalues`` are the largest products of the Jacobian's, on and above the real axis, the largest first.
 
-    They are right to a share ``tolerance`` of their rates of decay.
+    They are right to a share ``tolerance`` of their rates of decay. A linear step has ``linear`` eigenfunctions, for
+    the eigenvalues that are listed there.
     """
 
     eigenvalues: ndarray
     tolerance: float
+    linear: ndarray
 
     @classmethod
     def of(cls, dynamics: Dynamics, stops: ndarray | None, dataset: Dataset) -> "Sink | None":
@@ -72,7 +74,9 @@ class Sink:
         varying = np.flatnonzero(np.isin(np.arange(len(low)) % len(dynamics.schema.columns), dynamics.schema.kept))
         principal = np.linalg.eigvals(dynamics.jacobians(point)[0][0][np.ix_(varying, varying)])
         tolerance = float(np.clip(SLOPE_ERROR * dynamics.unexplained, LEAST_TOLERANCE, CLOSE))
-        return cls(_products(principal), tolerance) if np.abs(principal).max() < 1 - LEAST_GROWTH else None
+        if np.abs(principal).max() >= 1 - LEAST_GROWTH:
+            return None
+        return cls(_products(principal), tolerance, _largest_first(principal[principal.imag >= 0] * dynamics.linear))
 
     def refutes(self, value: complex) -> bool:
         """Whether an eigenvalue is none of the sink's. One that is smaller than all that are listed might be."""
@@ -83,9 +87,12 @@ class Sink:
 
         Each gets the function of the features that has the least residual for it: its refined Ritz vector (Jia, 1997).
         """
-        leading = self.eigenvalues[:count]
-        values = [value for value in leading if value and not any(self._are_near(value, pair.value) for pair in found)]
-        basis = np.eye(len(space.centering))[:, 1:] @ whitening_map(space.train.xx[1:, 1:], RANK_TOLERANCE)
+        is_linear = self.linear.any()
+        known = [pair.value for pair in found if pair.linear or not is_linear]
+        leading = (self.linear if is_linear else self.eigenvalues)[:count]
+        values = [value for value in leading if value and not any(self._are_near(value, other) for other in known)]
+        used = slice(-space.linear_count if is_linear else 1, None)
+        basis = np.eye(len(space.centering))[:, used] @ whitening_map(space.train.xx[used, used], RANK_TOLERANCE)
         moments, drifts = space.train.project(basis), space.train.xy[0] @ basis
         pairs = []
         for value in values:
@@ -96,7 +103,7 @@ class Sink:
             function = space.centering @ function / np.hypot(1, abs(function[0]))
             both = [(value, function), (np.conj(value), function.conj())][: 2 if value.imag else 1]
             pairs += space.eigenpairs(np.array([one for one, _ in both]), np.column_stack([one for _, one in both]))
-        return pairs
+        return [replace(pair, of_sink=True) for pair in pairs]
 
     def _are_near(self, exact: ndarray, value: complex) -> ndarray:
         return np.abs(exact - complex(value.real, abs(value.imag))) <= self.tolerance * rate_scale(exact)
@@ -106,7 +113,10 @@ def _products(principal: ndarray) -> ndarray:
     """Multiply in the powers of one principal eigenvalue after another, and keep the largest each time."""
     products = np.ones(1, dtype=complex)
     for value in principal:
-        products = np.outer(products, value ** np.arange(MOST_PRODUCTS)).ravel()
-        products = products[np.argsort(-np.abs(products), kind="stable")[:MOST_PRODUCTS]]
+        products = _largest_first(np.outer(products, value ** np.arange(MOST_PRODUCTS)).ravel())[:MOST_PRODUCTS]
     products = np.where(np.abs(products.imag) < RANK_TOLERANCE, products.real, products)[1:]
     return products[products.imag >= 0]
+
+
+def _largest_first(values: ndarray) -> ndarray:
+    return values[np.argsort(-np.abs(values), kind="stable")].astype(complex)

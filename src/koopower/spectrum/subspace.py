@@ -70,7 +70,7 @@ def _whitening(covariance: ndarray, used: slice) -> ndarray:
 
 
 def _telling_functions(past: ndarray, cross: ndarray, present: ndarray, count: int, width: int) -> int:
-    """Return how many of the newest functions help to predict the next row, by Akaike's criterion, and a row more."""
+    """Return how many of the newest functions help to predict the next row, by Schwarz's criterion."""
     if width == len(past):
         return width
     target = _whitening(present, slice(width))
@@ -78,8 +78,8 @@ def _telling_functions(past: ndarray, cross: ndarray, present: ndarray, count: i
     for used in range(width, len(past) + 1, width):
         explained = _whitening(past, slice(-used, None)).T @ cross @ target
         unexplained = (1 - np.linalg.svd(explained, compute_uv=False) ** 2).clip(min=RANK_TOLERANCE)
-        criteria[used] = count * np.log(unexplained).sum() + 2 * used * width
-    return min(len(past), width + min(criteria, key=criteria.__getitem__))
+        criteria[used] = count * np.log(unexplained).sum() + np.log(count) * used * width
+    return min(criteria, key=criteria.__getitem__)
 
 
 def _chance_correlation(first: float, second: float) -> float:

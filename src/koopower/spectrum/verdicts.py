@@ -33,6 +33,7 @@ from koopower.spectrum.modes import (
     rate_scale,
     timescale,
 )
+from koopower.spectrum.shares import LEAST_SHARES
 
 LARGEST_ERROR = 0.15  # of a measured λ(k); with more, agreement with λᵏ shows little
 DECAY_MARGIN = 1 / 3  # of the rate of decay, on each side of its interval
@@ -146,6 +147,11 @@ RULES = (  # the worse verdict first
         "Its eigenvalue is uncertain by {mode.error.size:.2g}, so it may be no mode at all. Give more pairs, from "
         "where the system goes by itself.",
         strict=True,
+    ),
+    Rule(
+        UNRESOLVED,
+        lambda mode: mode.driven and mode.pair.share < LEAST_SHARES[APPROXIMATE] and not mode.marks_sets,
+        "It carries none of the data, so it may be an artefact of the learned step. Record with richer inputs.",
     ),
     Rule(
         APPROXIMATE,
