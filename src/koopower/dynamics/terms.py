@@ -24,7 +24,7 @@ STATE_RIDGES = (LEAST_RIDGE, 1e-6, 1e-3, 1e-1)  # any more than is needed would 
 PATIENCE = 2  # rounds in a row that may fail; an odd system gains nothing from a quadratic
 PROBED, WAVES = 4096, 160  # pairs and random features, with which to look for structure in about 30 ms
 STRUCTURE = 0.3  # the share of the misses that must be predictable for a costly term to be worth its time
-NEGLIGIBLE = 0.003  # of a mean square error; not worth giving up a linear step, whose stability is certain
+NEGLIGIBLE = 0.0015  # of the error; not worth giving up a linear step, whose stability is certain
 ALIKE = 1.05  # errors within this ratio are much the same
 
 
@@ -106,12 +106,12 @@ def forward_selection(train: Examples, held: Examples, rng: Generator) -> list[R
             if all(rival.error > ALIKE * admitted[0].error for rival in rivals):  # so more of it would only overfit
                 break
             nonlinear += rivals
-            squares = [admitted[-1].squares, *((1 + NEGLIGIBLE) * rival.squares for rival in rivals)]
-            winner = simplest(squares, errors=2)  # since many are tried
+            winner = simplest([one.squares for one in (admitted[-1], *rivals)], errors=2)  # since many are tried
             failures = 0 if winner else failures + 1
             if winner:
                 admitted.append(rivals[winner - 1])
-    return admitted
+    linear = admitted[0]
+    return [linear, *(one for one in admitted[1:] if one.error < (1 - NEGLIGIBLE) * linear.error)]
 
 
 def _has_structure(regression: Regression, train: Examples, held: Examples, rng: Generator) -> bool:
