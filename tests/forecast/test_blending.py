@@ -1,5 +1,7 @@
 """Forecasts of systems without inputs, against simulation and exact expectations."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -7,6 +9,7 @@ from helpers import FIXTURES, circle, fit
 from numpy.testing import assert_allclose
 
 from koopower import InputError, KoopowerWarning, NeuralPowerIteration, load
+from koopower.forecast.blending import _shares
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
 
@@ -98,3 +101,35 @@ def test_a_model_of_the_first_release_says_what_it_lacks():
     for ask in (lambda: model.forecast_interval([0, 0], 3), lambda: model.left_eigenfunctions([0, 0])):
         with pytest.raises(InputError, match="Train anew"):
             ask()
+
+
+def test_two_predictors_with_independent_errors_are_blended_inversely_to_their_variances():
+    misses = np.random.default_rng(0).standard_normal((4000, 1, 3)) * [1, 2, 1e6]
+    assert_allclose(_shares(misses), [0.8, 0.2, 0], atol=0.02)
+
+
+def test_the_first_predictor_stands_alone_if_another_is_better_only_by_chance():
+    common, own = np.random.default_rng(1).standard_normal((2, 200, 1, 2))
+    misses = common[..., :1] + 0.01 * own
+    worse_first = misses[..., np.argsort(-(misses**2).sum(axis=(0, 1)))]
+    assert _shares(worse_first).tolist() == [1, 0]
+
+
+def test_noisy_pairs_are_forecast_to_their_mean_though_the_mean_step_has_two_stable_points():
+    """From 1 or −1, a state changes sides with a chance of 10% in each step, so its mean falls as 0.8ᵏ."""
+    rng = np.random.default_rng(0)
+    sides = rng.choice([-1.0, 1.0], (6000, 1))
+    later = sides * np.where(rng.random(sides.shape) < 0.1, -1, 1)
+    pairs = (one + 0.25 * rng.standard_normal(one.shape) for one in (sides, later))
+    model = NeuralPowerIteration(2, iterations=1, epochs=30).fit_pairs(*pairs).model_
+    assert_allclose(model.predict([[1.0]], 20)[:, 0], 0.8 ** np.arange(1, 21), atol=0.08)
+
+
+def test_a_recording_too_long_to_keep_its_features_is_forecast_alike(monkeypatch):
+    monkeypatch.setattr("koopower.spectrum.evaluation.MOST_VALUES", 2**19)
+    rng = np.random.default_rng(0)
+    wells = np.where(np.cumsum(rng.random(20_000) < 0.03) % 2, 1.0, -1.0)
+    model, _ = fit(wells + 0.15 * rng.standard_normal(len(wells)), 2)
+    assert_allclose(model.predict([[1.0]], 60)[:, 0], 0.94 ** np.arange(1, 61), atol=0.15)
+    with warnings.catch_warnings(action="error"):
+        model.forecast_interval([[1.0]], 128)

@@ -126,6 +126,18 @@ def test_a_short_noisy_recording_of_tanks_is_followed_and_only_a_real_rim_stops_
     assert_allclose(pickle.loads(pickle.dumps(model)).linearize([2.0])[0], model.linearize([2.0])[0])
 
 
+def test_the_band_of_a_short_recording_holds_fresh_rows_though_the_step_was_fitted_to_nearly_all_of_it():
+    rng = np.random.default_rng(2)
+    inputs = np.repeat(rng.uniform(1.5, 4.5, (160, 1)), 25, axis=0)
+    rows = tank(inputs, np.inf) + 0.01 * rng.standard_normal((4000, 1))
+    model = brief(delays=3).fit(rows[100:800], inputs=inputs[100:800]).model_
+    held = []
+    for end in range(900, 3900, 60):
+        low, high = model.forecast_interval(rows[end - 80 : end], 60, inputs=inputs[end - 80 : end + 59])
+        held.append((low <= rows[end : end + 60]) & (rows[end : end + 60] <= high))
+    assert np.mean(held) > 0.82
+
+
 def test_sensor_noise_neither_damps_the_modes_nor_spoils_a_free_run():
     """Least squares on these pairs gives 0.78."""
     rng = np.random.default_rng(1)

@@ -3,6 +3,7 @@
 import pickle
 import sys
 import zipfile
+from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +30,10 @@ def wandering(*shape):
     return lfilter([1], [1, -0.8], noise(*shape), axis=0)
 
 
+def logistic_orbit(rows):
+    return np.array([*accumulate(range(rows - 1), lambda x, _: 3.9 * x * (1 - x), initial=0.3)])[:, None]
+
+
 def stored_states(model):
     model.save("model.safetensors")
     return safetensors.numpy.load_file("model.safetensors")["samples"]
@@ -51,6 +56,7 @@ RECORDINGS = {
     "an exact cycle": (np.tile(3 + noise(7, 2), (40, 1)), {}),
     "quantised": (np.round(30 + wandering(500, 2)) * 1.1, {}),
     "angles": ((40 * wandering(300, 2)) % 360, {"periodic": [0, 1], "angle_unit": "degrees"}),
+    "a nonlinear step": (3 + logistic_orbit(400), {"delays": 1}),
     "compressed": (3 + wandering(30, 4) @ noise(4, 150, seed=1), {}),
 }
 

@@ -97,12 +97,19 @@ class Backtest:
         """Return the blend of some predictors, the simplest first, and its forecasts for the episodes."""
         runs = np.array([*map(self.run, predictors)])
         misses = np.stack([self.columns.misses(self.episodes, run) for run in runs], axis=-1)
+        misses *= _optimism(predictors, self.episodes.steps)[:, None]
         shares = np.array([_shares(one[np.isfinite(one[:, 0, 0])]) for one in misses.swapaxes(0, 1)])
         weights = shares.T[:, None, :, None]
         forecasts = (weights * np.where(weights > 0, runs, 0)).sum(axis=0)  # one may run away where it has no share
         used = np.flatnonzero(shares.any(axis=0)).tolist()
         kept = tuple(predictors[j] for j in used)
         return Forecaster(kept, self.episodes.steps, shares[:, used], self.columns.extent), forecasts
+
+
+def _optimism(predictors: Sequence[Predictor], steps: ndarray) -> ndarray:
+    """Return (steps, predictors) factors on their errors. The step of a short recording has seen nearly all of it."""
+    tables = (one.dynamics.optimism if isinstance(one, FreeRun) else np.ones((2, 1)) for one in predictors)
+    return np.column_stack([np.interp(steps, *table) for table in tables])
 
 
 def _shares(misses: ndarray) -> ndarray:
@@ -211,7 +218,8 @@ def _with_bands(forecaster: Forecaster, dataset: Dataset, checks: Sequence[Check
     measured = [np.quantile(one, LEVELS, axis=0) for one in takewhile(lambda one: len(one) >= FEWEST_ERRORS, known)]
     if not measured:
         return forecaster
-    widths = np.stack(measured)
+    optimism = (forecaster.shares * _optimism(forecaster.predictors, forecaster.horizons)).sum(axis=1)
+    widths = np.stack(measured) * optimism[: len(measured), None, None]
     if dataset.row_scatter is not None:
         widths = np.hypot(widths, np.outer(NORMAL_WIDTHS, dataset.row_scatter))
     return replace(forecaster, widths=widths)
