@@ -121,7 +121,7 @@ def test_noisy_pairs_are_forecast_to_their_mean_though_the_mean_step_has_two_sta
     sides = rng.choice([-1.0, 1.0], (6000, 1))
     later = sides * np.where(rng.random(sides.shape) < 0.1, -1, 1)
     pairs = (one + 0.25 * rng.standard_normal(one.shape) for one in (sides, later))
-    model = NeuralPowerIteration(2, iterations=1, epochs=30).fit_pairs(*pairs).model_
+    model = NeuralPowerIteration(2, iterations=1, epochs=5, widths=[2]).fit_pairs(*pairs).model_
     assert_allclose(model.predict([[1.0]], 20)[:, 0], 0.8 ** np.arange(1, 21), atol=0.08)
 
 
