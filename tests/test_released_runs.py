@@ -40,6 +40,13 @@ FREE = {
     "wells": "metastable sets and their kinetics",
     "ahead": "a flow that the network looks ahead along, and basins",
 }
+LEARNED = {  # models of version 4
+    "spring": "hinges and a polynomial",
+    "tank": "a saturation, delays and a filtered start",
+    "kinks": "a network term",
+    "ahead": "a flow, along which the network looks ahead",
+    "wells": "a blend of modal forecasts",
+}
 STEPS = 40
 
 
@@ -235,3 +242,17 @@ def test_a_model_of_version_3_keeps_its_field_its_inputs_and_its_stand_ins():
     assert_allclose(model.predict(shape[None].real, 1, inputs=[0.5])[0], ((eigenvalue + 0.5) * shape).real, atol=1e-5)
     last_point = model.eigenfunctions(shape[None].real) @ model.koopman_modes(lambda rows: rows[:, -1])
     assert_allclose(last_point, np.cos(5), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
+@pytest.mark.parametrize("name", LEARNED)
+def test_a_model_of_version_4_gives_the_answers_that_it_gave(name):
+    model, stored = load(FIXTURES / "terms_v4" / f"{name}.safetensors"), np.load(FIXTURES / "terms_v4" / f"{name}.npz")
+    with stored:
+        history, plan = stored["history"], stored.get("plan")
+        assert_same(model.eigenfunctions(history), stored["eigenfunctions"])
+        assert_same(model.predict(history, STEPS, inputs=plan), stored["forecast"])
+        assert_same(model.forecast_interval(history, STEPS, level=0.8, inputs=plan), stored["band"])
+        assert_same(np.hstack(model.linearize(history[-1])), np.hstack([stored["A"], stored["B"]]), tolerance=1e-6)
+        far_plan = None if plan is None else plan[: len(history) + 2]
+        assert_same(model.predict(3 * history + 5, 3, inputs=far_plan), stored["far_forecast"])
