@@ -218,7 +218,7 @@ def _best_terms(
 ) -> list[Backtest]:
     """Return the best step, and then one of the other sort, linear or not, if a refit might make that win.
 
-    The candidates are the closest regression, the simplest that is much the same, and the linear one. That comes last,
+    The candidates are the closest regression, the simplest that gains as much, and the linear one. That comes last,
     since held-out pairs have already preferred the others to it. Pairs on an attractor say nothing of the states beside
     it, so a run may drift off there. Jittered states teach a step to come back.
     """
@@ -227,7 +227,8 @@ def _best_terms(
         return Recipe(regression.terms, regression.penalties, saturation, _room(regression, train), jitter)
 
     linear, *nonlinear = regressions
-    alike = [one for one in nonlinear[:-1] if one.error < ALIKE * nonlinear[-1].error]
+    gains = [np.log(linear.error / max(one.error, EXACT)) for one in nonlinear]
+    alike = [one for one, gain in zip(nonlinear[:-1], gains, strict=False) if ALIKE * gain > gains[-1]]
     tried = [Backtest.of(recipe(one), folds) for one in alike[:1] + nonlinear[-1:]]
     for jitter, one in product(JITTERS, nonlinear[-1:] + nonlinear[:-1][:1]):
         if jitter > one.error and all(earlier.leaves for earlier in tried):

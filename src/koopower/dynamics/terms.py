@@ -25,7 +25,7 @@ PATIENCE = 2  # rounds in a row that may fail; an odd system gains nothing from 
 PROBED, WAVES = 4096, 160  # pairs and random features, with which to look for structure in about 30 ms
 STRUCTURE = 0.3  # the share of the misses that must be predictable for a costly term to be worth its time
 NEGLIGIBLE = 0.0015  # of the error; not worth giving up a linear step, whose stability is certain
-ALIKE = 1.05  # errors within this ratio are much the same
+ALIKE = 1.05  # figures within this ratio are much the same
 
 
 class Term(Protocol):
