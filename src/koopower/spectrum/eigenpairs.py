@@ -17,6 +17,7 @@ UNKNOWN = Error()
 VISIBLE = significant(50)  # standard errors, that a correlation needs where a few dozen candidates are tried
 MOST_MODES_BY_SHARE = 25  # the linear model of a recording can give more modes than the loop has learned
 TELLING = 3  # an estimate with more than this many times the error says nothing about a bias
+CHEAP = 1.12  # the ratio of two errors
 MOST_OTHERS = 128  # directions beside the modes, in which a left function is sought; the cost is cubic in them
 RANK_TOLERANCE = 1e-11  # of a variance, against the largest; less is rounding
 TRACE = 1e-8  # of a mode's variance; rounding alone can leave so much of the hidden features in a linear mode
@@ -111,8 +112,12 @@ def lepski(estimates: Sequence[Estimate], chance: Callable[[int, int], Error]) -
     def difference(i: int, j: int) -> Error:
         return Error.of(estimates[j].value - estimates[i].value, estimates[i].value)
 
+    def level(i: int, j: int) -> float:
+        """The first is the most biased, so where the second costs little precision, a hint of that is enough."""
+        return 1 if j == 1 and estimates[j].error.size < CHEAP * estimates[i].error.size else significant()
+
     def is_agreed(i: int) -> bool:
-        return all(difference(i, j).size <= significant() * chance(i, j).size for j in range(i + 1, len(estimates)))
+        return all(difference(i, j).size <= level(i, j) * chance(i, j).size for j in range(i + 1, len(estimates)))
 
     first = next(filter(is_agreed, range(len(estimates))))
     chosen, sign = estimates[first], 1 if first > 1 else -1

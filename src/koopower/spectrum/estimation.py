@@ -103,7 +103,7 @@ def _measured(pairs: list[Eigenpair], features: Evaluation, space: FeatureSpace,
     misfits = sines(space.validation, centered(side_by_side(pairs, "right")))
     noisy = (features.dataset.kind is Kind.TRAJECTORIES) | (misfits > SHARP)
     return [
-        replace(pair, estimate=_final(pair, found[j].estimate, misfits[j], corrects and noisy[j] and not pair.of_sink))
+        replace(pair, estimate=_final(pair, found[j].estimate, misfits[j], corrects and noisy[j]))
         for j, pair in enumerate(pairs)
     ]
 
@@ -114,6 +114,9 @@ def _final(pair: Eigenpair, estimate: Estimate, misfit: float, corrects: bool) -
     A left function can be a spike on a few states, and its estimate then says less than the misfit does (Bauer–Fike).
     Sharp ready-made pairs have no noise to average out, and a quotient of noise over noise could lie anywhere.
     """
+    if pair.of_sink:
+        moved = estimate.moved_to(pair.value)
+        return replace(moved, error=moved.error + pair.estimate.error)
     bound = pair.condition * misfit
     if bound < estimate.error.size < np.inf and not pair.linear:
         return replace(estimate, value=pair.value, error=Error(bound, bound * pair.paired), gap=0, coherent=False)
@@ -169,7 +172,7 @@ def _chosen(
 
 
 def _against(own: Eigenpair, rival: Eigenpair, misses: ndarray, rival_misses: ndarray) -> tuple[Eigenpair, bool]:
-    """Return the loop's pair, and whether it beats its rival: by sharper validation misses, or far more precision.
+    """Return the loop's pair, and whether it beats its rival: by sharper validation misses, or by a smaller error.
 
     A coherent linear mode has only the rates that are in the data. A network can bend its phase with any drift, and
     lower its misses just by smoothing out noise. So it must be far sharper, and even then takes the linear eigenvalue,
@@ -181,7 +184,7 @@ def _against(own: Eigenpair, rival: Eigenpair, misses: ndarray, rival_misses: nd
     is_safer = rival.estimate.coherent and not own.linear
     gain, error = mean_and_error(rival_misses - misses * (FAR_BETTER**2 if is_safer else 1))
     sharper = bool(gain > significant() * error)
-    more_precise = FAR_BETTER * errors[0].size < errors[1].size
+    more_precise = errors[0].size * (FAR_BETTER if rival.estimate.coherent else 1) < errors[1].size
     if not is_safer:
         return own, sharper or more_precise
     distance, chance = abs(own.value - rival.value), significant() * (errors[0] + errors[1]).size

@@ -22,7 +22,7 @@ MOST_STEPS = 8  # of Gauss–Newton, which converges quadratically
 SHORTEST_SEGMENT = 8  # steps
 FIRST_PIECE = 64  # steps, at the least
 GROWTH = 4  # of the pieces from one fit to the next, and the fall in energy from one tail to the next
-LEAST_EXPLAINED = 0.6  # of the power that carries over beyond the window
+MOST_LEFT = 0.4  # of the power that carries over beyond the window, that a fit may leave unexplained
 LARGEST_LOSS = 1.5  # of precision, against the start
 TAIL_SHARE = 0.1  # of the rows, that a tail needs
 WAVES = np.arange(2, 33)  # half-cycles over a segment; the fit itself has taken the first
@@ -148,10 +148,11 @@ def _of_tails(start: Estimate, segments: Segments, window: int) -> Estimate | No
         return None
     found: list[Estimate] = []
     for tails in _ever_later(segments):
-        fit = _continued_fit(found[-1] if found else start, tails, window)
+        # A stretch of a kicked or chaotic mode can look like one exponential too, so a tail alone must leave far less.
+        allowed = MOST_LEFT if found or tails is segments else SHARP
+        fit = _continued_fit(found[-1] if found else start, tails, window, allowed)
         estimate = _measured(start, fit, tails, window) if fit else Estimate(0j)
-        # The end of a kicked mode's last excursion looks like a decay too, so a tail alone must be far more precise.
-        precise = estimate.error.size < (LOOSE if found or tails is segments else SHARP) * abs(1 - estimate.value)
+        precise = estimate.error.size < LOOSE * abs(1 - estimate.value)
         if precise and abs(estimate.value - start.value) < WRONG * abs(1 - start.value) + TELLING * start.error.size:
             # A fit that is less precise than that of its own tail has left much unexplained.
             found = [*(earlier for earlier in found if earlier.error.size < estimate.error.size), estimate]
@@ -192,7 +193,7 @@ def _measured(start: Estimate, fit: ExponentialFit, segments: Segments, window: 
     return replace(start, value=value, error=error, coherent=True)
 
 
-def _continued_fit(start: Estimate, segments: Segments, window: int) -> ExponentialFit | None:
+def _continued_fit(start: Estimate, segments: Segments, window: int, allowed: float) -> ExponentialFit | None:
     """Fit short pieces first, since a long record has a local best at every turn. Give up once a fit fails."""
     rate = complex(np.log(start.value))
     period = min(2 * np.pi / (abs(rate) + TINY), len(segments.values))
@@ -200,19 +201,19 @@ def _continued_fit(start: Estimate, segments: Segments, window: int) -> Exponent
     while True:
         pieces = segments.cut(length)
         fit = fit_exponential(pieces, rate)
-        if not _explains(fit, pieces, window):
+        if not _unexplained(fit, pieces, window) < allowed:
             return None
         if length >= segments.lengths.max():
             return fit
         rate, length = fit.rate, GROWTH * length
 
 
-def _explains(fit: ExponentialFit, segments: Segments, window: int) -> bool:
+def _unexplained(fit: ExponentialFit, segments: Segments, window: int) -> float:
     """Sensor noise may be left over, so only the power that carries over to rows outside the window counts."""
     later = np.flatnonzero(segments.times >= window)
     series = segments.centered(segments.values), fit.residual
     carried, left_over = (abs(np.vdot(values[later - window], values[later])) for values in series)
-    return bool(left_over < (1 - LEAST_EXPLAINED) * carried)
+    return float(left_over / carried) if carried else np.inf
 
 
 def _rate_error(fit: ExponentialFit, segments: Segments, window: int) -> Error:

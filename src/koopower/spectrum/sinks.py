@@ -12,9 +12,9 @@ from numpy import ndarray
 from koopower.data.dataset import Dataset
 from koopower.dynamics.step import Dynamics
 from koopower.linalg.bases import whitening_map
-from koopower.spectrum.eigenpairs import RANK_TOLERANCE, Eigenpair, FeatureSpace
+from koopower.spectrum.eigenpairs import RANK_TOLERANCE, Eigenpair, Estimate, FeatureSpace
 from koopower.spectrum.evaluation import SAMPLE
-from koopower.spectrum.modes import CLOSE, LEAST_GROWTH, SHARP, rate_scale
+from koopower.spectrum.modes import CLOSE, LEAST_GROWTH, SHARP, STANDARD_ERRORS, Error, rate_scale
 
 DETERMINED = 0.03  # of the change in a step; a step that misses more cannot be followed far
 ORBITS, STRIDE, MOST_STEPS = 200, 32, 512
@@ -49,12 +49,12 @@ def follow(dynamics: Dynamics, dataset: Dataset) -> ndarray | None:
 class Sink:
     """``eigenvalues`` are the largest products of the Jacobian's, on and above the real axis, the largest first.
 
-    They are right to a share ``tolerance`` of their rates of decay. A linear step has ``linear`` eigenfunctions, for
+    They are right to a share ``accuracy`` of their rates of decay. A linear step has ``linear`` eigenfunctions, for
     the eigenvalues that are listed there.
     """
 
     eigenvalues: ndarray
-    tolerance: float
+    accuracy: float
     linear: ndarray
 
     @classmethod
@@ -73,10 +73,10 @@ class Sink:
             point = point + np.linalg.lstsq(np.eye(len(jacobian)) - jacobian, (dynamics.advance(point) - point)[0])[0]
         varying = np.flatnonzero(np.isin(np.arange(len(low)) % len(dynamics.schema.columns), dynamics.schema.kept))
         principal = np.linalg.eigvals(dynamics.jacobians(point)[0][0][np.ix_(varying, varying)])
-        tolerance = float(np.clip(SLOPE_ERROR * dynamics.unexplained, LEAST_TOLERANCE, CLOSE))
+        accuracy = float(np.clip(SLOPE_ERROR * dynamics.unexplained, LEAST_GROWTH, CLOSE))
         if np.abs(principal).max() >= 1 - LEAST_GROWTH:
             return None
-        return cls(_products(principal), tolerance, _largest_first(principal[principal.imag >= 0] * dynamics.linear))
+        return cls(_products(principal), accuracy, _largest_first(principal[principal.imag >= 0] * dynamics.linear))
 
     def refutes(self, value: complex) -> bool:
         """Whether an eigenvalue is none of the sink's. One that is smaller than all that are listed might be."""
@@ -103,10 +103,15 @@ class Sink:
             function = space.centering @ function / np.hypot(1, abs(function[0]))
             both = [(value, function), (np.conj(value), function.conj())][: 2 if value.imag else 1]
             pairs += space.eigenpairs(np.array([one for one, _ in both]), np.column_stack([one for _, one in both]))
-        return [replace(pair, of_sink=True) for pair in pairs]
+        return [replace(pair, estimate=self._estimate(pair.value), of_sink=True) for pair in pairs]
+
+    def _estimate(self, value: complex) -> Estimate:
+        error = self.accuracy * float(rate_scale(np.array(value))) / STANDARD_ERRORS
+        return Estimate(value, Error(error, error * bool(value.imag)))
 
     def _are_near(self, exact: ndarray, value: complex) -> ndarray:
-        return np.abs(exact - complex(value.real, abs(value.imag))) <= self.tolerance * rate_scale(exact)
+        tolerance = max(self.accuracy, LEAST_TOLERANCE)
+        return np.abs(exact - complex(value.real, abs(value.imag))) <= tolerance * rate_scale(exact)
 
 
 def _products(principal: ndarray) -> ndarray:
