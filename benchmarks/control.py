@@ -65,9 +65,9 @@ def true_policy(system: System, target: ndarray) -> Policy:
 
 
 def timed(policy: Policy, seconds: list[float], history: ndarray) -> ndarray:
-    started = time.perf_counter()
+    started = time.process_time()
     inputs = policy(history)
-    seconds.append(time.perf_counter() - started)
+    seconds.append(time.process_time() - started)
     return inputs
 
 
