@@ -11,7 +11,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline, make_union
 
 from koopower import InputError, NeuralPowerIteration, load
-from koopower.limits import cgroup_limits
+from koopower.checks import cgroup_limits
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
 RUNS = [pd.DataFrame(circle(40, phase=2 * run), columns=["x", "y"]) for run in range(5)]

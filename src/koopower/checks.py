@@ -1,11 +1,28 @@
-"""Checks of single values, each of which returns the value or says what to give."""
+"""What is refused: single values that cannot be used, sizes over a limit, and a job that does not fit in memory."""
 
 import math
 import numbers
+import sys
 from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
 
 from koopower.errors import InputError
 from koopower.phrases import listed, suggestion
+
+MAX_ROWS = 10_000_000_000
+MAX_COLUMNS = 100_000  # of a state, its delays counted
+MAX_POINTS = 2**22  # of a row of an array, which is compressed
+MAX_LINE_BYTES = 2**23  # of a text file; MAX_COLUMNS numbers take less
+MAX_DELAYS = 10_000
+MAX_RANK = 2000
+MAX_MODES = 256
+MAX_WIDTH = 4096
+MAX_LAYERS = 32
+MAX_SIZE = 1e100  # of a value, and its inverse the least; the squares of such still add up in double precision
+MAX_FILE_BYTES = 8 * 2**30  # of a file that is read whole; .npy files are mapped and have no limit
 
 
 def whole_number(name: str, value: object, least: int = 1, most: int | None = None) -> int:
@@ -34,3 +51,39 @@ def one_of(name: str, value: object, choices: Iterable[str]) -> str:
     if value not in options:
         raise InputError(f"{name}={value!r} is not known.{suggestion(value, options)} Choose from {listed(options)}.")
     return str(value)
+
+
+def available_memory() -> int:
+    """Return the bytes this process may still take, under the machine's, its cgroup's and its own limits."""
+    room = [psutil.virtual_memory().available]
+    used = psutil.Process().memory_info()
+    room += [limit - used.rss for limit in cgroup_limits()]
+    if sys.platform == "linux":
+        for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+            cap = psutil.Process().rlimit(kind)[0]
+            if cap != psutil.RLIM_INFINITY:
+                room.append(cap - taken)
+    return int(max(0, min(room)))
+
+
+def cgroup_limits(root: Path = Path("/")) -> list[int]:
+    """Return the memory limits of this process's control groups, of either version, and of all groups around them."""
+    groups = {"": "", "memory": ""}  # within a container, the group may be mounted as the top one
+    with suppress(OSError, ValueError):
+        for _, controllers, group in (
+            line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()
+        ):
+            groups |= dict.fromkeys(controllers.split(","), group.strip("/"))
+    limits = []
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(groups[controller])
+        for folder in (own, *own.parents):
+            with suppress(OSError, ValueError):  # a group without a limit says "max"
+                limits.append(int((root / "sys/fs/cgroup" / controller / folder / name).read_text()))
+    return limits
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse, before anything is allocated, a need of ``size`` bytes that cannot be met."""
+    if size > 2**24 and size > (room := available_memory()):
+        raise InputError(f"{what} needs about {size / 2**30:,.1f} GiB, but {room / 2**30:,.1f} GiB is free. {remedy}")

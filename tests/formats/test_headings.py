@@ -6,7 +6,7 @@ from helpers import read_file, rows_of
 from numpy.testing import assert_allclose
 
 from koopower import InputError
-from koopower.units import SECONDS
+from koopower.phrases import SECONDS
 
 VALUES = np.round(np.random.default_rng(0).standard_normal((24, 2)), 4)
 

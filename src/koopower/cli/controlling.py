@@ -17,13 +17,12 @@ from koopower.errors import InputError
 from koopower.files import write_atomically
 from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.prediction import Plant
-from koopower.phrases import counted, listed
+from koopower.phrases import counted, listed, number
 from koopower.report.drawing import png
 from koopower.report.runs import closed_loop
 from koopower.report.tables import as_csv
 from koopower.systems.sampling import build_system, system_kind
 from koopower.systems.system import System
-from koopower.units import number
 
 MOST_STEPS = 10**6
 

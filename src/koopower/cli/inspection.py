@@ -12,10 +12,9 @@ from koopower.defaults import defaults
 from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.readers import read_tables
-from koopower.phrases import listed, plural
+from koopower.phrases import duration, listed, plural, time_unit_for, with_unit
 from koopower.recording.reading import Recording, from_trajectories, read_ahead, read_recording
 from koopower.recording.series import Series
-from koopower.units import duration, time_unit_for, with_unit
 
 AUTOMATIC = {"delays": "auto"}
 

@@ -221,9 +221,3 @@ class Pairs:
         """Return the pairs from the start of one run to the end of its trajectory, for the run that gives the most."""
         source, first, _, end = self.runs[np.argmax(self.ends - self.firsts)]
         return replace(self, runs=np.array([[source, first, end - first - self.shift, end]]))
-
-    def detached(self) -> "Pairs":
-        """Return these pairs without their hold on the rest of any ready-made pairs in memory."""
-        if self.shift or self.input_rows or any(isinstance(source.states, np.memmap) for source in self.sources):
-            return self
-        return Pairs.of(*self.take(np.arange(len(self))))

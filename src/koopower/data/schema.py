@@ -8,10 +8,10 @@ from itertools import chain
 import numpy as np
 from numpy import ndarray
 
+from koopower.checks import MAX_SIZE, require_memory
 from koopower.data.pairs import Pairs
 from koopower.errors import InputError
 from koopower.formats.legend import Legend
-from koopower.limits import MAX_SIZE, require_memory
 from koopower.phrases import listed
 
 ARRAYS = ("mean", "scale", "directions", "left_over")  # of a basis

@@ -13,12 +13,12 @@ import torch
 from numpy import ndarray
 from torch import Tensor, nn
 
+from koopower.checks import require_memory
 from koopower.data.pairs import Pairs
 from koopower.data.schema import Schema, angle_columns
 from koopower.dynamics.backtests import Scenarios, observed
 from koopower.dynamics.regression import FEATURE_WORK, PAIRS_PER_WEIGHT, WORK, Array, Examples, namespace
 from koopower.dynamics.terms import TERMS, Term
-from koopower.limits import require_memory
 from koopower.linalg.bases import leading_directions, least_squares
 
 MOST_COORDINATES = 128  # of a row, and four times as many of a state; wider ones give their principal components

@@ -13,10 +13,10 @@ from typing import Any, Protocol
 
 import charset_normalizer
 
+from koopower.checks import MAX_COLUMNS, MAX_FILE_BYTES, MAX_LINE_BYTES, require_memory
 from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.table import Table
-from koopower.limits import MAX_COLUMNS, MAX_FILE_BYTES, MAX_LINE_BYTES, require_memory
 
 # The start of a file shows its format, its encoding and its layout, at a cost that does not grow with the file.
 START_BYTES = 2**18

@@ -16,13 +16,13 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from koopower.checks import require_memory
 from koopower.errors import InputError
 from koopower.formats.arrays import as_cells, columns_table, holds_dates
 from koopower.formats.base import STREAM, ZIP, DataFile, Dialect
 from koopower.formats.frames import as_complex, as_table
 from koopower.formats.table import FEWEST_TIMES, Clock, Table
 from koopower.formats.times import MOSTLY, SAME_STEP, STEP_SLACK, rise_evenly
-from koopower.limits import require_memory
 from koopower.phrases import listed, suggestion
 
 UNITS = {"s": "s", "sec": "s", "seconds": "s", "ms": "ms", "us": "us", "ns": "ns", "ps": "ps", "hz": "s", "khz": "ms"}

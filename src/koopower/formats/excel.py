@@ -16,8 +16,7 @@ from koopower.formats import delimited
 from koopower.formats.base import HEAD_ROWS, ZIP, DataFile
 from koopower.formats.dialects import INSTRUMENTS
 from koopower.formats.table import Table, decimal_marks, parse_numbers
-from koopower.phrases import listed
-from koopower.units import DAY, YEAR
+from koopower.phrases import DAY, YEAR, listed
 
 OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 Sheet = list[list[Any]]

@@ -13,7 +13,7 @@ from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.table import Table, parse_numbers
 from koopower.formats.times import DURATION, SAME_STEP
-from koopower.units import HOUR, MINUTE, SECONDS
+from koopower.phrases import HOUR, MINUTE, SECONDS
 
 # A label names the sampling outright, or is a plain word that counts only if no other stands before it. So neither a
 # "heart rate" nor a "drive frequency" nor a bare "frequency" is the sampling rate.

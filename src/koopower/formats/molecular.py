@@ -17,11 +17,11 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from koopower.checks import require_memory
 from koopower.errors import InputError
 from koopower.formats.arrays import BLOCK_VALUES
 from koopower.formats.base import DataFile
 from koopower.formats.table import Clock, Table
-from koopower.limits import require_memory
 from koopower.phrases import counted, listed
 
 XTC_MAGIC = struct.pack(">i", 1995)

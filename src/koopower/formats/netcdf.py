@@ -17,13 +17,13 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from koopower.checks import require_memory
 from koopower.errors import InputError
 from koopower.formats.arrays import array_table, as_cells, columns_table, holds_dates
 from koopower.formats.base import STREAM, DataFile
 from koopower.formats.legend import Legend, Variable
 from koopower.formats.table import Clock, Table
 from koopower.formats.times import ABSOLUTE, DURATION, SINCE, TIME_NAME, absolute_dates, dates_since, rises
-from koopower.limits import require_memory
 from koopower.phrases import counted, listed, suggestion
 
 CLASSIC = (b"CDF\x01", b"CDF\x02")

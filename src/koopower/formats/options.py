@@ -5,11 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
-from koopower.checks import one_of, positive_number, whole_number
+from koopower.checks import MAX_DELAYS, MAX_RANK, MAX_ROWS, one_of, positive_number, whole_number
 from koopower.defaults import defaults
 from koopower.errors import InputError
 from koopower.files import untyped
-from koopower.limits import MAX_DELAYS, MAX_RANK, MAX_ROWS
 
 TURNS = {"degrees": 360.0, "radians": 2 * math.pi}
 

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
+from koopower.checks import MAX_COLUMNS, MAX_POINTS, MAX_ROWS
 from koopower.errors import InputError
 from koopower.formats.legend import Legend
 from koopower.formats.times import CLOCK, DATE
-from koopower.limits import MAX_COLUMNS, MAX_POINTS, MAX_ROWS
 from koopower.phrases import listed, suggestion
 
 FIRST_CELLS = 50  # of a column or of a row, which show what the others are like

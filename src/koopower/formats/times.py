@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from koopower.units import days_per_month
+from koopower.phrases import days_per_month
 
 MOSTLY = 0.8  # of the steps of a clock; several short runs step back once each
 STEP_SLACK = 0.05  # of a step, by which rounding, or an hour of summer time in a day, may change it

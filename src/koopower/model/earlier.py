@@ -14,12 +14,12 @@ import torch
 from numpy import ndarray
 from torch import Tensor, nn
 
+from koopower.checks import require_memory
 from koopower.data.schema import Inputs, Schema
 from koopower.dynamics.backtests import Scenarios, observed
 from koopower.dynamics.flow import Flow
 from koopower.dynamics.step import DIFFERENCE, Dynamics, derivatives, offsets
 from koopower.forecast.predictors import FreeRun
-from koopower.limits import require_memory
 from koopower.model.parts import ModelParts
 from koopower.model.privacy import rounded_outwards
 from koopower.networks.eigenfunctions import Eigenfunctions, encoded

@@ -13,13 +13,13 @@ import torch
 from numpy import ndarray
 
 from koopower.answers.sets import Sets
+from koopower.checks import require_memory
 from koopower.data.schema import ARRAYS, Basis, Schema
 from koopower.dynamics.step import Dynamics
 from koopower.errors import InputError
 from koopower.files import check_version, damaged, decoded, plain, write_atomically
 from koopower.forecast.forecaster import Forecaster
 from koopower.forecast.predictors import FreeRun, Modal, Persistence, Predictor
-from koopower.limits import require_memory
 from koopower.model.earlier import AlongFlow, FeatureRun, with_rounded_limits
 from koopower.model.parts import ModelParts, without_recorded_rows
 from koopower.model.privacy import PointMass

@@ -5,8 +5,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from koopower.phrases import ABSENT, SECONDS, Unit, duration, hertz_for, number, singular, time_unit_for
 from koopower.spectrum.modes import Interval, Mode, Verdict, damping_ratio, may_persist, partners
-from koopower.units import ABSENT, SECONDS, Unit, duration, hertz_for, number, singular, time_unit_for
 
 FEWEST_DIGITS, MOST_DIGITS = 3, 6
 

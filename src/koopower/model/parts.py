@@ -19,10 +19,10 @@ from koopower.linalg.bases import with_constant
 from koopower.model.privacy import PointMass, kept_count, point_masses, rounded_outwards, stand_ins
 from koopower.networks.eigenfunctions import Eigenfunctions, encoded
 from koopower.spectrum.eigenpairs import Duals
-from koopower.spectrum.modes import Mode
+from koopower.spectrum.modes import LEAST_GROWTH, Mode
 
 MARGIN = 0.5  # of a coordinate's training range; a network says little about states further out
-LEAST_DECAY = 1e-6  # in a step; single precision cannot tell less from none
+
 FEW_SAMPLES = 8  # whole fields, on which an export is checked
 CHUNK_ROWS = 4096  # keeps wide states within memory
 EXPANSION_TOLERANCE = 1e-7  # of the largest singular value of the features; smaller ones only amplify the misfit
@@ -55,7 +55,9 @@ class ModelParts:
     def decaying(self) -> list[int]:
         """The trusted modes that shrink by more than their residual, and are not there to tell sets apart."""
         indicators = self.sets.modes if self.sets else []
-        shrinks = [mode.trusted and abs(mode.eigenvalue) * (1 + mode.residual) < 1 - LEAST_DECAY for mode in self.modes]
+        shrinks = [
+            mode.trusted and abs(mode.eigenvalue) * (1 + mode.residual) < 1 - LEAST_GROWTH for mode in self.modes
+        ]
         return [j for j in range(len(self.modes)) if shrinks[j] and j not in indicators]
 
     def in_own_columns(self) -> "ModelParts":

@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import ndtri
 
-from koopower.checks import whole_number
+from koopower.checks import require_memory, whole_number
 from koopower.data.schema import Schema, rolled, wrapped
 from koopower.dynamics.backtests import HISTORY, Scenarios
 from koopower.dynamics.step import Dynamics
@@ -18,7 +18,6 @@ from koopower.errors import InputError, KoopowerWarning
 from koopower.forecast.predictors import Observable
 from koopower.formats.options import Options
 from koopower.formats.table import Table
-from koopower.limits import require_memory
 from koopower.model.parts import MARGIN, ModelParts, outside
 from koopower.model.states import Drift, as_inputs, as_rows, drift_in, labelled_table, require_numbers, windows
 from koopower.phrases import counted, listed

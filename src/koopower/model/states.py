@@ -26,11 +26,10 @@ from koopower.recording.columns import Roles
 from koopower.recording.matching import columns_by_name, has_columns, model_roles, model_series, require_model_step
 from koopower.recording.missing import without_marks
 from koopower.recording.series import Series
-from koopower.spectrum.modes import Mode, oscillations
+from koopower.spectrum.modes import LARGEST_EXPONENT, Mode, oscillations
 
 FEWEST_ROWS = 12
 ROWS_PER_CYCLE = 6  # for each oscillation that is fitted beside the trend
-LARGEST_EXPONENT = 50
 
 
 @dataclass(frozen=True)

@@ -14,11 +14,10 @@ from koopower.formats.headings import stated_timing
 from koopower.formats.options import Options
 from koopower.formats.table import Clock, Table
 from koopower.formats.times import MOSTLY, STEP_SLACK, rise_evenly
-from koopower.phrases import counted
+from koopower.phrases import SECONDS, YEAR, counted
 from koopower.recording.columns import Roles
 from koopower.recording.dates import calendar_dates, date_like, elapsed, is_dated, read_dates
 from koopower.recording.missing import LARGEST
-from koopower.units import SECONDS, YEAR
 
 _UNIT = re.compile(r"[(\[]\s*([^)\]]{1,12}?)\s*[)\]]$|[_/ ]([fpnuµm]?s|sec|min|h|hours|days|years)$", re.I)
 _COUNTED = re.compile(r"(?:decimal[ _]?)?(year|month|week|day|hour|minute|second)s?", re.I)

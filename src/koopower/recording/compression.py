@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy import ndarray
 
+from koopower.checks import MAX_COLUMNS, require_memory
 from koopower.data.pairs import Pairs, Source
 from koopower.data.schema import SAMPLE_ROWS, Basis, Grid
 from koopower.errors import InputError
 from koopower.formats.arrays import BLOCK_VALUES, release
-from koopower.limits import MAX_COLUMNS, require_memory
 from koopower.linalg.bases import ROUNDING
 from koopower.phrases import counted
 from koopower.recording.markov import SAMPLES_PER_COORDINATE

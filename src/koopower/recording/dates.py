@@ -30,7 +30,7 @@ from koopower.formats.times import (
     one_way_share,
     split_zones,
 )
-from koopower.units import days_per_month
+from koopower.phrases import days_per_month
 
 DAY = pd.Timedelta(days=1)
 HEAD = slice(FIRST_CELLS)

@@ -9,11 +9,11 @@ from koopower.data.dataset import MOST_INPUT_VALUES, input_rows
 from koopower.data.pairs import CHUNK_VALUES, Pairs
 from koopower.data.schema import Schema, rolled, unrolled, wrapped
 from koopower.linalg.bases import ROUNDING, compressed, standardized
+from koopower.phrases import duration
 from koopower.recording.compression import WIDE
 from koopower.recording.markov import LEAST_GAIN, MOST_SAMPLES, bumps, gain_from_the_past, least_error
 from koopower.recording.periodogram import MOST_COORDINATES, Excerpts
 from koopower.recording.series import Stretches
-from koopower.units import duration
 
 ROWS_PER_PERIOD = 24  # of the strongest oscillation, after averaging; its fourth harmonic then still has six
 FEWEST_ROWS_PER_PERIOD = 5  # of a smooth oscillation; a map of one variable can have a shorter cycle

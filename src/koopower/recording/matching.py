@@ -12,11 +12,10 @@ from koopower.errors import InputError
 from koopower.formats.options import Options
 from koopower.formats.table import Table
 from koopower.formats.times import SAME_STEP
-from koopower.phrases import listed
+from koopower.phrases import SECONDS, listed, with_unit
 from koopower.recording.columns import Roles, assign_roles, is_named_time
 from koopower.recording.missing import masked_points
 from koopower.recording.series import Series, on_even_grid, to_series
-from koopower.units import SECONDS, with_unit
 
 FEWEST_GUESSED = 3  # rows; in fewer, only its name can show that a column is time
 

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy import ndarray
 from numpy.lib.stride_tricks import sliding_window_view
 
+from koopower.checks import MAX_SIZE
 from koopower.data.dataset import OtherReading
 from koopower.data.pairs import CHUNK_VALUES
 from koopower.data.schema import MOST_CHANNELS
@@ -17,7 +18,6 @@ from koopower.formats.arrays import array_table, as_array, time_first
 from koopower.formats.frames import as_table, has_labels
 from koopower.formats.options import Options
 from koopower.formats.table import FEWEST_TIMES, Table
-from koopower.limits import MAX_SIZE
 from koopower.phrases import listed
 from koopower.recording.columns import Guess
 from koopower.recording.markov import are_successors, drives, fitted

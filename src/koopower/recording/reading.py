@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from koopower.checks import MAX_COLUMNS
 from koopower.data.dataset import (
     MIN_PAIRS,
     Dataset,
@@ -25,7 +26,6 @@ from koopower.formats.options import Options
 from koopower.formats.readers import find_files, read_tables
 from koopower.formats.table import Table
 from koopower.formats.times import SAME_STEP
-from koopower.limits import MAX_COLUMNS
 from koopower.phrases import counted, listed
 from koopower.recording.columns import Roles, find_periods, possible_inputs
 from koopower.recording.compression import WIDE, announced, compress

@@ -9,13 +9,13 @@ import numpy as np
 import scipy  # which imports its parts on first use; this one takes half a second
 from numpy import ndarray
 
+from koopower.checks import require_memory
 from koopower.data.pairs import CHUNK_VALUES, Pairs, Source
 from koopower.data.schema import mean_rows
 from koopower.errors import InputError
 from koopower.formats.arrays import LARGE
 from koopower.formats.options import Options
 from koopower.formats.table import FEW_COLUMNS, SPREADSHEET_ERRORS, Table, as_text
-from koopower.limits import require_memory
 from koopower.phrases import counted, listed
 from koopower.recording.clocks import Timeline, find_timeline
 from koopower.recording.columns import Roles, turns_to_unwrap

@@ -11,6 +11,7 @@ from numpy import ndarray
 
 from koopower.forecast.scores import OWN_FORECAST
 from koopower.model.modes import shown_modes
+from koopower.phrases import number, percent, singular, time_unit_for
 from koopower.report.chart import (
     BLUE,
     GREY,
@@ -35,7 +36,6 @@ from koopower.report.chart import (
 )
 from koopower.report.result import Result
 from koopower.spectrum.modes import Mode, Verdict
-from koopower.units import number, percent, singular, time_unit_for
 
 # Shape tells the verdicts apart as well as colour.
 VERDICT_MARKS = {

@@ -9,6 +9,7 @@ from koopower.data.schema import Schema
 from koopower.formats.legend import Variable
 from koopower.model.modes import ShownMode
 from koopower.model.parts import ModelParts, state_modes
+from koopower.phrases import Unit, hertz_for, singular
 from koopower.report.chart import (
     GREY,
     NAME_LETTERS,
@@ -24,7 +25,6 @@ from koopower.report.chart import (
 )
 from koopower.report.curves import by_verdict
 from koopower.spectrum.modes import partners, whole_share
-from koopower.units import Unit, hertz_for, singular
 
 MOST_SHAPES = 6
 MOST_NAMED = 6  # columns whose names fit under a panel

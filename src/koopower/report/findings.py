@@ -10,10 +10,9 @@ from koopower.answers.records import Basins, Estimation, Retention, Stability
 from koopower.answers.sets import SetKind
 from koopower.forecast.scores import BASELINES, OWN_FORECAST
 from koopower.model.modes import ShownMode, shown_modes
-from koopower.phrases import counted, listed, plural
+from koopower.phrases import counted, duration, listed, number, percent, plural, time_unit_for
 from koopower.report.result import Result
 from koopower.spectrum.modes import Mode, Verdict, factors, grows, may_persist
-from koopower.units import duration, number, percent, time_unit_for
 
 MOST_OSCILLATIONS = 4  # the table has the rest
 AT_EQUILIBRIUM = 0.1  # of a share; populations that are nearer need no words

@@ -22,6 +22,7 @@ from numpy import ndarray
 
 from koopower.files import write_atomically
 from koopower.model.modes import ModeTable
+from koopower.phrases import Unit, number, percent, time_unit_for
 from koopower.report.chart import (
     GREY,
     INK,
@@ -42,7 +43,6 @@ from koopower.report.chart import (
 from koopower.report.figures import DIAGNOSTICS, PICTURES, figure_path
 from koopower.report.findings import background, doubts, findings
 from koopower.report.result import Result
-from koopower.units import Unit, number, percent, time_unit_for
 
 TEMPLATES = Path(__file__).parent / "templates"
 

@@ -21,6 +21,7 @@ from koopower.linalg.moments import TINY
 from koopower.model.modes import ShownMode, shown_modes
 from koopower.model.parts import ModelParts
 from koopower.networks.eigenfunctions import Eigenfunctions, encoded
+from koopower.phrases import time_unit_for
 from koopower.report.chart import (
     BLUE,
     INK,
@@ -42,7 +43,6 @@ from koopower.report.chart import (
 )
 from koopower.spectrum.modes import partners
 from koopower.systems.system import System
-from koopower.units import time_unit_for
 
 POINTS = 3000  # in a cloud; more would only cover each other
 LINE_POINTS = 500  # about one for each pixel across a panel

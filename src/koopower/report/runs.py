@@ -11,6 +11,7 @@ from koopower.data.schema import Schema, rolled, wrapped
 from koopower.dynamics.backtests import Episodes
 from koopower.forecast.scores import dmd, scored_steps
 from koopower.model.parts import ModelParts
+from koopower.phrases import time_unit_for
 from koopower.report.chart import (
     BLUE,
     GREEN,
@@ -26,7 +27,6 @@ from koopower.report.chart import (
     Series,
     Style,
 )
-from koopower.units import time_unit_for
 
 MOST_COLUMNS = 3  # that get a panel, and as many inputs
 HEIGHTS = 0.6, 0.45, 0.35  # of each of one, two, or more panels

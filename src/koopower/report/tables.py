@@ -13,10 +13,9 @@ import numpy as np
 from koopower.errors import Failures, Status
 from koopower.files import write_atomically
 from koopower.model.modes import ModeTable, shown_modes
-from koopower.phrases import natural
+from koopower.phrases import natural, number
 from koopower.report.chart import BLUE, GREY, ORANGE, VERMILION, Axis, Chart, Panel, Series, Style
 from koopower.report.result import FailedJob, Result, typed_values
-from koopower.units import number
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 

@@ -9,9 +9,8 @@ import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
 
-from koopower.checks import positive_number, whole_number
+from koopower.checks import MAX_COLUMNS, positive_number, whole_number
 from koopower.errors import InputError
-from koopower.limits import MAX_COLUMNS
 from koopower.systems.integrators import Advance, Field, heun_steps, runge_kutta, substeps
 from koopower.systems.system import System, distribution, number_array
 

@@ -10,10 +10,9 @@ import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
 
-from koopower.checks import one_of, whole_number
+from koopower.checks import MAX_ROWS, one_of, require_memory, whole_number
 from koopower.data.dataset import MIN_PAIRS
 from koopower.errors import InputError
-from koopower.limits import MAX_ROWS, require_memory
 from koopower.systems.builtin import BUILT_IN
 from koopower.systems.custom import custom
 from koopower.systems.integrators import Advance

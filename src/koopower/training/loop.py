@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from koopower.checks import require_memory
 from koopower.data.dataset import Dataset
 from koopower.dynamics.step import Dynamics
 from koopower.errors import InputError, Status
-from koopower.limits import require_memory
 from koopower.networks.eigenfunctions import CHUNK, Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Architecture, Factory, Features, torch_threads

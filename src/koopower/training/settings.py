@@ -8,10 +8,9 @@ from typing import Any
 
 import torch
 
-from koopower.checks import one_of, positive_number, whole_number
+from koopower.checks import MAX_LAYERS, MAX_MODES, MAX_WIDTH, one_of, positive_number, whole_number
 from koopower.defaults import setting_in_force
 from koopower.errors import InputError
-from koopower.limits import MAX_LAYERS, MAX_MODES, MAX_WIDTH
 from koopower.networks.features import Factory
 from koopower.networks.perceptron import ACTIVATIONS
 from koopower.phrases import listed

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from koopower.units import SECONDS, duration, hertz_for, time_unit_for
+from koopower.phrases import SECONDS, duration, hertz_for, time_unit_for
 
 
 @pytest.mark.parametrize(
