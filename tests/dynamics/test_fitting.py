@@ -11,6 +11,7 @@ from helpers import broken, configure, driven_rows
 from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
+from koopower import InputError
 from koopower.data.dataset import describe_inputs, split
 from koopower.data.pairs import Pairs, Source
 from koopower.data.schema import Schema, wrapped
@@ -261,3 +262,17 @@ def test_a_fit_with_many_weights_for_its_rows_says_that_its_own_errors_are_too_s
     dynamics = learn_dynamics(of_rows(rows, delays=20), 0)
     restored = Dynamics.restored(dynamics.arrays(), dynamics.schema)
     assert restored.optimism[0, 0] == 1 and 1.1 < restored.optimism[1, 0] < 1.6
+
+
+def test_an_unstable_plant_that_was_recorded_under_feedback_keeps_its_growth():
+    rng, rows, inputs = np.random.default_rng(0), np.zeros((3000, 1)), np.zeros((3000, 1))
+    for k in range(2999):
+        inputs[k] = -0.3 * rows[k] + rng.normal()
+        rows[k + 1] = 1.03 * rows[k] + inputs[k] + 0.005 * rng.normal()
+    assert_allclose(eigenvalues(learn_dynamics(of_rows(rows, inputs), 0), [0]), [1.03], atol=1e-3)
+
+
+def test_a_stored_step_with_a_term_of_a_later_release_is_refused():
+    dynamics = learn_dynamics(of_pairs(uniform(100, 1), 0.5 * uniform(100, 1)), 0)
+    with pytest.raises(InputError, match="waves_rates"):
+        Dynamics.restored(dynamics.arrays() | {"waves_rates": np.ones(3)}, dynamics.schema)

@@ -16,6 +16,7 @@ from koopower.dynamics.fitting import learn_dynamics
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.encoder import Encoder
 from koopower.networks.features import Architecture, Features
+from koopower.spectrum.eigenpairs import Eigenpair, Estimate
 from koopower.spectrum.sinks import Sink, follow
 
 pytestmark = pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
@@ -42,7 +43,8 @@ def test_the_eigenvalues_of_a_sink_are_the_products_of_its_jacobians():
     states = np.random.default_rng(0).uniform(-1, 1, (2000, 2))
     sink = sink_of(lambda s: np.column_stack([0.9 * s[:, 0], 0.7 * s[:, 1] + 0.1 * s[:, 0] ** 2]), states)
     assert sink.eigenvalues[:5] == pytest.approx([0.9, 0.81, 0.729, 0.7, 0.6561], abs=1e-4)
-    assert sink.refutes(0.77) and sink.refutes(1.001) and not sink.refutes(0.8101)
+    refuted = [sink.refutes(Eigenpair(Estimate(value), None, None, None)) for value in (0.77, 1.001, 0.8101)]
+    assert refuted == [True, True, False]
 
 
 @pytest.mark.parametrize("step", [lambda x: x + 0.2 * (x - x**3), lambda x: 1.05 * x, lambda x: 2 * x**2 - 1])
@@ -82,3 +84,26 @@ def test_a_rotation_with_noise_on_both_ends_of_its_pairs_is_not_said_to_decay():
     mode = next(mode for mode in NeuralPowerIteration(iterations=2).fit_pairs(*noisy).model_.modes if mode.period)
     assert mode.period == pytest.approx(2 * np.pi, rel=0.01)
     assert mode.intervals["timescale"][1] is None and mode.verdict != "resolved"
+
+
+def test_a_sink_is_found_however_short_the_step():
+    sink = sink_of(lambda x: x * (0.998 - 0.004 * x), STATES)
+    assert sink.eigenvalues[:2] == pytest.approx([0.998, 0.998**2], abs=2e-5)
+
+
+def test_a_sink_with_a_core_that_the_step_misses_is_not_vouched_for_precisely():
+    sink = sink_of(lambda x: 0.9 * x - 0.12 * x / (1 + (x / 0.02) ** 2), np.linspace(-1, 1, 4000)[:, None])
+    assert abs(np.log(sink.eigenvalues[0].real) / np.log(0.78) - 1) < sink.accuracy
+
+
+def test_no_mode_of_the_network_is_trusted_where_all_orbits_leave_the_data():
+    states = np.linspace(0.1, 0.5, 2000)[:, None]
+    model = NeuralPowerIteration(iterations=3).fit_pairs(states, 0.9 * states * (1 - states)).model_
+    assert not any(mode.trusted for mode in model.modes[1:])
+
+
+def test_two_clusters_that_a_stable_linear_system_draws_together_are_no_basins():
+    rng = np.random.default_rng(0)
+    states = rng.choice([-1, 1], (3000, 1)) + 0.03 * rng.standard_normal((3000, 1))
+    model = NeuralPowerIteration().fit_pairs(states, 0.98 * states + 0.005 * rng.standard_normal((3000, 1))).model_
+    assert model.n_basins == 1 and model.eigenvalues[1] == pytest.approx(0.98, abs=1e-3)

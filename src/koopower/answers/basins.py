@@ -21,6 +21,7 @@ from koopower.data.dataset import NEARLY_NEAREST, Dataset, Kind
 from koopower.data.pairs import THINNING, Pairs
 from koopower.linalg.bases import compressed
 from koopower.networks.eigenfunctions import encoded
+from koopower.spectrum import sinks
 from koopower.spectrum.diagnostics import FEWEST_HELD_OUT, NEIGHBOUR_COORDINATES, Basin, Diagnostics
 from koopower.spectrum.eigenpairs import Estimate, Spectrum
 from koopower.spectrum.evaluation import SAMPLE, Evaluation
@@ -36,7 +37,6 @@ from koopower.spectrum.modes import (
     partners,
     powers,
 )
-from koopower.spectrum.sinks import STRIDE
 from koopower.spectrum.verdicts import judge
 
 PATHS = 1000  # a share of them is good to 1.6% at worst, and to 0.3% near 99%
@@ -259,14 +259,14 @@ def _steps_to_empty(sets: Sets, series: Evaluation, orbits: ndarray | None) -> i
     emptied = [
         ((2 * np.bincount(first, labels != first) > sizes) & (sizes >= SHARP * len(first))).any() for labels in later
     ]
-    return STRIDE * (1 + int(np.argmax(emptied))) if any(emptied) else 0
+    return int(sinks.STOPS[np.argmax(emptied)]) if any(emptied) else 0
 
 
 def _slow_passage(sets: Sets, steps: int, step: float) -> str:
     return (
         f"Mode {sets.modes[0]} tells apart sets that look like basins, but the learned step empties one of them within "
-        f"{steps} steps, a time of {steps * step:.3g}. That is a slow passage, and the mode's timescale is too long. "
-        "Use a longer dt or lag to see it."
+        f"{steps} steps, a time of {steps * step:.3g}. So they are none. If that is a slow passage, a longer dt or lag "
+        "will show its timescale."
     )
 
 

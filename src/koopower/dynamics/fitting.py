@@ -31,6 +31,7 @@ from koopower.linalg.moments import significant
 MOST_PAIRS, JUDGED_PAIRS = 2**16, 2048  # that are fitted, and that are held out to judge one step
 REACH, RUNS = 512, 128  # the most steps of a held-out free run, and how many of those there are
 FOLDS = 3  # of a short recording; each costs a refit
+REAL_GROWTH = 4  # the factor by which making a step stable must raise its squared error, for its growth to be real
 GAINS, START_STEPS = (1.0, 0.6, 0.3, 0.12, 0.04), 8  # the error of a start shows most in the first steps
 EMPHASES = ((0.02, 0.1), (0.05, 5.0))  # the gain and the weight of the runs in a careful refit, and then in a full one
 FIRM_RIDGE = 1e-3  # for terms that single steps cannot settle
@@ -234,7 +235,10 @@ def _best_terms(
         if jitter > one.error and all(earlier.leaves for earlier in tried):
             tried.append(Backtest.of(recipe(one, jitter), folds))
     plain = Backtest.of(Recipe((), linear.penalties, saturation), folds)
-    best = _best([*tried, plain, Backtest.of(replace(plain.recipe, stable=False), folds, plain)])
+    growing = Backtest.of(replace(plain.recipe, stable=False), folds, plain)
+    if REAL_GROWTH * growing.errors[0] < plain.errors[0]:  # as of a plant under feedback, whose free runs must leave
+        plain = growing
+    best = _best([*tried, plain, growing])
     rivals = [plain] if best.recipe.terms else tried[:1]
     if np.isfinite(saturation).any():
         unsaturated = replace(best.recipe, saturation=_unbounded(saturation.shape[1]))

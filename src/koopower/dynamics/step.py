@@ -19,6 +19,7 @@ from koopower.data.schema import Schema, angle_columns
 from koopower.dynamics.backtests import Scenarios, observed
 from koopower.dynamics.regression import FEATURE_WORK, PAIRS_PER_WEIGHT, WORK, Array, Examples, namespace
 from koopower.dynamics.terms import TERMS, Term
+from koopower.errors import InputError
 from koopower.linalg.bases import leading_directions, least_squares
 
 MOST_COORDINATES = 128  # of a row, and four times as many of a state; wider ones give their principal components
@@ -236,6 +237,8 @@ class Dynamics:
         def of(prefix: str) -> dict[str, Array]:
             return {key.removeprefix(f"{prefix}_"): arrays[key] for key in arrays if key.startswith(f"{prefix}_")}
 
+        if unknown := [key for key in arrays if key not in FIGURES and not key.startswith(("chart", "step", *TERMS))]:
+            raise InputError(f"The stored step has a term that this release lacks ({unknown[0]}). Upgrade koopower.")
         terms = tuple(kind(**of(name)) for name, kind in TERMS.items() if of(name))
         step = Step(**of("step"), terms=terms, angles=int(np.count_nonzero(schema.periods)))
         figures = {name: arrays[name][0] for name in FIGURES if name in arrays}

@@ -5,7 +5,7 @@ while ψ and g∘Fᵏ share a row, and an error in g only until that error has d
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
@@ -19,6 +19,7 @@ from koopower.spectrum.modes import Error
 GAPS = 8  # each twice the one before
 BLOCKS, PIECES = 40, 25  # blocks see correlation in time, and the pieces of each a rare event within one block
 BLOCK_SPANS = 8  # of the rows that a pair spans; the sensor noise at the ends of a shorter block would pass for error
+MEAN_BIAS = 4  # over the number of pairs: what estimating the mean takes from the eigenvalue of a random walk
 SAME_PAIRS = 0.98  # two covariances can be compared if so many of the pairs of one reach the other
 
 
@@ -74,7 +75,10 @@ def _settled(covariances: list[Covariances], pair: Eigenpair) -> Estimate:
     if not later or later[0].gap == 1:  # far from normal, g correlates with its successor much more than with ψ
         signal = max(signal, float(min(abs(quotients[0].value), 1) * np.sqrt(first.count / overlap)))
     estimates = [Estimate(one.value, one.error, one.gap, signal=signal) for one in quotients]
-    return lepski(estimates, lambda i, j: _error(quotients[i].influences - quotients[j].influences, quotients[i].value))
+    settled = lepski(
+        estimates, lambda i, j: _error(quotients[i].influences - quotients[j].influences, quotients[i].value)
+    )
+    return replace(settled, error=settled.error + Error(min(MEAN_BIAS / first.count, 2 * settled.error.radial), 0))
 
 
 def _visible(beyond: list[Covariances], overlap: float) -> list[Covariances]:

@@ -27,6 +27,7 @@ GROWTH_STEPS = (2, 4, 16, 64)  # at which the misses are compared between neighb
 MOSTLY = 0.8  # of the misses; sensor noise, half of whose variance the state determines, gives up to 0.71
 GOOD_PART = 0.6
 NORMAL_MEDIAN = 0.6745  # of the size of a standard normal value
+NO_ERROR = Error(0, 0)
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,7 @@ class Diagnostics:
     signal: float
     real: bool
     refuted_by_sink: bool
+    sink_error: Error = NO_ERROR
     driven: bool = False
     marks_sets: bool = False
     basin: Basin | None = None
@@ -130,10 +132,10 @@ class Diagnostics:
         if self.too_few and max(self.residual, estimate.error.size) > EXACT:
             return Error()
         if estimate.gap or estimate.coherent:
-            return estimate.error
+            return estimate.error + self.sink_error
         leverage = self.pair.condition if misses.systematic > WRONG * misses.total else WRONG
         move = leverage * misses.systematic**2 / max(misses.total, TINY) / STANDARD_ERRORS
-        return estimate.error + Error(move, move if self.value.imag else 0)
+        return estimate.error + self.sink_error + Error(move, move if self.value.imag else 0)
 
     @property
     def hidden_damping(self) -> float:
@@ -206,7 +208,8 @@ def diagnose(spectrum: Spectrum, features: Evaluation, sink: Sink | None) -> lis
             signal=float(signals[j]),
             real=bool(real[j]),
             driven=dataset.schema.inputs is not None,
-            refuted_by_sink=bool(j and sink and sink.refutes(pair.value)),
+            refuted_by_sink=bool(j and sink and sink.refutes(pair)),
+            sink_error=sink.error(pair) if sink else NO_ERROR,
         )
         for j, pair in enumerate(spectrum.pairs)
     ]
@@ -278,7 +281,10 @@ def _misses(spectrum: Spectrum) -> list[Misses]:
         later, _, later_systematic = _scatter(spectrum, steps)
         chaotic |= early & (later > 2 * total) & (later_systematic > GOOD_PART * later)
     mixing = mixing * [not pair.estimate.coherent for pair in spectrum.pairs]
-    return [Misses(*one) for one in zip(total, typical, systematic, mixing, chaotic.tolist(), strict=True)]
+    return [
+        Misses(*one)
+        for one in zip(*(part.tolist() for part in (total, typical, systematic, mixing, chaotic)), strict=True)
+    ]
 
 
 def _unexplained(values: Pairs) -> ndarray:

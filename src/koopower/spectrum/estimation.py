@@ -115,8 +115,7 @@ def _final(pair: Eigenpair, estimate: Estimate, misfit: float, corrects: bool) -
     Sharp ready-made pairs have no noise to average out, and a quotient of noise over noise could lie anywhere.
     """
     if pair.of_sink:
-        moved = estimate.moved_to(pair.value)
-        return replace(moved, error=moved.error + pair.estimate.error)
+        return estimate.moved_to(pair.value)
     bound = pair.condition * misfit
     if bound < estimate.error.size < np.inf and not pair.linear:
         return replace(estimate, value=pair.value, error=Error(bound, bound * pair.paired), gap=0, coherent=False)
@@ -156,7 +155,7 @@ def _chosen(
     """
 
     def fails(pair: Eigenpair) -> bool:
-        return not pair.estimate.sound or bool(sink and sink.refutes(pair.value))
+        return not pair.estimate.sound or bool(sink and sink.refutes(pair))
 
     candidates, failing = _candidates(pairs, space), np.array([*map(fails, pairs)])
     misses, pairs, losing = _squared_misses(pairs, features), list(pairs), failing.copy()

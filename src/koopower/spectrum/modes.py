@@ -184,7 +184,7 @@ def intervals(
     if not math.isfinite(error.size):
         return dict.fromkeys(INTERVAL_NAMES, (None, None))
     modulus, angle = cmath.polar(eigenvalue)
-    radial, tangential = STANDARD_ERRORS * error.radial, STANDARD_ERRORS * error.tangential
+    radial, tangential = STANDARD_ERRORS * float(error.radial), STANDARD_ERRORS * float(error.tangential)
     cosine, sine = math.cos(angle), math.sin(angle) if eigenvalue.imag else 0.0
     turn = math.atan2(tangential, modulus) if eigenvalue.imag else 0.0
     small, large = max(modulus - radial, 0.0), min(modulus + hidden_damping + radial, most)

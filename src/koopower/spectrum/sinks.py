@@ -10,39 +10,52 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.dataset import Dataset
+from koopower.data.schema import wrapped
 from koopower.dynamics.step import Dynamics
-from koopower.linalg.bases import whitening_map
-from koopower.spectrum.eigenpairs import RANK_TOLERANCE, Eigenpair, Estimate, FeatureSpace
+from koopower.linalg.bases import whitening_map, with_constant
+from koopower.linalg.moments import TINY, significant
+from koopower.spectrum.eigenpairs import RANK_TOLERANCE, Eigenpair, FeatureSpace
 from koopower.spectrum.evaluation import SAMPLE
 from koopower.spectrum.modes import CLOSE, LEAST_GROWTH, SHARP, STANDARD_ERRORS, Error, rate_scale
 
-DETERMINED = 0.03  # of the change in a step; a step that misses more cannot be followed far
-ORBITS, STRIDE, MOST_STEPS = 200, 32, 512
+DETERMINED = 0.03  # of the change in a step; a step that misses less meets no noise to speak of
+ORBITS = 200
+STOPS = 2 ** np.arange(5, 15)  # steps
+USUAL_STEPS = 512  # after these, orbits are followed only while they still draw together
 MOST_PRODUCTS = 256
+NEAREST = 20  # pairs for each coordinate, that check the Jacobian
 LEAST_TOLERANCE, SLOPE_ERROR = 0.01, 10  # of the rate of decay; and the error of a Jacobian over that of its step
 
 
 def follow(dynamics: Dynamics, dataset: Dataset) -> ndarray | None:
-    """Follow held-out states until they rest, and return them at every STRIDE-th step: (stops, n, ·).
+    """Follow held-out states until they rest, and return them at the start and at the STOPS: (1 + stops, n, ·).
 
-    Return None unless the learned step determines where they go. A window of smooth noise is predictable for one step
-    too, so it must not have delays. The pairs of a system with inputs are the step's own, and always count.
+    They go on only until the step's errors would add up to a third of their spread. A window of smooth noise is
+    predictable for one step too, so a state with delays gives None. The pairs of a system with inputs are the step's
+    own, and always count.
     """
-    if not (dataset.schema.inputs or (dynamics.unexplained < DETERMINED and dataset.schema.delays == 1)):
+    if dataset.schema.delays > 1 and not dataset.schema.inputs:
         return None
-    stops = [dataset.test.sample(ORBITS)[0]]
-    at_rest = LEAST_GROWTH * stops[0].std(axis=0)
+    reach = np.inf if _is_exact(dynamics) else CLOSE / (dynamics.error**2 + TINY)
+    stops, done = [dataset.test.sample(ORBITS)[0]], 0
+    units = stops[0].std(axis=0) + TINY
     with np.errstate(all="ignore"):
-        for _ in range(MOST_STEPS // STRIDE):
+        for stop in STOPS[reach >= STOPS]:
             states = stops[-1]
-            for _ in range(STRIDE):
+            for _ in range(done, stop):
                 earlier, states = states, dynamics.advance(states)
             if not np.isfinite(states).all():
                 break
-            stops.append(states)
-            if (np.abs(states - earlier) <= at_rest).all():
+            stops, done = [*stops, states], stop
+            before, now = (np.mean(one.std(axis=0) / units) for one in stops[-2:])
+            settled = (np.abs(states - earlier) <= LEAST_GROWTH * units).all()
+            if settled or (stop >= USUAL_STEPS and not SHARP**2 < now < (1 - LEAST_TOLERANCE) * before):
                 break
-    return np.array(stops)
+    return np.array(stops) if done else None
+
+
+def _is_exact(dynamics: Dynamics) -> bool:
+    return bool(dynamics.schema.inputs or dynamics.unexplained < DETERMINED)
 
 
 @dataclass(frozen=True)
@@ -50,7 +63,7 @@ class Sink:
     """``eigenvalues`` are the largest products of the Jacobian's, on and above the real axis, the largest first.
 
     They are right to a share ``accuracy`` of their rates of decay. A linear step has ``linear`` eigenfunctions, for
-    the eigenvalues that are listed there.
+    the eigenvalues that are listed there. If all orbits leave the data, any rate fits there, and none is listed.
     """
 
     eigenvalues: ndarray
@@ -59,35 +72,53 @@ class Sink:
 
     @classmethod
     def of(cls, dynamics: Dynamics, stops: ndarray | None, dataset: Dataset) -> "Sink | None":
-        """Return None unless the orbits, given at their ``stops``, all end at one stable point."""
+        """Return None unless the orbits, given at their ``stops``, all end at one stable point or all leave."""
         if stops is None:
             return None
-        known, ends = np.vstack(dataset.usable.sample(SAMPLE)), stops[-1]
-        low, high = known.min(axis=0), known.max(axis=0)
-        point, room = (stops[0] if dynamics.linear else ends).mean(axis=0, keepdims=True), SHARP * (high - low)
-        gathered = (np.ptp(ends, axis=0) <= room) & (low - room <= point) & (point <= high + room)
-        if not (dynamics.linear or gathered[:, high > low].all()):  # beyond the data, the step only extrapolates
+        schema, known = dynamics.schema, np.vstack(dataset.usable.sample(SAMPLE))
+        periods, low, high = np.array(schema.periods * schema.delays), known.min(axis=0), known.max(axis=0)
+        room, point = np.where(high > low, SHARP * (high - low), np.inf), stops[-1, :1]
+        if dynamics.linear and _is_exact(dynamics):
+            point = stops[0].mean(axis=0, keepdims=True)
+        elif not (((low - room <= stops[1:]) & (stops[1:] <= high + room)) | (periods > 0)).all(axis=2)[-1].any():
+            return cls(np.empty(0), 0.0, np.empty(0)) if _is_exact(dynamics) and not dynamics.linear else None
+        elif (np.ptp(wrapped(stops[-1] - point, periods.tolist()), axis=0) > room).any():
             return None
         for _ in range(2):  # Newton's method, for orbits that are still on their way
             jacobian = dynamics.jacobians(point)[0][0]
             point = point + np.linalg.lstsq(np.eye(len(jacobian)) - jacobian, (dynamics.advance(point) - point)[0])[0]
-        varying = np.flatnonzero(np.isin(np.arange(len(low)) % len(dynamics.schema.columns), dynamics.schema.kept))
-        principal = np.linalg.eigvals(dynamics.jacobians(point)[0][0][np.ix_(varying, varying)])
-        accuracy = float(np.clip(SLOPE_ERROR * dynamics.unexplained, LEAST_GROWTH, CLOSE))
+        varying = np.flatnonzero(np.isin(np.arange(len(low)) % len(schema.columns), schema.kept))
+        jacobian = dynamics.jacobians(point)[0][0][np.ix_(varying, varying)]
+        principal = np.linalg.eigvals(jacobian)
         if np.abs(principal).max() >= 1 - LEAST_GROWTH:
             return None
-        return cls(_products(principal), accuracy, _largest_first(principal[principal.imag >= 0] * dynamics.linear))
+        accuracy = np.clip(SLOPE_ERROR * dynamics.unexplained, LEAST_GROWTH, CLOSE)
+        if _is_exact(dynamics) and not dynamics.linear and not schema.inputs:
+            slowest = principal[np.abs(principal).argmax()]
+            local = np.linalg.eigvals(jacobian + _slope_of_misses(dynamics, dataset, point, varying))
+            moved = np.abs(local - slowest).min() / rate_scale(slowest)
+            accuracy = np.clip(significant() * moved, accuracy, 1)
+        linear = _largest_first(principal[principal.imag >= 0]) if dynamics.linear else np.empty(0)
+        return cls(_products(principal), float(accuracy), linear)
 
-    def refutes(self, value: complex) -> bool:
+    def refutes(self, pair: Eigenpair) -> bool:
         """Whether an eigenvalue is none of the sink's. One that is smaller than all that are listed might be."""
-        return abs(value) > abs(self.eigenvalues[-1]) and not self._are_near(self.eigenvalues, value).any()
+        if not len(self.eigenvalues):
+            return not pair.linear
+        return abs(pair.value) > abs(self.eigenvalues[-1]) and not self._are_near(self.eigenvalues, pair.value).any()
+
+    def error(self, pair: Eigenpair) -> Error:
+        """Since any power would fit, an eigenvalue is known only as well as the Jacobian that vouches for it."""
+        counts = pair.of_sink or (self.accuracy > LEAST_TOLERANCE and not pair.linear)
+        error = counts * self.accuracy * float(rate_scale(np.array(pair.value))) / STANDARD_ERRORS
+        return Error(error, error * pair.paired)
 
     def missing(self, found: list[Eigenpair], space: FeatureSpace, count: int) -> list[Eigenpair]:
         """Return those of the ``count`` largest that are not among the ``found``.
 
         Each gets the function of the features that has the least residual for it: its refined Ritz vector (Jia, 1997).
         """
-        is_linear = self.linear.any()
+        is_linear = len(self.linear) > 0
         known = [pair.value for pair in found if pair.linear or not is_linear]
         leading = (self.linear if is_linear else self.eigenvalues)[:count]
         values = [value for value in leading if value and not any(self._are_near(value, other) for other in known)]
@@ -103,15 +134,21 @@ class Sink:
             function = space.centering @ function / np.hypot(1, abs(function[0]))
             both = [(value, function), (np.conj(value), function.conj())][: 2 if value.imag else 1]
             pairs += space.eigenpairs(np.array([one for one, _ in both]), np.column_stack([one for _, one in both]))
-        return [replace(pair, estimate=self._estimate(pair.value), of_sink=True) for pair in pairs]
-
-    def _estimate(self, value: complex) -> Estimate:
-        error = self.accuracy * float(rate_scale(np.array(value))) / STANDARD_ERRORS
-        return Estimate(value, Error(error, error * bool(value.imag)))
+        return [replace(pair, of_sink=True) for pair in pairs]
 
     def _are_near(self, exact: ndarray, value: complex) -> ndarray:
         tolerance = max(self.accuracy, LEAST_TOLERANCE)
         return np.abs(exact - complex(value.real, abs(value.imag))) <= tolerance * rate_scale(exact)
+
+
+def _slope_of_misses(dynamics: Dynamics, dataset: Dataset, point: ndarray, varying: ndarray) -> ndarray:
+    """Return what the pairs nearest to a point add to the Jacobian there, which a step can miss."""
+    states, successors = dataset.usable.sample(SAMPLE)
+    periods, units = dynamics.schema.periods, states.std(axis=0)[varying] + TINY
+    offsets = wrapped(states - point, periods)[:, varying]
+    near = np.argsort(np.linalg.norm(offsets / units, axis=1))[: NEAREST * len(varying)]
+    misses = wrapped(successors[near] - dynamics.advance(states[near]), periods)[:, varying]
+    return (np.linalg.lstsq(with_constant(offsets[near] / units), misses, rcond=LEAST_GROWTH)[0][1:] / units[:, None]).T
 
 
 def _products(principal: ndarray) -> ndarray:

@@ -118,7 +118,7 @@ RULES = (  # the worse verdict first
     Rule(
         UNRESOLVED,
         lambda mode: mode.refuted_by_sink,
-        "All orbits of the learned step end at one point, and this is no product of the eigenvalues there.",
+        "Orbits of the learned step all end at one point or leave the data, and do not bear this eigenvalue out.",
         strict=True,
     ),
     Rule(
@@ -209,6 +209,12 @@ RULES = (  # the worse verdict first
         APPROXIMATE,
         _decay_is_uncertain,
         "It fits held-out pairs, but its rate of decay is uncertain by over a third. Give more data.",
+    ),
+    Rule(
+        APPROXIMATE,
+        lambda mode: mode.sink_error.size > SHARP * rate_scale(np.array(mode.value)),
+        "Near a stable point any rate would fit, and the learned step gives this one only roughly.",
+        strict=True,
     ),
     Rule(
         APPROXIMATE,
