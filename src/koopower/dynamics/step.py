@@ -237,7 +237,7 @@ class Dynamics:
         def of(prefix: str) -> dict[str, Array]:
             return {key.removeprefix(f"{prefix}_"): arrays[key] for key in arrays if key.startswith(f"{prefix}_")}
 
-        if unknown := [key for key in arrays if key not in FIGURES and not key.startswith(("chart", "step", *TERMS))]:
+        if unknown := [key for key in arrays if "_" in key and not key.startswith(("chart", "step", *TERMS))]:
             raise InputError(f"The stored step has a term that this release lacks ({unknown[0]}). Upgrade koopower.")
         terms = tuple(kind(**of(name)) for name, kind in TERMS.items() if of(name))
         step = Step(**of("step"), terms=terms, angles=int(np.count_nonzero(schema.periods)))

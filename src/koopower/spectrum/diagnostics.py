@@ -281,10 +281,8 @@ def _misses(spectrum: Spectrum) -> list[Misses]:
         later, _, later_systematic = _scatter(spectrum, steps)
         chaotic |= early & (later > 2 * total) & (later_systematic > GOOD_PART * later)
     mixing = mixing * [not pair.estimate.coherent for pair in spectrum.pairs]
-    return [
-        Misses(*one)
-        for one in zip(*(part.tolist() for part in (total, typical, systematic, mixing, chaotic)), strict=True)
-    ]
+    parts = (part.tolist() for part in (total, typical, systematic, mixing, chaotic))
+    return [Misses(*one) for one in zip(*parts, strict=True)]
 
 
 def _unexplained(values: Pairs) -> ndarray:

@@ -125,15 +125,17 @@ class Sink:
         used = slice(-space.linear_count if is_linear else 1, None)
         basis = np.eye(len(space.centering))[:, used] @ whitening_map(space.train.xx[used, used], RANK_TOLERANCE)
         moments, drifts = space.train.project(basis), space.train.xy[0] @ basis
-        pairs = []
+        members = []
         for value in values:
             squares = moments.yy - np.outer(drifts, drifts) - np.conj(value) * moments.xy - value * moments.xy.T
             vector = np.linalg.eigh(squares if value.imag else squares.real)[1][:, 0].astype(complex)
             function = basis @ vector
             function[0] = drifts @ vector / (value - 1)
             function = space.centering @ function / np.hypot(1, abs(function[0]))
-            both = [(value, function), (np.conj(value), function.conj())][: 2 if value.imag else 1]
-            pairs += space.eigenpairs(np.array([one for one, _ in both]), np.column_stack([one for _, one in both]))
+            members += [(value, function), (np.conj(value), function.conj())][: 2 if value.imag else 1]
+        if not members:
+            return []
+        pairs = space.eigenpairs(np.array([one for one, _ in members]), np.column_stack([one for _, one in members]))
         return [replace(pair, of_sink=True) for pair in pairs]
 
     def _are_near(self, exact: ndarray, value: complex) -> ndarray:
