@@ -122,6 +122,11 @@ class Diagnostics:
         return bool(self.residual <= np.clip(CLOSE * abs(1 - self.value), EXACT, SHARP))
 
     @property
+    def is_from_jacobian(self) -> bool:
+        """Whether its eigenvalue owes nothing to its function. With inputs, the function shows the step's error."""
+        return self.pair.of_sink and not self.driven
+
+    @property
     def error(self) -> Error:
         """The whole error. That of the function is added, unless longer lags have shown what it does.
 
@@ -131,6 +136,8 @@ class Diagnostics:
         estimate, misses = self.pair.estimate, self.misses
         if self.too_few and max(self.residual, estimate.error.size) > EXACT:
             return Error()
+        if self.is_from_jacobian:
+            return self.sink_error
         if estimate.gap or estimate.coherent:
             return estimate.error + self.sink_error
         leverage = self.pair.condition if misses.systematic > WRONG * misses.total else WRONG

@@ -78,10 +78,11 @@ class Sink:
         schema, known = dynamics.schema, np.vstack(dataset.usable.sample(SAMPLE))
         periods, low, high = np.array(schema.periods * schema.delays), known.min(axis=0), known.max(axis=0)
         room, point = np.where(high > low, SHARP * (high - low), np.inf), stops[-1, :1]
-        if dynamics.linear and _is_exact(dynamics):
+        is_linear = dynamics.linear and not periods.any()  # a step that is linear in a cosine is not in the angle
+        if is_linear and _is_exact(dynamics):
             point = stops[0].mean(axis=0, keepdims=True)
         elif not (((low - room <= stops[1:]) & (stops[1:] <= high + room)) | (periods > 0)).all(axis=2)[-1].any():
-            return cls(np.empty(0), 0.0, np.empty(0)) if _is_exact(dynamics) and not dynamics.linear else None
+            return cls(np.empty(0), 0.0, np.empty(0)) if _is_exact(dynamics) and not is_linear else None
         elif (np.ptp(wrapped(stops[-1] - point, periods.tolist()), axis=0) > room).any():
             return None
         for _ in range(2):  # Newton's method, for orbits that are still on their way
@@ -93,12 +94,12 @@ class Sink:
         if np.abs(principal).max() >= 1 - LEAST_GROWTH:
             return None
         accuracy = np.clip(SLOPE_ERROR * dynamics.unexplained, LEAST_GROWTH, CLOSE)
-        if _is_exact(dynamics) and not dynamics.linear and not schema.inputs:
+        if _is_exact(dynamics) and not is_linear and not schema.inputs:
             slowest = principal[np.abs(principal).argmax()]
             local = np.linalg.eigvals(jacobian + _slope_of_misses(dynamics, dataset, point, varying))
             moved = np.abs(local - slowest).min() / rate_scale(slowest)
             accuracy = np.clip(significant() * moved, accuracy, 1)
-        linear = _largest_first(principal[principal.imag >= 0]) if dynamics.linear else np.empty(0)
+        linear = _largest_first(principal[principal.imag >= 0]) if is_linear else np.empty(0)
         return cls(_products(principal), float(accuracy), linear)
 
     def refutes(self, pair: Eigenpair) -> bool:

@@ -5,6 +5,7 @@ from numpy import ndarray
 
 from koopower.data.pairs import Pairs
 from koopower.linalg.bases import RANK_TOLERANCE, whitening_map, with_constant
+from koopower.linalg.moments import significant
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.spectrum.eigenpairs import Eigenpair, Estimate, FeatureSpace
 
@@ -70,7 +71,7 @@ def _whitening(covariance: ndarray, used: slice) -> ndarray:
 
 
 def _telling_functions(past: ndarray, cross: ndarray, present: ndarray, count: int, width: int) -> int:
-    """Return how many of the newest functions help to predict the next row, by Schwarz's criterion."""
+    """Return the fewest of the newest functions that more do not significantly beat, by Akaike's criterion."""
     if width == len(past):
         return width
     target = _whitening(present, slice(width))
@@ -78,8 +79,8 @@ def _telling_functions(past: ndarray, cross: ndarray, present: ndarray, count: i
     for used in range(width, len(past) + 1, width):
         explained = _whitening(past, slice(-used, None)).T @ cross @ target
         unexplained = (1 - np.linalg.svd(explained, compute_uv=False) ** 2).clip(min=RANK_TOLERANCE)
-        criteria[used] = count * np.log(unexplained).sum() + np.log(count) * used * width
-    return min(criteria, key=criteria.__getitem__)
+        criteria[used] = count * np.log(unexplained).sum() + 2 * used * width
+    return next(used for used, value in criteria.items() if value <= min(criteria.values()) + significant() ** 2)
 
 
 def _chance_correlation(first: float, second: float) -> float:

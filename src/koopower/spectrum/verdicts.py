@@ -101,6 +101,8 @@ def _decay_is_uncertain(mode: Diagnostics) -> bool:
 
 def _could_move_far(mode: Diagnostics) -> bool:
     """The error is of first order, and the terms that it leaves out grow with the condition number."""
+    if mode.is_from_jacobian:
+        return False
     if not mode.sharp:
         return mode.pair.condition * mode.error.size > CLOSE * abs(mode.value)
     shift = mode.pair.condition * mode.residual
