@@ -224,7 +224,9 @@ def diagnose(spectrum: Spectrum, features: Evaluation, sink: Sink | None) -> lis
 
 def _residuals(now: ndarray, later: ndarray, eigenvalues: ndarray) -> tuple[ndarray, ndarray]:
     """Return ‖g∘F / λ − g‖ over std(g), and over ‖g‖ as in the paper. The constant has only the latter."""
-    misses = np.sqrt(_mean_square(later - eigenvalues * now) / (np.abs(eigenvalues) ** 2).clip(min=LEAST_VARIANCE))
+    misses = np.sqrt(
+        np.mean(np.abs(later - eigenvalues * now) ** 2, axis=0) / (np.abs(eigenvalues) ** 2 + LEAST_VARIANCE)
+    )
     over_norm = misses / np.sqrt(_mean_square(now))
     return np.append(over_norm[0], (misses / np.sqrt(_mean_square(_centered(now))))[1:]), over_norm
 
