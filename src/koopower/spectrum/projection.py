@@ -23,6 +23,7 @@ SHORTEST_SEGMENT = 8  # steps
 FIRST_PIECE = 64  # steps, at the least
 GROWTH = 4  # of the pieces from one fit to the next, and the fall in energy from one tail to the next
 MOST_LEFT = 0.4  # of the power that carries over beyond the window, that a fit may leave unexplained
+LEAST_SIGNAL = 7  # standard errors; a few dozen cycles of a kicked mode, such as the sunspots', reach less
 LARGEST_LOSS = 1.5  # of precision, against the start
 TAIL_SHARE = 0.1  # of the rows, that a tail needs
 WAVES = np.arange(2, 33)  # half-cycles over a segment; the fit itself has taken the first
@@ -190,7 +191,9 @@ def _progress(energy: ndarray, segments: Segments) -> ndarray:
 def _measured(start: Estimate, fit: ExponentialFit, segments: Segments, window: int) -> Estimate:
     value, relative = complex(np.exp(fit.rate)), _rate_error(fit, segments, window)
     error = Error(abs(value) * relative.radial, abs(value) * relative.tangential)
-    return replace(start, value=value, error=error, coherent=True)
+    noise_level = relative.size * np.sqrt(power(fit.slope))
+    stands_out = np.sqrt(power(segments.centered(fit.wave))) >= LEAST_SIGNAL * noise_level
+    return replace(start, value=value, error=error if stands_out else Error(), coherent=True)
 
 
 def _continued_fit(start: Estimate, segments: Segments, window: int, allowed: float) -> ExponentialFit | None:

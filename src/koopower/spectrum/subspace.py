@@ -5,12 +5,12 @@ from numpy import ndarray
 
 from koopower.data.pairs import Pairs
 from koopower.linalg.bases import RANK_TOLERANCE, whitening_map, with_constant
-from koopower.linalg.moments import significant
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.spectrum.eigenpairs import Eigenpair, Estimate, FeatureSpace
 
 MOST_TRIPLES = 2**16  # they only give the functions; the eigenvalues are then measured on all pairs
 SAMPLES_PER_DIRECTION = 4
+SUPPORTED = 4  # a model within so much of the best by Akaike's criterion is about as good (Burnham and Anderson)
 CHANCE_MARGIN = 1.3  # on the largest canonical correlation of pure noise, which a small sample can exceed
 
 
@@ -71,7 +71,7 @@ def _whitening(covariance: ndarray, used: slice) -> ndarray:
 
 
 def _telling_functions(past: ndarray, cross: ndarray, present: ndarray, count: int, width: int) -> int:
-    """Return the fewest of the newest functions that more do not significantly beat, by Akaike's criterion."""
+    """Return the fewest of the newest functions that more do not clearly beat, by Akaike's criterion."""
     if width == len(past):
         return width
     target = _whitening(present, slice(width))
@@ -80,7 +80,7 @@ def _telling_functions(past: ndarray, cross: ndarray, present: ndarray, count: i
         explained = _whitening(past, slice(-used, None)).T @ cross @ target
         unexplained = (1 - np.linalg.svd(explained, compute_uv=False) ** 2).clip(min=RANK_TOLERANCE)
         criteria[used] = count * np.log(unexplained).sum() + 2 * used * width
-    return next(used for used, value in criteria.items() if value <= min(criteria.values()) + significant() ** 2)
+    return next(used for used, value in criteria.items() if value <= min(criteria.values()) + SUPPORTED)
 
 
 def _chance_correlation(first: float, second: float) -> float:
