@@ -104,7 +104,9 @@ def assess(
     spectrum, diagnostics, found = with_sets or (spectrum, diagnostics, Found())
 
     # Judge once.
-    judged = diagnostics and attempt("Judging the modes", lambda: judge(diagnostics, step, request.reversible))
+    judged = None
+    if diagnostics:
+        judged = attempt("Judging the modes", lambda: judge(diagnostics, step, request.reversible))
     modes = judged or unjudged(spectrum.eigenvalues, step)
     gap = None
     if judged and request.auto:
