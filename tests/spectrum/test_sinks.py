@@ -107,3 +107,15 @@ def test_two_clusters_that_a_stable_linear_system_draws_together_are_no_basins()
     states = rng.choice([-1, 1], (3000, 1)) + 0.03 * rng.standard_normal((3000, 1))
     model = NeuralPowerIteration().fit_pairs(states, 0.98 * states + 0.005 * rng.standard_normal((3000, 1))).model_
     assert model.n_basins == 1 and model.eigenvalues[1] == pytest.approx(0.98, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_no_broken_power_of_a_noisy_amplitude_is_trusted(seed):
+    rng, turning = np.random.default_rng(seed), 0.984 * np.exp(0.58j)
+    runs = rng.uniform(0.7, 1.5, (8, 1)) * np.exp(2j * np.pi * rng.random((8, 1))) * turning ** np.arange(250)
+    rows = np.stack([runs.real, runs.imag], axis=2) + 0.04 * rng.standard_normal((8, 250, 2))
+    modes = NeuralPowerIteration(4, random_state=seed).fit(list(rows)).model_.modes[1:]
+    trusted = np.array([mode.eigenvalue for mode in modes if mode.trusted])
+    assert np.abs(trusted - turning).min() < 0.003
+    powers = np.log(np.abs(trusted)) / np.log(abs(turning))
+    assert powers[trusted.imag == 0] == pytest.approx(2, abs=0.2)

@@ -107,6 +107,7 @@ class Diagnostics:
     signal: float
     real: bool
     refuted_by_sink: bool
+    has_sink: bool = False
     sink_error: Error = NO_ERROR
     driven: bool = False
     marks_sets: bool = False
@@ -216,6 +217,7 @@ def diagnose(spectrum: Spectrum, features: Evaluation, sink: Sink | None) -> lis
             real=bool(real[j]),
             driven=dataset.schema.inputs is not None,
             refuted_by_sink=bool(j and sink and sink.refutes(pair)),
+            has_sink=sink is not None,
             sink_error=sink.error(pair) if sink else NO_ERROR,
         )
         for j, pair in enumerate(spectrum.pairs)

@@ -80,6 +80,12 @@ def _is_vouched_for(mode: Diagnostics) -> bool:
     return mode.pair.estimate.coherent and mode.pair.linear
 
 
+def _could_be_any_power(mode: Diagnostics) -> bool:
+    """Any power of a decay without noise is one too. Only a phase, linearity or a Jacobian tells the whole ones."""
+    is_decay = mode.pair.estimate.coherent and not mode.marks_sets
+    return is_decay and not (mode.pair.paired or mode.pair.linear or mode.has_sink)
+
+
 def _function_error(mode: Diagnostics) -> float:
     """Return ‖Kg − λg‖ / ‖λg‖, where a simulator lets it be measured."""
     if mode.kind is Kind.SIMULATOR:
@@ -122,6 +128,11 @@ RULES = (  # the worse verdict first
         lambda mode: mode.refuted_by_sink,
         "Orbits of the learned step all end at one point or leave the data, and do not bear this eigenvalue out.",
         strict=True,
+    ),
+    Rule(
+        UNRESOLVED,
+        _could_be_any_power,
+        "It only follows a decay, any power of which would fit, and the learned step is too rough to tell the rate.",
     ),
     Rule(
         UNRESOLVED,
