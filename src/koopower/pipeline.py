@@ -13,7 +13,7 @@ from koopower.answers.basins import Found, find_sets, with_eigenvalue_one
 from koopower.data.dataset import Dataset
 from koopower.dynamics.fitting import learn_dynamics
 from koopower.dynamics.inputs import doubts as doubts_about_inputs
-from koopower.dynamics.inputs import unforced
+from koopower.dynamics.inputs import released, unforced
 from koopower.dynamics.step import Dynamics
 from koopower.errors import Failures, Status
 from koopower.forecast.blending import fit_forecaster
@@ -92,7 +92,7 @@ def assess(
     # Evaluate once.
     features = Evaluation.of_features(functions, autonomous)
     orbits = attempt("Following the learned step", lambda: follow(dynamics, autonomous))
-    sink = attempt("Looking for a sink", lambda: Sink.of(dynamics, orbits, autonomous))
+    sink = attempt("Looking for a sink", lambda: Sink.of(dynamics, orbits, autonomous, released(recorded, dynamics)))
 
     # Estimate once.
     estimated = attempt("Estimating from all pairs", lambda: estimate_spectrum(features, eigenvalues, sink, request))

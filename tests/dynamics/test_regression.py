@@ -13,3 +13,9 @@ def test_only_the_growing_root_of_an_autoregression_is_moved_into_the_circle():
     gram = np.eye(3) + 1000 * np.outer(decaying, decaying)
     found = stabilized(weights, Moments(gram, np.zeros((3, 1)), np.zeros(1)), np.zeros(3), size=2)
     assert_allclose(roots(found), [-1 / 1.03, 0.5], atol=0.005)
+
+
+def test_a_repeated_growing_root_that_defeats_newtons_method_still_ends_stable():
+    weights = np.r_[0, -np.poly([1.5] * 6)[:0:-1]][:, None]
+    found = stabilized(weights, Moments(np.eye(7), np.zeros((7, 1)), np.zeros(1)), np.zeros(7), size=6)
+    assert np.abs(np.roots([1, *-found[:0:-1, 0]])).max() < 1 + 1e-5

@@ -1,6 +1,7 @@
 """What ``delays=auto`` chooses."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import circle
 
@@ -59,3 +60,24 @@ def test_unknown_words_are_refused(keys, words):
 
 def test_a_step_of_over_half_the_period_is_warned_of():
     assert "show as a longer one" in "".join(read(np.cos(2 * np.pi * np.arange(2000) / 30), stride=20).notes)
+
+
+def driven_spring(noise, columns, inputs, stiffening=1.0):
+    rows = np.zeros((len(inputs), 2))
+    for k, force in enumerate(inputs[:-1]):
+        position, velocity = rows[k]
+        velocity += 0.2 * (force - position - stiffening * position**3 - 0.3 * velocity)
+        rows[k + 1] = position + 0.2 * velocity, velocity
+    rows += noise * rows.std(axis=0) * white(*rows.shape)
+    return read(pd.DataFrame(rows[:, :columns]).add_prefix("x").assign(u=inputs), inputs=["u"])
+
+
+@pytest.mark.parametrize("noise", [0, 0.01, 0.05])
+def test_with_inputs_only_an_incomplete_state_gets_delays_whatever_the_noise(noise):
+    inputs = np.random.default_rng(1).uniform(-1, 1, 250).repeat(8)
+    assert driven_spring(noise, 2, inputs).schema.delays == 1
+    assert driven_spring(noise, 1, inputs).schema.delays > 1
+
+
+def test_a_few_steps_show_the_order_of_a_linear_plant():
+    assert driven_spring(0, 1, np.repeat([0, 1, -0.5, 0.7], 400), stiffening=0).schema.delays == 2

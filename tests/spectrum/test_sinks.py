@@ -8,7 +8,7 @@ import scipy.signal
 import torch
 from helpers import assessed_as_given
 
-from koopower import NeuralPowerIteration
+from koopower import KoopowerWarning, NeuralPowerIteration
 from koopower.data.dataset import split
 from koopower.data.pairs import Pairs
 from koopower.data.schema import Schema
@@ -42,7 +42,7 @@ class Power(Features):
 def test_the_eigenvalues_of_a_sink_are_the_products_of_its_jacobians():
     states = np.random.default_rng(0).uniform(-1, 1, (2000, 2))
     sink = sink_of(lambda s: np.column_stack([0.9 * s[:, 0], 0.7 * s[:, 1] + 0.1 * s[:, 0] ** 2]), states)
-    assert sink.eigenvalues[:5] == pytest.approx([0.9, 0.81, 0.729, 0.7, 0.6561], abs=1e-4)
+    assert sink.products[:5] == pytest.approx([0.9, 0.81, 0.729, 0.7, 0.6561], abs=1e-4)
     refuted = [sink.refutes(Eigenpair(Estimate(value), None, None, None)) for value in (0.77, 1.001, 0.8101)]
     assert refuted == [True, True, False]
 
@@ -88,12 +88,12 @@ def test_a_rotation_with_noise_on_both_ends_of_its_pairs_is_not_said_to_decay():
 
 def test_a_sink_is_found_however_short_the_step():
     sink = sink_of(lambda x: x * (0.998 - 0.004 * x), STATES)
-    assert sink.eigenvalues[:2] == pytest.approx([0.998, 0.998**2], abs=2e-5)
+    assert sink.products[:2] == pytest.approx([0.998, 0.998**2], abs=2e-5)
 
 
 def test_a_sink_with_a_core_that_the_step_misses_is_not_vouched_for_precisely():
     sink = sink_of(lambda x: 0.9 * x - 0.12 * x / (1 + (x / 0.02) ** 2), np.linspace(-1, 1, 4000)[:, None])
-    assert abs(np.log(sink.eigenvalues[0].real) / np.log(0.78) - 1) < sink.accuracy
+    assert abs(np.log(sink.products[0].real) / np.log(0.78) - 1) < sink.accuracies[0]
 
 
 def test_no_mode_of_the_network_is_trusted_where_all_orbits_leave_the_data():
@@ -119,3 +119,31 @@ def test_no_broken_power_of_a_noisy_amplitude_is_trusted(seed):
     assert np.abs(trusted - turning).min() < 0.003
     powers = np.log(np.abs(trusted)) / np.log(abs(turning))
     assert powers[trusted.imag == 0] == pytest.approx(2, abs=0.2)
+
+
+POLES = 0.92 + 0.3j, 0.92 - 0.3j
+
+
+def noisy_response(inputs, dead_time, seed):
+    rows = scipy.signal.lfilter([0] * (1 + dead_time) + [1], np.poly(POLES).real, inputs)
+    return rows + 0.02 * rows.std() * np.random.default_rng(seed).standard_normal(len(rows))
+
+
+@pytest.mark.parametrize(
+    ("inputs", "dead_time"),
+    [(np.random.default_rng(0).uniform(-1, 1, 300).repeat(5), 0), (np.repeat([0.0, 1, 0], [250, 30, 320]), 7)],
+    ids=["levels", "pulse"],
+)
+def test_of_a_plant_with_one_noisy_output_only_the_poles_and_their_products_are_trusted(inputs, dead_time):
+    model = NeuralPowerIteration(7, iterations=2).fit(noisy_response(inputs, dead_time, 0), inputs=inputs).model_
+    trusted = np.array([mode.eigenvalue for mode in model.modes[1:] if mode.trusted])
+    products = np.outer(*(pole ** np.arange(8) for pole in POLES)).ravel()
+    assert np.abs(trusted - POLES[0]).min() < 0.002
+    assert np.abs(trusted[:, None] - products).min(axis=1).max() < 0.005
+
+
+def test_a_plant_that_is_given_too_few_delays_has_a_warning_and_no_trusted_mode():
+    inputs = np.random.default_rng(0).uniform(-1, 1, 300).repeat(5)
+    with pytest.warns(KoopowerWarning, match="incomplete"):
+        model = NeuralPowerIteration(delays=1, iterations=2).fit(noisy_response(inputs, 0, 0), inputs=inputs).model_
+    assert not any(mode.trusted for mode in model.modes[1:])

@@ -42,7 +42,7 @@ def verdict_on(eigenvalue, error, condition, residual):
     pair = Eigenpair(Estimate(eigenvalue, Error(error, 0)), None, None, None, condition)
     lags = [Lag(k, eigenvalue**k, eigenvalue**k, 0.01, residual * eigenvalue) for k in (1, 2, 4, 8, 16)]
     misses = Misses(residual, residual, systematic=0, mixing=residual, chaotic=False)
-    flags = {"incomplete": False, "too_few": False, "real": True, "refuted_by_sink": False}
+    flags = {"incomplete": False, "too_few": False, "real": True}
     residuals = dict.fromkeys(["residual", "train_residual", "rms_residual"], residual)
     return verdict(
         Diagnostics(pair, Kind.TRAJECTORIES, 5000, 1, lags=lags, misses=misses, signal=20, **flags, **residuals)

@@ -8,7 +8,7 @@ from numpy import ndarray
 from koopower.data.dataset import Dataset
 from koopower.data.pairs import CHUNK_VALUES, Pairs
 from koopower.data.schema import wrapped
-from koopower.dynamics.backtests import Places, memory, simplest
+from koopower.dynamics.backtests import STARTS, Places, memory, simplest
 from koopower.dynamics.step import Dynamics
 from koopower.dynamics.terms import PROBED
 from koopower.linalg.bases import least_squares
@@ -37,6 +37,24 @@ def unforced(dataset: Dataset, dynamics: Dynamics) -> Dataset:
         repeats = _at_reference(dynamics, parts[2][0], repeats[indices], dataset.test.inputs(indices))
     dataset = replace(dataset, train=train, validation=validation, test=test, whole=whole, repeats=repeats)
     return replace(dataset, validation_paths=validation, paths=test)
+
+
+def released(dataset: Dataset, dynamics: Dynamics) -> ndarray | None:
+    """Return training states as they are once the inputs have returned to their reference, or None if there are none.
+
+    Until the inputs of all its rows have acted, a window lies off the free motion of the system.
+    """
+    schema = dataset.schema
+    if schema.inputs is None:
+        return None
+    places = Places.of(dataset.train, dataset.train.sample_indices(STARTS), dataset.whole)
+    scenarios = places.scenarios(memory(dynamics.gain), 1)
+    states, inputs = dynamics.start(scenarios), scenarios.planned[:, 0]
+    for first in range(0, schema.delays - 1, schema.lag):
+        applied = np.broadcast_to(schema.inputs.reference, inputs.shape).copy()
+        applied[:, : schema.delays - 1 - first] = inputs[:, first : schema.delays - 1]
+        states = dynamics.advance(states, applied)
+    return states
 
 
 def _chosen(pairs: Pairs, dynamics: Dynamics) -> ndarray:

@@ -110,7 +110,7 @@ def stabilized(weights: ndarray, moments: Moments, penalties: ndarray, size: int
     Newton's method does so by the change of the weights that adds least to the error of a step. Should it fail, the
     weights shrink.
     """
-    targets = weights.shape[1]
+    targets, given = weights.shape[1], weights
     for _ in range(TRIES):
         values, right = np.linalg.eig(np.vstack([np.eye(size)[targets:], weights[1 : 1 + size].T]))
         growing = (np.abs(values) > LARGEST_STABLE) & (values.imag >= 0)
@@ -122,7 +122,7 @@ def stabilized(weights: ndarray, moments: Moments, penalties: ndarray, size: int
         moves = ridge(moments.gram, slopes, penalties)
         amounts = np.linalg.lstsq(np.einsum("jit,kit->jk", slopes, moves), -2 * np.log(np.abs(values)))[0]
         weights = weights + np.tensordot(amounts, moves, 1)
-    return stabilized(weights / 2, moments, penalties, size)
+    return stabilized(given / 2, moments, penalties, size)
 
 
 @dataclass

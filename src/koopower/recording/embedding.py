@@ -11,7 +11,7 @@ from koopower.data.schema import Schema, rolled, unrolled, wrapped
 from koopower.linalg.bases import ROUNDING, compressed, standardized
 from koopower.phrases import duration
 from koopower.recording.compression import WIDE
-from koopower.recording.markov import LEAST_GAIN, MOST_SAMPLES, bumps, gain_from_the_past, least_error
+from koopower.recording.markov import LEAST_GAIN, MOST_SAMPLES, bumps, fitted, gain_from_the_past
 from koopower.recording.periodogram import MOST_COORDINATES, Excerpts
 from koopower.recording.series import Stretches
 
@@ -30,7 +30,6 @@ DROWNED = 1.5  # the change over two rows is under this multiple of that over on
 
 ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 PAIRS_PER_WEIGHT = 8
-COMPLETE = 0.003  # of the variance of a step, which bumps may miss of a smooth map
 SPLINE_DEGREE = 7
 
 
@@ -132,32 +131,43 @@ def _delays(excerpts: Excerpts, periods: _Periods, stride: int, columns: int) ->
     return max(1, min(wanted, affordable, _longest_window(excerpts) // stride))
 
 
-def choose_driven_window(stretches: Stretches, schema: Schema, count: int) -> Window:
-    """Return the fewest delays that forecast nearly as well as any, beside ``count`` inputs.
+def missed_driven_gain(stretches: Stretches, schema: Schema) -> float:
+    """Return the same share for a system with inputs, whose rows are already averaged over the stride."""
+    excerpts, longest = Excerpts.of(stretches, schema), _orders(stretches, schema)[-1]
+    return gain_from_the_past(excerpts.parts, schema.delays, longest, must_recur=False, inputs=excerpts.inputs)
+
+
+def choose_driven_window(stretches: Stretches, schema: Schema, missed: float) -> Window:
+    """Return the fewest delays that forecast nearly as well as any, if single rows have ``missed`` some gain.
 
     The spectrum of a driven system is as much that of its inputs, so its peaks say nothing here.
     """
+    if not missed:
+        return Window(1, schema.stride, "given the inputs, earlier rows were not found to improve a forecast")
+    orders, count = _orders(stretches, schema), stretches.columns - len(schema.columns)
+    pairs = stretches.pairs(schema.lag, orders[-1]).with_inputs(count, input_rows(schema) + orders[-1] - schema.delays)
+    errors = _errors_by_order(pairs, schema, orders)
+    delays = orders[np.argmax(errors <= errors.min() + LEAST_GAIN)]
+    cause = f"given the inputs, earlier rows remove {missed:.0%} of the error of a forecast"
+    return Window(delays, schema.stride, cause)
+
+
+def _orders(stretches: Stretches, schema: Schema) -> list[int]:
+    count = stretches.columns - len(schema.columns)
     longest = min(
         WIDE // len(schema.kept),
         (stretches.lengths.max() - schema.lag) // WINDOWS_PER_SHORT_STRETCH,
         stretches.lengths.sum() // (PAIRS_PER_WEIGHT * (len(schema.kept) + count)),
         MOST_INPUT_VALUES // count - schema.lag,
     )
-    orders = [order for order in ORDERS if order <= max(longest, 1)]
-    pairs = stretches.pairs(schema.lag, orders[-1])
-    pairs = pairs.with_inputs(count, input_rows(schema) + orders[-1] - schema.delays)
-    errors = _errors_by_order(pairs, schema, orders) if len(orders) > 1 else np.zeros(1)
-    good_enough = (1 + LEAST_GAIN) * errors.min() + ROUNDING
-    if errors[0] <= good_enough + COMPLETE:
-        return Window(1, schema.stride, "given the inputs, earlier rows were not found to improve a forecast")
-    chosen = int(np.argmax(errors <= good_enough))
-    gain = 1 - errors[chosen] / errors[0]
-    cause = f"given the inputs, earlier rows remove {gain:.0%} of the error of a forecast"
-    return Window(orders[chosen], schema.stride, cause)
+    return [order for order in ORDERS if order <= max(longest, 1)]
 
 
 def _errors_by_order(pairs: Pairs, schema: Schema, orders: list[int]) -> ndarray:
-    """Return the held-out error of a step, over its variance, from the newest so many rows and their inputs."""
+    """Return Schwarz's criterion for a step from the newest so many rows and their inputs.
+
+    Held-out blocks would not do, since a test with one pulse shows its dead time in a few rows only.
+    """
     indices = next(pairs.chunked_indices(most=MOST_SAMPLES))
     states, successors = (side.reshape(len(indices), pairs.delays, -1) for side in pairs.take(indices))
     changes = standardized(wrapped(successors[:, -1] - states[:, -1], schema.periods))
@@ -168,9 +178,13 @@ def _errors_by_order(pairs: Pairs, schema: Schema, orders: list[int]) -> ndarray
         recent = (values[:, pairs.delays - order :].reshape(len(indices), -1) for values in (rows, inputs))
         return standardized(np.hstack([*recent]))
 
-    curves = bumps(compressed(known(1), MOST_COORDINATES))
-    errors = np.array([least_error(known(order), curves, changes) for order in orders])
-    return errors / max(changes.var(axis=0).sum(), ROUNDING)
+    def criterion(design: ndarray) -> float:
+        squares = np.mean((changes - fitted(np.hstack([design, curves]), changes)) ** 2, axis=1) + ROUNDING
+        count = min(3 * squares.sum() ** 2 / np.sum(squares**2), len(design))  # as many normal misses would weigh alike
+        return float(np.log(squares.mean()) + np.log(len(design)) * design.shape[1] / count)
+
+    curves = bumps(compressed(known(1), MOST_COORDINATES))[0]
+    return np.array([criterion(known(order)) for order in orders])
 
 
 # From the means back to single rows

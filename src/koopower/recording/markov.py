@@ -106,24 +106,29 @@ def _error_of_analogues(states: ndarray, targets: ndarray) -> float:
     return error / len(states)
 
 
-def gain_from_the_past(parts: list[ndarray], delays: int, window: int, must_recur: bool) -> float:
+def gain_from_the_past(
+    parts: list[ndarray], delays: int, window: int, must_recur: bool, inputs: list[ndarray] | None = None
+) -> float:
     """Return the share of the error of a forecast from ``delays`` rows that ``window`` rows remove, or 0 if none.
 
     Earlier rows also average out sensor noise, which is not to count. So the state competes in two forms: as it was
     read, and as the window predicts it. A complete state may act nonlinearly, so each form is also tried with
     Gaussian bumps on it, and so is the window. With ``must_recur`` those must have seen like states at other times,
     since along one transient even an incomplete state tells the time, and so the future. Without it, the state
-    gets every benefit of the doubt, and analogues are tried too.
+    gets every benefit of the doubt, and analogues are tried too. Any ``inputs`` are known to all forecasts.
     """
-    forecasts = _Forecasts.of(parts, delays, window)
+    joined = [np.hstack(sides) for sides in zip(parts, inputs, strict=True)] if inputs else parts
+    forecasts = _Forecasts.of(joined, delays, window, parts[0].shape[1])
     if forecasts is None:
         return 0.0
     # A linear model cannot learn a stretch by heart, so its blocks may be short enough to divide a brief transient.
-    informed = _held_out_error(forecasts.past, forecasts.future, SHORT_BLOCKS)
-    linear = min(_held_out_error(state, forecasts.future, SHORT_BLOCKS) for state in forecasts.states)
+    informed = forecasts.error(forecasts.past, [], SHORT_BLOCKS)
+    linear = min(forecasts.error(state, [], SHORT_BLOCKS) for state in forecasts.states)
     by_chance = max(LEAST_GAIN, significant() / np.sqrt(len(forecasts.future))) * informed + ROUNDING
     if linear - informed <= by_chance:
         return 0.0
+    if inputs and informed < ROUNDING:  # only a linear plant has an exact linear model, and its state would too
+        return 1.0
 
     blocks = LONG_BLOCKS if must_recur else SHORT_BLOCKS
     coarseness = min(BUMP_ERROR, _squared_spacing(_squared_distances(forecasts.read)))
@@ -144,42 +149,52 @@ def gain_from_the_past(parts: list[ndarray], delays: int, window: int, must_recu
 
 @dataclass(frozen=True)
 class _Forecasts:
-    """At n times: the state as ``read`` and as the window ``predicted`` it, that ``past``, and the ``future``."""
+    """At n times: the state as ``read`` and as the window ``predicted`` it, that ``past``, and the ``future``.
+
+    Every forecast knows the inputs that are ``planned`` until then.
+    """
 
     read: ndarray
     predicted: ndarray
     past: ndarray
+    planned: ndarray
     future: ndarray
 
     @classmethod
-    def of(cls, parts: list[ndarray], delays: int, window: int) -> "_Forecasts | None":
+    def of(cls, parts: list[ndarray], delays: int, window: int, width: int) -> "_Forecasts | None":
         room = max(delays, max(map(len, parts)) - window - 1)
         horizons = np.unique(np.minimum(delays + np.array([0, 1, 2]) * max(2, window // 16), room))
         samples = _samples(parts, window + horizons[-1] + 1)
         if len(samples) < FEWEST_TIMES or window <= delays:
             return None
+        rows, applied = np.split(samples, [width], axis=2)
         most = min(MOST_PAST_COORDINATES, len(samples) // SAMPLES_PER_COORDINATE)
         read = _coordinates(samples[:, window - delays : window], most)
-        past = np.hstack([read, _coordinates(samples[:, :window], most)])
-        predicted = fitted(past, _coordinates(samples[:, window : window + delays], most))
-        future = samples[:, window + horizons].reshape(len(samples), -1) / np.sqrt(len(horizons))
-        return cls(read, predicted, past, future)
+        past = np.hstack([read, _coordinates(rows[:, :window], most), _coordinates(applied[:, :window], most)])
+        planned, next_state = _coordinates(applied[:, window:-1], most), slice(window, window + delays)
+        predicted = fitted(np.hstack([past, planned]), _coordinates(samples[:, next_state], most))
+        future = rows[:, window + horizons].reshape(len(samples), -1) / np.sqrt(len(horizons))
+        return cls(read, predicted, past, planned, future)
 
     @property
     def states(self) -> tuple[ndarray, ndarray]:
         return self.read, self.predicted
 
+    def error(self, known: ndarray, curves: list[ndarray], blocks: int) -> float:
+        ridge = BUMP_RIDGE if curves else 0.0
+        return _held_out_error(np.hstack([known, self.planned, *curves]), self.future, blocks, ridge)
+
     def curved_error_of_state(self, blocks: int, enough: float) -> float:
         """Return the least error of products or bumps on the state, or the first that is small ``enough``."""
-        curved = (error for state in self.states for error in _curved_errors(state, bumps(state), self.future, blocks))
-        least = _held_out_error(_with_products(self.read), self.future, blocks)
+        curved = (self.error(state, [one], blocks) for state in self.states for one in bumps(state))
+        least = self.error(_with_products(self.read), [], blocks)
         while least > enough and (error := next(curved, None)) is not None:
             least = min(least, error)
         return least
 
     def curved_error_of_window(self, blocks: int) -> float:
         both = np.hstack(self.states)
-        return min(_curved_errors(np.hstack([self.past, both]), bumps(both), self.future, blocks))
+        return min(self.error(np.hstack([self.past, both]), [one], blocks) for one in bumps(both))
 
 
 def _samples(parts: list[ndarray], span: int) -> ndarray:

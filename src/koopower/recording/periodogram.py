@@ -40,19 +40,25 @@ class Peak:
 
 @dataclass(frozen=True)
 class Excerpts:
-    """The (rows, coordinates) beginnings of the longest stretches of a recording, with unit variance over all."""
+    """The (rows, coordinates) beginnings of the longest stretches of a recording, with unit variance over all.
+
+    ``inputs`` has the same rows of any inputs, each of unit variance.
+    """
 
     parts: list[ndarray]
+    inputs: list[ndarray]
 
     @classmethod
     def of(cls, stretches: Stretches, schema: Schema) -> "Excerpts":
         excerpts = excerpted(stretches)
         parts = [excerpts.rows(stretch, slice(None)) for stretch in range(len(excerpts))]
-        rows = unrolled(np.vstack(parts)[:, schema.kept], [schema.periods[j] for j in schema.kept])
+        both, edges = np.vstack(parts), np.cumsum([len(part) for part in parts[:-1]], dtype=int)
+        rows = unrolled(both[:, schema.kept], [schema.periods[j] for j in schema.kept])
         rows = np.asfortranarray(rows)  # all that follows goes column by column
         coordinates = compressed(rows - rows.mean(axis=0) if schema.basis else standardized(rows), MOST_COORDINATES)
         total_spread = np.sqrt(coordinates.var(axis=0).sum())
-        return cls(np.split(coordinates / total_spread, np.cumsum([len(part) for part in parts[:-1]], dtype=int)))
+        inputs = standardized(both[:, len(schema.columns) :])
+        return cls(np.split(coordinates / total_spread, edges), np.split(inputs, edges))
 
     @cached_property
     def peaks(self) -> list[Peak]:

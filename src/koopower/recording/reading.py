@@ -1,9 +1,10 @@
 """From tables to pairs. No pair spans two trajectories, a missing value or a gap in time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,14 @@ from koopower.formats.times import SAME_STEP
 from koopower.phrases import counted, listed
 from koopower.recording.columns import Roles, find_periods, possible_inputs
 from koopower.recording.compression import WIDE, announced, compress
-from koopower.recording.embedding import Window, choose_driven_window, choose_window, missed_gain, row_scatter
+from koopower.recording.embedding import (
+    Window,
+    choose_driven_window,
+    choose_window,
+    missed_driven_gain,
+    missed_gain,
+    row_scatter,
+)
 from koopower.recording.matching import find_grid, index_step, matching_roles, pair_roles
 from koopower.recording.objects import along_trajectories, check_time_axis
 from koopower.recording.periodogram import Excerpts, Peak, excerpted
@@ -135,7 +143,9 @@ def _shaped(recording: Recording, stretches: Stretches, options: Options) -> tup
     recording, stretches = _detrended(recording, stretches, peaks, options)
     if recording.schema.trend:
         excerpts = Excerpts.of(stretches, recording.schema)
-    recording = _windowed(recording, excerpts, options)
+    missed = 0.0 if options.auto else missed_gain(excerpts, recording.schema)
+    choose = partial(choose_window, excerpts, recording.schema, options.stride, missed)
+    recording = _windowed(recording, missed, choose, options)
     schema = recording.schema
     notes = (*recording.notes, *_aliasing(peaks, schema))
     recording = replace(recording, notes=notes, memory=excerpts.memory // schema.stride, oscillates=bool(peaks))
@@ -146,9 +156,8 @@ def _driven(recording: Recording, stretches: Stretches, options: Options, inputs
     """The same, where the last so many columns are ``inputs``. They may be the cause of any trend, so that stays."""
     schema = recording.schema
     averaged = stretches.averaged(schema.stride, schema.periods + [0.0] * inputs)
-    if options.auto:
-        recording = _with_window(recording, choose_driven_window(averaged, schema, inputs))
-    return recording, averaged
+    missed = missed_driven_gain(averaged, schema)
+    return _windowed(recording, missed, partial(choose_driven_window, averaged, schema, missed), options), averaged
 
 
 def _detrended(
@@ -174,13 +183,13 @@ def _detrended(
     return replace(recording, schema=schema, choices=(*recording.choices, choice)), flat
 
 
-def _windowed(recording: Recording, excerpts: Excerpts, options: Options) -> Recording:
-    """Unless the user has set the delays, an incomplete state gets those that ``delays=auto`` chooses."""
-    missed = 0.0 if options.auto else missed_gain(excerpts, recording.schema)
+def _windowed(recording: Recording, missed: float, choose: Callable[[], Window], options: Options) -> Recording:
+    """Unless the user has set the delays, a state that has ``missed`` some gain gets those of ``delays=auto``."""
     if options.auto or (missed and options.delays is None):
-        window = choose_window(excerpts, recording.schema, options.stride, missed)
+        window = choose()
         if options.auto or window.delays > 1:
-            return _with_window(recording, window)
+            schema = replace(recording.schema, delays=window.delays, stride=window.stride)
+            return replace(recording, schema=schema, choices=(*recording.choices, str(window)))
     if not missed:
         return recording
     note = (
@@ -188,11 +197,6 @@ def _windowed(recording: Recording, excerpts: Excerpts, options: Options) -> Rec
         f"Set delays{'' if options.delays is None else '=auto'}, or add the missing variables."
     )
     return replace(recording, notes=(*recording.notes, note), incomplete=True)
-
-
-def _with_window(recording: Recording, window: Window) -> Recording:
-    schema = replace(recording.schema, delays=window.delays, stride=window.stride)
-    return replace(recording, schema=schema, choices=(*recording.choices, str(window)))
 
 
 def _aliasing(peaks: list[Peak], schema: Schema) -> list[str]:

@@ -106,8 +106,7 @@ class Diagnostics:
     misses: Misses
     signal: float
     real: bool
-    refuted_by_sink: bool
-    has_sink: bool = False
+    sink_agrees: bool | None = None  # where the orbits of the learned step have a sink
     sink_error: Error = NO_ERROR
     driven: bool = False
     marks_sets: bool = False
@@ -123,11 +122,6 @@ class Diagnostics:
         return bool(self.residual <= np.clip(CLOSE * abs(1 - self.value), EXACT, SHARP))
 
     @property
-    def is_from_jacobian(self) -> bool:
-        """Whether its eigenvalue owes nothing to its function. With inputs, the function shows the step's error."""
-        return self.pair.of_sink and not self.driven
-
-    @property
     def error(self) -> Error:
         """The whole error. That of the function is added, unless longer lags have shown what it does.
 
@@ -137,7 +131,7 @@ class Diagnostics:
         estimate, misses = self.pair.estimate, self.misses
         if self.too_few and max(self.residual, estimate.error.size) > EXACT:
             return Error()
-        if self.is_from_jacobian:
+        if self.pair.of_sink:
             return self.sink_error
         if estimate.gap or estimate.coherent:
             return estimate.error + self.sink_error
@@ -216,8 +210,7 @@ def diagnose(spectrum: Spectrum, features: Evaluation, sink: Sink | None) -> lis
             signal=float(signals[j]),
             real=bool(real[j]),
             driven=dataset.schema.inputs is not None,
-            refuted_by_sink=bool(j and sink and sink.refutes(pair)),
-            has_sink=sink is not None,
+            sink_agrees=not sink.refutes(pair) if sink else None,
             sink_error=sink.error(pair) if sink else NO_ERROR,
         )
         for j, pair in enumerate(spectrum.pairs)

@@ -162,7 +162,10 @@ def _chosen(
     for own in np.flatnonzero(~failing[:trained]):
         overlaps = projector_overlaps(candidates.subset(np.array([own])), candidates, space.train.xx)
         for rival in trained + np.flatnonzero((~failing & (np.abs(overlaps) >= SAME_MODE))[trained:]):
-            pairs[own], wins = _against(pairs[own], pairs[rival], misses[:, [own]], misses[:, [rival]])
+            if sink and pairs[rival].of_sink:
+                wins = sink.is_principal(pairs[own])  # any function may have the eigenvalue of some product by chance
+            else:
+                pairs[own], wins = _against(pairs[own], pairs[rival], misses[:, [own]], misses[:, [rival]])
             losing[rival if wins else own] = True
 
     best = _best(pairs, space, request.which, request.count, FAILED_LOSS * losing)
@@ -177,8 +180,6 @@ def _against(own: Eigenpair, rival: Eigenpair, misses: ndarray, rival_misses: nd
     lower its misses just by smoothing out noise. So it must be far sharper, and even then takes the linear eigenvalue,
     unless its own agrees with that and is far more precise.
     """
-    if rival.of_sink:
-        return own, False
     errors = own.estimate.error, rival.estimate.error
     is_safer = rival.estimate.coherent and not own.linear
     gain, error = mean_and_error(rival_misses - misses * (FAR_BETTER**2 if is_safer else 1))

@@ -16,7 +16,7 @@ from koopower.linalg.bases import whitening_map, with_constant
 from koopower.linalg.moments import TINY, significant
 from koopower.spectrum.eigenpairs import RANK_TOLERANCE, Eigenpair, FeatureSpace
 from koopower.spectrum.evaluation import SAMPLE
-from koopower.spectrum.modes import CLOSE, LEAST_GROWTH, SHARP, STANDARD_ERRORS, Error, rate_scale
+from koopower.spectrum.modes import CLOSE, EXACT, LEAST_GROWTH, SHARP, STANDARD_ERRORS, Error, rate_scale
 
 DETERMINED = 0.03  # of the change in a step; a step that misses less meets no noise to speak of
 ORBITS = 200
@@ -25,6 +25,7 @@ USUAL_STEPS = 512  # after these, orbits are followed only while they still draw
 MOST_PRODUCTS = 256
 NEAREST = 20  # pairs for each coordinate, that check the Jacobian
 LEAST_TOLERANCE, SLOPE_ERROR = 0.01, 10  # of the rate of decay; and the error of a Jacobian over that of its step
+POLE_ERROR = 0.2  # times a step's error over a pole's amplitude: nine plants in ten miss the rate by less
 
 
 def follow(dynamics: Dynamics, dataset: Dataset) -> ndarray | None:
@@ -60,19 +61,26 @@ def _is_exact(dynamics: Dynamics) -> bool:
 
 @dataclass(frozen=True)
 class Sink:
-    """``eigenvalues`` are the largest products of the Jacobian's, on and above the real axis, the largest first.
+    """The ``principal`` eigenvalues are the Jacobian's, each right to a share ``accuracies`` of its rate of decay.
 
-    They are right to a share ``accuracy`` of their rates of decay. A linear step has ``linear`` eigenfunctions, for
-    the eigenvalues that are listed there. If all orbits leave the data, any rate fits there, and none is listed.
+    ``products`` are the largest of theirs. Both lie on or above the real axis, the largest first. A step that
+    ``is_linear`` has linear principal eigenfunctions. If all orbits leave the data, any rate fits, and none is listed.
     """
 
-    eigenvalues: ndarray
-    accuracy: float
-    linear: ndarray
+    principal: ndarray
+    accuracies: ndarray
+    products: ndarray
+    is_linear: bool = False
+    driven: bool = False
 
     @classmethod
-    def of(cls, dynamics: Dynamics, stops: ndarray | None, dataset: Dataset) -> "Sink | None":
-        """Return None unless the orbits, given at their ``stops``, all end at one stable point or all leave."""
+    def of(
+        cls, dynamics: Dynamics, stops: ndarray | None, dataset: Dataset, released: ndarray | None = None
+    ) -> "Sink | None":
+        """Return None unless the orbits, given at their ``stops``, all end at one stable point or all leave.
+
+        Inputs have ``released`` some states. A pole that shows less in those than the step's error only filters noise.
+        """
         if stops is None:
             return None
         schema, known = dynamics.schema, np.vstack(dataset.usable.sample(SAMPLE))
@@ -82,7 +90,7 @@ class Sink:
         if is_linear and _is_exact(dynamics):
             point = stops[0].mean(axis=0, keepdims=True)
         elif not (((low - room <= stops[1:]) & (stops[1:] <= high + room)) | (periods > 0)).all(axis=2)[-1].any():
-            return cls(np.empty(0), 0.0, np.empty(0)) if _is_exact(dynamics) and not is_linear else None
+            return cls(*np.empty((3, 0))) if _is_exact(dynamics) and not is_linear else None
         elif (np.ptp(wrapped(stops[-1] - point, periods.tolist()), axis=0) > room).any():
             return None
         for _ in range(2):  # Newton's method, for orbits that are still on their way
@@ -90,28 +98,39 @@ class Sink:
             point = point + np.linalg.lstsq(np.eye(len(jacobian)) - jacobian, (dynamics.advance(point) - point)[0])[0]
         varying = np.flatnonzero(np.isin(np.arange(len(low)) % len(schema.columns), schema.kept))
         jacobian = dynamics.jacobians(point)[0][0][np.ix_(varying, varying)]
-        principal = np.linalg.eigvals(jacobian)
+        principal, shapes = np.linalg.eig(jacobian)
         if np.abs(principal).max() >= 1 - LEAST_GROWTH:
             return None
-        accuracy = np.clip(SLOPE_ERROR * dynamics.unexplained, LEAST_GROWTH, CLOSE)
-        if _is_exact(dynamics) and not is_linear and not schema.inputs:
+        accuracies = np.full(len(principal), np.clip(SLOPE_ERROR * dynamics.unexplained, LEAST_GROWTH, CLOSE))
+        if released is not None:
+            offsets = wrapped(released - point, periods.tolist())[:, varying]
+            amplitudes = _amplitudes(shapes, offsets, known[:, varying].std(axis=0), len(schema.kept))
+            visible = amplitudes > max(dynamics.error, EXACT)
+            principal, accuracies = principal[visible], POLE_ERROR * dynamics.error / amplitudes[visible] + LEAST_GROWTH
+        elif _is_exact(dynamics) and not is_linear:
             slowest = principal[np.abs(principal).argmax()]
             local = np.linalg.eigvals(jacobian + _slope_of_misses(dynamics, dataset, point, varying))
             moved = np.abs(local - slowest).min() / rate_scale(slowest)
-            accuracy = np.clip(significant() * moved, accuracy, 1)
-        linear = _largest_first(principal[principal.imag >= 0]) if is_linear else np.empty(0)
-        return cls(_products(principal), float(accuracy), linear)
+            accuracies = np.clip(significant() * moved, accuracies, 1)
+        order = [j for j in _largest_first(principal) if principal[j].imag >= 0]
+        return cls(principal[order] + 0j, accuracies[order], _products(principal), is_linear, released is not None)
 
     def refutes(self, pair: Eigenpair) -> bool:
-        """Whether an eigenvalue is none of the sink's. One that is smaller than all that are listed might be."""
-        if not len(self.eigenvalues):
+        """Whether an eigenvalue is none of the sink's. One that is smaller than all listed products might be one."""
+        if self.driven and pair.linear:
+            return not self.is_principal(pair)
+        if not len(self.products):
             return not pair.linear
-        return abs(pair.value) > abs(self.eigenvalues[-1]) and not self._are_near(self.eigenvalues, pair.value).any()
+        return abs(pair.value) > abs(self.products[-1]) and not self._are_near(self.products, pair.value).any()
+
+    def is_principal(self, pair: Eigenpair) -> bool:
+        return bool(self._are_near(self.principal, pair.value).any())
 
     def error(self, pair: Eigenpair) -> Error:
         """Since any power would fit, an eigenvalue is known only as well as the Jacobian that vouches for it."""
-        counts = pair.of_sink or (self.accuracy > LEAST_TOLERANCE and not pair.linear)
-        error = counts * self.accuracy * float(rate_scale(np.array(pair.value))) / STANDARD_ERRORS
+        accuracy = self._accuracy(pair.value)
+        counts = pair.of_sink or self.driven or (accuracy > LEAST_TOLERANCE and not pair.linear)
+        error = counts * accuracy * float(rate_scale(np.array(pair.value))) / STANDARD_ERRORS
         return Error(error, error * pair.paired)
 
     def missing(self, found: list[Eigenpair], space: FeatureSpace, count: int) -> list[Eigenpair]:
@@ -119,11 +138,10 @@ class Sink:
 
         Each gets the function of the features that has the least residual for it: its refined Ritz vector (Jia, 1997).
         """
-        is_linear = len(self.linear) > 0
-        known = [pair.value for pair in found if pair.linear or not is_linear]
-        leading = (self.linear if is_linear else self.eigenvalues)[:count]
+        known = [pair.value for pair in found if pair.linear or not self.is_linear]
+        leading = (self.principal if self.is_linear else self.products)[:count]
         values = [value for value in leading if value and not any(self._are_near(value, other) for other in known)]
-        used = slice(-space.linear_count if is_linear else 1, None)
+        used = slice(-space.linear_count if self.is_linear else 1, None)
         basis = np.eye(len(space.centering))[:, used] @ whitening_map(space.train.xx[used, used], RANK_TOLERANCE)
         moments, drifts = space.train.project(basis), space.train.xy[0] @ basis
         members = []
@@ -139,9 +157,20 @@ class Sink:
         pairs = space.eigenpairs(np.array([one for one, _ in members]), np.column_stack([one for _, one in members]))
         return [replace(pair, of_sink=True) for pair in pairs]
 
+    def _accuracy(self, value: complex) -> float:
+        distances = np.abs(self.principal - complex(value.real, abs(value.imag)))
+        return float(self.accuracies[distances.argmin()]) if len(distances) else 0.0
+
     def _are_near(self, exact: ndarray, value: complex) -> ndarray:
-        tolerance = max(self.accuracy, LEAST_TOLERANCE)
+        tolerance = max(self._accuracy(value), LEAST_TOLERANCE)
         return np.abs(exact - complex(value.real, abs(value.imag))) <= tolerance * rate_scale(exact)
+
+
+def _amplitudes(shapes: ndarray, offsets: ndarray, spreads: ndarray, columns: int) -> ndarray:
+    """Return how much of the newest row each of the (d, d) eigenvectors makes up in some (n, d) states, in spreads."""
+    coordinates = np.linalg.lstsq(shapes, offsets.T)[0]
+    newest = (shapes / (spreads[:, None] + TINY))[-columns:]
+    return np.sqrt(np.mean(np.abs(coordinates) ** 2, axis=1) * np.mean(np.abs(newest) ** 2, axis=0))
 
 
 def _slope_of_misses(dynamics: Dynamics, dataset: Dataset, point: ndarray, varying: ndarray) -> ndarray:
@@ -158,10 +187,11 @@ def _products(principal: ndarray) -> ndarray:
     """Multiply in the powers of one principal eigenvalue after another, and keep the largest each time."""
     products = np.ones(1, dtype=complex)
     for value in principal:
-        products = _largest_first(np.outer(products, value ** np.arange(MOST_PRODUCTS)).ravel())[:MOST_PRODUCTS]
+        products = np.outer(products, value ** np.arange(MOST_PRODUCTS)).ravel()
+        products = products[_largest_first(products)[:MOST_PRODUCTS]]
     products = np.where(np.abs(products.imag) < RANK_TOLERANCE, products.real, products)[1:]
     return products[products.imag >= 0]
 
 
 def _largest_first(values: ndarray) -> ndarray:
-    return values[np.argsort(-np.abs(values), kind="stable")].astype(complex)
+    return np.argsort(-np.abs(values), kind="stable")

@@ -80,10 +80,12 @@ def _is_vouched_for(mode: Diagnostics) -> bool:
     return mode.pair.estimate.coherent and mode.pair.linear
 
 
-def _could_be_any_power(mode: Diagnostics) -> bool:
-    """Any power of a decay without noise is one too. Only a phase, linearity or a Jacobian tells the whole ones."""
-    is_decay = mode.pair.estimate.coherent and not mode.marks_sets
-    return is_decay and not (mode.pair.paired or mode.pair.linear or mode.has_sink)
+def _is_a_false_power(mode: Diagnostics) -> bool:
+    """Any power of a decay without noise is one too. A Jacobian tells the whole ones, or else a phase or linearity."""
+    if mode.sink_agrees is not None:
+        return not mode.sink_agrees
+    is_decay = mode.pair.estimate.coherent and not (mode.marks_sets or mode.conclusive)
+    return is_decay and not (mode.pair.paired or mode.pair.linear)
 
 
 def _function_error(mode: Diagnostics) -> float:
@@ -107,7 +109,7 @@ def _decay_is_uncertain(mode: Diagnostics) -> bool:
 
 def _could_move_far(mode: Diagnostics) -> bool:
     """The error is of first order, and the terms that it leaves out grow with the condition number."""
-    if mode.is_from_jacobian:
+    if mode.pair.of_sink:
         return False
     if not mode.sharp:
         return mode.pair.condition * mode.error.size > CLOSE * abs(mode.value)
@@ -125,14 +127,9 @@ RULES = (  # the worse verdict first
     ),
     Rule(
         UNRESOLVED,
-        lambda mode: mode.refuted_by_sink,
-        "Orbits of the learned step all end at one point or leave the data, and do not bear this eigenvalue out.",
+        _is_a_false_power,
+        "It follows a decay, any power of which would fit, and the learned step does not bear this eigenvalue out.",
         strict=True,
-    ),
-    Rule(
-        UNRESOLVED,
-        _could_be_any_power,
-        "It only follows a decay, any power of which would fit, and the learned step is too rough to tell the rate.",
     ),
     Rule(
         UNRESOLVED,
@@ -160,6 +157,11 @@ RULES = (  # the worse verdict first
         "Its eigenvalue is uncertain by {mode.error.size:.2g}, so it may be no mode at all. Give more pairs, from "
         "where the system goes by itself.",
         strict=True,
+    ),
+    Rule(
+        UNRESOLVED,
+        lambda mode: mode.driven and mode.incomplete,
+        "The state is incomplete, so the learned step mistakes what the inputs do. Set delays=auto.",
     ),
     Rule(
         UNRESOLVED,
