@@ -70,7 +70,8 @@ def learn_dynamics(dataset: Dataset, seed: int) -> Dynamics:
         step, optimism = _fitted_to_all(best, sample, folds)
         held_out = replace(sample, pairs=dataset.train).fitted(replace(best.recipe, emphases=()))
     error = float(np.sqrt(np.mean(_one_step_squares(held_out, held))))
-    return Dynamics(schema, chart, step, best.gain, error, error / max(held.change, EXACT), optimism)
+    drift = float(np.sqrt(best.errors.max() - best.errors[0]))
+    return Dynamics(schema, chart, step, best.gain, error, error / max(held.change, EXACT), optimism, drift)
 
 
 def linear_dynamics(pairs: Pairs, schema: Schema) -> Dynamics:

@@ -16,7 +16,7 @@ from koopower.linalg.bases import whitening_map, with_constant
 from koopower.linalg.moments import TINY, significant
 from koopower.spectrum.eigenpairs import RANK_TOLERANCE, Eigenpair, FeatureSpace
 from koopower.spectrum.evaluation import SAMPLE
-from koopower.spectrum.modes import CLOSE, EXACT, LEAST_GROWTH, SHARP, STANDARD_ERRORS, Error, rate_scale
+from koopower.spectrum.modes import CLOSE, EXACT, LEAST_GROWTH, SHARP, STANDARD_ERRORS, WRONG, Error, rate_scale
 
 DETERMINED = 0.03  # of the change in a step; a step that misses less meets no noise to speak of
 ORBITS = 200
@@ -79,7 +79,7 @@ class Sink:
     ) -> "Sink | None":
         """Return None unless the orbits, given at their ``stops``, all end at one stable point or all leave.
 
-        Inputs have ``released`` some states. A pole that shows less in those than the step's error only filters noise.
+        Inputs have ``released`` some states. A pole that shows less in those than the step's errors is left out.
         """
         if stops is None:
             return None
@@ -105,8 +105,9 @@ class Sink:
         if released is not None:
             offsets = wrapped(released - point, periods.tolist())[:, varying]
             amplitudes = _amplitudes(shapes, offsets, known[:, varying].std(axis=0), len(schema.kept))
-            visible = amplitudes > max(dynamics.error, EXACT)
-            principal, accuracies = principal[visible], POLE_ERROR * dynamics.error / amplitudes[visible] + LEAST_GROWTH
+            error = POLE_ERROR * dynamics.error + dynamics.drift
+            visible = amplitudes > max(dynamics.error, error / WRONG, EXACT)
+            principal, accuracies = principal[visible], error / amplitudes[visible] + LEAST_GROWTH
         elif _is_exact(dynamics) and not is_linear:
             slowest = principal[np.abs(principal).argmax()]
             local = np.linalg.eigvals(jacobian + _slope_of_misses(dynamics, dataset, point, varying))

@@ -128,7 +128,7 @@ RULES = (  # the worse verdict first
     Rule(
         UNRESOLVED,
         _is_a_false_power,
-        "It follows a decay, any power of which would fit, and the learned step does not bear this eigenvalue out.",
+        "Along a decay any rate would fit, and the learned step does not bear this one out.",
         strict=True,
     ),
     Rule(
