@@ -9,8 +9,6 @@ from dataclasses import dataclass
 ABSENT = "-"
 
 MINUTE, HOUR, DAY, YEAR = 60, 3600, 86_400, 365.25 * 86_400
-GREGORIAN_YEAR_DAYS = 365.2425
-YEAR_DAYS = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366, "julian": 365.25}
 PREFIXES = {"f": 1e-15, "p": 1e-12, "n": 1e-9, "µ": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
 LONGEST_SYMBOL = 3  # letters
 # Data that count in weeks, months or years keep that unit, so those are left out.
@@ -77,11 +75,6 @@ class Unit:
 
     def label(self, quantity: str) -> str:
         return quantity if self.name == "time units" else f"{quantity} ({self.name})"
-
-
-def days_per_month(calendar: str) -> float:
-    """Return the mean length of a month in a calendar of the CF conventions."""
-    return YEAR_DAYS.get(calendar, GREGORIAN_YEAR_DAYS) / 12
 
 
 def time_unit_for(time: float, data_unit: str) -> Unit:

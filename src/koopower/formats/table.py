@@ -18,6 +18,7 @@ from koopower.formats.times import CLOCK, DATE
 from koopower.phrases import listed, suggestion
 
 FIRST_CELLS = 50  # of a column or of a row, which show what the others are like
+MANY_ROWS = 100_000  # that are searched for a rare sign, such as a decimal mark, the turn of a year or a far quantile
 FEWEST_TIMES = 16  # an axis with fewer entries shows nothing of time, and is more likely one of columns
 FEW_COLUMNS = 32  # which are looked at one by one
 
@@ -174,7 +175,6 @@ MISSING = SPREADSHEET_ERRORS | (
     {"", "na", "n/a", "nan", "-nan", "null", "none", "<na>", "nat", "-", "--", "---", "?", ".", "–", "—"}
     | {"1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan", "nan(ind)", "-nan(ind)"}  # as C writes NaN on Windows
 )
-PROVING_CELLS = 10_000  # of a column, in which its decimal mark is looked for
 LONGEST_VALUE = 400  # letters; a double without an exponent can have 309 digits
 NUMBER = re.compile(
     r"['$€£¥]?[-+−(]?[$€£¥]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eEdD][-+−]?\d+)?[-)*#]?\s?[%$€£¥]?|[-+]?inf(inity)?",
@@ -263,7 +263,7 @@ def _in_plain_spelling(text: pd.Series) -> pd.Series:
 def _with_decimal_points(text: pd.Series, decimal: str | None, where: Callable[[int], str]) -> pd.Series:
     if decimal != "," and not text.str.contains(",", regex=False).any():
         return text
-    proven = decimal_marks(text.iloc[:PROVING_CELLS])
+    proven = decimal_marks(text.iloc[:MANY_ROWS])
     mark = proven.pop() if len(proven) == 1 else decimal
     doubtful = text.str.fullmatch(_EITHER.pattern).to_numpy()
     if mark is None and not proven and doubtful.any():

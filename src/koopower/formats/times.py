@@ -3,6 +3,7 @@
 import math
 import re
 import warnings
+from collections.abc import Collection
 from datetime import timedelta, timezone
 from typing import Any
 
@@ -10,9 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from koopower.phrases import days_per_month
-
 MOSTLY = 0.8  # of the steps of a clock; several short runs step back once each
+NEARLY_ALL = 0.9  # of the rows, since a logger's file has some twice, out of order or garbled; weekdays have 0.8
 STEP_SLACK = 0.05  # of a step, by which rounding, or an hour of summer time in a day, may change it
 SAME_STEP = 0.01  # of a step that is stated twice, as by "3.33 ms" and "300 Hz"
 
@@ -42,6 +42,12 @@ ZONE = re.compile(
 SINCE = re.compile(r"\s*(\w+)\s+since\s+(.+?)\s*", re.I)
 ABSOLUTE = "day as %Y%m%d.%f"  # the units that CDO writes
 MONTHS = {"month": 1, "year": 12, "yr": 12, "common_year": 12}
+YEAR_DAYS = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366, "julian": 365.25}
+GREGORIAN_YEAR_DAYS = 365.2425
+
+
+def mostly(pattern: re.Pattern[str], cells: Collection[str]) -> bool:
+    return 2 * sum(bool(pattern.fullmatch(cell)) for cell in cells) > len(cells)
 
 
 # Steps
@@ -53,7 +59,7 @@ def rises(numbers: ndarray) -> bool:
 
 def one_way_share(steps: ndarray) -> float:
     """Return the share of the steps that do not go against the usual direction."""
-    return float(max(np.mean(steps >= 0), np.mean(steps <= 0)))
+    return max(np.sum(steps >= 0), np.sum(steps <= 0)) / max(len(steps), 1)
 
 
 def are_usual(steps: ndarray, slack: float = STEP_SLACK) -> ndarray:
@@ -79,15 +85,16 @@ def split_zones(text: pd.Series) -> tuple[pd.Series, pd.Series | None]:
     return found["local"].fillna(text), offsets
 
 
-def ends_month(date: Any) -> bool:
-    return bool(date.day == date.daysinmonth)
+def days_per_month(date: Any) -> float:
+    """Return the mean length of a month in the calendar of a date."""
+    return YEAR_DAYS.get(getattr(date, "calendar", ""), GREGORIAN_YEAR_DAYS) / 12
 
 
 def months_later(date: Any, months: int) -> Any:
     """For a date of pandas or of cftime. The end of a month leads to the end of another."""
     years, month = divmod(date.month - 1 + months, 12)
     first = date.replace(year=date.year + years, month=month + 1, day=1)
-    return first.replace(day=first.daysinmonth if ends_month(date) else min(date.day, first.daysinmonth))
+    return first.replace(day=first.daysinmonth if date.day == date.daysinmonth else min(date.day, first.daysinmonth))
 
 
 # Counts since a date, as in "days since 1850-01-01"
@@ -132,11 +139,11 @@ def _days_of_months(months: ndarray, origin: str, calendar: str) -> ndarray:
     """Steps of whole months follow the calendar. Finer ones count in its mean month, which keeps them even."""
     import cftime
 
-    mean_month = days_per_month(calendar)
+    start = cftime.num2date(0, f"days since {origin}", calendar)
+    mean_month = days_per_month(start)
     whole = np.round(months - months[:1])
     if not len(months) or np.abs(months - months[0] - whole).max() > SAME_STEP:
         return months * mean_month
     skipped = math.floor(months[0] + SAME_STEP)
-    start = cftime.num2date(0, f"days since {origin}", calendar)
     days = [(months_later(start, skipped + int(count)) - start).days for count in whole]
     return np.array(days) + round((months[0] - skipped) * mean_month)

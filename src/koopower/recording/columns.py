@@ -18,7 +18,7 @@ from koopower.formats.base import HEAD_ROWS
 from koopower.formats.headings import find_statements
 from koopower.formats.options import TURNS, Options
 from koopower.formats.table import FEW_COLUMNS, FIRST_CELLS, Table, bare_name
-from koopower.formats.times import MOSTLY, STEP_SLACK, TIME_NAME, are_usual, one_way_share
+from koopower.formats.times import MOSTLY, NEARLY_ALL, STEP_SLACK, TIME_NAME, are_usual, one_way_share
 from koopower.phrases import listed
 from koopower.recording.dates import (
     MONTHS,
@@ -34,7 +34,6 @@ HEAD, TAIL = slice(SAMPLE_ROWS), slice(-HEAD_ROWS, None)
 LEADING_COLUMNS = 2  # where a time column stands
 
 FEWEST_RAMP_ROWS = 8
-EVEN_SHARE = 0.9  # of the steps of a ramp; a count of weekdays has fewer
 EXACT, JITTER = 1e-3, 0.2  # of a step, by which those of a ramp and of an unnamed clock may differ
 ROUNDED = 0.4  # of a step, that rounding may move a time; from a half on, rows would change places
 SMOOTH = 0.5  # the correlation of neighbouring steps, which is near 1 for a signal and at most 0 for a clock's errors
@@ -301,7 +300,7 @@ def _look_of_numbers(table: Table, column: int, known: ndarray) -> Look:
     step = float(np.median(steps))
     if len(known) < FEWEST_RAMP_ROWS:
         return Look.STATE
-    is_even = are_usual(steps, EXACT).mean() >= EVEN_SHARE
+    is_even = are_usual(steps, EXACT).mean() >= NEARLY_ALL
     if is_even and step > 0 and _goes_on(table, column, step):
         may_count = known[0] in (0, 1) or _INDEX.fullmatch(bare_name(name)) or any(map(find_statements, table.heading))
         return Look.INDEX if step == 1 and may_count else Look.RAMP
@@ -343,7 +342,7 @@ def _ticks(known: ndarray) -> bool:
     """Whether the values step evenly but for errors that are no signal: those of jitter, or of rounding."""
     steps = np.diff(known)
     step = float(np.median(steps))
-    jitters = are_usual(steps, JITTER).mean() >= EVEN_SHARE
+    jitters = are_usual(steps, JITTER).mean() >= NEARLY_ALL
     is_rounded = np.abs(known - np.linspace(known[0], known[-1], len(known))).max() <= 2 * ROUNDED * abs(step)
     errors = (steps - step).clip(-abs(step), abs(step))
     errors -= errors.mean()

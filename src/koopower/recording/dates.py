@@ -7,46 +7,43 @@ import math
 import re
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from datetime import timedelta, timezone
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy import ndarray
-from pandas.tseries.api import guess_datetime_format
 
 from koopower.errors import InputError
-from koopower.formats.table import FEW_COLUMNS, FIRST_CELLS, MISSING, Table, as_text, bare_name
+from koopower.formats.base import HEAD_ROWS
+from koopower.formats.table import FEW_COLUMNS, FIRST_CELLS, MANY_ROWS, MISSING, Table, as_text, bare_name
 from koopower.formats.times import (
     CLOCK,
     DATE,
+    NEARLY_ALL,
     STEP_SLACK,
     TIME_OF_DAY,
     ZONE,
     are_usual,
-    ends_month,
+    days_per_month,
     months_later,
+    mostly,
     one_way_share,
     split_zones,
 )
-from koopower.phrases import days_per_month
+from koopower.phrases import DAY, HOUR, MINUTE
 
-DAY = pd.Timedelta(days=1)
-HEAD = slice(FIRST_CELLS)
-FIRST_ROWS = slice(100_000)  # in which columns are tried for the parts of a date
+HEAD, FIRST_ROWS = slice(FIRST_CELLS), slice(MANY_ROWS)
 UNREAD_SHARE = 0.001  # of the cells, and one more, may be no date; their rows count as missing
-NEARLY_ALL = 0.95  # of the rows, since a logger's file has some twice, out of order or garbled
-UNDER_A_MONTH, MONTH_SLACK = 27, 3  # days; the lengths of months differ by up to the latter
+MONTH_SLACK = 3  # days, by which the lengths of months differ
 FINE_STEP = 1e-6  # days, about 0.1 s; finer steps need microseconds in their dates
 
 COMPACT = {6: "%Y%m", 7: "%Y%j", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}  # by their digits
-COMPACT_YEARS = (1600, 2300)  # a number that starts with another year is no date
 LONGEST_COUNT = 60  # of plain numbers in a row that can pass for dates
 PIVOT = 69  # a year of two digits from here on is in the 1900s
 _YEAR_LAST = re.compile(r"\w{3} (\w{3} +\d\d?) (\d\d:\d\d.*) (\d{4})")  # as C's ctime writes a date
 
-YEARS = (1000, 2500)
+YEARS = (1000, 2500)  # a number outside these is no year, and starts no date
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _DAYS = ["day", "day of the year", "date"]
 # Each part of a date: the names that it goes by, its range, and the parts under one of which it must stand. So "mm" is
@@ -64,7 +61,7 @@ PARTS: dict[str, tuple[str, tuple[float, float], list[str]]] = {
     "second": (r"seconds?|sec|ss", (0, 60), ["minute", "hhmm"]),
 }
 FRACTIONAL = ("day of the year", "hour", "second")
-SECONDS = {"day": 86400, "day of the year": 86400, "hour": 3600, "minute": 60, "second": 1}
+SECONDS = {"day": DAY, "day of the year": DAY, "hour": HOUR, "minute": MINUTE, "second": 1}
 # The orders in which neighbouring columns hold those parts, for columns whose names do not tell.
 LAYOUTS = [
     (*date, *time)
@@ -89,7 +86,7 @@ def read_dates(table: Table, column: int, date_format: str | None) -> pd.Series 
         return cells.dt.to_timestamp()
     if cells.dtype.kind in "mM":
         return cells
-    if cells.dtype.kind not in "iuf" and not date_format and _holds_numbers(table, column):
+    if cells.dtype.kind not in "iuf" and not date_format and not table.try_numbers(column, HEAD)[1].any():
         cells = pd.Series(table.numbers(column))
     if cells.dtype.kind in "iuf":
         date_format = date_format or _compact_format(cells, table.names[column])
@@ -103,16 +100,6 @@ def read_dates(table: Table, column: int, date_format: str | None) -> pd.Series 
     if not readings:
         return None
     return _in_zone(_best_reading(readings, text, lambda row: table.where(row, column)), offsets)
-
-
-def _first_words(cells: pd.Series) -> list[str]:
-    if cells.dtype.kind in "biufm":
-        return []
-    return list(_without_zones(as_text(cells.dropna().iloc[HEAD]))[0])
-
-
-def _holds_numbers(table: Table, column: int) -> bool:
-    return not table.try_numbers(column, HEAD)[1].any() and not table.try_numbers(column)[1].any()
 
 
 def _without_zones(text: pd.Series) -> tuple[pd.Series, pd.Series | None]:
@@ -131,60 +118,43 @@ def _in_zone(local: pd.Series, offsets: pd.Series | None) -> pd.Series:
 
 
 def _readings(text: pd.Series, date_format: str | None) -> list[pd.Series]:
-    """Return the ways in which the cells can be read as times."""
-    head = list(text.dropna().iloc[HEAD])
-    if date_format and head:
+    """Return the ways in which the cells can be read as times: two, if the day or the month may be first."""
+    head = text.dropna().iloc[HEAD]
+    if date_format and len(head):
         return [_parsed(text, date_format)]
-    if sum(bool(CLOCK.fullmatch(cell)) for cell in head) > len(head) / 2:
+    if mostly(CLOCK, head):
         return [_past_midnight(pd.to_timedelta(text.str.replace(",", "."), errors="coerce"))]
     example = next(filter(DATE.fullmatch, head), None)
-    with warnings.catch_warnings(action="ignore"):
-        return [] if example is None else _date_readings(text, example)
+    if example is None:
+        return []
+    if re.match(r"\d{4}-\d\d", example):
+        return [_parsed(text, "ISO8601")]
+
+    has_short_years, spellings = not re.search(r"(?<!\d)\d{4}(?!\d)", example.partition(":")[0]), ["mixed"]
+    if numeric := re.match(r"\d\d?([-/.])\d", example):
+        year = "%y" if has_short_years else "%Y"
+        spellings = [numeric[1].join([*order, year]) for order in (("%d", "%m"), ("%m", "%d"))]
+    days = text.str.replace(r",?[T :]+\d\d?:\d\d.*", "", regex=True)
+    since_midnight = _times_of_day(text.str.replace(r"^.*?(?:[T :](\d\d?:\d\d.*))?$", r"\1", regex=True))
+    return [_one_century(_parsed(days, spelling), has_short_years) + since_midnight for spelling in spellings]
 
 
 def _parsed(text: pd.Series, spelling: str) -> pd.Series:
     """A stray cell with a zone among those without is taken to UTC."""
-    return pd.to_datetime(text, format=spelling, errors="coerce", utc=True).dt.tz_localize(None)
-
-
-def _leniently_parsed(text: pd.Series, spelling: str) -> pd.Series:
-    dates = _parsed(text, spelling)
-    unread = dates.isna() & text.notna()
-    return dates.fillna(_parsed(text[unread], "mixed")) if unread.any() else dates
+    with warnings.catch_warnings(action="ignore"):
+        return pd.to_datetime(text, format=spelling, errors="coerce", utc=True).dt.tz_localize(None)
 
 
 def _past_midnight(clocks: pd.Series) -> pd.Series:
     """A time of day starts again at midnight."""
-    if clocks.max() >= DAY:
-        return clocks
-    return clocks + DAY * (clocks.ffill().diff() < -0.75 * DAY).cumsum()
-
-
-def _date_readings(text: pd.Series, example: str) -> list[pd.Series]:
-    if re.match(r"\d{4}-\d\d", example):
-        return [_parsed(text, "ISO8601")]
-    if numeric := re.match(r"\d\d?([-/.])\d\d?\1(\d{4}|\d\d)", example):
-        return _day_or_month_first(text, numeric[1], "%Y" if len(numeric[2]) == 4 else "%y")
-    dates = _leniently_parsed(text, guess_datetime_format(example) or "mixed")
-    return [_one_century(dates, not re.search(r"\d{4}", example))]
-
-
-def _day_or_month_first(text: pd.Series, mark: str, year: str) -> list[pd.Series]:
-    """A long record repeats its days and its times of day, so each is parsed only once."""
-    day_codes, days = text.str.replace(r"[^-\d/.].*", "", regex=True).factorize(use_na_sentinel=False)
-    since_midnight = _times_of_day(text.str.replace(r"^[-\d/.]+,?T? *", "", regex=True))
-    readings = []
-    for spelling in (f"%d{mark}%m{mark}{year}", f"%m{mark}%d{mark}{year}"):
-        midnights = _parsed(pd.Series(days), spelling).iloc[day_codes].set_axis(text.index)
-        readings.append(_one_century(midnights, year == "%y") + since_midnight)
-    return readings
+    day = pd.Timedelta(days=1)
+    return clocks if clocks.max() >= day else clocks + day * (clocks.ffill().diff() < -0.75 * day).cumsum()
 
 
 def _times_of_day(text: pd.Series) -> pd.Series:
-    """Return the time since midnight. An empty cell is midnight."""
+    """Return the time since midnight, which is 0 for an empty cell. A long record repeats its times."""
     codes, clocks = text.factorize(use_na_sentinel=False)
-    spelled = pd.Series(("2000-01-01 " + clocks.str.replace(",", ".")).str.strip())
-    times = _leniently_parsed(spelled, "ISO8601") - pd.Timestamp("2000-01-01")
+    times = _parsed(pd.Series("2000-01-01 " + clocks.str.replace(",", ".")), "mixed") - pd.Timestamp("2000-01-01")
     return times.iloc[codes].set_axis(text.index)
 
 
@@ -199,52 +169,42 @@ def _one_century(dates: pd.Series, short_years: bool) -> pd.Series:
 
 def _best_reading(readings: list[pd.Series], text: pd.Series, where: Callable[[int], str]) -> pd.Series:
     """Day first or month first: a wrong reading fails or jumps about, so the evener one is right."""
-    failures = [(reading.isna() & text.notna()).to_numpy() for reading in readings]
-    fewest = min(failures, key=np.sum)
-    if fewest.sum() > UNREAD_SHARE * len(text) + 1 or fewest.sum() == text.notna().sum():
-        row = int(fewest.argmax())
+    faults = [(one.isna().sum(), _unevenness(one)) for one in readings] if len(readings) > 1 else [()]
+    best, *rivals = (one for one, fault in zip(readings, faults, strict=True) if fault == min(faults))
+    unread = best.isna() & text.notna()
+    if unread.sum() > UNREAD_SHARE * len(text) + 1 or best.isna().all():
+        row = unread.argmax()
         raise InputError(
             f"{where(row)}: {text.iloc[row]!r} is not a date like the others. "
             "Correct it, or give the spelling, as in \"system.date_format='%d/%m/%Y'\"."
         )
-    whole = [reading for reading, failed in zip(readings, failures, strict=True) if failed.sum() == fewest.sum()]
-    if len(whole) == 1:
-        return whole[0]
-    first, second = map(_unevenness, whole)
-    if first == second and not whole[0].equals(whole[1]):
-        row = int(((whole[0] != whole[1]) & text.notna()).to_numpy().argmax())
+    if rivals and not best.equals(rivals[0]):
+        row = ((best != rivals[0]) & text.notna()).argmax()
         raise InputError(
             f"{where(row)}: {text.iloc[row]!r} may have the day or the month first. "
             "Say which, as in \"system.date_format='%d/%m/%Y'\"."
         )
-    return whole[second < first]
+    return best
 
 
 def _unevenness(dates: pd.Series) -> int:
     """Return the number of steps that are not the usual one."""
     steps = np.diff(elapsed(dates.dropna())[0])
-    if not len(steps):
-        return 0
-    if np.mean(steps < 0) > 0.5:  # the newest come first
-        steps = -steps
-    return int(np.sum((steps <= 0) | ~are_usual(steps)))
+    return int(np.sum(~are_usual(steps))) if len(steps) else 0
 
 
 def _compact_format(cells: pd.Series, name: str) -> str | None:
-    """Recognise whole numbers such as 19580329 as dates, if every one of them is a date."""
-    earliest, latest = COMPACT_YEARS
-    first = np.nan if (row := cells.first_valid_index()) is None else cells[row]
-    fitting = (one for digits, one in COMPACT.items() if earliest < first / 10 ** (digits - 4) < latest)
+    """Recognise whole numbers such as 19580329 as dates, if the first of them all are."""
+    first = cells.dropna().iloc[:HEAD_ROWS]
+    fitting = (one for digits, one in COMPACT.items() if YEARS[0] < first.median() / 10 ** (digits - 4) < YEARS[1])
     spelling = next(fitting, None)
-    if spelling is None or not ((known := cells.dropna()) % 1 == 0).all():
+    if spelling is None or (first % 1 != 0).any():
         return None
-    if spelling != "%Y%m%d" and len(known) <= LONGEST_COUNT and not re.search("date|month|yyyy", name, re.I):
+    if spelling != "%Y%m%d" and len(first) <= LONGEST_COUNT and not re.search("date|month|yyyy", name, re.I):
         return None
     # Under the name of a date, one bad cell is an error to report, not a sign of plain numbers.
-    enough = 0.9 if "date" in name.lower() else 1.0
-    parts = known.iloc[: 4 * LONGEST_COUNT], known  # plain numbers soon fail
-    shares = (_parsed(part.astype("int64").astype(str), spelling).notna().mean() for part in parts)
-    return spelling if all(share >= enough for share in shares) else None
+    enough = NEARLY_ALL if "date" in name.lower() else 1
+    return spelling if _parsed(first.astype("int64").astype(str), spelling).notna().mean() >= enough else None
 
 
 # Dates in several columns
@@ -261,7 +221,7 @@ def calendar_columns(table: Table) -> dict[str, int]:
 
 def calendar_dates(table: Table, parts: dict[str, int], date_format: str | None = None) -> pd.Series:
     """Return the dates that the columns of ``calendar_columns`` make together."""
-    numbers = {part: _numbers(table, parts[part], part) for part in PARTS if part in parts}
+    numbers = {part: _numbers(table, parts[part], part)[0] for part in PARTS if part in parts}
     days = read_dates(table, parts["date"], date_format) if "date" in parts else None
     if "clock" not in parts:
         return _assembled(numbers, days)
@@ -270,31 +230,26 @@ def calendar_dates(table: Table, parts: dict[str, int], date_format: str | None 
 
 
 def tells_rows_apart(dates: pd.Series) -> bool:
-    return bool((dates.diff() != pd.Timedelta(0)).mean() > 2 * NEARLY_ALL - 1)
+    return bool((dates.diff() != pd.Timedelta(0)).mean() > NEARLY_ALL)
 
 
 def repeating_columns(table: Table, columns: list[int], dates: Callable[[], pd.Series | None]) -> list[int]:
-    """Return those of the ``columns`` that only say again a part of the ``dates``, whole or with a fraction."""
-    suspects = [j for j in columns[:FEW_COLUMNS] if _could_count_time(table.try_numbers(j, HEAD)[0])]
-    known = dates() if suspects else None
+    """Return those of the ``columns`` that say again a part of the ``dates``, from 0 or 1, and with any fraction."""
+    values = {j: table.try_numbers(j, FIRST_ROWS)[0] for j in columns[:FEW_COLUMNS] if _could_count_time(table, j)}
+    known = dates() if values else None
     if known is None or known.dtype.kind != "M":
         return []
     names = ("year", "quarter", "month", "day", "day_of_year", "day_of_week", "hour", "minute", "second")
-    fields = {name: getattr(known.iloc[FIRST_ROWS].dt, name).to_numpy(dtype=float) for name in names}
-    telling = [field for name, field in fields.items() if name == "year" or np.nanmax(field) - np.nanmin(field) > 2]
-
-    def repeats(values: ndarray, field: ndarray) -> bool:
-        rests = values - field
-        from_zero_or_one = ((rests >= least) & (rests < least + 1) for least in (-1, 0, 1))
-        return any(np.mean(within) > NEARLY_ALL for within in from_zero_or_one)
-
-    values = {j: table.try_numbers(j, FIRST_ROWS)[0] for j in suspects}
-    return [j for j in suspects if any(repeats(values[j], field) for field in telling)]
+    fields = (getattr(known.iloc[FIRST_ROWS].dt, name) for name in names)
+    telling = [field for field in fields if field.nunique() > 3 or field.max() > YEARS[0]]
+    counts = [field + shift for field in telling for shift in (-1, 0, 1)]
+    return [j for j in values if any(np.mean(count == np.floor(values[j])) > NEARLY_ALL for count in counts)]
 
 
-def _could_count_time(values: ndarray) -> bool:
-    in_range = len(values) > 1 and ((values >= 0) & (values <= YEARS[1])).all()
-    return bool(in_range and ((values % 1 == 0).all() or one_way_share(np.diff(values)) >= NEARLY_ALL))
+def _could_count_time(table: Table, column: int) -> bool:
+    values, _ = table.try_numbers(column, HEAD)
+    in_range = ((values >= 0) & (values <= YEARS[1])).all()
+    return in_range and ((values % 1 == 0).all() or one_way_share(np.diff(values)) >= NEARLY_ALL)
 
 
 def _assembled(numbers: dict[str, ndarray], days: pd.Series | None = None) -> pd.Series:
@@ -306,7 +261,7 @@ def _assembled(numbers: dict[str, ndarray], days: pd.Series | None = None) -> pd
         seconds += SECONDS[part] * (numbers[part] - counts_from_one)
     if "hhmm" in numbers:
         hours, minutes = np.divmod(numbers["hhmm"], 100)
-        seconds += SECONDS["hour"] * hours + SECONDS["minute"] * minutes
+        seconds += HOUR * hours + MINUTE * minutes
     return days + np.round(1000 * seconds).astype("timedelta64[ms]")
 
 
@@ -323,17 +278,13 @@ def _first_days(numbers: dict[str, ndarray]) -> pd.Series:
     return days + pd.to_timedelta(first_mondays + 7 * (numbers["week"] - 1), unit="D")
 
 
-def _numbers(table: Table, column: int, part: str) -> ndarray:
-    return _month_numbers(table.raw(column)) if _has_month_names(table, column, part) else table.numbers(column)
-
-
-def _has_month_names(table: Table, column: int, part: str) -> bool:
-    return part == "month" and bool(np.isfinite(_month_numbers(table.raw(column, HEAD))).all())
-
-
-def _month_numbers(cells: pd.Series) -> ndarray:
-    numbers = {name: number for number, name in enumerate(MONTHS, start=1)}
-    return as_text(cells).str.lower().str.extract(r"^([a-z]{3})[a-z.]*$")[0].map(numbers).to_numpy(dtype=float)
+def _numbers(table: Table, column: int, part: str, rows: slice = slice(None)) -> tuple[ndarray, ndarray]:
+    """Return a column as a part of the date, and which of its cells are other text. A month may go by its name."""
+    values, text = table.try_numbers(column, rows)
+    if part != "month" or not text.any():
+        return values, text
+    months = 1 + pd.Index(MONTHS).get_indexer(as_text(table.raw(column, rows)).str[:3].str.lower())
+    return np.where(months, months, values), text & (months == 0)
 
 
 def _date_and_clock(table: Table) -> dict[str, int]:
@@ -343,7 +294,10 @@ def _date_and_clock(table: Table) -> dict[str, int]:
         cells = table.raw(j, HEAD)
         if cells.dtype.kind in "iu" and re.fullmatch("date|datum|yyyymmdd", bare_name(table.names[j])):
             cells = _parsed(cells.astype(str), COMPACT[8])
-        words = [word.removesuffix(" 00:00:00") for word in _first_words(cells) if word]
+        if cells.dtype.kind in "biufm":
+            continue
+        local, _ = _without_zones(as_text(cells))
+        words = [word.removesuffix(" 00:00:00") for word in local if word]
         if words and all(TIME_OF_DAY.fullmatch(word) for word in words):
             found.setdefault("clock", j)
         elif words and all(DATE.fullmatch(word) and ":" not in word for word in words):
@@ -372,61 +326,48 @@ def _parts_by_layout(table: Table, named_year: int | None) -> dict[str, int]:
     scanned = range(min(len(table.names), FEW_COLUMNS))
     years = [named_year] if table.named else [j for j in scanned if _fits(table, j, "year", YEARS)]
     years = years or [j for j in scanned[:3] if _fits(table, j, "year", (0, 99))]
-    readings = []
-    for year in (j for j in years if j is not None):
-        for layout in LAYOUTS:
-            first = year - layout.index("year")
-            with suppress(InputError):  # text further down a column
-                readings += _read_as(table, dict(zip(layout, scanned[first:] if first >= 0 else (), strict=False)))
-    return min(readings, key=lambda reading: (reading[0], -len(reading[1])), default=(0, {}))[1]
+    layouts = (dict(zip(layout, scanned[first:], strict=False)) for first in scanned for layout in LAYOUTS)
+    readings = (_read_as(table, layout) for layout in layouts if layout.get("year", -1) in years)
+    return min(filter(None, readings), key=lambda reading: (reading[0], -len(reading[1])), default=(0, {}))[1]
 
 
-def _read_as(table: Table, layout: dict[str, int]) -> list[tuple[int, dict[str, int]]]:
+def _read_as(table: Table, layout: dict[str, int]) -> tuple[int, dict[str, int]] | None:
     """Return the unevenness of the dates and the parts that they need, if the columns of a ``layout`` give any."""
     numbers: dict[str, ndarray] = {}
-    dates = None
-    for part in (part for part in PARTS if part in layout):
-        if len(numbers) + 1 == len(table.names) or not _fits(table, layout[part], part):
+    is_complete = False
+    for part in [part for part in PARTS if part in layout][: len(table.names) - 1]:  # one column is the state
+        if not _fits(table, layout[part], part):
             break
-        finer = numbers | {part: _numbers(table, layout[part], part)[FIRST_ROWS]}
-        is_idle = dates is not None and tells_rows_apart(dates)
-        if (is_idle and np.ptp(finer[part]) != 0) or not _are_in_order(finer):
+        finer = numbers | {part: _numbers(table, layout[part], part, FIRST_ROWS)[0]}
+        if (is_complete and np.ptp(finer[part])) or not _are_in_order(finer):
             break
-        numbers, dates = finer, _assembled(finer)
-    needed = [part for part in numbers if np.ptp(numbers[part]) != 0 and part != "year"]
-    starts_with_them = min(layout.values(), default=0) in [layout[part] for part in numbers]
-    if dates is None or not needed or not starts_with_them or not (tells_rows_apart(dates) or "day" in numbers):
-        return []
-    odd_steps = _unevenness(dates)
-    # Any rising column fits the range of a day of the year, and any small counts that of a year of two digits.
-    is_short_year = np.nanmax(numbers["year"]) < 100
-    if ("month" not in numbers or is_short_year) and odd_steps > len(dates) / 4:
-        return []
-    if is_short_year and ("day" not in numbers or "month" not in needed or odd_steps > len(dates) / 100):
-        return []
-    return [(odd_steps, {part: layout[part] for part in numbers})]
+        numbers, is_complete = finer, tells_rows_apart(_assembled(finer))
+    moving = {part for part in numbers if np.ptp(numbers[part])} - {"year"}
+    if not moving or next(iter(layout)) not in numbers or not (is_complete or "day" in numbers):
+        return None
+    odd_steps, rows = _unevenness(_assembled(numbers)), len(numbers["year"])
+    # Any small counts fit the range of a year of two digits, and any rising column that of a day of the year.
+    if np.nanmax(numbers["year"]) < 100:
+        is_sure = "day" in numbers and "month" in moving and odd_steps <= rows / 100
+    else:
+        is_sure = "month" in numbers or odd_steps <= rows / 4
+    return (odd_steps, {part: layout[part] for part in numbers}) if is_sure else None
 
 
 def _are_in_order(numbers: dict[str, ndarray]) -> bool:
-    if "year" not in numbers:
-        return False
     turns = np.ptp(numbers["year"]) > 0
     if turns and any(np.nanmax(numbers[part]) < YEAR_ENDS[part] for part in numbers.keys() & YEAR_ENDS.keys()):
         return False
-    steps = _assembled(numbers).diff().dt.total_seconds().to_numpy()[1:]
-    return len(steps) > 0 and one_way_share(steps) >= NEARLY_ALL
+    return one_way_share(_assembled(numbers).diff().dt.total_seconds()[1:]) >= NEARLY_ALL
 
 
 def _fits(table: Table, column: int, part: str, bounds: tuple[float, float] | None = None) -> bool:
     """Whether the values of a column are in the range of a part of a date."""
-    least, most = bounds or PARTS[part][1]
-    if _has_month_names(table, column, part):
-        return True
     for rows in (HEAD, FIRST_ROWS):  # most columns fail at once
-        values, text = table.try_numbers(column, rows)
-        known = values[np.isfinite(values)]
-        in_range = (known >= least) & (known <= most) & ((known % 1 == 0) | (part in FRACTIONAL))
-        if text.any() or not len(known) or in_range.mean() < NEARLY_ALL:
+        values, text = _numbers(table, column, part, rows)
+        known = pd.Series(values).dropna()
+        in_range = known.between(*bounds or PARTS[part][1]) & ((known % 1 == 0) | (part in FRACTIONAL))
+        if text.any() or known.empty or in_range.mean() < NEARLY_ALL:
             return False
     return True
 
@@ -451,32 +392,20 @@ def elapsed(times: pd.Series) -> tuple[ndarray, str]:
 
 def _elapsed_days(dates: pd.Series) -> ndarray:
     days = days_after(dates, dates.min())
-    if len(days) > 1 and np.median(np.abs(np.diff(days))) > UNDER_A_MONTH:
-        # Midnight in another zone may lie on the day before.
-        noons = [date + timedelta(hours=12) for date in dates]
-        days_of_month = [noon.day for noon in noons]
-        if np.ptp(days_of_month) <= MONTH_SLACK:
-            return _elapsed_months(noons)
-        if all(map(ends_month, dates)):
-            return _elapsed_months(list(dates))
+    if len(days) > 1 and np.median(np.abs(np.diff(days))) > MONTH_SLACK:
+        noons = [date + timedelta(hours=12) for date in dates]  # midnight in another zone may lie on the day before
+        if np.ptp([noon.day for noon in noons]) <= MONTH_SLACK:
+            months = np.array([12 * noon.year + noon.month for noon in noons])
+            return (months - months.min()) * days_per_month(noons[0])
     # A daily record that is kept in local time shifts by an hour in summer, so the calendar decides, not the clock.
     at_one_hour = np.abs(days - np.round(days)).max() < STEP_SLACK
     once_a_day = days.max() >= len(days) - 1 - STEP_SLACK
     return np.round(days) if at_one_hour and once_a_day else days
 
 
-def _elapsed_months(dates: list[Any]) -> ndarray:
-    months = np.array([12 * date.year + date.month for date in dates])
-    return (months - months.min()) * _days_per_month(dates[0])
-
-
 def days_after(dates: pd.Series, origin: Any) -> ndarray:
     spans = dates - origin if dates.dtype.kind == "M" else pd.Series([date - origin for date in dates], dtype=object)
     return np.asarray(spans / timedelta(days=1), dtype=float)
-
-
-def _days_per_month(date: Any) -> float:
-    return days_per_month(getattr(date, "calendar", "standard"))
 
 
 def date_like(text: str, example: Any) -> Any:
@@ -492,7 +421,7 @@ def date_like(text: str, example: Any) -> Any:
 
 def later_dates(origin: Any, step: float, count: int) -> pd.Series:
     """Return the ``count`` dates after ``origin``, ``step`` days apart. Whole months and days follow the calendar."""
-    months, numbers = step / _days_per_month(origin), range(1, count + 1)
+    months, numbers = step / days_per_month(origin), range(1, count + 1)
     if round(months) and math.isclose(months, round(months)):
         return pd.Series([months_later(origin, number * round(months)) for number in numbers])
     spans = pd.to_timedelta(step * np.array(numbers), unit="D").round("ms" if step > FINE_STEP else "us")

@@ -10,6 +10,7 @@ from numpy import ndarray
 from koopower.data.pairs import CHUNK_VALUES
 from koopower.errors import InputError
 from koopower.formats.arrays import release
+from koopower.formats.table import MANY_ROWS
 
 FAR = 1.5  # times the range of all other values
 FEWEST_OTHERS = 3  # distinct values; a column of 0 and 99 is a switch
@@ -22,7 +23,6 @@ MOST_LOST = 0.2  # of the rows, that may be given up to keep the points that the
 BLANK = 0.5  # of the points; a row that lacks more is itself missing
 
 BULK = 0.005, 0.995  # the quantiles between which the usual values of a column lie
-QUANTILE_ROWS = 20_000  # which put a hundred beyond each
 
 
 def row_chunks(values: ndarray, columns: ndarray | list[int] | None = None) -> Iterator[tuple[int, ndarray]]:
@@ -120,7 +120,7 @@ def lone_outliers(values: ndarray, columns: list[int], linked: ndarray) -> list[
     rows = np.flatnonzero(inner)
     if len(rows) * BULK[0] < 1 or not columns:  # too few rows to have such quantiles
         return []
-    sample = values[rows[:: 1 + len(rows) // QUANTILE_ROWS, None], columns].astype(float)
+    sample = values[rows[:: 1 + len(rows) // MANY_ROWS, None], columns].astype(float)
     low, high = np.quantile(sample, BULK, axis=0)
     width = np.where(high > low, high - low, np.inf)  # a column that hardly ever changes marks rare events
 
