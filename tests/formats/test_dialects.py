@@ -98,3 +98,16 @@ def test_gmx_rama_gives_two_angles_for_each_residue(header):
     recording = read_file(header + lines("{a} {b} ALA-2\n{b} 1{i} GLY-3"))
     assert recording.schema.columns == ["phi ALA-2", "psi ALA-2", "phi GLY-3", "psi GLY-3"]
     assert recording.schema.periods == [360] * 4 and np.array_equal(rows_of(recording)[:, :2], VALUES)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "@TYPE xy\n" + lines("{t} {a}") + "&\n" + lines("1{t} {b}"),
+        "#! FIELDS time a\n" + lines("{t} {a}") + "#! FIELDS time a\n" + lines("{t} {b}"),
+    ],
+    ids=["GROMACS", "PLUMED"],
+)
+def test_a_fault_in_a_later_part_is_given_with_its_line_in_the_file(content):
+    with pytest.raises(InputError, match=r"line 30\b.*'oops'"):
+        read_file(content.replace(f"1.5 {VALUES[3, 1]}", "1.5 oops"))

@@ -224,6 +224,16 @@ def test_sibling_groups_keep_their_own_steps():
     assert_allclose(rows_of(recording)[:, 0], B[:20])
 
 
+def test_the_state_lies_in_one_group_and_a_group_of_settings_is_only_noted():
+    xr.Dataset({"a": ("time", A)}, {"time": DAYS}).to_netcdf("a.nc")
+    xr.Dataset({"gains": ("channel", B[:3])}).to_netcdf("a.nc", "a", group="settings")
+    recording = read_file(path="a.nc")
+    assert recording.schema.columns == ["a"] and "settings/gains" in recording.notes[0]
+    xr.Dataset({"b": ("time", B)}).to_netcdf("a.nc", "a", group="other")
+    with pytest.raises(InputError, match=r"several groups.*system\.key.*other/b"):
+        read_file(path="a.nc", key=["a", "other/b"])
+
+
 def test_dates_as_text_are_the_clock(table_of):
     text = WEEKDAYS.strftime("%Y-%m-%d").to_numpy(dtype="S")
     table = table_of(xr.Dataset({"a": ("obs", A), "when": ("obs", text)}))

@@ -11,10 +11,11 @@ from numpy import ndarray
 
 from koopower.errors import InputError
 from koopower.formats.table import FIRST_CELLS, Table
-from koopower.formats.times import CLOCK, DATE
+from koopower.formats.times import CLOCK, DATE, mostly
 
 BLOCK_VALUES = 2**22  # of a large array, that are worked on at once
 LARGE = 2**28  # bytes
+COMPLEX_FIELDS = (("real", "imag"), ("r", "i"))  # as MATLAB and h5py store a complex number
 
 
 def as_array(data: Any, name: str) -> ndarray:
@@ -23,13 +24,27 @@ def as_array(data: Any, name: str) -> ndarray:
     if hasattr(data, "detach"):
         data = data.detach().cpu()
         data = (data.double() if data.is_floating_point() else data).numpy()
+    if isinstance(data, ndarray) and has_fields(data):  # each field may have a mask of its own
+        return data
     if isinstance(data, np.ma.MaskedArray) and data.dtype.kind in "biufcO":
         data = np.ma.filled(data.astype(complex if data.dtype.kind == "c" else float), np.nan)
     try:
         array = data if isinstance(data, np.memmap) else np.asarray(data)
     except ValueError:
         raise InputError(f"The rows of {name} differ in length. Give a rectangular array.") from None
-    return np.where(pd.isna(array), np.nan, array) if array.dtype == object else array
+    return np.where(pd.isna(array), np.nan, array) if array.dtype == object else as_complex(array)
+
+
+def as_complex(array: ndarray) -> ndarray:
+    """Return the complex numbers that HDF5 holds as records of two fields, and any other array as it is."""
+    if array.dtype.names not in COMPLEX_FIELDS:
+        return array
+    real, imag = array.dtype.names
+    return array[real] + 1j * array[imag]
+
+
+def has_fields(array: ndarray) -> bool:
+    return array.dtype.names not in (None, *COMPLEX_FIELDS)
 
 
 def as_cells(values: Any) -> pd.Series:
@@ -58,10 +73,8 @@ def holds_dates(cells: pd.Series) -> bool:
     """Whether ``as_cells`` gave dates or durations: pandas' own, cftime's, or as text."""
     if cells.dtype.kind != "O":
         return cells.dtype.kind in "mM"
-    first = cells.iloc[:FIRST_CELLS].dropna()
-    words = [str(cell).strip() for cell in first]
-    dated = sum(bool(DATE.fullmatch(word) or CLOCK.fullmatch(word)) for word in words)
-    return isinstance(cells.dtype, pd.PeriodDtype) or dated > len(words) / 2
+    words = [str(cell).strip() for cell in cells.iloc[:FIRST_CELLS].dropna()]
+    return isinstance(cells.dtype, pd.PeriodDtype) or mostly(DATE, words) or mostly(CLOCK, words)
 
 
 def columns_table(columns: Mapping[str, Any] | pd.DataFrame, name: str) -> Table:
@@ -79,9 +92,7 @@ def _real_columns(label: Any, values: Any) -> Iterator[tuple[Any, pd.Series]]:
         vectors = values.reshape(len(values), math.prod(values.shape[1:])).T
         for j, vector in enumerate(vectors):
             yield from _real_columns(f"{stem}[{j}]" if len(vectors) > 1 else label, vector)
-        return
-    cells = as_cells(values)
-    if cells.dtype.kind == "c":
+    elif (cells := as_cells(values)).dtype.kind == "c":
         yield from zip(part_names(stem), map(pd.Series, real_parts(cells.to_numpy()[:, None]).T), strict=True)
     elif shape := _shape_of_lists(cells):
         yield from _real_columns(label, np.stack([np.broadcast_to(cell, shape) for cell in cells.fillna(np.nan)]))
@@ -99,6 +110,8 @@ def _shape_of_lists(cells: pd.Series) -> tuple[int, ...] | None:
 
 def array_table(array: ndarray, name: str, time_axis: int | None = None) -> Table:
     """With a ``time_axis``, all other axes are one state. Else it is (T,), (T, d) or (trajectories, T, d)."""
+    if has_fields(array):
+        return columns_table(dict(_fields(array.ravel(), name)), name)
     if time_axis is not None:
         ordered = time_first(array, time_axis, name)
         table = _flat_table(ordered, name)
@@ -109,9 +122,16 @@ def array_table(array: ndarray, name: str, time_axis: int | None = None) -> Tabl
             f"{name} has shape {array.shape}. Give (T,), (T, columns) or (trajectories, T, columns), "
             "or name the axis of time in time_axis."
         )
-    table = _flat_table(array, name) if array.ndim < 3 else _trajectories_table(array, name)
+    table = _flat_table(array, name, row_axes=2 if array.ndim == 3 else 1)
     table.guessed_from = array if array.ndim > 1 else None
     return table
+
+
+def _fields(records: ndarray, name: str, prefix: str = "") -> Iterator[tuple[str, ndarray]]:
+    """A field that is a record itself gives its own fields."""
+    for field in records.dtype.names or ():
+        values = as_array(records[field], name)
+        yield from _fields(values, name, f"{prefix}{field}.") if has_fields(values) else [(prefix + field, values)]
 
 
 def time_first(array: ndarray, time_axis: int, name: str) -> ndarray:
@@ -130,18 +150,15 @@ def part_names(name: str) -> list[str]:
     return [f"Re {name}", f"Im {name}"]
 
 
-def _flat_table(array: ndarray, name: str) -> Table:
-    rows = array.reshape(len(array), int(np.prod(array.shape[1:])))
-    if rows.dtype.kind != "c":
-        return Table(name, rows, [])
-    names = [part for j in range(rows.shape[1]) for part in part_names(f"x{j}")]
-    return Table(name, real_parts(rows), names, only_state=True)
-
-
-def _trajectories_table(array: ndarray, name: str) -> Table:
-    count, length, columns = array.shape
-    table = _flat_table(array.reshape(count * length, columns), name)
-    table.cut_every(length)
+def _flat_table(array: ndarray, name: str, row_axes: int = 1) -> Table:
+    """The last of the first ``row_axes`` is time, and one before it runs over trajectories."""
+    rows = array.reshape(math.prod(array.shape[:row_axes]), math.prod(array.shape[row_axes:]))
+    if rows.dtype.kind == "c":
+        names = [part for j in range(rows.shape[1]) for part in part_names(f"x{j}")]
+        table = Table(name, real_parts(rows), names, only_state=True)
+    else:
+        table = Table(name, rows, [])
+    table.cut_every(array.shape[row_axes - 1])
     return table
 
 

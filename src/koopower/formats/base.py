@@ -8,10 +8,13 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any, Protocol
+from zipfile import ZipFile
 
 import charset_normalizer
+import h5py
 
 from koopower.checks import MAX_COLUMNS, MAX_FILE_BYTES, MAX_LINE_BYTES, require_memory
 from koopower.errors import InputError
@@ -22,8 +25,7 @@ from koopower.formats.table import Table
 START_BYTES = 2**18
 HEAD_ROWS = 200
 MEMORY_COPIES = 5  # of a file's size, that reading it takes
-ZIP, HDF5 = b"PK\x03\x04", b"\x89HDF\r\n\x1a\n"
-HDF5_PLACES = (0, 512, 1024, 2048, 4096)  # a file may begin with a block of its user's own
+ZIP = b"PK\x03\x04"
 STREAM = "Save it as .npy, which is read in chunks."
 
 OPENERS: dict[bytes, Callable[..., Any]] = {rb"\x1f\x8b": gzip.open, rb"BZh[1-9]1AY": bz2.open, rb"\xfd7zXZ": lzma.open}
@@ -38,12 +40,14 @@ class Text:
     """UTF-8 ``content`` whose lines end in a line feed. It is kept as bytes, since pandas parses those.
 
     ``path`` is a file with just this content, if there is one: pandas parses only a file on several cores.
+    ``skipped`` counts the lines of the file that stand before it.
     """
 
     name: str
     content: bytes
     notes: tuple[str, ...] = ()
     path: Path | None = None
+    skipped: int = 0
 
     @classmethod
     def of(cls, name: str, raw: bytes, encoding: str | None) -> "Text":
@@ -64,9 +68,13 @@ class Text:
     def changed(self, content: bytes, *notes: str) -> "Text":
         return replace(self, content=content, notes=self.notes + notes, path=None)
 
+    def part(self, start: int, end: int | None = None) -> "Text":
+        """Return some of the bytes, whose lines keep their numbers."""
+        skipped = self.skipped + self.content.count(b"\n", 0, start)
+        return replace(self, content=self.content[start:end], path=None, skipped=skipped)
+
     def without_lines(self, count: int) -> "Text":
-        """Empty the first lines, so that the others keep their numbers."""
-        return self.changed(b"\n" * count + b"".join(self.content.split(b"\n", count)[count:]))
+        return self.part(sum(map(len, islice(io.BytesIO(self.content), count))))
 
     @cached_property
     def head(self) -> list[str]:
@@ -161,7 +169,15 @@ class DataFile:
     @property
     def is_hdf5(self) -> bool:
         """So are the newer versions of MATLAB's files and of NetCDF."""
-        return any(self.start.startswith(HDF5, place) for place in HDF5_PLACES)
+        return bool(self.start) and h5py.is_hdf5(self.path)
+
+    @cached_property
+    def members(self) -> list[str]:
+        """The names within a zip archive, as .npz and .xlsx are. Other files have none."""
+        if not self.start.startswith(ZIP):
+            return []
+        with ZipFile(self.path) as archive:
+            return archive.namelist()
 
     @cached_property
     def text(self) -> Text:

@@ -6,23 +6,22 @@ the same struct or group, or with the same word in its name, as ``fs_eeg`` has w
 
 import math
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
-from zipfile import ZipFile
 
+import h5py
 import numpy as np
 import pandas as pd
 from numpy import ndarray
 
 from koopower.checks import require_memory
 from koopower.errors import InputError
-from koopower.formats.arrays import as_cells, columns_table, holds_dates
-from koopower.formats.base import STREAM, ZIP, DataFile, Dialect
-from koopower.formats.frames import as_complex, as_table
+from koopower.formats.arrays import array_table, as_cells, as_complex, columns_table, holds_dates
+from koopower.formats.base import STREAM, DataFile, Dialect
 from koopower.formats.table import FEWEST_TIMES, Clock, Table
-from koopower.formats.times import MOSTLY, SAME_STEP, STEP_SLACK, rise_evenly
+from koopower.formats.times import MOSTLY, SAME_STEP, STEP_SLACK, one_way_share, rise_evenly
 from koopower.phrases import listed, suggestion
 
 UNITS = {"s": "s", "sec": "s", "seconds": "s", "ms": "ms", "us": "us", "ns": "ns", "ps": "ps", "hz": "s", "khz": "ms"}
@@ -52,7 +51,7 @@ class Stored:
     dtype: np.dtype
     load: Callable[[], ndarray]
     place: tuple[int, ...] = ()
-    unit: str | None = None
+    unit: str = ""
     unread: str | None = None
     axis: bool = False
     is_attribute: bool = False
@@ -65,7 +64,7 @@ class Stored:
     def path(self) -> tuple[str, ...]:
         return tuple(re.split("[/.]", self.name))
 
-    @property
+    @cached_property
     def size(self) -> int:
         return math.prod(self.shape)
 
@@ -79,7 +78,7 @@ class Stored:
 
     @cached_property
     def cells(self) -> pd.Series:
-        return as_cells(self.load().ravel())
+        return as_cells(np.ravel(self.load()))
 
     @cached_property
     def is_dates(self) -> bool:
@@ -92,14 +91,57 @@ class Stored:
         return np.diff(self.cells.dropna().to_numpy(dtype=float)) if real else np.empty(0)
 
     @cached_property
+    def meaning(self) -> re.Pattern[str] | None:
+        """What the name says that this is: a step or a rate, for a single value, and else times."""
+        meanings = (_STEP, _RATE) if self.size == 1 else (_TIME,)
+        return next((names for names in meanings if names.fullmatch(self.path[-1])), None)
+
+    @cached_property
+    def words(self) -> list[str]:
+        """What the name has beside its meaning: "eeg" and "hz" for fs_eeg_hz."""
+        found = self.meaning and self.meaning.fullmatch(self.path[-1])
+        return "_".join(filter(None, found.groups())).lower().split("_") if found else []
+
+    @property
+    def owner(self) -> str:
+        return "_".join(word for word in self.words if word not in UNITS)
+
+    @property
+    def time_unit(self) -> str | None:
+        if self.unit:
+            return UNITS.get(self.unit.lower(), f"1/{self.unit}" if self.meaning is _RATE else self.unit)
+        return next((UNITS[word] for word in self.words if word in UNITS), None)
+
+    @cached_property
+    def step(self) -> float:
+        """The time between rows that a scalar states, or else 0. A plain "rate" may be a parameter of a model."""
+        is_parameter = self.path[-1].lower() == "rate" and not self.is_attribute
+        if self.meaning not in (_STEP, _RATE) or self.unread or is_parameter:
+            return 0.0
+        # By way of text, since single precision would add digits, and an attribute may be text.
+        number = float(pd.to_numeric(str(self.cells.to_numpy()[0]), errors="coerce"))
+        if not 0 < number < np.inf:
+            return 0.0
+        return number if self.meaning is _STEP else 1 / number
+
+    @cached_property
     def is_clock(self) -> bool:
-        """Dates, or numbers that are named like time and run one way. T, t2 or t_wall may be a temperature."""
-        if self.is_dates or not _TIME.fullmatch(self.path[-1]) or not self.steps.any():
+        """Dates, or numbers that are named like time and run one way. T, t2 or t_wall may be a temperature.
+
+        Times that cannot be read are a clock too, since they must not be ignored.
+        """
+        if self.unread:
+            return bool(self.meaning is _TIME or re.search("time$|duration", self.unread))
+        if self.is_dates or self.meaning is not _TIME or not self.steps.any():
             return self.is_dates
-        rising = np.mean(self.steps[self.steps != 0] > 0)
-        if re.fullmatch(r"Ts?|\w+_[tT]|[tT](\d+|_\w+)", self.path[-1]) and _unit(self) not in UNITS:
-            return rise_evenly(self.steps) or bool(rising == 1 and self.cells[0] == 0)
-        return bool(max(rising, 1 - rising) >= MOSTLY)
+        moves = self.steps[self.steps != 0]
+        if re.fullmatch(r"Ts?|\w+_[tT]|[tT](\d+|_\w+)", self.path[-1]) and self.time_unit not in UNITS:
+            return rise_evenly(self.steps) or (moves.min() > 0 and self.cells[0] == 0)
+        return one_way_share(moves) >= MOSTLY
+
+    def has_word(self, word: str) -> bool:
+        whole = rf"(?<![a-z]){word}(?![a-z])" if word[0].isalpha() else rf"(?<!\d){word}$"
+        return bool(re.search(whole, self.name, re.I))
 
 
 def choose_tables(file: DataFile, stored: Iterable[Stored], matlab: bool = False) -> list[Table]:
@@ -178,27 +220,18 @@ class _Container:
 
     # What the others say of their time
 
-    def _nearest(self, array: Stored, candidates: Mapping[Stored, str], lengths: Collection[int]) -> list[Stored]:
+    def _nearest(self, array: Stored, candidates: dict[Stored, str], sizes: Collection[int] = ()) -> list[Stored]:
         """Return the nearest of some variables, each with the word of its owner. Another recording's never count."""
         nearness = {}
-        around = (one for depth in range(len(array.place) + 1) for one in self._places.get(array.place[:depth], ()))
-        for other in around:
-            if other not in candidates or not (other.unread or other.size in lengths):
+        for other, word in candidates.items():
+            fits = not sizes or other.size in sizes or other.unread
+            if not fits or array.place[: len(other.place)] != other.place:
                 continue
-            word = candidates[other]
             shared = _shared_depth(array, other)
             branch = other.path[: shared + 1]
-            foreign = branch != other.path and branch in self._branches
-            if not foreign and (not word or _has_word(array, word)):
+            if (branch == other.path or branch not in self._branches) and (not word or array.has_word(word)):
                 nearness[other] = (shared, bool(word), branch == other.path)
         return [other for other, near in nearness.items() if near == max(nearness.values())]
-
-    @cached_property
-    def _places(self) -> dict[tuple[int, ...], list[Stored]]:
-        found: dict[tuple[int, ...], list[Stored]] = {}
-        for one in self.stored:
-            found.setdefault(one.place, []).append(one)
-        return found
 
     @cached_property
     def _branches(self) -> set[tuple[str, ...]]:
@@ -208,33 +241,19 @@ class _Container:
 
     @cached_property
     def _clocks(self) -> dict[Stored, str]:
-        """Each with the word of its owner. Those that cannot be read are here too, since they must not be ignored."""
+        """Each with the word of its owner, if another variable has that word."""
         clocks = {}
         numbers = [arrays[0] for arrays in self.variables.values() if arrays[0].is_numbers]
-        for one in self.stored:
-            unread = one.unread and (_TIME.fullmatch(one.path[-1]) or re.search("time$|duration", one.unread))
-            if not (one.is_clock or unread):
-                continue
-            word = _owner(_TIME, one)
-            if word and any(other.name != one.name and _has_word(other, word) for other in numbers):
-                clocks[one] = word
-            elif not word or one.is_dates or "time" in one.path[-1].lower():  # sim_time is a clock, but t_wall is not
+        for one in (one for one in self.stored if one.is_clock):
+            if one.owner and any(other.name != one.name and other.has_word(one.owner) for other in numbers):
+                clocks[one] = one.owner
+            elif not one.owner or one.is_dates or "time" in one.path[-1].lower():  # as sim_time has, but not t_wall
                 clocks[one] = ""
         return clocks
 
     @cached_property
     def _steps(self) -> dict[Stored, str]:
-        """The scalars and attributes that state a step or a rate, each with the word of its owner.
-
-        A scalar that is just called "rate" may be a parameter of a model.
-        """
-        steps = {}
-        for one in self.stored:
-            pattern = next((names for names in (_STEP, _RATE) if names.fullmatch(one.path[-1])), None)
-            if pattern is not None and one.size == 1 and not one.unread:
-                steps[one] = _owner(pattern, one)
-        steps = {one: word for one, word in steps.items() if one.path[-1].lower() != "rate" or one.is_attribute}
-        return {one: word for one, word in steps.items() if 0 < _number(one) < np.inf}
+        return {one: one.owner for one in self.stored if one.step}
 
     def _clock(self, parts: tuple[Stored, ...], title: str) -> Stored | None:
         """Return the clock that the variables share. Dates count before numbers, which may only count the rows."""
@@ -245,8 +264,7 @@ class _Container:
         found = []
         for array in parts:
             lengths = array.shape if axis is None or array.is_vector else array.shape[axis:][:1]
-            found += self._nearest(array, self._clocks, lengths)
-        found = [one for one in found if one not in parts]
+            found += [one for one in self._nearest(array, self._clocks, lengths) if one not in parts]
         readable = [one for one in found if not one.unread]
         if options.time_column is not None or options.dt is not None:
             return next(iter(readable), None)
@@ -263,31 +281,31 @@ class _Container:
 
     def _stated_step(self, parts: tuple[Stored, ...], title: str, needed: bool) -> Stored | None:
         """Return the variable that states the step. A given ``dt`` is checked only against one that is called so."""
-        found = {one: _step(one) for array in parts for one in self._nearest(array, self._steps, [1])}
-        first = next(iter(found), None)
-        if found and max(found.values()) > (1 + SAME_STEP) * min(found.values()):
-            if not needed or self.file.options.dt is not None:
-                return None
-            steps = listed(f"{step:.6g} by {one.name}" for one, step in found.items())
+        found = [one for array in parts for one in self._nearest(array, self._steps)]
+        is_given = self.file.options.dt is not None
+        if all(math.isclose(one.step, found[0].step, rel_tol=SAME_STEP) for one in found):
+            called_dt = [one for one in found if one.path[-1] == "dt"]
+            return next(iter(called_dt if is_given else called_dt + found), None)
+        if needed and not is_given:
+            steps = listed(f"{one.step:.6g} by {one.name}" for one in dict.fromkeys(found))
             raise InputError(
                 f"{title} has several time steps: {steps}. Choose variables of one rate in system.key, or if only one "
                 "of these is right, give it in system.dt."
             )
-        called_dt = next((one for one in found if one.path[-1] == "dt"), None)
-        return called_dt if self.file.options.dt is not None else called_dt or first
+        return None
 
     def _yields(self, clock: Stored, step: Stored, array: Stored, title: str) -> bool:
         """Whether a clock only numbers the samples of a rate. Else it counts, since a dt may be an integrator's."""
-        if _RATE.fullmatch(step.path[-1]) and np.array_equal(np.unique(clock.steps), [1]):
+        if step.meaning is _RATE and set(clock.steps) == {1}:
             return True
         group = len(array.path) - 1
         clock_nearness = min(_shared_depth(array, clock), group), bool(self._clocks[clock])
         step_nearness = min(_shared_depth(array, step), group), bool(self._steps[step])
-        usual = abs(np.median(clock.steps)) if len(clock.steps) else _step(step)
-        disagree = not math.isclose(usual, _step(step), rel_tol=STEP_SLACK)
+        usual = abs(np.median(clock.steps)) if len(clock.steps) else step.step
+        disagree = not math.isclose(usual, step.step, rel_tol=STEP_SLACK)
         if disagree and step_nearness > clock_nearness and not self.file.options.ignores_time:
             raise InputError(
-                f"{title} has its own step of {_step(step):.6g} in {step.name}, but {clock.name} also fits it, with a "
+                f"{title} has its own step of {step.step:.6g} in {step.name}, but {clock.name} also fits it, with a "
                 f"step of {usual:.6g}. Set system.time_column to {clock.name} to use that, or to none."
             )
         return False
@@ -302,7 +320,7 @@ class _Container:
             table = _joined_table(parts, title, axis, turned)
         else:
             array = parts[0].load().ravel() if parts[0].is_vector else parts[0].load()
-            table = as_table(array.T if turned else array, title, axis)
+            table = array_table(as_complex(array.T if turned else array), title, axis)
             table.turned, table.from_matlab = turned, self.matlab and axis is None
         if turned:
             table.notes.append(
@@ -313,9 +331,9 @@ class _Container:
         untimed = clock is None and (options.time_column is None or options.ignores_time)
         step = self._stated_step(parts, title, needed=untimed)
         if step is not None:
-            table.dt, table.time_unit = _step(step), _unit(step)
-        unused = self._nearest(parts[0], self._clocks, {one.size for one in self._clocks})
-        if untimed and step is None and options.dt is None and (unused := [one for one in unused if one not in parts]):
+            table.dt, table.time_unit = step.step, step.time_unit
+        is_counted = untimed and step is None and options.dt is None
+        if is_counted and (unused := [one for one in self._nearest(parts[0], self._clocks) if one not in parts]):
             table.notes.append(
                 f"{unused[0].name} has {unused[0].size:,} times, but {title} has {len(table):,} rows, so time is "
                 "counted in steps. Give the time between rows in system.dt."
@@ -324,7 +342,7 @@ class _Container:
             # A given step overrules the clock, but its gaps and restarts still count.
             counts_rows = options.dt is not None or (step is not None and self._yields(clock, step, parts[0], title))
             times = pd.concat([clock.cells] * (len(table) // clock.size), ignore_index=True)
-            table.clock = Clock(clock.name, times, _unit(clock), counts_rows)
+            table.clock = Clock(clock.name, times, clock.time_unit, counts_rows)
         return table
 
     def _time_axis(self, parts: tuple[Stored, ...], clock: Stored | None) -> tuple[int | None, bool]:
@@ -355,38 +373,6 @@ def _shared_depth(array: Stored, other: Stored) -> int:
     return next((i for i, part in enumerate(other.path) if array.path[i : i + 1] != (part,)), len(other.path))
 
 
-def _words(pattern: re.Pattern[str], stored: Stored) -> list[str]:
-    found = pattern.fullmatch(stored.path[-1])
-    return "_".join(filter(None, found.groups())).lower().split("_") if found else []
-
-
-def _owner(pattern: re.Pattern[str], stored: Stored) -> str:
-    """Return what a name has beside its meaning and its unit: "eeg" for fs_eeg_hz, and nothing for t_ms."""
-    return "_".join(word for word in _words(pattern, stored) if word not in UNITS)
-
-
-def _has_word(array: Stored, word: str) -> bool:
-    return bool(re.search(rf"(?<![a-z]){word}(?![a-z])" if word[0].isalpha() else rf"(?<!\d){word}$", array.name, re.I))
-
-
-def _number(scalar: Stored) -> float:
-    """By way of text, since single precision would add digits, and an attribute may be text."""
-    return float(pd.to_numeric(str(scalar.cells.to_numpy()[0]), errors="coerce"))
-
-
-def _step(scalar: Stored) -> float:
-    return _number(scalar) if _STEP.fullmatch(scalar.path[-1]) else 1 / _number(scalar)
-
-
-def _unit(stored: Stored) -> str | None:
-    """Return the unit of time that a clock, a step or a rate states."""
-    if stored.unit:
-        is_rate = _RATE.fullmatch(stored.path[-1])
-        return UNITS.get(stored.unit.lower(), f"1/{stored.unit}" if is_rate else stored.unit)
-    words = (word for pattern in (_TIME, _STEP, _RATE) for word in _words(pattern, stored))
-    return next((UNITS[word] for word in words if word in UNITS), None)
-
-
 def _joined_table(parts: tuple[Stored, ...], title: str, axis: int | None, turned: bool) -> Table:
     """Return variables side by side. All have the rows of the first, which are (T,) or (trajectories, T)."""
     first = parts[0]
@@ -412,27 +398,18 @@ def _joined_table(parts: tuple[Stored, ...], title: str, axis: int | None, turne
 # NumPy's .npz, of which nothing is ever unpickled
 
 
-FIRST_NAME = slice(30, 300)  # where an archive names its first member
-
-
 def _read_npz(file: DataFile) -> list[Table]:
     file.require_fitting_size()
-    with ZipFile(file.path) as archive:
-        return choose_tables(file, [_member(archive, name) for name in archive.namelist() if name.endswith(".npy")])
+    with np.load(file.path, allow_pickle=False) as archive:
+        return choose_tables(file, [_member(archive, name) for name in archive if f"{name}.npy" in file.members])
 
 
-def _member(archive: ZipFile, member: str) -> Stored:
+def _member(archive: Any, name: str) -> Stored:
     """Only the header is read, so that an array which is not chosen costs no memory."""
-    with archive.open(member) as stream:
+    with archive.zip.open(f"{name}.npy") as stream:
         old = np.lib.format.read_magic(stream) == (1, 0)
         shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(stream)
-    unread = "a pickle" if dtype.hasobject else None
-    return Stored(member.removesuffix(".npy"), shape, dtype, partial(_load_member, archive, member), unread=unread)
-
-
-def _load_member(archive: ZipFile, member: str) -> np.ndarray:
-    with archive.open(member) as stream:
-        return np.lib.format.read_array(stream, allow_pickle=False)
+    return Stored(name, shape, dtype, lambda: archive[name], unread="a pickle" if dtype.hasobject else None)
 
 
 # HDF5, with its attributes and fill values
@@ -441,8 +418,6 @@ FILL_ATTRIBUTES = ("_FillValue", "missing_value")
 
 
 def _read_hdf5(file: DataFile) -> list[Table]:
-    import h5py
-
     with h5py.File(file.path, "r") as root:
         nodes = [root]
         root.visititems(lambda _, node: nodes.append(node))
@@ -463,40 +438,40 @@ def text_attribute(node: Any, name: str) -> str:
 
 
 def _arrays(dataset: Any) -> Iterator[Stored]:
-    """Rows of varying length are trajectories. Of "hours since 2020", the hours are the unit."""
-    import h5py
-
+    """Rows of varying length are trajectories."""
     if dataset.shape is None:
         return
     if isinstance(h5py.check_vlen_dtype(dataset.dtype), np.dtype) and dataset.shape:
         for i, row in enumerate(dataset[()].ravel()):
             yield replace(Stored.of(row, dataset.name.lstrip("/")), place=(i,))
         return
-    unit = text_attribute(dataset, "units") or text_attribute(dataset, "unit")
-    yield replace(stored_dataset(dataset), unit=unit.partition(" since ")[0] or None, axis=dataset.is_scale)
+    yield replace(stored_dataset(dataset), unit=_stated_unit(dataset), axis=dataset.is_scale)
 
 
 def _attributes(node: Any) -> Iterator[Stored]:
     """Only single values can state a step."""
     for name in node.attrs:
         attribute = node.attrs.get_id(name)
-        if attribute.shape is not None and np.prod(attribute.shape) == 1:
-            load = partial(lambda key: np.asarray(node.attrs[key]), name)
-            unit = text_attribute(node, f"{name}_units") or text_attribute(node, f"{name}_unit") or None
-            yield Stored(f"{node.name}/{name}".lstrip("/"), (), attribute.dtype, load, unit=unit, is_attribute=True)
+        if attribute.shape is not None and math.prod(attribute.shape) == 1:
+            path, load = f"{node.name}/{name}".lstrip("/"), partial(node.attrs.get, name)
+            yield Stored(path, (), attribute.dtype, load, unit=_stated_unit(node, f"{name}_"), is_attribute=True)
+
+
+def _stated_unit(node: Any, prefix: str = "") -> str:
+    """Of "hours since 2020", the hours are the unit."""
+    unit = text_attribute(node, f"{prefix}units") or text_attribute(node, f"{prefix}unit")
+    return unit.partition(" since ")[0]
 
 
 def _load_dataset(dataset: Any) -> ndarray:
     array = as_complex(np.asarray(dataset[()]))
     if array.dtype.kind not in "iuf":
         return array
-    marks = [np.ravel(dataset.attrs.get(name, ())) for name in FILL_ATTRIBUTES]
-    marks += [np.ravel(dataset.fillvalue)] if dataset.fillvalue else []  # HDF5's own is 0 unless one was chosen
-    unwritten = np.isin(
-        array, [mark for some in marks if some.dtype.kind in "iuf" for mark in some.astype(array.dtype)]
-    )
+    marks = [mark for name in FILL_ATTRIBUTES for mark in np.ravel(dataset.attrs.get(name, ()))]
+    marks += [dataset.fillvalue] if dataset.fillvalue else []  # HDF5's own is 0 unless one was chosen
+    unwritten = np.isin(array, [mark.astype(array.dtype) for mark in marks if isinstance(mark, np.number)])
     return np.where(unwritten, np.nan, array) if unwritten.any() else array
 
 
-NPZ = Dialect(lambda file: file.start.startswith(ZIP) and b".npy" in file.start[FIRST_NAME], _read_npz)
+NPZ = Dialect(lambda file: any(name.endswith(".npy") for name in file.members[:1]), _read_npz)
 HDF5 = Dialect(lambda file: file.is_hdf5, _read_hdf5)

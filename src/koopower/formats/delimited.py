@@ -10,9 +10,8 @@ import warnings
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, partial
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,7 @@ from koopower.formats.base import COMMENT, DataFile, Text
 from koopower.formats.headings import find_statements, heading_lines
 from koopower.formats.options import SEPARATORS, Options
 from koopower.formats.table import COMPLEX, FIRST_CELLS, Table, ambiguous_number, decimal_marks, is_missing, is_value
-from koopower.formats.times import DATE, TIME_OF_DAY
+from koopower.formats.times import DATE, TIME_OF_DAY, mostly
 from koopower.phrases import counted
 
 Row = list[str]
@@ -39,9 +38,9 @@ _NAMING = re.compile(
 )
 _AFTER_TIME = re.compile(r"[AaPp][Mm]|Z|UTC|GMT|[-+](0\d|1[0-4]):?(00|30|45)")
 _UNIT = re.compile(r"[(\[].*[)\]]|[-°%]\w?|[fpnuµmck]?(s|m|g|V|A|N|Pa|Hz)(/\w+\^?\d?)?|sec|min|deg|rad(/s)?|ppm|K|")
-_UNIT_WORD = re.compile(
-    r"(milli|micro)?(second|volt|amp|ampere|watt|meter|metre|degree|day|hour)s?|deg ?[CFKT]|yr|mo|dy|hr|mn|hPa|avg|smp",
-    re.I,
+_UNIT_OR_WORD = re.compile(
+    rf"{_UNIT.pattern}|(?i:(milli|micro)?(second|volt|amp|ampere|watt|meter|metre|degree|day|hour)s?|deg ?[CFKT]"
+    r"|yr|mo|dy|hr|mn|hPa|avg|smp)"
 )
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|mean|average|avg|min|max|minimum|maximum|std|count)\W*", re.I)
 # pandas' own list includes a spreadsheet's errors, which are to be counted.
@@ -143,7 +142,7 @@ def _find_layout(text: Text, options: Options) -> Layout:
     heading = text.head[: numbers[start]]
     return Layout(
         separator=separator,
-        decimal=options.decimal or _decimal(text.name, rows[start:], numbers[start:], separator),
+        decimal=options.decimal or _decimal(text, rows[start:], numbers[start:], separator),
         heading=heading,
         header=[lines[i] for i in numbers[start - header_rows : start]],
         names=names or _names_in_heading(heading, separator, body),
@@ -191,17 +190,13 @@ def _is_numeric(column: tuple[str, ...]) -> bool:
     return 2 * sum(map(is_value, column)) > sum(not is_missing(cell) for cell in column)
 
 
-def _mostly(pattern: re.Pattern[str], cells: Row | tuple[str, ...]) -> bool:
-    return 2 * sum(bool(pattern.fullmatch(cell)) for cell in cells) > len(cells)
-
-
 def _stamp(columns: list[tuple[str, ...]]) -> range:
     """Return the first column of dates, with those that complete it: a time of day, AM or PM, and a zone."""
-    start = next((j for j, column in enumerate(columns) if _mostly(DATE, column)), None)
+    start = next((j for j, column in enumerate(columns) if mostly(DATE, column)), None)
     if start is None:
         return range(0)
     stop, timed = start + 1, any(":" in cell for cell in columns[start])
-    while stop < len(columns) and _mostly(_AFTER_TIME if timed else TIME_OF_DAY, columns[stop]):
+    while stop < len(columns) and mostly(_AFTER_TIME if timed else TIME_OF_DAY, columns[stop]):
         stop, timed = stop + 1, True
     return range(start, stop)
 
@@ -209,33 +204,26 @@ def _stamp(columns: list[tuple[str, ...]]) -> range:
 # The separator and the decimal mark
 
 
-class _Fit(NamedTuple):
-    """How well a separator does, in the order in which that counts."""
-
-    splits: bool
-    cleanly: bool
-    values: int
-
-
 def _separator(name: str, lines: list[str], decimal: str | None) -> str:
     body = lines[len(lines) // 2 :][-FIRST_CELLS:]
     if all(_ONE_COMMA.fullmatch(line.strip()) for line in body) and any("," in line for line in body):
         return _comma_or_decimal(name, lines, body, decimal)
     body = [line for line in body if line not in lines[:1] and re.search(r"\d", line)] or body  # headings may recur
-    fits = {separator: _fit(body, separator) for separator in SEPARATORS.values()}
-    best = max(fits, key=fits.__getitem__)
-    return best if fits[best].splits else ";"
+    fits = {separator: fit for separator in SEPARATORS.values() if (fit := _fit(body, separator))}
+    return max(fits, key=fits.__getitem__, default=";")
 
 
-def _fit(lines: list[str], separator: str) -> _Fit:
+def _fit(lines: list[str], separator: str) -> float:
+    """Return how many values a separator sets free: 0 if it makes no table, and infinity if it leaves none joined."""
     rows = [fields(line, separator) for line in lines]
     width = _usual_width(rows)
     agreeing = [row[:FIRST_CELLS] for row in rows if len(row) == width]
-    cells = [cell for row in agreeing for cell in row]
-    splits = width > 1 and len(agreeing) > len(rows) / 2 and any(map(is_value, cells))
+    values = sum(is_value(cell) for row in agreeing for cell in row)
+    if width == 1 or len(agreeing) <= len(rows) / 2 or not values:
+        return 0
     # Splitting at the wrong mark leaves the right one inside the cells.
-    clean = not any(_UNSPLIT.search(cell) and not is_value(cell) for row in agreeing[:5] for cell in row)
-    return _Fit(splits, splits and clean, 0 if clean else sum(map(is_value, cells)))
+    is_clean = all(is_value(cell) for row in agreeing[:5] for cell in row if _UNSPLIT.search(cell))
+    return np.inf if is_clean else values
 
 
 def _comma_or_decimal(name: str, lines: list[str], body: list[str], decimal: str | None) -> str:
@@ -257,7 +245,7 @@ def _comma_or_decimal(name: str, lines: list[str], body: list[str], decimal: str
     )
 
 
-def _decimal(name: str, rows: list[Row], numbers: list[int], separator: str) -> str | None:
+def _decimal(text: Text, rows: list[Row], numbers: list[int], separator: str) -> str | None:
     marks = decimal_marks(cell for row in rows for cell in row[:FIRST_CELLS])
     if len(marks) == 1:
         return marks.pop()
@@ -267,7 +255,7 @@ def _decimal(name: str, rows: list[Row], numbers: list[int], separator: str) -> 
     for column in zip(*rows, strict=False):
         dotted = [i for i, cell in enumerate(column) if re.fullmatch(r"-?\d{1,3}\.\d{3}", cell)]
         if dotted and any(re.fullmatch(r"-?\d{3}", cell) for cell in column):
-            raise ambiguous_number(f"{name}, line {numbers[dotted[0]] + 1}", column[dotted[0]])
+            raise ambiguous_number(f"{text.name}, line {text.skipped + numbers[dotted[0]] + 1}", column[dotted[0]])
     return "," if any("," in cell for row in rows for cell in row) else None
 
 
@@ -276,14 +264,15 @@ def _decimal(name: str, rows: list[Row], numbers: list[int], separator: str) -> 
 
 def _header(rows: list[Row], body: Body) -> tuple[int, int, Row]:
     """Return the index of the first row of data, how many rows above it are its header, and the names in those."""
-    start = _first_row(rows, body)
+    start = end = _first_row(rows, body)
     if not start and _has_positions_for_names(rows, body):
         return 1, 1, [""] * body.width
-    end = start - 1 if _ends_in_short_units(rows[:start], body) else start
+    if start > 1 and len(rows[start - 1]) < len(rows[start - 2]) == body.width:
+        end -= _describes(rows[start - 1], rows[: start - 1])  # split at spaces, a row of units may lack some cells
     above: list[Row] = []
-    for row in reversed(rows[:end]):
-        is_title = _filled(row) < max(1, min(body.used - 1, 2))
-        if is_title or len(row) != len(rows[end - 1]) or len(above) == FIRST_CELLS:
+    for row in reversed(rows[:end][-FIRST_CELLS:]):
+        is_title = _filled(row) < np.clip(body.used - 1, 1, 2)
+        if is_title or len(row) != len(rows[end - 1]):
             break
         above.insert(0, row)
     if not above:
@@ -325,16 +314,11 @@ def _has_positions_for_names(rows: list[Row], body: Body) -> bool:
     return len(rows) > 1 and ((rows[0] == positions and fractions) or rows[0] == ["", *positions[:-1]])
 
 
-def _ends_in_short_units(rows: list[Row], body: Body) -> bool:
-    """Split at spaces, a row of units has no cell for a column that has no unit."""
-    return len(rows) > 1 and len(rows[-1]) < len(rows[-2]) == body.width and _describes(rows[-1], rows[:-1])
-
-
 def _is_name_and_stray_word(above: list[Row], body: Body) -> bool:
     if body.width > 1 or len(above) < 2:
         return False
     name, word = above[-2][0], above[-1][0]
-    is_unit = _UNIT.fullmatch(word) or _UNIT_WORD.fullmatch(word)
+    is_unit = _UNIT_OR_WORD.fullmatch(word)
     return " " not in name and not is_unit and (" " not in word or any(map(is_value, word.split())))
 
 
@@ -343,7 +327,7 @@ def _names_among(rows: list[Row]) -> Row:
     *earlier, last = rows
     if not earlier:
         return last
-    if _mostly(_UNIT, last) and not _describes(earlier[-1], earlier[:-1]):
+    if mostly(_UNIT, last) and not _describes(earlier[-1], earlier[:-1]):
         units = (unit.strip("()[]-") for unit in last)
         return [f"{name} ({unit})" if unit else name for name, unit in zip(earlier[-1], units, strict=True)]
     if not _describes(last, earlier):
@@ -354,9 +338,8 @@ def _names_among(rows: list[Row]) -> Row:
 
 def _describes(row: Row, earlier: list[Row]) -> bool:
     """Whether a row describes the columns, under an earlier one that names them."""
-    units = sum(bool(_UNIT.fullmatch(cell) or _UNIT_WORD.fullmatch(cell)) for cell in row)
     less_distinct = any(len(set(other) - {""}) > len(set(row) - {""}) for other in earlier)
-    return bool(earlier) and (2 * units > len(row) or (len(set(row)) < len(row) and less_distinct))
+    return bool(earlier) and (mostly(_UNIT_OR_WORD, row) or (len(set(row)) < len(row) and less_distinct))
 
 
 def _fitted(names: Row, body: Body) -> Row:
@@ -420,13 +403,9 @@ def _is_cut(rows: list[Row], compared: int = 7) -> bool:
         return len(last) < min(map(len, earlier))
     if is_value(earlier[-1][-1]) and not is_value(last[-1]):
         return bool(re.fullmatch(r"[-+\d.,eE]+", last[-1]))
-    digits = {_digits_after_mark(row[-1]) for row in earlier}
-    fixed_width = len(earlier) == compared and len(digits) == 1 and min(digits) > 3
-    return fixed_width and _digits_after_mark(last[-1]) < min(digits)
-
-
-def _digits_after_mark(cell: str) -> int:
-    return len(re.split("[.,]", cell)[-1]) if re.search("[.,]", cell) else 0
+    decimals = (row[-1].replace(",", ".").partition(".")[2] for row in (*earlier, last))
+    *usual, own = map(len, decimals)
+    return usual == [usual[0]] * compared and usual[0] > max(own, 3)
 
 
 # The rows
@@ -434,25 +413,36 @@ def _digits_after_mark(cell: str) -> int:
 
 def _read_rows(text: Text, layout: Layout) -> Table:
     text = _without_footer(text, layout)
-    offset = 0
-    for _ in layout.heading:
-        offset = text.content.find(b"\n", offset) + 1
     if layout.columns == 1:
-        text = _with_blanks_as_missing(text, offset)
-    rows, frame = _Rows(text, offset, layout).parsed()
-    frame, names = _with_whole_stamp(frame, layout)
-    frame, names = _with_real_columns(text.name, frame, names)
+        text = _with_blanks_as_missing(text, layout)
+    text, frame = _parsed(text, layout)
+    frame, names = _with_real_columns(text.name, *_with_whole_stamp(frame, layout))
+    lines = cache(partial(_line_numbers, text, layout))
 
-    return Table(text.name, frame, names, rows.place, layout.decimal, list(text.notes), find_blocks=rows.block_starts)
+    def place(row: int) -> str:
+        return f"row {row + 1} (line {lines().take(row, mode='clip')})"
+
+    def block_starts() -> ndarray:
+        """Return the rows that follow an empty line or a comment."""
+        has_blanks = re.search(rb"\n *\n", text.content)
+        return 1 + np.flatnonzero(np.diff(lines() if has_blanks else []) > 1)
+
+    return Table(text.name, frame, names, place, layout.decimal, list(text.notes), find_blocks=block_starts)
 
 
-def _with_blanks_as_missing(text: Text, offset: int) -> Text:
+def _line_numbers(text: Text, layout: Layout) -> ndarray:
+    rows, empty = text.without_lines(len(layout.heading)), b" " if layout.separator == "\t" else b" \t"
+    return rows.skipped + 1 + np.flatnonzero([bool(line.strip(empty)) for line in rows.content.split(b"\n")])
+
+
+def _with_blanks_as_missing(text: Text, layout: Layout) -> Text:
     """In one column an empty line is an empty cell, unless the lines are double-spaced."""
-    body, blanks = re.subn(rb"\n[ \t]*(?=\n)", b"\nNaN", text.content[offset:].rstrip())
+    rows = text.without_lines(len(layout.heading)).content
+    body, blanks = re.subn(rb"\n[ \t]*(?=\n)", b"\nNaN", rows.rstrip())
     if not blanks or 3 * blanks > body.count(b"\n"):
         return text
     note = f"{text.name} has one column, so its empty lines were taken for missing values."
-    return text.changed(text.content[:offset] + body, note)
+    return text.changed(text.content.removesuffix(rows) + body, note)
 
 
 def _restatements(text: Text, heading: list[str]) -> list[str]:
@@ -468,126 +458,78 @@ def _heading_cells(line: str, separator: str) -> list[str]:
     return [line] if is_prose else fields(line, separator)
 
 
-@dataclass(frozen=True)
-class _Rows:
-    """The rows of data, which start at the byte ``offset``."""
+def _parsed(text: Text, layout: Layout) -> tuple[Text, pd.DataFrame]:
+    """Lines that are no rows show up as text or as a fault, so a table of plain numbers is gone over only once."""
+    frame = None
+    with suppress(InputError):
+        frame = _read_csv(text, layout)
+    shows_as_text = all(map(_is_text, layout.header))  # a repeated "0,1,2" would pass for a row
+    if frame is not None and shows_as_text and all(dtype.kind in "iuf" for dtype in frame.dtypes):
+        return text, frame
 
-    text: Text
-    offset: int
-    layout: Layout
-
-    @cached_property
-    def line_numbers(self) -> ndarray:
-        """The line of each row, counted from the first row's."""
-        empty = b" " if self.layout.separator == "\t" else b" \t"
-        lines = self.text.content[self.offset :].split(b"\n")
-        return np.flatnonzero([bool(line.strip(empty)) for line in lines])
-
-    def place(self, row: int) -> str:
-        line = self.line_numbers[min(row, len(self.line_numbers) - 1)]
-        return f"row {row + 1} (line {len(self.layout.heading) + line + 1})"
-
-    def block_starts(self) -> ndarray:
-        """Return the rows that follow an empty line or a comment."""
-        if not re.compile(rb"\n *\n").search(self.text.content, self.offset):
-            return np.empty(0, dtype=int)
-        return 1 + np.flatnonzero(np.diff(self.line_numbers) > 1)
-
-    def parsed(self) -> tuple["_Rows", pd.DataFrame]:
-        """Lines that are no rows show up as text or as a fault, so a table of plain numbers is gone over only once."""
-        frame = None
-        with suppress(InputError):
-            frame = self._read_csv()
-        shows_as_text = all(map(_is_text, self.layout.header))  # a repeated "0,1,2" would pass for a row
-        if frame is not None and shows_as_text and all(dtype.kind in "iuf" for dtype in frame.dtypes):
-            return self, frame
-
-        body = b"\n" + self.text.content[self.offset :]
-        tidy = self._without_headings(_without_comments(body))
-        if frame is None and self.layout.separator != " ":  # some rows may end in spare separators
-            spare = self.layout.separator.encode()
-            tidy = b"\n".join(line.rstrip(spare) or line[:1] for line in tidy.split(b"\n"))
-        if frame is not None and tidy == body:
-            return self, frame
-        rows = _Rows(self.text.changed(tidy), 1, self.layout)
-        return rows, rows._read_csv()
-
-    def _cells(self, line: str) -> list[str]:
-        return fields(line, self.layout.separator)
-
-    def _without_headings(self, body: bytes) -> bytes:
-        """Empty the lines that repeat the heading, as on each page of a printout or in files that were joined.
-
-        Above the names, page numbers and dates may differ, and the foot of the page before may stand there too.
-        """
-        header = self.layout.header
-        titles = [line for line in self.layout.heading if has_cells(line) and _is_text(line) and line not in header]
-        repeats = [*map(_spaced_freely, header), *map(_with_any_numbers, titles)]
-        if not repeats:
-            return body
-        parts = re.split(f"\n[ \t]*({'|'.join(repeats)})[ \t,;]*(?=\n|$)".encode(), body)
-        pages = parts[::2]
-        for number, repeat in enumerate(parts[1::2]):
-            if header and repeat.split() == header[0].rstrip(" \t,;").encode().split():
-                self._empty_foot(pages, number)
-        return b"\n".join(pages)
-
-    def _empty_foot(self, pages: list[bytes], number: int) -> None:
-        """Empty the prose between the last row and the end of ``pages[number]``. Repeated titles part the pages too."""
-        for index in range(number, -1, -1):
-            rest, emptied = pages[index], b""
-            while rest:
-                above, _, line = rest.rpartition(b"\n")
-                row = self._cells(line.decode(errors="replace"))
-                if any(row) and not self.layout.body.is_prose(row):
-                    break
-                rest, emptied = above, emptied + b"\n"
-            pages[index] = rest + emptied
-            if rest:
-                return
-
-    def _read_csv(self) -> pd.DataFrame:
-        text, layout = self.text, self.layout
-        stream = io.BytesIO(text.content)
-        stream.seek(self.offset)  # a slice would copy the file
-        from_file = text.path is not None and b'"' not in text.content[: self.offset]  # a quote may hide a line's end
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-                warnings.simplefilter("error", pd.errors.ParserWarning)
-                return pd.read_csv(
-                    text.path if from_file else stream,
-                    skiprows=len(layout.heading) if from_file else 0,
-                    compression=None,
-                    sep=r"\s+" if layout.separator == " " else layout.separator,
-                    decimal="," if layout.decimal == "," and layout.separator != "," else ".",
-                    names=range(layout.columns),
-                    dtype=dict.fromkeys(layout.body.stamp[1:], str) or None,
-                    index_col=False,
-                    skipinitialspace=text.content.find(b'"', self.offset) >= 0,
-                    keep_default_na=False,
-                    na_values=_NOT_AVAILABLE,
-                )
-        except (ValueError, pd.errors.ParserWarning, OverflowError) as error:
-            raise self._explained(error, 0 if from_file else len(layout.heading)) from None
-
-    def _explained(self, error: Exception, lines_before: int) -> InputError:
-        name, found = self.text.name, re.search(r"line (\d+), saw (\d+)", str(error))
-        if found is None:
-            return InputError(f"{name} cannot be read as a table ({error}). Check its quotes and its first row.")
-        return InputError(
-            f"{name}, line {int(found[1]) + lines_before}: {found[2]} cells, where the other rows "
-            f"have {self.layout.columns}. Correct the line, or name the separator in system.separator."
-        )
+    # Such lines are emptied, so that the others keep their numbers.
+    rows = "\n" + text.without_lines(len(layout.heading)).content.decode(errors="replace")
+    tidy = rows.replace("\ufeff", "").replace("\f", "")  # a file that was appended brings its byte-order mark
+    tidy = re.sub(f"\n{COMMENT}.*", "\n", tidy)
+    tidy = _without_headings(re.sub(REMARK, "", tidy) if "#" in tidy else tidy, layout)
+    if frame is None and layout.separator != " ":  # some rows may end in spare separators
+        tidy = "\n".join(line.rstrip(layout.separator) or line[:1] for line in tidy.split("\n"))
+    if frame is not None and tidy == rows:
+        return text, frame
+    text = text.changed(b"\n" * len(layout.heading) + tidy[1:].encode())
+    return text, _read_csv(text, layout)
 
 
-def _without_comments(body: bytes) -> bytes:
-    """Comments become empty lines, so that the others keep their numbers. Each line of ``body`` follows a line feed."""
-    if not body.isascii():  # a file that was appended brings its byte-order mark, and perhaps another encoding
-        body = body.decode(errors="replace").replace("\ufeff", "").encode()
-    body = body.replace(b"\f", b"")
-    body = re.sub(f"\n{COMMENT}.*".encode(), b"\n", body)
-    return re.sub(REMARK.encode(), b"", body) if b"#" in body else body
+def _without_headings(rows: str, layout: Layout) -> str:
+    """Empty the lines that repeat the heading, as on each page of a printout or in files that were joined.
+
+    Above the names, page numbers and dates may differ, and the foot of the page before may stand there too.
+    """
+    titles = [line for line in layout.heading if has_cells(line) and _is_text(line) and line not in layout.header]
+    repeats = [*map(_spaced_freely, layout.header), *map(_with_any_numbers, titles)]
+    repeat = re.compile(f"[ \t]*(?:({')|('.join(repeats)}))[ \t,;]*$")
+    if not repeats or not re.search(f"(?m)\n{repeat.pattern}", rows):
+        return rows
+    lines, is_above_names = rows.split("\n"), False
+    for number, line in reversed([*enumerate(lines)]):
+        if found := repeat.match(line):
+            is_above_names |= bool(layout.header and found[1])
+        elif is_above_names and has_cells(line):
+            is_above_names = layout.body.is_prose(fields(line, layout.separator))
+        if found or is_above_names:
+            lines[number] = ""
+    return "\n".join(lines)
+
+
+def _read_csv(text: Text, layout: Layout) -> pd.DataFrame:
+    skipped = len(layout.heading)
+    if text.path is None or '"' in "".join(layout.heading):  # a quote may hide the end of a line
+        text, skipped = text.without_lines(skipped), 0
+    try:
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            return pd.read_csv(
+                text.path or io.BytesIO(text.content),
+                skiprows=skipped,
+                compression=None,
+                sep=r"\s+" if layout.separator == " " else layout.separator,
+                decimal="," if layout.decimal == "," and layout.separator != "," else ".",
+                names=range(layout.columns),
+                dtype=dict.fromkeys(layout.body.stamp[1:], str) or None,
+                index_col=False,
+                skipinitialspace=b'"' in text.content,
+                keep_default_na=False,
+                na_values=_NOT_AVAILABLE,
+            )
+    except (ValueError, pd.errors.ParserWarning, OverflowError) as error:
+        if found := re.search(r"line (\d+), saw (\d+)", str(error)):
+            raise InputError(
+                f"{text.name}, line {text.skipped + int(found[1])}: {found[2]} cells, where the other rows "
+                f"have {layout.columns}. Correct the line, or name the separator in system.separator."
+            ) from None
+        raise InputError(
+            f"{text.name} cannot be read as a table ({error}). Check its quotes and its first row."
+        ) from None
 
 
 def _spaced_freely(line: str) -> str:
@@ -604,14 +546,10 @@ def _is_text(line: str) -> bool:
 
 def _with_whole_stamp(frame: pd.DataFrame, layout: Layout) -> tuple[pd.DataFrame, list[str]]:
     """Make one column of a date, its time of day and its zone, as spaces may have split them."""
-    if len(layout.body.stamp) < 2:
-        return frame, layout.names
-    first, *others = (j for j in layout.body.stamp if j < frame.shape[1])
+    others = frame.columns.intersection(layout.body.stamp[1:])
     for j in others:
-        frame[first] = frame[first].astype("string") + " " + frame[j]
-    frame = frame.drop(columns=others)
-    names = [name for j, name in enumerate(layout.names) if j not in others]
-    return frame.set_axis(range(frame.shape[1]), axis=1), names
+        frame[layout.body.stamp.start] = frame[layout.body.stamp.start].astype("string") + " " + frame.pop(j)
+    return frame, [name for j, name in enumerate(layout.names) if j not in others]
 
 
 def _with_real_columns(file_name: str, frame: pd.DataFrame, names: list[str]) -> tuple[pd.DataFrame, list[str]]:
@@ -623,10 +561,12 @@ def _with_real_columns(file_name: str, frame: pd.DataFrame, names: list[str]) ->
     columns, labels = [], []
     for j, name in enumerate(names + [""] * (len(first) - len(names))):
         if is_complex[j]:
-            values = np.array([_complex(cell, f"{file_name}, row {row + 1}") for row, cell in enumerate(frame[j])])
+            values = np.array(
+                [_complex(cell, f"{file_name}, row {row + 1}") for row, cell in enumerate(frame.iloc[:, j])]
+            )
             columns += [values.real, values.imag]
         else:
-            columns.append(frame[j])
+            columns.append(frame.iloc[:, j])
         labels += part_names(name or f"x{j}") if is_complex[j] else [name]
     return pd.DataFrame(dict(enumerate(columns))), labels
 

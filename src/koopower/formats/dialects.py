@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import product, takewhile
+from itertools import pairwise, product, takewhile
 from typing import cast
 
 import numpy as np
@@ -16,11 +16,18 @@ from koopower.formats.base import DataFile, Dialect, Text, is_row
 from koopower.formats.delimited import Row, fields, has_cells, read_delimited
 from koopower.formats.headings import heading_lines, stated_timing
 from koopower.formats.options import SEPARATORS, TURNS
-from koopower.formats.table import FIRST_CELLS, UNSIGNED, Clock, Table, bare_name, is_value
+from koopower.formats.table import FIRST_CELLS, HUGE, UNSIGNED, Clock, Table, bare_name, is_value
 from koopower.phrases import listed
 
 _NUMBER = re.compile(rf"[-+]?(?:{UNSIGNED}|nan|inf)")
 _DATA_LINE = re.compile(rb"(?m)^[ \t]*[-+\d.(].*")
+
+
+def _parts(text: Text, mark: re.Pattern[bytes]) -> list[Text]:
+    """Split a text before each ``mark``, and return the parts that have rows."""
+    spans = pairwise([0, *(found.start() for found in mark.finditer(text.content)), len(text.content)])
+    parts = [text.part(*span) for span in spans if _DATA_LINE.search(text.content, *span)]
+    return [text] if not parts or parts[0].content == text.content else parts
 
 
 # PLUMED
@@ -50,10 +57,8 @@ def _is_plumed(file: DataFile) -> bool:
 def _read_plumed(file: DataFile) -> list[Table]:
     """Each restart writes a new FIELDS line, which may reorder or add columns."""
     text = file.text
-    starts = [found.start() for found in _FIELDS.finditer(text.content)]
-    parts = zip(starts, [*starts[1:], None], strict=True)
-    runs = [_restart(file, text, start, end) for start, end in parts if _DATA_LINE.search(text.content[start:end])]
-    table = _joined(runs) if runs else read_delimited(text, file.options)
+    runs = [_restart(file, part) for part in _parts(text, _FIELDS)]
+    table = _joined(runs) if len(runs) > 1 else runs[0]
     table.periods = _periods(text)
     table.labels = _bias_columns(table.names)
     if table.labels:
@@ -94,13 +99,11 @@ def _bound(text: str) -> float:
     return -size if sign == "-" else size
 
 
-def _restart(file: DataFile, text: Text, start: int, end: int | None) -> Table:
-    """Read the rows under one FIELDS line. Empty lines stand for those before it, so that lines keep their numbers."""
-    whole = start == 0 and end is None
-    own = text if whole else text.changed(b"\n" * text.content.count(b"\n", 0, start) + text.content[start:end])
-    declared = _FIELDS.match(text.content, start)
+def _restart(file: DataFile, text: Text) -> Table:
+    """Read the rows under one FIELDS line."""
+    declared = _FIELDS.search(text.content)
     names = declared[1].decode(errors="replace").replace(",", " ").split() if declared else []
-    table = read_delimited(own, file.options)
+    table = read_delimited(text, file.options)
     if len(names) != len(table.names):
         raise InputError(
             f"{file.name} declares {len(names)} FIELDS, but its rows have {len(table.names)}. Correct the header."
@@ -110,27 +113,23 @@ def _restart(file: DataFile, text: Text, start: int, end: int | None) -> Table:
 
 def _joined(runs: list[Table]) -> Table:
     """Keep the columns that every run has. Their time tells whether a run continues the one before."""
-    if len(runs) == 1:
-        return runs[0]
-    names = [name for name in runs[0].names if all(name in run.names for run in runs)]
-    others = dict.fromkeys(name for run in runs for name in run.names if name not in names)
+    frames = [pd.DataFrame(run.cells).set_axis(run.names, axis=1) for run in runs]
+    cells = pd.concat(frames, join="inner", keys=range(len(runs)))
     notes = list(dict.fromkeys(note for run in runs for note in run.notes))
-    if others:
+    if others := dict.fromkeys(name for run in runs for name in run.names if name not in cells):
         notes.append(f"Left out as missing from some restarts of {runs[0].name}: {listed(others)}.")
-    frames = [pd.DataFrame({j: run.raw(run.names.index(name)) for j, name in enumerate(names)}) for run in runs]
-    firsts = np.cumsum([0, *map(len, runs)])
 
     def place(row: int) -> str:
-        run = int(np.searchsorted(firsts, row, side="right")) - 1
-        return f"restart {run}, {runs[run].place(row - firsts[run])}"
+        run, own_row = cells.index[row]
+        return f"restart {run}, {runs[run].place(own_row)}"
 
-    return Table(runs[0].name, pd.concat(frames, ignore_index=True), names, place, runs[0].decimal, notes=notes)
+    return Table(runs[0].name, cells.reset_index(drop=True), list(cells), place, runs[0].decimal, notes)
 
 
 # GROMACS
 
 _COMMAND = re.compile(r"(?m)^@\s*([xy]axis|s\d+|title|TYPE|with)\b")
-_SET_END = re.compile(rb"(?m)^&.*\n?")
+_SET_END = re.compile(rb"(?m)^&")
 _RAMA_ROW = re.compile(r"\s*(-?[\d.]+(e-\d+)?\s+){2}[A-Z]\w{2,3}-\d+\s*")
 
 
@@ -148,8 +147,7 @@ def _read_xvg(file: DataFile) -> list[Table]:
     text = file.text
     labels = dict(re.findall(r'(?m)^@\s*([xy])axis\s+label\s+"(.*)"', text.preamble))
     legends = re.findall(r'(?m)^@\s*s\d+\s+legend\s+"(.*)"', text.preamble)
-    parts = [part for part in _SET_END.split(text.content) if _DATA_LINE.search(part)]
-    sets = [read_delimited(one, file.options) for one in (map(text.changed, parts) if len(parts) > 1 else [text])]
+    sets = [read_delimited(part, file.options) for part in _parts(text, _SET_END)]
     if (labels.get("x", "").lower() == "phi" or _is_bare_rama(file)) and len(sets[0].names) == 3:
         return [_ramachandran(sets[0])]
 
@@ -165,9 +163,9 @@ def _share_their_times(sets: list[Table]) -> bool:
 
 
 def _side_by_side(sets: list[Table]) -> Table:
-    columns = [sets[0].raw(0), *(one.raw(j) for one in sets for j in range(1, len(one.names)))]
+    cells = pd.concat([sets[0].raw(0), *(one.raw(j) for one in sets for j in range(1, len(one.names)))], axis=1)
     note = f"The {len(sets)} sets of {sets[0].name} have the same times, and were taken for columns of one state."
-    return replace(sets[0], cells=pd.DataFrame(dict(enumerate(columns))), names=[], notes=[*sets[0].notes, note])
+    return replace(sets[0], cells=cells, names=[], notes=[*sets[0].notes, note])
 
 
 def _ramachandran(table: Table) -> Table:
@@ -200,33 +198,16 @@ COUNTERS = ("Step", "Time", "Dt", "Elapsed", "Elaplong", "CPU", "CPULeft", "T/CP
 _BEFORE_THERMO = ("Per MPI rank memory allocation", "Memory usage per processor")
 
 
-@dataclass(frozen=True)
-class _Integrator:
-    """The unit of time and the timestep that are in force. Either is None if the log does not tell."""
+@dataclass
+class _Run:
+    """A table of thermo output, and what was in force for it. ``unit`` and ``timestep`` may be unknown."""
 
     unit: str | None = None
     timestep: float | None = None
+    names_units: bool = False
     adapts: bool = False
-
-    def after(self, words: list[str]) -> "_Integrator":
-        """Follow one line. A command with a variable is echoed again with its value, and the screen has summaries."""
-        match words:
-            case ["clear"]:
-                return _Integrator(*UNIT_STYLES["lj"])
-            case ["units", style] | ["Unit", "style", ":", style] if style in UNIT_STYLES:
-                return _Integrator(*UNIT_STYLES[style], self.adapts)
-            case ["timestep", size] | ["Time", "step", ":", size]:
-                return replace(self, timestep=float(size) if re.fullmatch(UNSIGNED, size) else None)
-            case ["fix", _, _, "dt/reset", *_]:
-                return replace(self, adapts=True)
-        return self
-
-
-@dataclass
-class _Run:
-    names: list[str]
-    integrator: _Integrator
-    minimizes: bool
+    minimizes: bool = False
+    names: list[str] = field(default_factory=list)
     rows: list[list[str]] = field(default_factory=list)
 
 
@@ -258,48 +239,47 @@ def _runs(log: str) -> list[_Run]:
     """Return each table of thermo output, between its heading and "Loop time".
 
     LAMMPS's defaults hold only in a log that echoes the commands from the start. A restart file brings its own units
-    and timestep, though units that the script has named are believed.
+    and timestep, though units that the script has named are believed. A command with a variable is echoed again with
+    its value, and the screen has summaries.
     """
     echoes = log.lstrip().startswith("LAMMPS (") and re.search(r"(?m)^\s*(run|timestep|minimize)\s", log)
-    integrator = _Integrator(*UNIT_STYLES["lj"]) if echoes else _Integrator()
-    runs: list[_Run] = []
-    last: dict[str, int] = {}  # the line on which each command last stood
-    running, previous = False, ""
+    state = _Run(*UNIT_STYLES["lj"]) if echoes else _Run()
+    runs, running = [], None
     *whole_lines, _ = log.split("\n")
-    for number, line in enumerate(whole_lines):
-        words = line.partition("#")[0].split()
-        if not words:
-            continue
-        if all(map(_NUMBER.fullmatch, words)):
-            if running and len(words) == len(runs[-1].names):
-                runs[-1].rows.append(words)
-        elif _is_thermo_heading(words, previous):
-            runs.append(_Run(words, integrator, minimizes=last.get("minimize", -1) > last.get("run", -1)))
-            running = True
-        elif words[0] == "read_restart" or line.startswith("Reading restart file"):
-            is_named = last.get("units", -1) > last.get("clear", -1)
-            integrator = _Integrator(integrator.unit if is_named else None)
-        else:
-            integrator, last[words[0]] = integrator.after(words), number
-            running = running and not line.startswith("Loop time")
-        previous = line
+    for previous, line in pairwise(["", *filter(str.strip, whole_lines)]):
+        match words := line.partition("#")[0].split():
+            case _ if all(map(_NUMBER.fullmatch, words)):
+                if running and len(words) == len(running.names):
+                    running.rows.append(words)
+            case ["Loop", "time", *_]:
+                running = None
+            case ["clear"]:
+                state = _Run(*UNIT_STYLES["lj"])
+            case ["units", style] | ["Unit", "style", ":", style] if style in UNIT_STYLES:
+                (state.unit, state.timestep), state.names_units = UNIT_STYLES[style], True
+            case ["timestep", size] | ["Time", "step", ":", size]:
+                state.timestep = float(size) if re.fullmatch(UNSIGNED, size) else None
+            case ["read_restart", *_] | ["Reading", "restart", "file", *_]:
+                state = _Run(state.unit, names_units=True) if state.names_units else _Run()
+            case ["fix", _, _, "dt/reset", *_]:
+                state.adapts = True
+            case ["run" | "minimize" as command, *_]:
+                state.minimizes = command == "minimize"
+            case [first, _, *_] if ":" not in words and not any(map(_NUMBER.fullmatch, words)):
+                if first in ("Step", "Time") or (previous.startswith(_BEFORE_THERMO) and "WARNING" not in first):
+                    running = replace(state, names=words, rows=[])
+                    runs.append(running)
     return runs
 
 
-def _is_thermo_heading(words: list[str], previous: str) -> bool:
-    is_announced = previous.startswith(_BEFORE_THERMO) and not words[0].startswith("WARNING")
-    has_names = len(words) > 1 and ":" not in words and not any(map(_NUMBER.fullmatch, words))
-    return has_names and (is_announced or words[0] in ("Step", "Time"))
-
-
 def _thermo(file: DataFile, run: _Run) -> Table:
-    values, (unit, timestep) = np.array(run.rows, dtype=float), (run.integrator.unit, run.integrator.timestep)
-    columns = {name: pd.Series(column) for name, column in zip(run.names, values.T, strict=True)}
+    values, unit, timestep = np.array(run.rows, dtype=float), run.unit, run.timestep
+    columns = dict(pd.DataFrame(values, columns=run.names).items())
     table = Table(file.name, values, run.names, labels=[j for j, name in enumerate(run.names) if name in COUNTERS])
     given = file.options.dt is not None
     if "Time" in columns:
         table.clock = Clock("Time", columns["Time"], unit, counts_rows=given and unit is None)
-    elif run.integrator.adapts:
+    elif run.adapts:
         raise InputError(
             f"In {file.name}, fix dt/reset changes the timestep, so the steps do not tell the time. "
             "Add time to thermo_style, and run it again."
@@ -322,7 +302,6 @@ _VECTOR = re.compile(rf"\(\s*{_NUMBER.pattern}(?:(?:\s*,\s+|\s+){_NUMBER.pattern
 _ROW = re.compile(r"[-+\d.eE(),\s]+")
 _PROBE = re.compile(r"(?m)^#\s*Probe\s+(\d+)\s+\((.*)")
 _SPACES = bytes.maketrans(b"(),;\t", b"     ")
-OUTSIDE = -1e37  # a probe outside the mesh reads -VGREAT: this or less, according to the version and the precision
 COMPONENTS = {3: ("x", "y", "z"), 6: ("xx", "xy", "xz", "yy", "yz", "zz")}
 
 
@@ -332,14 +311,14 @@ def _has_brackets(file: DataFile) -> bool:
 
 
 def _read_brackets(file: DataFile) -> list[Table]:
-    """Each component of a vector in brackets is a column."""
+    """Each component of a vector in brackets is a column. A probe outside the mesh reads -1e37 or less."""
     text = file.text
     flat = text.changed(_DATA_LINE.sub(lambda line: line[0].translate(_SPACES), text.content))
     table = read_delimited(flat, replace(file.options, separator=" ", decimal="."))
     sizes = [len(_NUMBER.findall(group)) for group in _groups(_first_row(file))]
     table = replace(table, names=_vector_names(text.preamble, sizes))
 
-    outside = np.column_stack([table.try_numbers(j)[0] <= OUTSIDE for j in range(len(table.names))])
+    outside = np.column_stack([table.try_numbers(j)[0] <= -HUGE for j in range(len(table.names))])
     table.cells = pd.DataFrame(table.cells).mask(outside)
     table.labels = np.flatnonzero(outside.all(axis=0)).tolist()
     if table.labels:
@@ -443,10 +422,10 @@ def _tektronix(file: DataFile, heading: _Heading) -> Table:
     """Each channel has six columns: a setting, its value and its unit, and then a time, a reading and nothing."""
     sources = next((row[1::6] for row in heading.rows if row[0] == "Source"), [])
     channels = len(heading.rows[0][4::6])
-    lines = file.text.without_lines(heading.numbers[0]).content.decode(errors="replace").split("\n")
-    rows = (fields(line, heading.separator) for line in lines)
+    text = file.text.without_lines(heading.numbers[0])
+    rows = (fields(line, heading.separator) for line in text.content.decode(errors="replace").split("\n"))
     kept = "\n".join("\t".join(row[3:4] + row[4::6][:channels]) for row in rows)
-    table = read_delimited(file.text.changed(kept.encode()), replace(file.options, separator="\t"))
+    table = read_delimited(text.changed(kept.encode()), replace(file.options, separator="\t"))
     return table.first_columns(["Time (s)", *sources, *[""] * (channels - len(sources))])
 
 

@@ -2,9 +2,8 @@
 
 import csv
 import io
-import re
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from itertools import zip_longest
 from typing import Any
 
@@ -13,10 +12,10 @@ import pandas as pd
 
 from koopower.errors import InputError
 from koopower.formats import delimited
-from koopower.formats.base import HEAD_ROWS, ZIP, DataFile
+from koopower.formats.base import HEAD_ROWS, DataFile
 from koopower.formats.dialects import INSTRUMENTS
 from koopower.formats.table import Table, decimal_marks, parse_numbers
-from koopower.phrases import DAY, YEAR, listed
+from koopower.phrases import DAY, HOUR, MINUTE, YEAR, listed
 
 OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 Sheet = list[list[Any]]
@@ -38,11 +37,20 @@ class _Time:
             return cls(days, datetime(1904, 1, 1))
         return cls(days, datetime(1899, 12, 31 if days < 60 else 30))  # day 60 is a 29 February 1900 that never was
 
+    def written(self, is_fast: bool) -> str:
+        """Sums of days gather rounding errors, so times that are seconds apart are rounded to milliseconds.
+
+        Closer ones keep what Excel's 15 digits hold: of a date, that is 10 µs.
+        """
+        seconds = round(self.days * DAY, 3 if not is_fast else 5 if self.epoch else 9)
+        if self.epoch:
+            return str(self.epoch + timedelta(seconds=seconds)).removesuffix(" 00:00:00")
+        return f"{seconds // HOUR:02.0f}:{seconds % HOUR // MINUTE:02.0f}:{seconds % MINUTE:012.9f}"
+
 
 def recognizes(file: DataFile) -> bool:
-    if file.start.startswith(ZIP):
-        return file.ending in (".xlsx", ".xlsm") or bool(re.search(rb"(?s)PK\x03\x04.{26}xl/", file.start))
-    return file.start.startswith(OLD_OFFICE) and file.ending not in (".doc", ".ppt")
+    is_old = file.start.startswith(OLD_OFFICE) and file.ending not in (".doc", ".ppt")
+    return is_old or any(name.startswith("xl/") for name in file.members)
 
 
 def read(file: DataFile) -> list[Table]:
@@ -108,40 +116,15 @@ def _chosen_sheet(file: DataFile, sheets: dict[str, Sheet]) -> Sheet:
 
 def _as_text(name: str, cells: list[Any], decimal: str | None) -> list[str]:
     """Write a column with decimal points. Only the numbers that were typed as text follow ``decimal``."""
-    typed = [row for row, cell in enumerate(cells) if isinstance(cell, str)]
-    words = pd.Series([cells[row] for row in typed], dtype=str)
-    numbers, _ = parse_numbers(words, decimal, (), lambda i: f"{name}, row {typed[i] + 1}")
-    changes = {row: number for row, number in zip(typed, numbers.tolist(), strict=True) if np.isfinite(number)}
-
-    times = {row: cell for row, cell in enumerate(cells) if isinstance(cell, _Time)}
-    changes |= dict(zip(times, _written_times(list(times.values())), strict=True))
-    return [_written(changes.get(row, cell)) for row, cell in enumerate(cells)]
+    words = pd.Series([cell if isinstance(cell, str) else "" for cell in cells], dtype=str)
+    numbers, _ = parse_numbers(words, decimal, (), lambda row: f"{name}, row {row + 1}")
+    days = [cell.days for cell in cells if isinstance(cell, _Time)]
+    is_fast = len(days) > 1 and np.median(np.abs(np.diff(days))) * DAY < 1
+    typed = (number if np.isfinite(number) else cell for number, cell in zip(numbers, cells, strict=True))
+    return [cell.written(is_fast) if isinstance(cell, _Time) else _written(cell) for cell in typed]
 
 
 def _written(cell: Any) -> str:
     if isinstance(cell, bool | float):
         return repr(float(cell)).removesuffix(".0")
     return "" if cell is None else " ".join(str(cell).split())
-
-
-def _written_times(times: list[_Time]) -> list[str]:
-    """Sums of days gather rounding errors, so times that are seconds apart are rounded to milliseconds.
-
-    Closer ones keep what Excel's 15 digits hold: of a date, that is 10 µs.
-    """
-    seconds = np.array([time.days for time in times], dtype=float) * DAY
-    is_fast = len(times) > 1 and np.median(np.abs(np.diff(seconds))) < 1
-    digits = 3 if not is_fast else 5 if any(time.epoch for time in times) else 9
-    ticks = np.round(seconds * 10**digits).astype(np.int64)
-    has_fractions, has_hours = (ticks % 10**digits).any(), (ticks % (DAY * 10**digits)).any()
-
-    written = []
-    for time, tick in zip(times, ticks.tolist(), strict=True):
-        whole, fraction = divmod(tick, 10**digits)
-        if time.epoch:
-            moment = np.datetime64(time.epoch, "s") + whole
-            text = np.datetime_as_string(moment, "s" if has_hours else "D").replace("T", " ")
-        else:
-            text = f"{whole // 3600:02}:{whole // 60 % 60:02}:{whole % 60:02}"
-        written.append(f"{text}.{fraction:0{digits}}" if has_fractions else text)
-    return written

@@ -5,6 +5,7 @@ NumPy's .npy and Parquet each store just one such object.
 
 import re
 from collections.abc import Collection
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,12 @@ import pandas as pd
 from numpy import ndarray
 
 from koopower.errors import InputError
-from koopower.formats.arrays import array_table, as_array, as_cells, columns_table, holds_dates
+from koopower.formats.arrays import array_table, as_array, as_cells, columns_table, has_fields, holds_dates
 from koopower.formats.base import DataFile, Dialect
 from koopower.formats.netcdf import object_table
 from koopower.formats.table import Clock, Table, bare_name
 from koopower.formats.times import TIME_NAME, rises
 
-COMPLEX_FIELDS = (("real", "imag"), ("r", "i"))  # as MATLAB and h5py store a complex number
 _LABELLED = {
     "pandas": {"DataFrame", "Series"},
     "xarray": {"DataArray", "Dataset", "DataTree"},
@@ -30,9 +30,7 @@ _FINER_PART = re.compile(r"(quarter|week|hour|minute|second)s?")
 
 def has_labels(data: Any) -> bool:
     """Whether an object names its own columns or axes: those of pandas, xarray, Arrow and Polars, and records."""
-    if isinstance(data, ndarray):
-        return data.dtype.names not in (None, *COMPLEX_FIELDS)
-    return _library(data) is not None
+    return has_fields(data) if isinstance(data, ndarray) else _library(data) is not None
 
 
 def as_table(data: Any, name: str, time_axis: int | None = None, axes: Collection[str] = ()) -> Table:
@@ -43,48 +41,20 @@ def as_table(data: Any, name: str, time_axis: int | None = None, axes: Collectio
     match _library(data):
         case "xarray":
             return object_table(data, name, time_axis, axes)
-        case "polars":
-            return as_table(_to_arrow(data, name), name, time_axis)
-        case "pyarrow":
+        case "polars" | "pyarrow":
+            if not find_spec("pyarrow"):
+                raise InputError(f"{name} is from Polars, which is read by way of Arrow. Run: pip install pyarrow")
             return as_table(data.to_pandas(date_as_object=False), name, time_axis)
         case "pandas":
             frame = pd.DataFrame(data)
             return _frame_table(frame.T if time_axis in (1, -1) and data.ndim == 2 else frame, name)
-    if has_labels(data):
-        return columns_table(_record_columns(data.ravel(), name), name)
-    return array_table(as_complex(as_array(data, name)), name, time_axis)
+    return array_table(as_array(data, name), name, time_axis)
 
 
 def _library(data: Any) -> str | None:
     """Classes are known by their names, so that no optional package is imported."""
     classes = ((kind.__module__.partition(".")[0], kind.__name__) for kind in type(data).__mro__)
     return next((library for library, kind in classes if kind in _LABELLED.get(library, ())), None)
-
-
-def _to_arrow(data: Any, name: str) -> Any:
-    try:
-        return (data.to_frame() if hasattr(data, "to_frame") else data).to_arrow()
-    except ImportError:
-        raise InputError(f"{name} is from Polars, which is read by way of Arrow. Run: pip install pyarrow") from None
-
-
-def as_complex(array: ndarray) -> ndarray:
-    """Return the complex numbers that HDF5 holds as records of two fields, and any other array as it is."""
-    if array.dtype.names not in COMPLEX_FIELDS:
-        return array
-    real, imag = array.dtype.names
-    return array[real] + 1j * array[imag]
-
-
-def _record_columns(records: ndarray, name: str, prefix: str = "") -> dict[str, ndarray]:
-    """A field that is a record itself gives its own fields."""
-    columns: dict[str, ndarray] = {}
-    for field in records.dtype.names or ():
-        if has_labels(records[field]):
-            columns |= _record_columns(records[field], name, f"{prefix}{field}.")
-        else:
-            columns[prefix + field] = as_complex(as_array(records[field], name))
-    return columns
 
 
 def _frame_table(frame: pd.DataFrame, name: str) -> Table:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, TypeAlias
 
+import h5py
 import numpy as np
 from numpy import ndarray
 
@@ -28,7 +29,6 @@ def recognizes(file: DataFile) -> bool:
 
 
 def read(file: DataFile) -> list[Table]:
-    import h5py
     from scipy.io.matlab import MatlabOpaque, loadmat
 
     if file.is_hdf5:
@@ -62,8 +62,6 @@ def _from_scipy(value: Any) -> Node:
 
 def _from_hdf5(node: Any) -> Node:
     """Version 7.3 holds each array transposed, cells as references, and text as UTF-16."""
-    import h5py
-
     kind = text_attribute(node, "MATLAB_class")
     if "MATLAB_empty" in node.attrs or kind == "function_handle":
         return EMPTY

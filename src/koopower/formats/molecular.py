@@ -5,11 +5,11 @@ import math
 import os
 import struct
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import lru_cache
-from itertools import pairwise, product
+from functools import lru_cache, partial
+from itertools import combinations, groupby, pairwise, product
 from pathlib import Path
 from typing import Any
 
@@ -39,52 +39,14 @@ MOST_ATOMS = 200  # which have 19,900 distances
 
 
 @dataclass(frozen=True)
-class Torsions:
-    """The angle of each row of ``quartets``, which are positions in ``atoms``."""
+class Features:
+    """``measure`` takes an MDTraj trajectory of just the ``atoms`` to (frames, names) values."""
 
     names: list[str]
     atoms: ndarray
-    quartets: ndarray
-    description: str = "backbone torsions, in radians"
-    period: float = 2 * math.pi
-
-    def values(self, trajectory: Any) -> ndarray:
-        return _import_mdtraj().compute_dihedrals(trajectory, self.quartets)
-
-
-@dataclass(frozen=True)
-class Distances:
-    """The distance of each pair of ``atoms``. ``molecules`` numbers the molecule of each atom."""
-
-    names: list[str]
-    atoms: ndarray
-    molecules: ndarray
+    measure: Callable[[Any], ndarray]
     description: str
     period: float = 0.0
-
-    def values(self, trajectory: Any) -> ndarray:
-        """Return (frames, pairs) distances: within a molecule made whole, and between two to the nearest image.
-
-        The nearest image would be wrong within a molecule that is longer than half the box.
-        """
-        mdtraj, count = _import_mdtraj(), len(self.atoms)
-        links = mdtraj.compute_displacements(trajectory, list(pairwise(range(count))))
-        whole = np.concatenate([np.zeros_like(links[:, :1]), links.cumsum(axis=1)], axis=1)
-        pairs = np.column_stack(np.triu_indices(count, 1))
-        distances = mdtraj.compute_distances(mdtraj.Trajectory(whole, None), pairs)
-        apart = self.molecules[pairs[:, 0]] != self.molecules[pairs[:, 1]]
-        if apart.any():
-            distances[:, apart] = mdtraj.compute_distances(trajectory, pairs[apart])
-        return distances
-
-
-@dataclass(frozen=True)
-class Frames:
-    """Consecutive frames as an MDTraj trajectory. An XTC file also has their ``times`` and the integrator's steps."""
-
-    trajectory: Any
-    times: ndarray | None = None
-    steps: ndarray | None = None
 
 
 def recognizes(file: DataFile) -> bool:
@@ -94,38 +56,18 @@ def recognizes(file: DataFile) -> bool:
 
 def read(file: DataFile) -> list[Table]:
     path = _topology_path(file)
-    _import_mdtraj()
     with _silenced():
         topology = _topology(path, path.stat().st_mtime_ns)
         try:
-            first = _first_frame(file, topology)
-            choose = _find_distances if file.options.features == "distances" else _find_torsions
-            features = choose(topology, first, path.name)
-            values, chunks_times, chunks_steps = _measured(file, features, topology.n_atoms)
+            features, values, ticks = _measured(file, topology, path.name)
         except (OSError, RuntimeError) as error:
             raise _cut_short(file, str(error)) from error
 
     table = Table(file.name, values, features.names, lambda row: f"frame {row + 1}", only_state=True)
     table.periods = dict.fromkeys(table.names, features.period) if features.period else {}
     table.notes.append(f"The state is {features.description} (system.features).")
-    if _is_dcd(file):
-        _set_dcd_step(table, file)
-        if (stated := _dcd_header(file)[0]) > len(table):
-            table.notes.append(f"{file.name} states {stated:,} frames, but holds {len(table):,}, which were read.")
-    else:
-        _set_xtc_clock(table, file, np.concatenate(chunks_times), np.concatenate(chunks_steps))
+    _set_time(table, file, ticks)
     return [table]
-
-
-def _import_mdtraj() -> Any:
-    try:
-        import mdtraj
-    except ImportError:
-        raise InputError(
-            "Reading a molecular trajectory needs the molecules extra. "
-            "In koopower's folder, run: pip install '.[molecules]'"
-        ) from None
-    return mdtraj
 
 
 def _is_dcd(file: DataFile) -> bool:
@@ -175,65 +117,62 @@ def _topology_path(file: DataFile) -> Path:
 
 @lru_cache(maxsize=1)  # the files of a glob share it, and a large one takes seconds
 def _topology(path: Path, modified: int) -> Any:
+    import mdtraj
+
     try:
-        return _import_mdtraj().load_topology(str(path))
+        return mdtraj.load_topology(str(path))
     except Exception as error:  # each parser has errors of its own
         raise InputError(
             f"The topology {path} cannot be read ({error!r}). Save the simulated system again, as .pdb or .gro."
         ) from error
 
 
-def _opened(file: DataFile) -> Any:
-    formats = _import_mdtraj().formats
-    return (formats.DCDTrajectoryFile if _is_dcd(file) else formats.XTCTrajectoryFile)(str(file.path))
+def _measured(file: DataFile, topology: Any, source: str) -> tuple[Features, ndarray, ndarray]:
+    """Return the features, their (frames, features) values, and the (2, frames) times and steps of an XTC file."""
+    from mdtraj.formats import DCDTrajectoryFile, XTCTrajectoryFile
+
+    with (DCDTrajectoryFile if _is_dcd(file) else XTCTrajectoryFile)(str(file.path)) as reader:
+        count = len(reader)  # of a DCD file, from its size
+        if not count:
+            raise _cut_short(file, "it has no whole frame")
+        first, _ = _next_frames(file, reader, 1)
+        if first.n_atoms != topology.n_atoms:
+            raise InputError(
+                f"{file.name} has {first.n_atoms:,} atoms, but the topology {file.options.topology} has "
+                f"{topology.n_atoms:,}. Give a topology of just the atoms that were saved, with or without the solvent."
+            )
+        choose = _find_distances if file.options.features == "distances" else _find_torsions
+        features = choose(topology, first, source)
+
+        width, remedy = len(features.names), "Save fewer frames, or take the torsions."
+        require_memory(4 * count * width, f"Reading {width:,} features of {count:,} frames", remedy)
+        values, ticks = np.empty((count, width), dtype=np.float32), np.empty((2, count))
+        size = max(1, BLOCK_VALUES // max(3 * topology.n_atoms, width))
+        reader.seek(0)
+        for start in range(0, count, size):
+            stop = min(start + size, count)
+            frames, times = _next_frames(file, reader, stop - start, features.atoms)
+            if start + len(frames) < stop:
+                raise _cut_short(file, f"frame {start + len(frames) + 1:,} cannot be read")
+            values[start:stop], ticks[:, start:stop] = features.measure(frames), times
+    return features, values, ticks
 
 
-def _next_frames(file: DataFile, reader: Any, count: int, atoms: ndarray | None = None) -> Frames:
-    mdtraj = _import_mdtraj()
+def _next_frames(file: DataFile, reader: Any, count: int, atoms: ndarray | None = None) -> tuple[Any, Any]:
+    """Return an MDTraj trajectory, and its times and the integrator's steps, which are 0 in a DCD file."""
+    from mdtraj import Trajectory
+
     if _is_dcd(file):
         angstroms, lengths, angles = reader.read(count, atom_indices=atoms)
-        trajectory = mdtraj.Trajectory(angstroms / 10, None)
+        frames = Trajectory(angstroms / 10, None)
         if lengths is not None and (lengths / 10 > SMALLEST_BOX).all():
-            trajectory.unitcell_lengths, trajectory.unitcell_angles = lengths / 10, angles
-        return Frames(trajectory)
+            frames.unitcell_lengths, frames.unitcell_angles = lengths / 10, angles
+        return frames, 0
     positions, times, steps, boxes = reader.read(count, atom_indices=atoms)
-    trajectory = mdtraj.Trajectory(positions, None)
+    frames = Trajectory(positions, None)
     if boxes is not None and (np.linalg.norm(boxes, axis=2) > SMALLEST_BOX).all():
-        trajectory.unitcell_vectors = boxes
-    return Frames(trajectory, times, steps)
-
-
-def _first_frame(file: DataFile, topology: Any) -> Any:
-    with _opened(file) as reader:
-        if not len(reader):
-            raise _cut_short(file, "it has no whole frame")
-        first = _next_frames(file, reader, 1).trajectory
-    if first.n_atoms != topology.n_atoms:
-        raise InputError(
-            f"{file.name} has {first.n_atoms:,} atoms, but the topology {file.options.topology} has "
-            f"{topology.n_atoms:,}. Give a topology of just the atoms that were saved, with or without the solvent."
-        )
-    return first
-
-
-def _measured(file: DataFile, features: Torsions | Distances, all_atoms: int) -> tuple[ndarray, list, list]:
-    """Return the (frames, features) values, and the times and the steps of each chunk."""
-    width, times, steps = len(features.names), [], []
-    size = max(1, BLOCK_VALUES // max(3 * all_atoms, width))
-    with _opened(file) as reader:
-        count = len(reader)  # of a DCD file, from its size
-        remedy = "Save fewer frames, or take the torsions."
-        require_memory(4 * count * width, f"Reading {width:,} features of {count:,} frames", remedy)
-        values = np.empty((count, width), dtype=np.float32)
-        for start in range(0, count, size):
-            wanted = min(size, count - start)
-            frames = _next_frames(file, reader, wanted, features.atoms)
-            if len(frames.trajectory) < wanted:
-                raise _cut_short(file, f"frame {start + len(frames.trajectory) + 1:,} cannot be read")
-            values[start : start + wanted] = features.values(frames.trajectory)
-            times.append(frames.times)
-            steps.append(frames.steps)
-    return values, times, steps
+        frames.unitcell_vectors = boxes
+    return frames, (times, steps)
 
 
 def _cut_short(file: DataFile, cause: str) -> InputError:
@@ -246,50 +185,39 @@ def _cut_short(file: DataFile, cause: str) -> InputError:
 # The time between frames, as far as the file can be believed
 
 
-def _dcd_header(file: DataFile) -> tuple[int, int, float]:
-    """Return the number of frames, the integrator's steps between two, and its step in fs. MDTraj ignores them."""
-    order = ">" if file.start[0] == 0 else "<"
-    numbers = struct.unpack_from(f"{order}20i", file.start, 8)
-    frames, interval, charmm_version = numbers[0], numbers[2], numbers[19]
-    (step,) = struct.unpack_from(order + ("f" if charmm_version else "d"), file.start, 44)  # X-PLOR's is a double
-    return frames, interval, step * AKMA_FEMTOSECONDS
+def _dcd_header(file: DataFile) -> tuple[int, float | None]:
+    """Return the number of frames and the ps between two, which MDTraj ignores.
 
-
-def _stated_dcd_step(file: DataFile) -> float | None:
-    """Return the ps between frames, if the header has what a simulation would: a round and small number of fs.
-
-    Converters write a placeholder such as 1, and LAMMPS uses other units. Neither comes out round.
+    The integrator's step must be what a simulation would have: a round and small number of fs. Converters write a
+    placeholder such as 1, and LAMMPS uses other units. Neither comes out round.
     """
-    _, interval, step = _dcd_header(file)
+    order = ">" if file.start[0] == 0 else "<"
+    frames, _, interval, *_, charmm_version = struct.unpack_from(f"{order}20i", file.start, 8)
+    (akma,) = struct.unpack_from(order + ("f" if charmm_version else "d"), file.start, 44)  # X-PLOR's is a double
+    step = akma * AKMA_FEMTOSECONDS
     rounded = float(f"{step:.3g}")
     believable = interval > 0 and 0 < step <= LONGEST_INTEGRATOR_STEP and math.isclose(step, rounded, rel_tol=1e-5)
-    return float(f"{interval * rounded / 1000:.12g}") if believable else None
+    return frames, float(f"{interval * rounded / 1000:.12g}") if believable else None
 
 
-def _set_dcd_step(table: Table, file: DataFile) -> None:
-    stated, given = _stated_dcd_step(file), file.options.dt
-    if stated is None or file.options.ignores_time:
-        _leave_untimed(table, file)
-    elif given is None or math.isclose(given, stated):
-        table.dt, table.time_unit = stated, "ps"
-    else:  # a tool that drops frames may leave the header as it was
-        table.time_unit = "ps"
-        table.notes.append(f"dt={given:g} was taken in place of the {stated:g} ps that {file.name} states.")
-
-
-def _set_xtc_clock(table: Table, file: DataFile, times: ndarray, steps: ndarray) -> None:
+def _set_time(table: Table, file: DataFile, ticks: ndarray) -> None:
     """A converter that knows no times writes zeros, or counts the frames as if the integrator stepped by 1 ps."""
+    (times, steps), given = ticks, file.options.dt
+    count, stated = _dcd_header(file) if _is_dcd(file) else (0, None)
     counts_frames = (np.diff(times) == 1).all() and (np.diff(steps) <= 1).all()
-    if counts_frames or np.ptp(times) == 0 or file.options.ignores_time:
-        _leave_untimed(table, file)
-    else:
-        table.clock = Clock("time", pd.Series(times.astype(float)), "ps")
-
-
-def _leave_untimed(table: Table, file: DataFile) -> None:
-    if file.options.dt is not None:
+    if given:
         table.time_unit = "ps"
-    elif not file.options.ignores_time:
+    if count > len(table):
+        table.notes.append(f"{file.name} states {count:,} frames, but holds {len(table):,}, which were read.")
+    if file.options.ignores_time:
+        return
+    if np.ptp(times) and not counts_frames:
+        table.clock = Clock("time", pd.Series(times), "ps")
+    elif stated and math.isclose(given or stated, stated):
+        table.dt, table.time_unit = stated, "ps"
+    elif stated:  # a tool that drops frames may leave the header as it was
+        table.notes.append(f"dt={given:g} was taken in place of the {stated:g} ps that {file.name} states.")
+    elif not given:
         table.notes.append(
             f"{file.name} states no believable time step, so time is counted in frames. "
             "Set system.dt to the ps between two frames."
@@ -299,11 +227,13 @@ def _leave_untimed(table: Table, file: DataFile) -> None:
 # What is measured on each frame
 
 
-def _find_torsions(topology: Any, first: Any, source: str) -> Torsions:
+def _find_torsions(topology: Any, first: Any, source: str) -> Features:
     """Return φ = C′–N–Cα–C and ψ = N–Cα–C–N′ of each residue that has the neighbour, in the order of the chain.
 
     Whether two residues are bonded is read from the ``first`` frame, as a .gro file does not tell where a chain ends.
     """
+    from mdtraj import compute_dihedrals
+
     residues = list(topology.residues)
     named = [{atom.name: atom.index for atom in residue.atoms} for residue in residues]
     labels, quartets = _labels(residues), {}
@@ -326,13 +256,16 @@ def _find_torsions(topology: Any, first: Any, source: str) -> Torsions:
             "Set system.features=distances."
         )
     atoms, positions = np.unique(list(quartets), return_inverse=True)
-    return Torsions(list(quartets.values()), atoms, positions.reshape(-1, 4))
+    measure = partial(compute_dihedrals, indices=positions.reshape(-1, 4))
+    return Features(list(quartets.values()), atoms, measure, "backbone torsions, in radians", 2 * math.pi)
 
 
-def _find_distances(topology: Any, first: Any, source: str) -> Distances:
-    solute = _solute(topology)
-    heavy = [atom for residue in solute for atom in residue.atoms if _is_heavy(atom)]
-    alphas = [atom for residue in solute if _is_peptide(residue) for atom in residue.atoms if atom.name == "CA"]
+def _find_distances(topology: Any, first: Any, source: str) -> Features:
+    """Only a peptide counts, if there is one, and else all but water and lone ions."""
+    peptide = list(filter(_is_peptide, topology.residues))
+    solute = peptide or [residue for residue in topology.residues if not residue.is_water and residue.n_atoms > 1]
+    heavy = [atom for residue in solute for atom in residue.atoms if atom.element.atomic_number > 1]
+    alphas = [atom for residue in peptide for atom in residue.atoms if atom.name == "CA"]
     by_alphas = len(alphas) >= FEWEST_ALPHA_CARBONS
     atoms, kind = (alphas, "alpha carbon") if by_alphas else (heavy, "heavy atom")
     if not 2 <= len(atoms) <= MOST_ATOMS:
@@ -342,41 +275,45 @@ def _find_distances(topology: Any, first: Any, source: str) -> Distances:
         )
     labels = _labels(solute)
     short = [labels[atom.residue.index] + ("" if by_alphas else f".{atom.name}") for atom in atoms]
-    return Distances(
-        names=[f"d_{short[i]}_{short[j]}" for i, j in zip(*np.triu_indices(len(atoms), 1), strict=True)],
+    return Features(
+        names=[f"d_{one}_{other}" for one, other in combinations(short, 2)],
         atoms=np.array([atom.index for atom in atoms]),
-        molecules=_molecules(atoms, first, LONGEST_ALPHA_LINK if by_alphas else LONGEST_BOND),
+        measure=partial(_distances, _molecules(atoms, first, LONGEST_ALPHA_LINK if by_alphas else LONGEST_BOND)),
         description=f"the distances between {len(atoms)} {kind}s, in nm",
     )
 
 
-def _solute(topology: Any) -> list[Any]:
-    """Return the residues of any peptide, or else all but water and lone ions."""
-    residues = list(topology.residues)
-    peptide = [residue for residue in residues if _is_peptide(residue)]
-    return peptide or [residue for residue in residues if not residue.is_water and residue.n_atoms > 1]
+def _distances(molecules: ndarray, frames: Any) -> ndarray:
+    """Return (frames, pairs) distances: within a molecule made whole, and between two to the nearest image.
+
+    The nearest image would be wrong within a molecule that is longer than half the box.
+    """
+    import mdtraj
+
+    links = mdtraj.compute_displacements(frames, list(pairwise(range(frames.n_atoms))))
+    whole = np.insert(links, 0, 0, axis=1).cumsum(axis=1)
+    pairs = np.column_stack(np.triu_indices(frames.n_atoms, 1))
+    distances = mdtraj.compute_distances(mdtraj.Trajectory(whole, None), pairs)
+    apart = np.ptp(molecules[pairs], axis=1) > 0
+    distances[:, apart] = mdtraj.compute_distances(frames, pairs[apart])
+    return distances
 
 
 def _is_peptide(residue: Any) -> bool:
     return residue.is_protein or {"N", "CA", "C"} <= {atom.name for atom in residue.atoms}
 
 
-def _is_heavy(atom: Any) -> bool:
-    return atom.element is not None and atom.element.atomic_number > 1
-
-
 def _molecules(atoms: list[Any], first: Any, reach: float) -> ndarray:
     """Number the molecule of each atom. A residue continues the one before if two of their atoms are within reach."""
-    residues: dict[int, list[int]] = {}
-    for atom in atoms:
-        residues.setdefault(atom.residue.index, []).append(atom.index)
-    groups = list(residues.values())
+    groups = [[atom.index for atom in group] for _, group in groupby(atoms, lambda atom: atom.residue.index)]
     starts = [not _within(first, list(product(one, other)), reach) for one, other in pairwise(groups)]
     return np.repeat(np.cumsum([0, *starts]), [len(group) for group in groups])
 
 
 def _within(frame: Any, pairs: list[Any], reach: float) -> bool:
-    return bool(_import_mdtraj().compute_distances(frame, pairs).min() < reach)
+    from mdtraj import compute_distances
+
+    return bool(compute_distances(frame, pairs).min() < reach)
 
 
 def _labels(residues: list[Any]) -> dict[int, str]:

@@ -1,7 +1,7 @@
 """NetCDF files and xarray's objects alike, by the CF conventions (cfconventions.org).
 
 Attributes say which dimension is time, which runs over an ensemble, and which values are valid. A name counts only
-where they say nothing. A variable in a group goes by its path.
+where they say nothing. A variable in a group goes by its path, and the state lies in one group.
 """
 
 import math
@@ -11,6 +11,7 @@ from collections.abc import Collection
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from enum import IntEnum, auto
+from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
@@ -42,8 +43,16 @@ DEFAULT_FILLS = {
 }
 
 _ENSEMBLE = re.compile(
-    r"(n_?|num_?)?(reali[sz]ation|ens(emble)?|member|traj(ectory)?|run|trial|replica)s?([ _](id|member|number))?|number"
+    r"(n_?|num_?)?(reali[sz]ation|ens(emble)?|member|traj(ectory)?|run|trial|replica)s?([ _](id|member|number))?"
+    r"|number",
+    re.I,
 )
+ENSEMBLE_MARKS = {
+    "standard_name": "realization",
+    "axis": "E",
+    "cf_role": "trajectory_id",
+    "_CoordinateAxisType": "Ensemble",
+}
 _SPACE = re.compile(r"[xyz]|lat(itude)?|lon(gitude)?|depth|height|lev(el)?")
 
 
@@ -76,10 +85,10 @@ def recognizes(file: DataFile) -> bool:
 
 
 def read(file: DataFile) -> list[Table]:
-    keys = [str(key).lstrip("/") for key in file.options.keys]
+    request = Request([*map(str, file.options.keys)], "Set system.key to", file.options.time_axis)
     with warnings.catch_warnings(action="ignore"), ExitStack() as stack:
         groups = {path: stack.enter_context(group) for path, group in _open_groups(file).items()}
-        return [_groups_table(groups, file.name, Request(keys, "Set system.key to", file.options.time_axis))]
+        return [_groups_table(groups, file.name, request)]
 
 
 def _open_groups(file: DataFile) -> dict[str, Any]:
@@ -105,15 +114,17 @@ def object_table(data: Any, name: str, time_axis: int | None, axes: Collection[s
 
 def _groups_table(groups: dict[str, Any], name: str, request: Request) -> Table:
     """Return the table of some Datasets, by their paths. The members of an ensemble are its trajectories."""
-    dataset = _flattened(groups)
-    names = _chosen(dataset, name, request)
-    title = f"{name}:{','.join(names)}"
+    datasets = {f"{path}/".lstrip("/"): _unpacked(groups, path) for path in groups}
+    prefix = _chosen_group(datasets, name, request)
+    dataset = datasets.pop(prefix)
+    names = _chosen(dataset, name, prefix, request)
+    title = f"{name}:{prefix}{','.join(names)}"
     require_memory(16 * sum(dataset.variables[one].size for one in names), f"Reading {name}", STREAM)
     first = dataset.variables[names[0]]
     notes: list[str] = []
 
     time = _time_dimension(dataset, first.dims, title, request, notes)
-    members = [dim for dim in first.dims if dim != time and _is_ensemble(dataset, dim) and dim not in request.axes]
+    members = [dim for dim in first.dims if dim in _ensembles(dataset) - {time, *request.axes}]
     rows = {dim: first.sizes[dim] for dim in [*members, time] if dim is not None}
     clock_name = _clock_name(dataset, names, time, rows)
     values = {one: _valid(dataset.variables[one], one, notes) for one in names}
@@ -127,50 +138,46 @@ def _groups_table(groups: dict[str, Any], name: str, request: Request) -> Table:
     if table.legend is None:
         table.only_state = not any(_may_label_rows(dataset.variables[one], clock_name) for one in names)
     if not request.keys:
-        notes += _left_out(dataset, time, {*names, *ragged, clock_name}, name)
+        left = [prefix + key for key in _left_out(dataset, time, {*names, *ragged, clock_name})]
+        left += [path + key for path, other in datasets.items() for key in other.data_vars if key != clock_name]
+        notes += [f"Left out of {name}, as no part of the state: {listed(left)}."] if left else []
     table.notes += notes
     return table
 
 
-def _flattened(groups: dict[str, Any]) -> Any:
-    """Return one Dataset, unpacked. A group shares its parent's dimensions, unless it gives them a size or values."""
+def _chosen_group(datasets: dict[str, Any], name: str, request: Request) -> str:
+    """Return the prefix of the group that the keys lie in, or else of the only one that has arrays along time."""
+    arrays = {
+        prefix + key: one
+        for prefix, dataset in datasets.items()
+        for key, one in dataset.data_vars.items()
+        if one.ndim and not _sign(dataset, key)
+    }
+    times = set().union(*map(_time_dimensions, datasets.values()))
+    keys = request.keys or [key for key, one in arrays.items() if times & set(one.dims)] or arrays
+    prefixes = {re.sub("^/|[^/]*$", "", key) for key in keys} & set(datasets)
+    if len(prefixes) > 1:
+        shapes = listed(f"{key} {one.shape}" for key, one in arrays.items())
+        raise InputError(f"{name} has arrays in several groups. {request.remedy} those of one, from: {shapes}.")
+    return min(prefixes, default="")
+
+
+def _unpacked(groups: dict[str, Any], path: str) -> Any:
+    """Return a group with its scales and fill values applied. What fits it in those above serves as coordinates."""
     import xarray
 
-    variables, coordinates, unlimited = {}, set(), set()
-    sizes: dict[str, int] = {}
-    paths: dict[str, dict[Any, str]] = {"": {}}
-    for path, group in sorted(groups.items()):
-        prefix = f"{path}/".lstrip("/")
-        stacked = [dim for dim, index in group.indexes.items() if dim in group.dims and index.nlevels > 1]
-        group = _unpacked(group.reset_index(stacked))
-        dims = paths[path.rstrip("/")] = dict(paths.get(path.rpartition("/")[0], {}))
-        for dim, size in group.sizes.items():
-            shared = dims.get(dim, str(dim))
-            dims[dim] = f"{prefix}{dim}" if dim in group.variables or sizes.get(shared, size) != size else shared
-            sizes[dims[dim]] = size
-        for name, one in group.variables.items():
-            variables[f"{prefix}{name}"] = moved = one.to_base_variable().copy(deep=False)
-            moved.dims = [dims[dim] for dim in one.dims]
-        coordinates |= {f"{prefix}{name}" for name in group.coords}
-        unlimited |= {dims.get(dim) for dim in groups[path].encoding.get("unlimited_dims", ())}
-    dataset = xarray.Dataset(variables).set_coords(coordinates)
-    dataset.encoding["unlimited_dims"] = unlimited
-    return dataset
-
-
-def _unpacked(group: Any) -> Any:
-    """Apply any scales and fill values that are still to be applied. xarray fails on pandas' own types."""
-    import xarray
-
-    foreign = {name: one for name, one in group.variables.items() if not isinstance(one.dtype, np.dtype)}
+    group = groups[path]
+    for parent in PurePosixPath(path).parents:
+        above = groups[str(parent)].variables.items()
+        fitting = {key: one for key, one in above if key not in group and one.sizes.items() <= group.sizes.items()}
+        group = group.assign_coords(fitting)
+    group = group.reset_index([dim for dim, index in group.indexes.items() if dim in group.dims and index.nlevels > 1])
+    foreign = [key for key, one in group.variables.items() if not isinstance(one.dtype, np.dtype)]
     with warnings.catch_warnings(action="ignore"):
-        unpacked = xarray.decode_cf(group.drop_vars(foreign), **UNDECODED)
-    variables = {name: foreign.get(name, unpacked.variables.get(name)) for name in group.variables}
-    return xarray.Dataset(variables).set_coords({*group.coords, *unpacked.coords})
-
-
-def _own_name(path: str) -> str:
-    return path.rpartition("/")[2]
+        unpacked = xarray.decode_cf(group.drop_vars(foreign), **UNDECODED)  # it fails on pandas' own types
+    dataset = xarray.Dataset({**group.variables, **unpacked.variables}).set_coords({*group.coords, *unpacked.coords})
+    dataset.encoding = group.encoding
+    return dataset
 
 
 def _attribute(variable: Any, name: str) -> str:
@@ -180,22 +187,19 @@ def _attribute(variable: Any, name: str) -> str:
 
 def _named_in(dataset: Any, *attributes: str) -> set[str]:
     """Return the variables to which those attributes of others point."""
-    return {
-        path.removesuffix(_own_name(path)) + word
-        for path, variable in dataset.variables.items()
-        for attribute in attributes
-        for word in _attribute(variable, attribute).split()
-    }
+    return {word for one in dataset.variables.values() for name in attributes for word in _attribute(one, name).split()}
 
 
 # Which variables are the state
 
 
-def _chosen(dataset: Any, name: str, request: Request) -> list[str]:
+def _chosen(dataset: Any, name: str, prefix: str, request: Request) -> list[str]:
     """Return the variables that are asked for, or else the only field, or else all series on one clock."""
     numeric = {key: one for key, one in dataset.variables.items() if one.dtype.kind in "biufc"}
-    if request.keys and set(request.keys) <= set(numeric):
-        return request.keys
+    keys = [key if key in numeric else key.lstrip("/").removeprefix(prefix) for key in request.keys]
+    unknown = [key for key in keys if key not in numeric]
+    if keys and not unknown:
+        return keys
     describing = _named_in(dataset, "bounds", "climatology", "grid_mapping", "ancillary_variables")
     usable = {
         key: one
@@ -205,24 +209,20 @@ def _chosen(dataset: Any, name: str, request: Request) -> list[str]:
     }
     times = _time_dimensions(dataset)
     usable = {key: one for key, one in usable.items() if times & set(one.dims)} or usable
-    if not times and not _scalar_times(dataset):
+    is_timed = times or _clocks(dataset, None)
+    if not is_timed:
         usable = {key: one for key, one in usable.items() if one.ndim} or usable
     spans = {frozenset(dim for dim in one.dims if one.sizes[dim] > 1) for one in usable.values()}
-    series = len(spans) == 1 and all(_is_series(dataset, one, times) for one in usable.values())
-    if not request.keys and (len(usable) == 1 or series):
+    axes = set().union(*spans) - _ensembles(dataset)
+    are_series = len(spans) == 1 and (axes <= times if is_timed else len(axes) <= 1)
+    if not keys and (len(usable) == 1 or are_series):
         return list(usable)
 
-    unknown = next((key for key in request.keys if key not in numeric), None)
     problem = "needs a variable to be chosen."
-    if unknown is not None:
-        problem = f"has no numbers under the name {unknown!r}.{suggestion(unknown, usable)}"
-    shapes = listed(f"{key} {one.shape}" for key, one in usable.items())
+    if unknown:
+        problem = f"has no numbers under the name {unknown[0]!r}.{suggestion(unknown[0], usable)}"
+    shapes = listed(f"{prefix}{key} {one.shape}" for key, one in usable.items())
     raise InputError(f"{name} {problem} {request.remedy} one or several of: {shapes or 'none (it has no series)'}.")
-
-
-def _is_series(dataset: Any, variable: Any, times: set[str]) -> bool:
-    others = [dim for dim, size in variable.sizes.items() if size > 1 and not _is_ensemble(dataset, dim)]
-    return set(others) <= times if times or _scalar_times(dataset) else len(others) <= 1
 
 
 def _may_label_rows(variable: Any, clock_name: str | None) -> bool:
@@ -231,12 +231,11 @@ def _may_label_rows(variable: Any, clock_name: str | None) -> bool:
     return not described and (clock_name is None or variable.dtype.kind in "iu")
 
 
-def _left_out(dataset: Any, time: str | None, used: set[str | None], name: str) -> list[str]:
+def _left_out(dataset: Any, time: str | None, used: set[str | None]) -> list[str]:
     """Bounds, projections, and coordinates that are constant or are dates only describe the other variables."""
     moving = [key for key, one in dataset.coords.items() if time in one.dims and not _is_dated(one.variable)]
     describing = _named_in(dataset, "bounds", "climatology", "grid_mapping")
-    left = [key for key in (*dataset.data_vars, *moving) if key not in used | describing]
-    return [f"Left out of {name}, as no part of the state: {listed(left)}."] if left else []
+    return [key for key in (*dataset.data_vars, *moving) if key not in used | describing]
 
 
 # What the dimensions are
@@ -269,49 +268,47 @@ def _sign(dataset: Any, name: str) -> Sign:
     if _is_dated(variable):
         return Sign.DATES
     lasts = variable.dtype.kind == "m" or bool(re.fullmatch(DURATION, units.lower()))
-    if not TIME_NAME.fullmatch(_own_name(name).lower()):
+    if not TIME_NAME.fullmatch(name.lower()):
         return Sign.DURATION if lasts and _runs_like_time(dataset, name) else Sign.NONE
-    plain = lasts or not (units or quantity or _own_name(name) == "T")
+    plain = lasts or not (units or quantity or name == "T")
     return Sign.NAME if name in dataset.dims or (plain and _runs_like_time(dataset, name)) else Sign.NONE
 
 
 def _runs_like_time(dataset: Any, name: str) -> bool:
     """A year, a month or a day that repeats is only a part of the date."""
     variable = dataset.variables[name]
-    if sum(not _is_ensemble(dataset, dim) for dim in variable.dims) > 1:
+    if len(set(variable.dims) - _ensembles(dataset)) > 1:
         return False
     times = variable.to_numpy().ravel()
-    if _own_name(name).lower().startswith(("year", "month", "day")) and len(np.unique(times)) < len(times):
+    if name.lower().startswith(("year", "month", "day")) and len(np.unique(times)) < len(times):
         return False
     return name in dataset.coords or rises(times)
 
 
-def _clocks(dataset: Any, dimension: str) -> dict[str, Sign]:
-    """Return the variables that tell the time along a dimension. Each member of an ensemble may have its own."""
-    along = (
-        name
-        for name, one in dataset.variables.items()
-        if dimension in one.dims and all(dim == dimension or _is_ensemble(dataset, dim) for dim in one.dims)
-    )
+def _clocks(dataset: Any, dimension: str | None) -> dict[str, Sign]:
+    """Return the variables that tell the time along a dimension, or with None the time of a snapshot.
+
+    Each member of an ensemble may have its own.
+    """
+    if dimension is None:
+        signs = {name: _sign(dataset, name) for name, one in dataset.coords.items() if not one.ndim}
+        return {name: sign for name, sign in signs.items() if sign >= Sign.NAME}
+    allowed = {dimension, *_ensembles(dataset)}
+    along = (name for name, one in dataset.variables.items() if {dimension} <= set(one.dims) <= allowed)
     return {name: sign for name in along if (sign := _sign(dataset, name))}
-
-
-def _scalar_times(dataset: Any) -> dict[str, Sign]:
-    signs = {name: _sign(dataset, name) for name, one in dataset.coords.items() if not one.ndim}
-    return {name: sign for name, sign in signs.items() if sign >= Sign.NAME}
 
 
 def _strength(dataset: Any, dimension: str) -> tuple[Sign, Sign]:
     """A dimension's own coordinate counts before other variables along it, such as the dates when stations opened."""
-    if _is_ensemble(dataset, dimension):
+    if dimension in _ensembles(dataset):
         return Sign.NONE, Sign.NONE
     clocks = _clocks(dataset, dimension)
     quantities = {_attribute(dataset.variables[name], "standard_name") for name in clocks}
     if dataset.sizes[dimension] == 1 and quantities == {"forecast_reference_time"}:  # time runs along its lead times
         return Sign.UNLIMITED, Sign.UNLIMITED
-    named = Sign.NAME if TIME_NAME.fullmatch(_own_name(dimension).lower()) else Sign.NONE
+    named = Sign.NAME if TIME_NAME.fullmatch(dimension.lower()) else Sign.NONE
     own = max(clocks.get(dimension, Sign.NONE), named)
-    unlimited = Sign.UNLIMITED if dimension in dataset.encoding["unlimited_dims"] else Sign.NONE
+    unlimited = Sign.UNLIMITED if dimension in dataset.encoding.get("unlimited_dims", ()) else Sign.NONE
     best = max(own, unlimited, *clocks.values())
     return max(own, min(best, Sign.NAME)), best
 
@@ -328,7 +325,7 @@ def _time_dimensions(dataset: Any) -> set[str]:
 
 def _time_dimension(dataset: Any, dims: tuple[str, ...], title: str, request: Request, notes: list[str]) -> str | None:
     """Return which of a variable's ``dims`` is time, or None if it is one snapshot."""
-    free = [dim for dim in dims if _own_name(dim) not in request.axes]
+    free = [dim for dim in dims if dim not in request.axes]
     if not free:
         return None
     if request.time_axis is not None:
@@ -347,8 +344,8 @@ def _time_dimension(dataset: Any, dims: tuple[str, ...], title: str, request: Re
                 f"The times of {title}, in {name}, have the axes {one.dims}. Select one {one.dims[0]!r}, or rename "
                 "that axis to 'trajectory' if each is a run of one system."
             )
-    unknown = [dim for dim in free if not _is_space(dataset, dim) and not _is_ensemble(dataset, dim)]
-    if not unknown or _scalar_times(dataset):
+    unknown = [dim for dim in free if not _is_space(dataset, dim) and dim not in _ensembles(dataset)]
+    if not unknown or _clocks(dataset, None):
         return None
     if len(dims) > 1:
         notes.append(f"{title} has no time coordinate, so its axis {unknown[0]!r} was taken for time (time_axis).")
@@ -356,17 +353,19 @@ def _time_dimension(dataset: Any, dims: tuple[str, ...], title: str, request: Re
 
 
 def _is_space(dataset: Any, dimension: str) -> bool:
-    marked = dimension in dataset.variables and _attribute(dataset.variables[dimension], "axis") in ("X", "Y", "Z")
-    return marked or bool(_SPACE.fullmatch(_own_name(dimension).lower()))
+    return _attribute(dataset[dimension], "axis") in ("X", "Y", "Z") or bool(_SPACE.fullmatch(dimension.lower()))
 
 
-def _is_ensemble(dataset: Any, dimension: str) -> bool:
-    marks = {"standard_name": "realization", "axis": "E", "cf_role": "trajectory_id", "_CoordinateAxisType": "Ensemble"}
-    along = [one for one in dataset.variables.values() if one.dims == (dimension,)]
-    if any(_attribute(one, name) == value for one in along for name, value in marks.items()):
-        return True
-    names = [_own_name(dimension), *(_attribute(one, "long_name") for one in along if dimension in dataset.variables)]
-    return any(_ENSEMBLE.fullmatch(name.lower()) for name in names) and not any(map(_is_dated, along))
+def _ensembles(dataset: Any) -> set[str]:
+    """Return the dimensions that run over members: by an attribute, or by a name if they have no dates."""
+    found = set()
+    for dim in dataset.dims:
+        along = [one for one in dataset.variables.values() if one.dims == (dim,)]
+        is_marked = any(_attribute(one, name) == value for one in along for name, value in ENSEMBLE_MARKS.items())
+        is_named = _ENSEMBLE.fullmatch(str(dim)) or _ENSEMBLE.fullmatch(_attribute(dataset[dim], "long_name"))
+        if is_marked or (is_named and not any(map(_is_dated, along))):
+            found.add(dim)
+    return found
 
 
 def _ragged_ids(dataset: Any, time: str | None) -> dict[str, ndarray]:
@@ -375,7 +374,7 @@ def _ragged_ids(dataset: Any, time: str | None) -> dict[str, ndarray]:
     for name, one in dataset.variables.items():
         if one.dims == (time,) and "instance_dimension" in one.attrs:
             ids[name] = pd.factorize(one.to_numpy())[0]
-        elif time is not None and _attribute(one, "sample_dimension") == _own_name(time):
+        elif time is not None and _attribute(one, "sample_dimension") == time:
             ids[name] = np.searchsorted(one.to_numpy().cumsum(), np.arange(dataset.sizes[time]), side="right")
     return ids
 
@@ -390,26 +389,24 @@ def _valid(variable: Any, name: str, notes: list[str]) -> Any:
     values, encoding = variable.to_numpy(), variable.encoding
     stored = np.dtype(encoding.get("dtype", values.dtype))
     scale, offset = float(encoding.get("scale_factor", 1)), float(encoding.get("add_offset", 0))
-    slack = abs(scale) / 2 if stored.kind in "iu" else 0.0  # unpacking rounds
-
-    fill = DEFAULT_FILLS.get(stored.str[1:], np.nan) * scale + offset
-    if "_Unsigned" in encoding or (stored.kind in "iu" and encoding.get("_FillValue") is not None):
-        fill = np.nan
-    unwritten = np.isclose(values, fill, rtol=0 if slack else 1e-6, atol=slack)
+    is_whole, packed = stored.kind != "f", (values - offset) / scale
+    packed = packed.round() if is_whole else packed
+    has_own_fill = "_Unsigned" in encoding or (is_whole and encoding.get("_FillValue") is not None)
+    unwritten = packed == (np.nan if has_own_fill else DEFAULT_FILLS.get(stored.str[1:], np.nan))
 
     outside = np.zeros_like(unwritten)
-    ends = dict(zip(("valid_min", "valid_max"), np.ravel(variable.attrs.get("valid_range", ())), strict=False))
-    for end, side in (("valid_min", -1), ("valid_max", 1)):
-        limit = np.ravel(variable.attrs.get(end, ends.get(end, ())))
+    ends = np.ravel(variable.attrs.get("valid_range", ()))
+    for end, side, in_range in (("valid_min", -1, ends[:1]), ("valid_max", 1, ends[1:])):
+        limit = np.ravel(variable.attrs.get(end, in_range))
         if limit.size != 1 or limit.dtype.kind not in "iuf":
             continue
         if _attribute(variable, "_Unsigned") == "true" and limit.dtype.kind == "i":
-            limit = limit.astype(stored).astype(stored.str.replace("i", "u"))
+            limit = limit.astype(stored.str.replace("i", "u"))
         # The limits are packed like the values, but many files give them unpacked, which their type shows.
-        if limit.dtype.kind != "f" or stored.kind == "f":
-            outside |= side * np.sign(scale) * (values - (float(limit[0]) * scale + offset)) > slack
+        if is_whole and limit.dtype.kind == "f":
+            outside |= side * (values - float(limit[0])) > abs(scale) / 2
         else:
-            outside |= side * (values - float(limit[0])) > slack
+            outside |= side * (packed - limit.item()) > 0
     outside &= ~unwritten
 
     if outside.any() and (outside | unwritten | np.isnan(values)).all():
@@ -424,11 +421,9 @@ def _valid(variable: Any, name: str, notes: list[str]) -> Any:
 def _state_table(dataset: Any, variables: dict[str, Any], rows: dict[str, int], title: str) -> Table:
     """Series are named columns, and fields on one grid are its channels. ``rows`` are the dimensions of the rows."""
     first, count = next(iter(variables.values())), math.prod(rows.values())
-    short = len({name.removesuffix(_own_name(name)) for name in variables}) == 1
-    names = [_own_name(name) if short else name for name in variables]
     if all(one.size == count and set(rows) <= set(one.dims) for one in variables.values()):
-        series = (one.transpose(*rows, ...).to_numpy().ravel() for one in variables.values())
-        return columns_table(dict(zip(names, series, strict=True)), title)
+        series = {name: one.transpose(*rows, ...).to_numpy().ravel() for name, one in variables.items()}
+        return columns_table(series, title)
     if any(dict(one.sizes) != dict(first.sizes) for one in variables.values()):
         found = listed(str(one.dims) for one in variables.values())
         raise InputError(f"{title} have the axes {found}. Name variables that share theirs.")
@@ -437,7 +432,7 @@ def _state_table(dataset: Any, variables: dict[str, Any], rows: dict[str, int], 
     shape = (count, *(first.sizes[dim] for dim in axes))
     fields = [one.transpose(*rows, *axes).to_numpy().reshape(shape) for one in variables.values()]
     table = array_table(fields[0] if len(fields) == 1 else np.stack(fields, axis=1), title, time_axis=0)
-    quantities = [Variable(name, _attribute(one, "units")) for name, one in zip(names, variables.values(), strict=True)]
+    quantities = [Variable(name, _attribute(one, "units")) for name, one in variables.items()]
     along = dataset.variables.get(axes[0])
     labels = [str(label) for label in _cells(along)] if along is not None and along.dtype.kind in "OSU" else []
     if axes[0] == "variable" and axes[1:] and labels and len(fields) == 1:  # as Dataset.to_array stacks them
@@ -449,26 +444,20 @@ def _state_table(dataset: Any, variables: dict[str, Any], rows: dict[str, int], 
 def _axis(dataset: Any, dimension: str) -> Variable:
     along = dataset.variables.get(dimension)
     if along is None or along.dtype.kind not in "iuf" or not np.isfinite(along.to_numpy()).all():
-        return Variable(_own_name(dimension))
-    return Variable(_own_name(dimension), _attribute(along, "units"), along.to_numpy().astype(float).tolist())
+        return Variable(dimension)
+    return Variable(dimension, _attribute(along, "units"), along.to_numpy().astype(float).tolist())
 
 
 # Times
 
 
 def _clock_name(dataset: Any, names: list[str], time: str | None, rows: dict[str, int]) -> str | None:
-    """Among equals, the nearest group's clock counts, and then a coordinate."""
-    clocks = _scalar_times(dataset) if time is None else _clocks(dataset, time)
+    """Among equals, the dimension's own coordinate counts, and then any other."""
+    clocks = _clocks(dataset, time)
     if time in dataset.variables and dataset.variables[time].dtype.kind in "iuf":
         clocks.setdefault(str(time), Sign.NONE)
-
-    def merit(name: str) -> tuple[int, ...]:
-        group = name.removesuffix(_own_name(name))
-        nearness = len(group) if names[0].startswith(group) else -1
-        return clocks[name], nearness, name == time, name in dataset.coords
-
     fitting = (name for name in clocks if name not in names and set(dataset.variables[name].dims) <= set(rows))
-    return max(fitting, key=merit, default=None)
+    return max(fitting, key=lambda name: (clocks[name], name == time, name in dataset.coords), default=None)
 
 
 def _set_clock(table: Table, name: str, variable: Any, rows: dict[str, int], notes: list[str]) -> None:

@@ -96,8 +96,9 @@ def read_file(file: DataFile) -> list[Table]:
     except InputError:
         raise
     except ImportError:
+        extra = "molecules" if file.options.topology else "formats"
         raise InputError(
-            f"Reading {file.name} needs the formats extra. In koopower's folder, run: pip install '.[formats]'"
+            f"Reading {file.name} needs the {extra} extra. In koopower's folder, run: pip install '.[{extra}]'"
         ) from None
     except Exception as error:  # each library has errors of its own for a damaged file
         pickled = re.search("pickle|Python obj", str(error))

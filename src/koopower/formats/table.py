@@ -40,7 +40,7 @@ class Clock:
 
 @dataclass
 class Table:
-    """Rows are times. ``cells`` is a frame with columns numbered from 0, or a 2-D array that may be memory-mapped."""
+    """Rows are times. ``cells`` is a frame, whose labels do not count, or a 2-D array that may be memory-mapped."""
 
     name: str
     cells: pd.DataFrame | ndarray
@@ -90,6 +90,11 @@ class Table:
 
     def __len__(self) -> int:
         return len(self.cells)
+
+    @property
+    def is_numbers(self) -> bool:
+        """Whether the cells are an array of real numbers, which is used as it is."""
+        return isinstance(self.cells, ndarray) and self.cells.dtype.kind in "biuf"
 
     def raw(self, column: int, rows: slice = slice(None)) -> pd.Series:
         if isinstance(self.cells, pd.DataFrame):
@@ -150,6 +155,9 @@ class Table:
             )
         return matches[0]
 
+    def find_all(self, keys: Iterable[Any] | None, setting: str) -> list[int]:
+        return [self.find(key, setting) for key in keys or []]
+
 
 def _distinct(given: list[str], columns: int) -> list[str]:
     """Return a printable name for each column. A repeated one gains its position."""
@@ -175,6 +183,7 @@ MISSING = SPREADSHEET_ERRORS | (
     {"", "na", "n/a", "nan", "-nan", "null", "none", "<na>", "nat", "-", "--", "---", "?", ".", "–", "—"}
     | {"1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan", "nan(ind)", "-nan(ind)"}  # as C writes NaN on Windows
 )
+HUGE = 1e20  # from which on a value may be the mark that a program writes for nothing
 LONGEST_VALUE = 400  # letters; a double without an exponent can have 309 digits
 NUMBER = re.compile(
     r"['$€£¥]?[-+−(]?[$€£¥]?(\d[\d.,'’\u00a0\u202f]*|[.,]\d+)([eEdD][-+−]?\d+)?[-)*#]?\s?[%$€£¥]?|[-+]?inf(inity)?",

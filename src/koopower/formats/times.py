@@ -68,6 +68,11 @@ def are_usual(steps: ndarray, slack: float = STEP_SLACK) -> ndarray:
     return np.abs(steps - usual) < slack * abs(usual)
 
 
+def bend(times: ndarray) -> float:
+    """Return the greatest distance of some times from the even grid between their ends."""
+    return np.abs(times - np.linspace(times[0], times[-1], len(times))).max()
+
+
 def rise_evenly(steps: ndarray) -> bool:
     """Rounding and a few gaps aside."""
     return bool(len(steps) and np.median(steps) > 0 and are_usual(steps).mean() >= MOSTLY)
