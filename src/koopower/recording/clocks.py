@@ -12,9 +12,9 @@ from numpy import ndarray
 from koopower.errors import InputError
 from koopower.formats.headings import stated_timing
 from koopower.formats.options import Options
-from koopower.formats.table import Clock, Table
-from koopower.formats.times import MOSTLY, STEP_SLACK, rise_evenly
-from koopower.phrases import SECONDS, YEAR, counted
+from koopower.formats.table import FIRST_CELLS, Clock, Table
+from koopower.formats.times import MOSTLY, STEP_SLACK, bend, one_way_share, rise_evenly
+from koopower.phrases import DAY, SECONDS, YEAR, counted
 from koopower.recording.columns import Roles
 from koopower.recording.dates import calendar_dates, date_like, elapsed, is_dated, read_dates
 from koopower.recording.missing import LARGEST
@@ -30,7 +30,6 @@ FEW_ODD_STEPS, ODD_SHARE = 3, 0.02  # up to so many are cut out, and more call f
 UNEVEN_GAP = 3  # of the steps around it, where all are uneven
 NEIGHBOURS = 7  # steps, which show the rate at one place; more gaps in a row are a change of it
 
-SHUFFLED = 0.25  # of the steps go back; in a random order half do
 STANDING = 0.3  # of the rows, beyond which cuts would leave too little
 
 # What can be done to rows, in words that take their number.
@@ -39,6 +38,8 @@ SORTED = "{} were out of order, and were sorted by time"
 REPEATED = "{} repeated the one before, and were dropped"
 EXTRA = "{} lay between two regular readings, and were dropped"
 RESTARTED = "{} began a new trajectory, as the time or the row number starts again there"
+STOOD = "time stands still or goes back at {}, where it was cut"
+ODD = "time takes an odd step at {}, where it was cut"
 UNTIMED = "{} had no time that could be read, and were dropped"
 
 
@@ -89,7 +90,7 @@ def find_timeline(table: Table, roles: Roles, options: Options, values: ndarray,
     restarts = _restarts(times, joined)
     mended[RESTARTED] = int(restarts.sum())
     joined = joined & ~restarts
-    notes = [_note(table.name, words, count) for words, count in mended.items() if count]
+    notes = [note for words, count in mended.items() for note in _noted(table.name, words, count)]
 
     if clock.counts_rows:
         rises = np.diff(times)
@@ -188,33 +189,20 @@ def _find_steps(times: ndarray, joined: ndarray, name: str) -> Steps:
         return Steps(None, joined)
     if joined.all() and _is_even(times, joined):
         return Steps(_shortest((times[-1] - times[0]) / len(steps), np.ptp(steps) / len(steps)), ~joined)
-    notes = _cut_at(joined & ~forward, "stands still or goes back", name)
+    notes = _noted(name, STOOD, np.sum(joined & ~forward))
     usual = float(np.quantile(steps[forward], 0.5, method="lower"))
     regular = forward & (steps <= (GAP + 1e-6) * usual)
-    odd = _odd_steps(times, regular, usual)
-    if odd.sum() > max(FEW_ODD_STEPS, ODD_SHARE * regular.sum()) or _rate_changes(forward & ~regular):
+    odd = regular & (np.abs(steps - usual) > JITTER * usual)
+    if odd.any() and _is_rounding(times, regular):
+        odd[:] = False
+    rate_changes = np.convolve(forward & ~regular, np.ones(NEIGHBOURS + 1)).max() > NEIGHBOURS
+    if odd.sum() > max(FEW_ODD_STEPS, ODD_SHARE * regular.sum()) or rate_changes:
         return _uneven_steps(steps, joined, name, notes)
     odd &= np.abs(steps - usual) > WOBBLE * usual
     regular &= ~odd
     dt = float(steps[regular].mean())
     doubt = np.abs(steps[regular] - dt).max() / regular.sum()
-    return Steps(_shortest(dt, doubt), joined & ~regular, notes=notes + _cut_at(odd, "takes an odd step", name))
-
-
-def _cut_at(cuts: ndarray, fault: str, name: str) -> list[str]:
-    return [f"In {name}, time {fault} at {counted(int(cuts.sum()), 'row')}, where it was cut."] if cuts.any() else []
-
-
-def _odd_steps(times: ndarray, regular: ndarray, usual: float) -> ndarray:
-    steps = np.diff(times)
-    dt = float(steps[regular].mean())
-    if not (regular & (np.abs(steps - dt) > JITTER * dt)).any() or _is_rounding(times, regular, dt):
-        return np.zeros_like(regular)
-    return regular & (np.abs(steps - usual) > JITTER * usual)
-
-
-def _rate_changes(gaps: ndarray) -> bool:
-    return np.convolve(gaps, np.ones(NEIGHBOURS + 1)).max() > NEIGHBOURS
+    return Steps(_shortest(dt, doubt), joined & ~regular, notes=notes + _noted(name, ODD, odd.sum()))
 
 
 def _uneven_steps(steps: ndarray, joined: ndarray, name: str, notes: list[str]) -> Steps:
@@ -239,31 +227,29 @@ def _shortest(dt: float, doubt: float) -> float:
     return next(short for short in roundings if abs(short - dt) <= 2 * doubt + 1e-12 * dt)
 
 
-def _is_rounding(times: ndarray, regular: ndarray, dt: float) -> bool:
+def _is_rounding(times: ndarray, regular: ndarray) -> bool:
     """Whether each unbroken stretch stays on an even grid, to within the digits with which times were written."""
-    resolution = _resolution(times[np.isfinite(times)], dt)
+    steps = np.diff(times)[regular]
+    dt = steps.mean()
+    if np.abs(steps - dt).max() <= JITTER * dt:
+        return True
+    slack = 1.01 * min(_resolution(times[np.isfinite(times)], dt), dt / 2)
     for stretch in np.split(times, np.flatnonzero(~regular) + 1):
-        if len(stretch) > 1:
-            grid = np.linspace(stretch[0], stretch[-1], len(stretch))
-            slip = abs(grid[1] - grid[0] - dt) - JITTER * dt
-            if max(np.abs(stretch - grid).max(), slip * (len(stretch) - 1)) > 1.01 * min(resolution, dt / 2):
-                return False
+        span = dt * (len(stretch) - 1)
+        if span and max(bend(stretch), abs(np.ptp(stretch) - span) - JITTER * span) > slack:
+            return False
     return True
 
 
 def _resolution(known: ndarray, dt: float) -> float:
-    """Return how coarsely times were written: to a decimal or a second, in single precision, or in six digits."""
-    largest = np.abs(known).max()
+    """Return how coarsely the largest times were written: to a decimal or a second, or in single precision."""
+    largest = np.sort(np.abs(known))[-FIRST_CELLS:]
     resolution = WOBBLE * dt  # a logger's clock may wobble about the grid, as long as it does not drift
-    for unit in (*10.0 ** np.arange(6, -10, -1), 1 / 86400, 1 / 86400e3):
-        if unit <= dt / 2 and np.allclose(known / unit, np.round(known / unit), rtol=0, atol=1e-4):
+    for unit in (*10.0 ** np.arange(6, -10, -1), 1 / DAY, 1e-3 / DAY):
+        if unit <= dt / 2 and np.allclose(largest / unit, np.round(largest / unit), rtol=0, atol=1e-4):
             resolution = max(resolution, unit)
     if np.array_equal(known, known.astype(np.float32)):
-        resolution = max(resolution, float(np.spacing(np.float32(largest))))
-    sixth_digit = 10.0 ** (np.floor(np.log10(largest)) - 5)
-    late = known[np.abs(known) >= sixth_digit * 1e5] / sixth_digit
-    if np.allclose(late, np.round(late), rtol=0, atol=1e-4):  # written by %g
-        resolution = max(resolution, sixth_digit)
+        resolution = max(resolution, float(np.spacing(np.float32(largest[-1]))))
     return resolution
 
 
@@ -298,7 +284,7 @@ def _is_unsorted(times: ndarray) -> bool:
     steps, sorted_steps = np.diff(times), np.diff(np.sort(times))
     if not (steps < 0).any() or np.mean(sorted_steps == 0) > ODD_SHARE:
         return False
-    if np.mean(steps < 0) > SHUFFLED:
+    if one_way_share(steps) < MOSTLY:  # in a random order half of the steps go back
         return True
     usual = np.median(steps[steps > 0])
     return bool(np.sum(sorted_steps < usual / 2) <= np.sum(np.abs(steps) < usual / 2))
@@ -327,8 +313,9 @@ def _extra_readings(times: ndarray) -> ndarray:
     return 1 + np.delete(found, worse)
 
 
-def _note(name: str, words: str, count: int) -> str:
-    return f"In {name}, {(words.replace('were', 'was') if count == 1 else words).format(counted(count, 'row'))}."
+def _noted(name: str, words: str, count: int) -> list[str]:
+    told = (words.replace("were", "was") if count == 1 else words).format(counted(count, "row"))
+    return [f"In {name}, {told}."] if count else []
 
 
 def _restarts(times: ndarray, joined: ndarray) -> ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from koopower.data.dataset import OtherReading
+from koopower.data.dataset import MIN_PAIRS, OtherReading
 from koopower.data.pairs import Pairs
 from koopower.data.schema import SAMPLE_ROWS
 from koopower.errors import InputError
@@ -18,7 +18,7 @@ from koopower.formats.base import HEAD_ROWS
 from koopower.formats.headings import find_statements
 from koopower.formats.options import TURNS, Options
 from koopower.formats.table import FEW_COLUMNS, FIRST_CELLS, Table, bare_name
-from koopower.formats.times import MOSTLY, NEARLY_ALL, STEP_SLACK, TIME_NAME, are_usual, one_way_share
+from koopower.formats.times import MOSTLY, NEARLY_ALL, STEP_SLACK, TIME_NAME, are_usual, bend, one_way_share
 from koopower.phrases import listed
 from koopower.recording.dates import (
     MONTHS,
@@ -33,7 +33,7 @@ from koopower.recording.missing import LARGEST, empty_columns, marked, masked_po
 HEAD, TAIL = slice(SAMPLE_ROWS), slice(-HEAD_ROWS, None)
 LEADING_COLUMNS = 2  # where a time column stands
 
-FEWEST_RAMP_ROWS = 8
+FEWEST_GUESSED = 3  # rows; in fewer, only its name can show that a column is time
 EXACT, JITTER = 1e-3, 0.2  # of a step, by which those of a ramp and of an unnamed clock may differ
 ROUNDED = 0.4  # of a step, that rounding may move a time; from a half on, rows would change places
 SMOOTH = 0.5  # the correlation of neighbouring steps, which is near 1 for a signal and at most 0 for a clock's errors
@@ -111,20 +111,20 @@ def assign_roles(table: Table, options: Options, guess: bool = True, in_time: bo
     Rows that are not ``in_time`` may be states on a grid, which rise evenly without being a clock.
     """
     guess = guess and not table.only_state and table.state_shape is None
-    time = _given(table, None if options.ignores_time else options.time_column, "time_column")
-    trajectory = _given(table, options.trajectory_column, "trajectory_column")
-    inputs = _given_inputs(table, options)
-    chosen = _given_state(table, options, inputs)
-    calendar = _guessed_calendar(table, inputs) if guess else {}
-    looks = {j: look for j, look in _looks(table, options).items() if j not in inputs}
+    time, trajectory, inputs, chosen = _given_roles(table, options)
+    calendar = calendar_columns(table) if guess else {}
+    if set(calendar.values()) & set(inputs):  # if a part of it is an input, such as the hour, it is no date
+        calendar = {}
+    looks = {j: look for j, look in _column_looks(table, options).items() if j not in inputs}
     looks |= {j: Look.STATE for j, look in looks.items() if not in_time and look in _MOVING_LIKE_TIME}
     looks |= dict.fromkeys(calendar.values(), Look.TIME)
-    taken = (time, trajectory, *calendar.values(), *(chosen or []))
+    taken = {time, trajectory, *calendar.values(), *chosen}
     free = {j: look for j, look in looks.items() if guess and j not in taken}
 
     notes: list[str] = []
-    if trajectory is None and table.groups is None:
-        trajectory = _guessed_trajectory(table, free, notes)
+    if trajectory is None and table.groups is None and (ids := _having(free, Look.ID)):
+        trajectory = ids[0]
+        notes.append(f"Column {table.names[ids[0]]!r} was taken to tell trajectories apart (system.trajectory_column).")
     if time is not None or options.ignores_time or table.clock:
         calendar = {}
     else:
@@ -133,18 +133,36 @@ def assign_roles(table: Table, options: Options, guess: bool = True, in_time: bo
         notes.append(f"Columns {listed(table.names[j] for j in calendar.values())} were taken for the date.")
 
     others = {j: look for j, look in looks.items() if j not in (time, trajectory, *calendar.values(), *table.labels)}
-    if guess and chosen is None:
-        states = [j for j, look in others.items() if look not in (Look.TEXT, Look.EMPTY, Look.TIME)]
+    if guess and options.columns is None:
+        states = _having(others, Look.STATE, Look.INDEX, Look.ID, *_MOVING_LIKE_TIME)
         repeats = repeating_columns(table, states, lambda: _dates(table, time, calendar, options))
         others |= dict.fromkeys(repeats, Look.TIME)
-    state = _guessed_state(table, others, guess, notes) if chosen is None else chosen
+    state = _guessed_state(table, others, guess, notes) if options.columns is None else chosen
     notes += _doubts(table, state, looks if time is None else looks | {time: Look.TIME})
     if not state:
         raise InputError(
             f"{table.name} has no column left for the state. {' '.join(notes)} Name one in system.columns."
         )
-    counter = next((j for j, look in free.items() if look == Look.INDEX and j < LEADING_COLUMNS), None)
+    counter = next((j for j in _having(free, Look.INDEX) if j < LEADING_COLUMNS), None)
     return Roles(state, time, trajectory, calendar, counter, notes, inputs)
+
+
+def _given_roles(table: Table, options: Options) -> tuple[int | None, int | None, list[int], list[int]]:
+    """Return the columns that the keys name: time, the trajectory's id, the inputs and the state."""
+    time = trajectory = None
+    if options.time_column is not None and not options.ignores_time:
+        time = table.find(options.time_column, "system.time_column")
+    if options.trajectory_column is not None:
+        trajectory = table.find(options.trajectory_column, "system.trajectory_column")
+    inputs = list(dict.fromkeys(table.find_all(options.inputs, "system.inputs")))
+    state = table.find_all(options.columns, "system.columns")
+    if both := [table.names[j] for j in state if j in inputs]:
+        raise InputError(f"{listed(both)} is in both system.columns and system.inputs. Name it in only one.")
+    return time, trajectory, inputs, state
+
+
+def _having(looks: dict[int, Look], *sorts: Look) -> list[int]:
+    return [j for j, look in looks.items() if look in sorts]
 
 
 def _doubts(table: Table, state: list[int], looks: dict[int, Look]) -> list[str]:
@@ -153,44 +171,6 @@ def _doubts(table: Table, state: list[int], looks: dict[int, Look]) -> list[str]
     rising = [table.names[j] for j in state if looks[j] not in (Look.STATE, Look.ID, Look.TEXT, Look.EMPTY)]
     note = f"Part of the state looks like time or a row index: {listed(rising)}. Leave it out if it is."
     return [note] if rising else []
-
-
-def _given(table: Table, key: object, name: str) -> int | None:
-    return None if key is None else table.find(key, f"system.{name}")
-
-
-def _given_inputs(table: Table, options: Options) -> list[int]:
-    return list(dict.fromkeys(table.find(key, "system.inputs") for key in options.inputs or []))
-
-
-def _given_state(table: Table, options: Options, inputs: list[int]) -> list[int] | None:
-    if options.columns is None:
-        return None
-    state = [table.find(key, "system.columns") for key in options.columns]
-    if both := [table.names[j] for j in state if j in inputs]:
-        raise InputError(f"{listed(both)} is in both system.columns and system.inputs. Name it in only one.")
-    return state
-
-
-def _looks(table: Table, options: Options) -> dict[int, Look]:
-    """An angle that turns steadily rises as time does, so one that is declared stays in the state."""
-    looks = _column_looks(table)
-    declared = [table.find(key, "system.periodic") for key in options.periodic or []]
-    declared += [j for j, name in enumerate(table.names) if name in table.periods]
-    return looks | dict.fromkeys(declared, Look.STATE)
-
-
-def _guessed_calendar(table: Table, inputs: list[int]) -> dict[str, int]:
-    """If a part of it is an input, such as the hour, it is no date."""
-    calendar = calendar_columns(table)
-    return {} if set(calendar.values()) & set(inputs) else calendar
-
-
-def _guessed_trajectory(table: Table, free: dict[int, Look], notes: list[str]) -> int | None:
-    column = next((j for j, look in free.items() if look == Look.ID), None)
-    if column is not None:
-        notes.append(f"Column {table.names[column]!r} was taken to tell trajectories apart (system.trajectory_column).")
-    return column
 
 
 def _rivals_of(calendar: dict[str, int], table: Table, free: dict[int, Look], options: Options) -> dict[int, Look]:
@@ -205,12 +185,17 @@ def _rivals_of(calendar: dict[str, int], table: Table, free: dict[int, Look], op
 
 def _guessed_time(table: Table, free: dict[int, Look], options: Options, notes: list[str]) -> int | None:
     """A column that only moves like time is taken for it where a time column would stand, if no step is known."""
-    clocks = [j for j, look in free.items() if look == Look.TIME]
-    if not clocks and options.dt is None and table.dt is None:
-        leading = {j: look for j, look in free.items() if j < LEADING_COLUMNS}
-        clocks = [j for j, look in leading.items() if look == Look.RAMP]
-        if not clocks and (table.index_clock is None or table.index_clock.counts_rows):
-            clocks = _uneven_clocks(table, leading)
+    has_step = options.dt is not None or table.dt is not None
+    leading = {j: look for j, look in free.items() if j < LEADING_COLUMNS and not has_step}
+    clocks = _having(free, Look.TIME) or _having(leading, Look.RAMP)
+    if not clocks and (table.index_clock is None or table.index_clock.counts_rows):
+        clocks = _having(leading, Look.TICKS)
+        if not clocks and leading.get(0) == Look.STEADY:
+            raise InputError(
+                f"The first column of {table.name}, {table.names[0]!r}, moves steadily one way, so it may be time or "
+                "part of the state. If it is time, set system.time_column=0, or in Python call it time. If it is "
+                "state, give the time between rows in dt. If it numbers trajectories, set system.trajectory_column=0."
+            )
     if not clocks:
         return None
     column = max(clocks, key=lambda j: table.raw(j, HEAD).nunique())
@@ -218,17 +203,6 @@ def _guessed_time(table: Table, free: dict[int, Look], options: Options, notes: 
     if len(clocks) > 1 or not is_plain:
         notes.append(f"Column {table.names[column]!r} was taken for time (system.time_column).")
     return column
-
-
-def _uneven_clocks(table: Table, leading: dict[int, Look]) -> list[int]:
-    clocks = [j for j, look in leading.items() if look == Look.TICKS]
-    if not clocks and leading.get(0) == Look.STEADY:
-        raise InputError(
-            f"The first column of {table.name}, {table.names[0]!r}, moves steadily one way, so it may be time or "
-            "part of the state. If it is time, set system.time_column=0, or in Python call it time. If it is state, "
-            "give the time between rows in dt. If it numbers trajectories, set system.trajectory_column=0."
-        )
-    return clocks
 
 
 def _dates(table: Table, time: int | None, calendar: dict[str, int], options: Options) -> pd.Series | None:
@@ -241,7 +215,7 @@ def _guessed_state(table: Table, looks: dict[int, Look], guess: bool, notes: lis
     """Without ``guess``, only columns that have no value at all are left out."""
     left_out: set[int] = set()
     for words, sorts in _LEFT_OUT.items():
-        columns = [j for j, look in looks.items() if look in sorts and (guess or look == Look.EMPTY)]
+        columns = _having(looks, *sorts) if guess or Look.EMPTY in sorts else []
         left_out.update(columns)
         if columns and table.state_shape:
             notes.append(f"Left out {len(columns):,} of the {len(looks):,} points of the field, which lack values.")
@@ -254,19 +228,23 @@ def _guessed_state(table: Table, looks: dict[int, Look], guess: bool, notes: lis
 # What each column looks like
 
 
-def _column_looks(table: Table) -> dict[int, Look]:
+def _column_looks(table: Table, options: Options) -> dict[int, Look]:
+    """An angle that turns steadily rises as time does, so one that is declared stays in the state."""
     looks = dict.fromkeys(range(len(table.names)), Look.STATE)
-    if not isinstance(table.cells, ndarray) or table.cells.dtype.kind not in "biuf":
-        return {j: _look(table, j) for j in looks}
-    # An array may have very many columns, so those that can only be state are passed over at once.
-    if table.state_shape is None and not table.only_state:
-        head = np.asarray(table.cells[HEAD, : BLOCK_VALUES // SAMPLE_ROWS], dtype=float)
-        with np.errstate(invalid="ignore"):
+    if not table.is_numbers:
+        looks = {j: _look(table, j) for j in looks}
+    else:
+        # An array may have very many columns, so those that can only be state are passed over at once.
+        if table.state_shape is None and not table.only_state:
+            head = np.asarray(table.cells[HEAD, : BLOCK_VALUES // SAMPLE_ROWS], dtype=float)
             rises, falls = (head[1:] > head[:-1]).sum(axis=0), (head[1:] < head[:-1]).sum(axis=0)
-        one_way = np.maximum(rises, falls) > MOSTLY * (rises + falls)
-        looks |= {int(j): _look(table, int(j)) for j in np.flatnonzero(one_way | table.named)}
-    empty = (masked_points if table.state_shape else empty_columns)(table.cells, table.marks)
-    return looks | dict.fromkeys(empty.tolist(), Look.EMPTY)
+            one_way = np.maximum(rises, falls) > MOSTLY * (rises + falls)
+            looks |= {j: _look(table, j) for j in np.flatnonzero(one_way | table.named).tolist()}
+        empty = (masked_points if table.state_shape else empty_columns)(table.cells, table.marks)
+        looks |= dict.fromkeys(empty.tolist(), Look.EMPTY)
+    angles = table.find_all(options.periodic, "system.periodic")
+    angles += [j for j, name in enumerate(table.names) if name in table.periods]
+    return looks | dict.fromkeys(angles, Look.STATE)
 
 
 def _look(table: Table, column: int) -> Look:
@@ -275,18 +253,18 @@ def _look(table: Table, column: int) -> Look:
         return Look.ID
     if holds_dates(cells):
         return Look.TIME
-    values, text = table.try_numbers(column, HEAD)
-    known = values[(np.abs(values) < LARGEST) & ~marked(values, table.marks)]
-    if text.sum() > len(known):
+    known, words = _known(table, column, HEAD)
+    if words > len(known):
         return Look.TEXT
-    if not len(known) and _is_empty(table, column):
+    if not len(known) and not len(_known(table, column, slice(None))[0]):
         return Look.EMPTY
-    return Look.STATE if len(known) < 3 else _look_of_numbers(table, column, known)
+    return Look.STATE if len(known) < FEWEST_GUESSED else _look_of_numbers(table, column, known)
 
 
-def _is_empty(table: Table, column: int) -> bool:
-    values, _ = table.try_numbers(column)
-    return bool((~(np.abs(values) < LARGEST) | marked(values, table.marks)).all())
+def _known(table: Table, column: int, rows: slice) -> tuple[ndarray, int]:
+    """Return the readings in some rows of a column, and the number of cells that hold text."""
+    values, text = table.try_numbers(column, rows)
+    return values[(np.abs(values) < LARGEST) & ~marked(values, table.marks)], text.sum()
 
 
 def _look_of_numbers(table: Table, column: int, known: ndarray) -> Look:
@@ -294,12 +272,10 @@ def _look_of_numbers(table: Table, column: int, known: ndarray) -> Look:
     leads_in_seconds = column == 0 and _IN_SECONDS.fullmatch(name) and (np.diff(known) >= 0).all()
     if table.named and (is_named_time(name) or leads_in_seconds) and _can_be_time(name, known):
         return Look.TIME
-    if _ANGLE.search(name.lower()) or _wraps_as_an_angle(known):
+    if len(known) < MIN_PAIRS or _ANGLE.search(name.lower()) or _wraps_as_an_angle(known):
         return Look.STATE
     steps = np.diff(known)
     step = float(np.median(steps))
-    if len(known) < FEWEST_RAMP_ROWS:
-        return Look.STATE
     is_even = are_usual(steps, EXACT).mean() >= NEARLY_ALL
     if is_even and step > 0 and _goes_on(table, column, step):
         may_count = known[0] in (0, 1) or _INDEX.fullmatch(bare_name(name)) or any(map(find_statements, table.heading))
@@ -334,7 +310,7 @@ def _wraps_as_an_angle(known: ndarray) -> bool:
     """Whether the values fall back by a turn now and then, and not to one and the same start."""
     steps = np.diff(known)
     falls = np.median(steps) - steps[steps < 0]
-    by_a_turn = len(falls) > 0 and any(np.allclose(falls, turn, rtol=1e-3) for turn in (2 * np.pi, 360))
+    by_a_turn = len(falls) > 0 and any(np.allclose(falls, turn, rtol=1e-3) for turn in TURNS.values())
     return by_a_turn and not (np.median(steps) == 1 and known[0] in (0, 1))
 
 
@@ -343,19 +319,17 @@ def _ticks(known: ndarray) -> bool:
     steps = np.diff(known)
     step = float(np.median(steps))
     jitters = are_usual(steps, JITTER).mean() >= NEARLY_ALL
-    is_rounded = np.abs(known - np.linspace(known[0], known[-1], len(known))).max() <= 2 * ROUNDED * abs(step)
+    is_rounded = bend(known) <= 2 * ROUNDED * abs(step)
     errors = (steps - step).clip(-abs(step), abs(step))
     errors -= errors.mean()
     return bool(step != 0 and (jitters or is_rounded) and errors[1:] @ errors[:-1] < SMOOTH * errors @ errors)
 
 
 def _is_nearly_straight(table: Table, column: int) -> bool:
-    values, _ = table.try_numbers(column, slice(None, None, 1 + len(table) // SAMPLE_ROWS))
-    known = values[np.isfinite(values)]
+    known, _ = _known(table, column, slice(None, None, 1 + len(table) // SAMPLE_ROWS))
     if len(known) < FIRST_CELLS or (np.diff(known) < 0).any():
         return False
-    line = np.linspace(known[0], known[-1], len(known))
-    return bool(np.abs(known - line).max() < NEARLY_STRAIGHT * np.ptp(known))
+    return bend(known) < NEARLY_STRAIGHT * np.ptp(known)
 
 
 def _goes_on(table: Table, column: int, step: float) -> bool:
@@ -369,32 +343,36 @@ def _goes_on(table: Table, column: int, step: float) -> bool:
 
 def find_periods(table: Table, roles: Roles, pairs: Pairs, options: Options) -> tuple[list[float], list[str]]:
     """Return the period of each column, and a note on columns that wrap around without being declared angles."""
-    names = [table.names[j] for j in roles.state]
-    periods = [table.periods.get(name, 0.0) for name in names]
     states, successors = (side[:, -pairs.columns :] for side in pairs.sample(SAMPLE_ROWS))
-    for key in options.periodic or []:
-        if (column := table.find(key, "system.periodic")) not in roles.state:
-            raise InputError(f"system.periodic has {key!r}, which is not part of the state. Add it to system.columns.")
+    periods = angle_periods(table, roles.state, options, states, whole=False)
+    least, most = RANGE_IN_DEGREES
+    for column in table.find_all(options.periodic, "system.periodic"):
+        name = table.names[column]
+        if column not in roles.state:
+            raise InputError(f"system.periodic has {name!r}, which is not part of the state. Add it to system.columns.")
         j = roles.state.index(column)
-        periods[j] = _stated_period(table, column, options) or _proven_period(names[j], states[:, j])
-    undeclared = [names[j] for j in np.flatnonzero(_wrap_around(states, successors)) if not periods[j]]
+        is_guessed = periods[j] == TURNS["degrees"] and not _stated_period(table, column, options)
+        if is_guessed and not least < np.ptp(states[:, j]) < most:
+            raise InputError(
+                f"The angle {name!r} goes beyond 2π, so it may be in degrees, or in radians and "
+                "unwrapped. Say which with system.angle_unit=degrees or system.angle_unit=radians."
+            )
+    wrapping = np.flatnonzero(_wrap_around(states, successors))
+    undeclared = [table.names[roles.state[j]] for j in wrapping if not periods[j]]
     note = f"{listed(undeclared)} wraps around like an angle. If it is one, set system.periodic."
     return periods, [note] if undeclared else []
 
 
-def turns_to_unwrap(
-    table: Table, roles: Roles, options: Options, values: ndarray, columns: ndarray | None
-) -> list[float]:
-    """Return the period of each of ``values[:, columns]``, for resampling.
+def angle_periods(table: Table, columns: list[int], options: Options, values: ndarray, whole: bool) -> list[float]:
+    """Return the period of each of the ``columns``, or 0. ``values`` has just those, or the ``whole`` table's.
 
     A history may cover too little of a turn to prove its unit, so unlike ``find_periods`` this refuses none.
     """
-    periods = [table.periods.get(table.names[j], 0.0) for j in roles.values]
-    for column in {table.find(key, "system.periodic") for key in options.periodic or []} & set(roles.values):
-        j = roles.values.index(column)
-        periods[j] = _stated_period(table, column, options) or _period_by_size(
-            values[:, j if columns is None else column]
-        )
+    periods = [table.periods.get(table.names[j], 0.0) for j in columns]
+    for column in set(table.find_all(options.periodic, "system.periodic")) & set(columns):
+        j = columns.index(column)
+        is_large = np.nanmax(np.abs(values[:, column if whole else j])) > LARGEST_RADIANS
+        periods[j] = _stated_period(table, column, options) or TURNS["degrees" if is_large else "radians"]
     return periods
 
 
@@ -408,20 +386,6 @@ def _stated_period(table: Table, column: int, options: Options) -> float | None:
     if "deg" in name.lower() or "°" in name:
         return TURNS["degrees"]
     return TURNS["radians"] if "rad" in name.lower() else None
-
-
-def _period_by_size(angles: ndarray) -> float:
-    return TURNS["degrees" if np.nanmax(np.abs(angles)) > LARGEST_RADIANS else "radians"]
-
-
-def _proven_period(name: str, angles: ndarray) -> float:
-    period, (least, most) = _period_by_size(angles), RANGE_IN_DEGREES
-    if period == TURNS["degrees"] and not least < np.ptp(angles) < most:
-        raise InputError(
-            f"The angle {name!r} goes beyond 2π, so it may be in degrees, or in radians and "
-            "unwrapped. Say which with system.angle_unit=degrees or system.angle_unit=radians."
-        )
-    return period
 
 
 def _wrap_around(states: ndarray, successors: ndarray) -> ndarray:

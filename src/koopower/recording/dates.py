@@ -249,7 +249,7 @@ def repeating_columns(table: Table, columns: list[int], dates: Callable[[], pd.S
 def _could_count_time(table: Table, column: int) -> bool:
     values, _ = table.try_numbers(column, HEAD)
     in_range = ((values >= 0) & (values <= YEARS[1])).all()
-    return in_range and ((values % 1 == 0).all() or one_way_share(np.diff(values)) >= NEARLY_ALL)
+    return bool(in_range and ((values % 1 == 0).all() or one_way_share(np.diff(values)) >= NEARLY_ALL))
 
 
 def _assembled(numbers: dict[str, ndarray], days: pd.Series | None = None) -> pd.Series:

@@ -13,11 +13,9 @@ from koopower.formats.options import Options
 from koopower.formats.table import Table
 from koopower.formats.times import SAME_STEP
 from koopower.phrases import SECONDS, listed, with_unit
-from koopower.recording.columns import Roles, assign_roles, is_named_time
+from koopower.recording.columns import FEWEST_GUESSED, Roles, assign_roles, is_named_time
 from koopower.recording.missing import masked_points
 from koopower.recording.series import Series, on_even_grid, to_series
-
-FEWEST_GUESSED = 3  # rows; in fewer, only its name can show that a column is time
 
 
 def pair_roles(states: list[Table], successors: list[Table], options: Options, guess: bool) -> list[Roles]:
@@ -41,7 +39,7 @@ def _shared_points(roles: Roles, tables: list[Table]) -> Roles:
     grid, masked = find_grid(tables[0], roles), set()
     for table in tables[1:]:
         require_same_grid(grid, tables[0].name, table)
-        if isinstance(table.cells, ndarray) and table.cells.dtype.kind in "biuf":
+        if table.is_numbers:
             masked.update(masked_points(table.cells, table.marks).tolist())
     state = [j for j in roles.state if j not in masked]
     if not state or len(state) == len(roles.state):
@@ -150,11 +148,11 @@ def _model_inputs(table: Table, schema: Schema, options: Options) -> list[int]:
     if schema.inputs is None:
         return []
     if has_columns(table, schema.inputs.names):
-        return [table.find(name, "its columns") for name in schema.inputs.names]
+        return table.find_all(schema.inputs.names, "its columns")
     too_few = len(table.names) < len(schema.columns) + len(schema.inputs.names)
     if too_few or (table.named and not has_columns(table, [*map(str, options.inputs or [])])):
         return []
-    return [table.find(key, "system.inputs") for key in options.inputs or []]
+    return table.find_all(options.inputs, "system.inputs")
 
 
 def model_series(table: Table, roles: Roles, schema: Schema, options: Options) -> Series:

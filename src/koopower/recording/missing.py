@@ -1,6 +1,5 @@
 """Missing and bad readings: the values that mark them, the points of a field that lack any, and lone outliers."""
 
-import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 
@@ -10,14 +9,13 @@ from numpy import ndarray
 from koopower.data.pairs import CHUNK_VALUES
 from koopower.errors import InputError
 from koopower.formats.arrays import release
-from koopower.formats.table import MANY_ROWS
+from koopower.formats.table import HUGE, MANY_ROWS
 
 FAR = 1.5  # times the range of all other values
 FEWEST_OTHERS = 3  # distinct values; a column of 0 and 99 is a switch
-LEAST_MARK, HUGE = 98, 1e20
 LARGEST = 1e300  # beyond it lie only the marks that simulators write for nothing
 LIMITS = (-32768, -32767, 32767, 65535, -2147483648, -2147483647, -7999, 7999, -6999)  # the last are loggers'
-_NINES = re.compile(r"-?9{2,}(\.9+)?")
+NINES = [float(f"{sign}{'9' * i}.{'9' * j}") for sign in "+-" for i in range(2, 8) for j in range(8 - i)]
 
 MOST_LOST = 0.2  # of the rows, that may be given up to keep the points that they lack
 BLANK = 0.5  # of the points; a row that lacks more is itself missing
@@ -47,33 +45,21 @@ def without_marks(values: ndarray, marks: Collection[str]) -> ndarray:
     return np.where(marked(values, marks), np.nan, values) if marks else values
 
 
-def obvious_marks(values: ndarray, columns: list[int], extremes: ndarray) -> dict[int, list[float]]:
-    """Return the values such as −999 that lie far from all others in each column, given its (2, columns) extremes."""
-    found = {}
-    for place in np.flatnonzero((np.abs(extremes) >= LEAST_MARK).any(axis=0) & (extremes[0] < extremes[1])):
-        j, ends = columns[place], extremes[:, place]
-        suspects = [float(end) for end in dict.fromkeys(ends) if _looks_like_a_mark(end)]
-        if suspects and (far := _far_ones(values, j, suspects)):
-            found[j] = far
-    return found
+def looks_like_a_mark(values: ndarray) -> ndarray:
+    """Return which values are such as −999, 32767 or 1e20. They may have been stored in single precision."""
+    sizes = values.clip(-HUGE, HUGE).astype(np.float32)
+    return np.isin(sizes, np.array([*LIMITS, *NINES], dtype=np.float32)) | (np.abs(sizes) >= 0.99 * HUGE)
 
 
-def _looks_like_a_mark(value: float) -> bool:
-    return bool(
-        np.isfinite(value) and (abs(value) >= 0.99 * HUGE or value in LIMITS or _NINES.fullmatch(f"{value:.7g}"))
-    )
-
-
-def _far_ones(values: ndarray, column: int, suspects: list[float]) -> list[float]:
-    distinct: set[float] = set()
-    low, high = np.inf, -np.inf
+def obvious_marks(values: ndarray, column: int, extremes: ndarray) -> list[float]:
+    """Return those of the two ``extremes`` of a column that look like marks, and lie far from all its other values."""
+    suspects, others = extremes[looks_like_a_mark(extremes)].tolist(), np.empty(0)
     for _, chunk in row_chunks(values, [column]):
-        others = chunk[np.isfinite(chunk) & ~np.isin(chunk, suspects)].astype(float)
-        low, high = min(low, others.min(initial=np.inf)), max(high, others.max(initial=-np.inf))
-        distinct.update(np.unique(others)[:FEWEST_OTHERS])
-    if len(distinct) < FEWEST_OTHERS:
+        others = np.union1d(others, chunk[np.isfinite(chunk) & ~np.isin(chunk, suspects)])
+        others = np.delete(others, slice(FEWEST_OTHERS, -1))  # a few of the least, and the greatest
+    if len(others) < FEWEST_OTHERS:
         return []
-    return [value for value in suspects if max(low - value, value - high) > FAR * (high - low)]
+    return [value for value in suspects if max(others[0] - value, value - others[-1]) > FAR * np.ptp(others)]
 
 
 def empty_columns(cells: ndarray, marks: tuple[str, ...]) -> ndarray:

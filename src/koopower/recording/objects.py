@@ -133,7 +133,7 @@ def _parts(inputs: Any, time_axis: int | None) -> list[Any]:
 def _columns(part: Any, names: list[str] | None) -> tuple[list[str], ndarray]:
     """Return the names and the values of one trajectory's inputs; of a frame, those with the given ``names``."""
     table = as_table(part.reset_index(drop=True) if isinstance(part, pd.DataFrame) else part, "inputs", time_axis=0)
-    columns = [table.find(name, "inputs") for name in names] if table.named and names else range(len(table.names))
+    columns = table.find_all(names, "inputs") if table.named and names else range(len(table.names))
     own = [table.names[j] if table.named else f"u{j}" for j in columns]
     return own, np.column_stack([table.numbers(j) for j in columns])
 

@@ -18,8 +18,8 @@ from koopower.formats.options import Options
 from koopower.formats.table import FEW_COLUMNS, SPREADSHEET_ERRORS, Table, as_text
 from koopower.phrases import counted, listed
 from koopower.recording.clocks import Timeline, find_timeline
-from koopower.recording.columns import Roles, turns_to_unwrap
-from koopower.recording.missing import lone_outliers, obvious_marks, row_chunks, without_marks
+from koopower.recording.columns import Roles, angle_periods
+from koopower.recording.missing import lone_outliers, looks_like_a_mark, obvious_marks, row_chunks, without_marks
 
 HASH_FACTOR = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 DEGREE = 3  # of the spline that resamples uneven rows
@@ -93,7 +93,7 @@ def to_series(table: Table, roles: Roles, options: Options) -> Series:
     series = Series(
         values=values,
         columns=columns,
-        periods=turns_to_unwrap(table, roles, options, values, columns) if len(starts) else [],
+        periods=angle_periods(table, roles.values, options, values, whole=columns is not None) if len(starts) else [],
         stretches=np.column_stack([starts, stops]),
         owners=np.searchsorted(np.flatnonzero(~line.joined), starts),
         clocks=_clocks(line, starts),
@@ -110,7 +110,7 @@ def to_series(table: Table, roles: Roles, options: Options) -> Series:
 
 def _state(table: Table, roles: Roles) -> tuple[ndarray, ndarray | None]:
     """An array is not copied, so it comes with the columns to read."""
-    if isinstance(table.cells, ndarray) and table.cells.dtype.kind in "biuf":
+    if table.is_numbers:
         return table.cells, None if roles.values == list(range(table.cells.shape[1])) else np.array(roles.values)
     return np.array([table.numbers(j) for j in roles.values]).T, None
 
@@ -123,28 +123,29 @@ def _present(
     low, high = np.full((2, len(roles.values)), np.nan)
     for start, recorded in row_chunks(values, columns):
         chunk = without_marks(recorded, table.marks)
-        if not np.isfinite(chunk).all():
+        if np.isinf(chunk).any():
+            row, j = np.argwhere(np.isinf(chunk))[0]
+            raise InputError(
+                f"{table.where(start + row, roles.values[j])}: the value is infinite (inf). "
+                "Correct it, or set system.missing=[inf,-inf] to count it as missing."
+            )
+        if np.isnan(chunk).any():
             present[start : start + len(chunk)] = ~np.isnan(chunk).any(axis=1)
-            _refuse_infinity(table, roles, chunk, start)
         low, high = np.fmin(low, np.fmin.reduce(chunk)), np.fmax(high, np.fmax.reduce(chunk))
 
-    places = list(range(len(roles.values))) if columns is None else columns.tolist()
-    marks = obvious_marks(values, places, np.array([low, high]))
-    if not marks:
-        return present, [], []
-    unmarked = present.copy()
-    for j, found in marks.items():
-        unmarked &= ~np.isin(np.asarray(values[:, j], dtype=float), found)
-    names = [table.names[roles.values[places.index(j)]] for j in list(marks)[:FEW_COLUMNS]]
-    counts = Counter(mark for found in marks.values() for mark in found)
+    whole_rows, names, counts = present.sum(), [], Counter[float]()
+    for j in np.flatnonzero((low < high) & (looks_like_a_mark(low) | looks_like_a_mark(high))).tolist():
+        column = j if columns is None else columns[j]
+        if marks := obvious_marks(values, column, np.array([low[j], high[j]])):
+            present &= ~np.isin(values[:, column], marks)
+            names.append(table.names[roles.values[j]])
+            counts.update(marks)
     everywhere = [repr(mark) for mark, count in counts.items() if count == np.sum((low <= mark) & (mark <= high))]
-    return unmarked, everywhere, [_note_on_marks(marks, names, int(present.sum() - unmarked.sum()))]
-
-
-def _note_on_marks(marks: dict[int, list[float]], names: list[str], rows: int) -> str:
-    numbers = listed(dict.fromkeys(f"{mark:.7g}" for found in marks.values() for mark in found))
-    where = f"all other values of {listed(names)}"
-    return f"{numbers} lies far from {where}, and was taken for missing in {counted(rows, 'row')}."
+    note = (
+        f"{listed(f'{mark:.7g}' for mark in counts)} lies far from all other values of {listed(names)}, "
+        f"and was taken for missing in {counted(whole_rows - present.sum(), 'row')}."
+    )
+    return present, everywhere, [note] if counts else []
 
 
 def _note_on_outliers(table: Table, roles: Roles, series: Series, linked: ndarray) -> list[str]:
@@ -163,15 +164,6 @@ def _note_on_outliers(table: Table, roles: Roles, series: Series, linked: ndarra
         f"{where}: the value {series.values[row, columns[place]]:.7g} lies alone, far from the rest{others}. Such "
         "values can hide modes. If they are bad readings, empty their cells or name them in system.missing."
     ]
-
-
-def _refuse_infinity(table: Table, roles: Roles, chunk: ndarray, start: int) -> None:
-    if np.isinf(chunk).any():
-        row, j = np.argwhere(np.isinf(chunk))[0]
-        raise InputError(
-            f"{table.where(start + row, roles.values[j])}: the value is infinite (inf). "
-            "Correct it, or set system.missing=[inf,-inf] to count it as missing."
-        )
 
 
 def _error_cells(table: Table, roles: Roles) -> list[str]:
