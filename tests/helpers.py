@@ -18,8 +18,8 @@ from koopower.defaults import defaults
 from koopower.dynamics.fitting import learn_dynamics
 from koopower.errors import Failures
 from koopower.model.assessment import answers
+from koopower.networks.architectures import build_network
 from koopower.networks.features import Architecture
-from koopower.networks.kinds import build_network
 from koopower.pipeline import assess, learn
 from koopower.recording.reading import read_recording
 from koopower.spectrum.eigenpairs import Request

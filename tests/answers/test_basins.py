@@ -12,8 +12,7 @@ from koopower.data.schema import Schema
 from koopower.errors import Failures
 from koopower.model.assessment import answers
 from koopower.networks.eigenfunctions import Eigenfunctions
-from koopower.networks.encoder import Encoder
-from koopower.networks.features import Architecture, Features
+from koopower.networks.features import Architecture, Encoder, Features
 from koopower.report.findings import _sets
 from koopower.report.portraits import Scene, basins
 from koopower.systems.simulation import Simulation

@@ -19,7 +19,7 @@ from koopower.data.schema import Schema
 from koopower.errors import Failures
 from koopower.model.assessment import answers
 from koopower.networks.eigenfunctions import Eigenfunctions
-from koopower.networks.encoder import Encoder
+from koopower.networks.features import Encoder
 from koopower.report.drawing import drawn
 from koopower.report.figures import made, makers_of_model, makers_of_result
 from koopower.report.findings import findings

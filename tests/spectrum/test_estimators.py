@@ -9,7 +9,7 @@ from koopower.data.dataset import split
 from koopower.data.pairs import Pairs, Source
 from koopower.data.schema import Schema
 from koopower.networks.eigenfunctions import Eigenfunctions
-from koopower.networks.encoder import Encoder
+from koopower.networks.features import Encoder
 from koopower.spectrum import evaluation
 from koopower.spectrum.covariances import lagged_covariances
 from koopower.spectrum.eigenpairs import Eigenpair, Estimate, FeatureSpace, lepski

@@ -14,8 +14,7 @@ from koopower.data.pairs import Pairs
 from koopower.data.schema import Schema
 from koopower.dynamics.fitting import learn_dynamics
 from koopower.networks.eigenfunctions import Eigenfunctions
-from koopower.networks.encoder import Encoder
-from koopower.networks.features import Architecture, Features
+from koopower.networks.features import Architecture, Encoder, Features
 from koopower.spectrum.eigenpairs import Eigenpair, Estimate
 from koopower.spectrum.sinks import Sink, follow
 

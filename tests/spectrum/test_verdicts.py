@@ -11,7 +11,7 @@ from koopower.data.dataset import Dataset, Kind
 from koopower.data.pairs import Pairs
 from koopower.data.schema import Schema
 from koopower.networks.eigenfunctions import Eigenfunctions
-from koopower.networks.encoder import Encoder
+from koopower.networks.features import Encoder
 from koopower.spectrum.diagnostics import Diagnostics, Lag, Misses
 from koopower.spectrum.eigenpairs import Eigenpair, Estimate
 from koopower.spectrum.modes import Error

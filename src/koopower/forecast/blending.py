@@ -20,8 +20,8 @@ from koopower.forecast.predictors import FreeRun, Modal, Persistence, Predictor,
 from koopower.forecast.scores import LONGEST_REACH, SHORTEST_REACH, Columns
 from koopower.linalg.bases import least_squares, with_constant
 from koopower.linalg.ritz import ridge_basis
+from koopower.networks.architectures import LINEAR_SHARE
 from koopower.networks.eigenfunctions import Eigenfunctions
-from koopower.networks.trunk import LINEAR_SHARE
 from koopower.spectrum.evaluation import Evaluation
 from koopower.spectrum.modes import Mode
 

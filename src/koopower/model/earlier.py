@@ -22,10 +22,10 @@ from koopower.dynamics.step import DIFFERENCE, Dynamics, derivatives, offsets
 from koopower.forecast.predictors import FreeRun
 from koopower.model.parts import ModelParts
 from koopower.model.privacy import rounded_outwards
+from koopower.networks.architectures import MAX_LINEAR
 from koopower.networks.eigenfunctions import Eigenfunctions, encoded
 from koopower.networks.features import Architecture, Features
 
-MOST_LINEAR = 128  # coordinates; a wider state gave its principal components
 MOST_FACTORS = {2: 10, 3: 6}  # of the monomials of each degree
 MOST_GAINS = 4  # inputs whose effect may depend on all features, and coordinates on which a bend may depend
 MOST_BENT_VALUES = 12  # of a pair's inputs, the newest
@@ -95,7 +95,7 @@ class FeatureStep:
 
     def advance(self, states: ndarray, inputs: ndarray) -> ndarray:
         schema, count = self.schema, len(states)
-        carried = np.logical_or(schema.periods, schema.delays * len(schema.kept) <= MOST_LINEAR)
+        carried = np.logical_or(schema.periods, schema.delays * len(schema.kept) <= MAX_LINEAR)
         changes = self._changes(states, inputs).reshape(count, -1, len(carried))
         new = changes + carried * states[:, None, -len(carried) :]
         if self.walls is not None:
@@ -142,10 +142,10 @@ class FeatureStep:
         """A network that has no linear features is lent the state. One that looks ahead gives a step of its flow."""
         schema, network = self.schema, self.functions.network
         coordinates = linear = encoded(self.functions, np.array(states))
-        wide, hidden = coordinates.shape[1] > MOST_LINEAR, states[:, :0]
+        wide, hidden = coordinates.shape[1] > MAX_LINEAR, states[:, :0]
         if wide:
             linear = network.linear(torch.from_numpy(coordinates)).numpy()
-            linear = linear if linear.shape[1] else coordinates[:, -MOST_LINEAR:]
+            linear = linear if linear.shape[1] else coordinates[:, -MAX_LINEAR:]
         if groups & {Group.HIDDEN, Group.GAINS}:
             layers = network.step if isinstance(network, AlongFlow) else network.hidden
             hidden = layers(torch.from_numpy(coordinates)).numpy()

@@ -23,10 +23,9 @@ from koopower.forecast.predictors import FreeRun, Modal, Persistence, Predictor
 from koopower.model.earlier import AlongFlow, FeatureRun, with_rounded_limits
 from koopower.model.parts import ModelParts, without_recorded_rows
 from koopower.model.privacy import PointMass
+from koopower.networks.architectures import KINDS, build_network
 from koopower.networks.eigenfunctions import Ahead, Eigenfunctions
-from koopower.networks.encoder import Encoder
-from koopower.networks.features import Architecture, Factory, Features
-from koopower.networks.kinds import KINDS, build_network
+from koopower.networks.features import Architecture, Encoder, Factory, Features
 from koopower.spectrum.eigenpairs import Duals
 from koopower.spectrum.modes import Mode
 

@@ -20,7 +20,7 @@ from koopower.model.modes import ModeTable
 from koopower.model.parts import ModelParts, Observable, modes_of, observed, state_modes
 from koopower.model.prediction import History, Plant, Prediction, planned_inputs
 from koopower.model.states import as_inputs, as_rows, as_states, like_history
-from koopower.networks.encoder import Projection
+from koopower.networks.eigenfunctions import Projection
 from koopower.networks.features import Factory
 from koopower.spectrum.modes import Mode, Verdict, oscillations
 

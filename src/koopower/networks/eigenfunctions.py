@@ -5,8 +5,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor, nn
 
-from koopower.networks.encoder import Encoder
-from koopower.networks.features import Features
+from koopower.data.schema import Basis
+from koopower.networks.features import Encoder, Features
 
 CHUNK = 4096  # states at a time, whose activations stay in the cache
 
@@ -37,6 +37,22 @@ class Ahead(nn.Module):
         return torch.cat([(later - self.center) / self.scale, now], dim=-1)
 
 
+class Projection(nn.Module):
+    """From (n, delays × d) states to their coordinates in a basis."""
+
+    mean: Tensor
+    weights: Tensor
+
+    def __init__(self, basis: Basis) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.tensor(basis.mean))
+        self.register_buffer("weights", torch.from_numpy(basis.directions / basis.scale[:, None]))
+
+    def forward(self, states: Tensor) -> Tensor:
+        rows = states.to(self.mean.dtype).flatten(1).unflatten(1, (-1, self.mean.shape[0]))
+        return ((rows - self.mean) @ self.weights).flatten(1)
+
+
 class Eigenfunctions(nn.Module):
     """g(x) = [1, network(encoder(x))] @ coefficients, in double precision. The network may look ``ahead``.
 
@@ -57,11 +73,6 @@ class Eigenfunctions(nn.Module):
     def coefficients(self) -> ndarray:
         return self.weights.numpy().view(complex)
 
-    @property
-    def is_linear(self) -> bool:
-        """Whether the functions use no feature but those that are linear in the state."""
-        return not self.coefficients[1 : len(self.weights) - self.network.linear_count].any()
-
     def recombined(self, coefficients: ndarray) -> "Eigenfunctions":
         return Eigenfunctions(self.encoder, self.network, coefficients, self.ahead)
 
@@ -79,21 +90,21 @@ class Eigenfunctions(nn.Module):
             inputs = self.ahead.inputs(self.encoder(self.ahead(states)), inputs)
         return self.network(inputs)
 
-    def _linear_forward(self, states: Tensor) -> Tensor:
-        """The same without the hidden layers, for functions that do not use them."""
-        linear = self.network.linear(self.encoder(states))
-        parts = torch.addmm(self.weights[0], linear, self.weights[-self.network.linear_count :])
-        return torch.view_as_complex(parts.unflatten(1, (-1, 2)))
+    def _linear_features(self, states: Tensor) -> Tensor:
+        return self.network.linear(self.encoder(states))
 
-    @torch.no_grad()
     def values(self, states: ndarray) -> ndarray:
-        """``forward`` for arrays, in chunks."""
-        evaluate = self._linear_forward if self.network.linear_count and self.is_linear else self
-        parts = [
-            evaluate(torch.from_numpy(np.array(states[i : i + CHUNK], dtype=float))).numpy()
-            for i in range(0, len(states), CHUNK)
-        ]
-        return np.concatenate(parts) if parts else np.empty((0, self.coefficients.shape[1]), dtype=complex)
+        """``forward`` for arrays, in chunks. The hidden layers are skipped if no function uses them."""
+        linear_count = self.network.linear_count
+        is_linear = linear_count and not self.coefficients[1:-linear_count].any()
+        features_of = self._linear_features if is_linear else self._features
+        values = np.empty((len(states), self.coefficients.shape[1]), dtype=complex)
+        for start in range(0, len(states), CHUNK):
+            with torch.no_grad():
+                features = features_of(torch.from_numpy(np.array(states[start : start + CHUNK], dtype=float)))
+            parts = torch.addmm(self.weights[0], features, self.weights[-features.shape[1] :])
+            values[start : start + CHUNK] = parts.numpy().view(complex)
+        return values
 
     @torch.no_grad()
     def feature_values(self, states: ndarray) -> ndarray:
@@ -103,7 +114,7 @@ class Eigenfunctions(nn.Module):
     @torch.no_grad()
     def linear_values(self, states: ndarray) -> ndarray:
         """Return the last of those, which are linear in the encoded state, without computing the others."""
-        return self.network.linear(self.encoder(torch.from_numpy(states))).numpy()
+        return self._linear_features(torch.from_numpy(states)).numpy()
 
 
 def encoded(functions: Eigenfunctions, states: ndarray) -> ndarray:

@@ -19,7 +19,7 @@ from koopower.dynamics.step import Dynamics
 from koopower.linalg.moments import Moments
 from koopower.linalg.reversible import root_weights
 from koopower.networks.eigenfunctions import Ahead
-from koopower.networks.encoder import Encoder
+from koopower.networks.features import Encoder
 from koopower.training.schemes import Targets
 from koopower.training.trainer import sum_over_processes
 

@@ -14,10 +14,9 @@ from koopower.checks import require_memory
 from koopower.data.dataset import Dataset
 from koopower.dynamics.step import Dynamics
 from koopower.errors import InputError, Status
+from koopower.networks.architectures import KINDS, build_network
 from koopower.networks.eigenfunctions import CHUNK, Eigenfunctions
-from koopower.networks.encoder import Encoder
-from koopower.networks.features import Architecture, Factory, Features, torch_threads
-from koopower.networks.kinds import KINDS, build_network
+from koopower.networks.features import Architecture, Encoder, Factory, Features, torch_threads
 from koopower.training.checkpoints import Checkpoints
 from koopower.training.datamodule import SnapshotPairs
 from koopower.training.polishing import Eigenpairs, polish

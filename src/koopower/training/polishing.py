@@ -13,8 +13,8 @@ from numpy import ndarray
 
 from koopower.data.dataset import Dataset
 from koopower.linalg.bases import with_constant
+from koopower.networks.architectures import PerceptronTrunk
 from koopower.networks.eigenfunctions import Eigenfunctions
-from koopower.networks.perceptron import PerceptronTrunk
 
 ROUNDS = 2  # each squares the error, until the features allow no less
 RIDGE = 1e-26  # only enough to keep rounding out of the coefficients

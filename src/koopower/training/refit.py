@@ -15,8 +15,8 @@ from koopower.dynamics.step import Dynamics
 from koopower.errors import Status
 from koopower.linalg.bases import subspace_distance
 from koopower.linalg.moments import Moments, residuals
+from koopower.networks.architectures import PerceptronTrunk
 from koopower.networks.features import Features
-from koopower.networks.perceptron import PerceptronTrunk
 from koopower.training.datamodule import SnapshotPairs
 from koopower.training.polishing import NEARLY_EXACT
 from koopower.training.regression import Halted, Regression

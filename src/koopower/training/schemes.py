@@ -18,8 +18,8 @@ from koopower.linalg.moments import TINY, Moments, explained_shares, quadratic, 
 from koopower.linalg.reversible import equilibrium_weights, reversible_ritz, symmetrized, within_span
 from koopower.linalg.ritz import RitzEstimator, ShrunkRitz, canonical_phases, display_order, plain_ritz
 from koopower.linalg.selection import LARGEST_SHIFT, Candidates, LeastLoss, by_eigenvalue, doubt_as_target, eigenpairs
+from koopower.networks.architectures import LINEAR_SHARE, Trunk, checked_width, picture_shape
 from koopower.networks.features import Architecture, Factory, Features
-from koopower.networks.trunk import LINEAR_SHARE, Trunk, checked_width, picture_shape
 from koopower.training.settings import Settings
 
 MOSTLY_NOISE = 2.0  # a mode with a larger residual never settles, and must not hide that the others have

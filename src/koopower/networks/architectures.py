@@ -1,12 +1,17 @@
-"""Networks that all functions share: hidden features and the inputs themselves, under one linear head."""
+"""The networks, by the names that model files store. A new one is one more line in KINDS.
+
+Most are trunks, which all functions share: hidden features and the inputs themselves, under one linear head.
+"""
 
 import copy
 import math
 from collections.abc import Callable
-from typing import Any
+from itertools import combinations_with_replacement
+from typing import Any, Self
 
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor, nn
 from torch.func import functional_call
 
@@ -14,12 +19,12 @@ from koopower.data.dataset import Dataset
 from koopower.data.schema import Schema
 from koopower.errors import InputError
 from koopower.linalg.bases import leading_directions
-from koopower.networks.encoder import Encoder
-from koopower.networks.features import Architecture, Factory, Features
+from koopower.networks.features import Architecture, Encoder, Factory, Features, Workspace
+from koopower.networks.perceptron import Perceptron
 
 LINEAR_SHARE = 0.01  # of the ridge, on the features that are the state itself
 
-MAX_LINEAR = 128  # which keeps the cost linear in the dimension of the state
+MAX_LINEAR = 128  # keeps the cost linear in the dimension of the state; stored weights hold for this number only
 
 
 class Trunk(Features):
@@ -29,6 +34,7 @@ class Trunk(Features):
     """
 
     components: Tensor | None
+    last_layer: Tensor
 
     def __init__(self, architecture: Architecture, factory: Factory | None = None) -> None:
         super().__init__(architecture)
@@ -44,7 +50,7 @@ class Trunk(Features):
     @property
     def head(self) -> Tensor:
         """The (features + 1, outputs) last layer, whose last row is the bias."""
-        raise NotImplementedError
+        return self.last_layer
 
     def hidden(self, inputs: Tensor) -> Tensor:
         raise NotImplementedError
@@ -65,10 +71,70 @@ class Trunk(Features):
         return torch.addmm(self.head[-1], self(inputs), self.head[:-1])
 
 
+STEADY_FAN_IN = 32  # a first layer with very many inputs learns at the pace of one with so many
+UNFOCUSED = 0.03  # what is left of the random weights of a focused start
+THRESHOLDS = 3.0  # spreads its units over the values of a standardised function
+
+
+class PerceptronTrunk(Trunk):
+    """The default network: one multilayer perceptron.
+
+    To look ahead, it is given rows of twice the width: a later state for the hidden layers, and then the state itself.
+    """
+
+    def __init__(self, architecture: Architecture, factory: Factory | None = None) -> None:
+        super().__init__(architecture)
+        self.perceptron = Perceptron(
+            architecture.inputs, architecture.widths, architecture.activations, architecture.outputs, self.linear_count
+        )
+
+    @property
+    def head(self) -> Tensor:
+        return self.perceptron.layers[-1]
+
+    def hidden(self, inputs: Tensor) -> Tensor:
+        return self.perceptron.hidden(inputs[:, : self.architecture.inputs])
+
+    def linear(self, inputs: Tensor) -> Tensor:
+        return super().linear(inputs[:, -self.architecture.inputs :])
+
+    def initialize(self, gain: float | None, generator: torch.Generator, dataset: Dataset, encoder: Encoder) -> None:
+        super().initialize(gain, generator, dataset, encoder)
+        self.perceptron.initialize(gain, generator)
+
+    def rescaled(self, factor: float) -> Self:
+        """Smaller first weights make the features nearly polynomials, which suit analytic eigenfunctions."""
+        rescaled = copy.deepcopy(self)
+        rescaled.perceptron.layers[0].data[:-1] *= factor
+        return rescaled
+
+    def focused(self, slow: ndarray) -> Self:
+        """Turn each first unit mostly along one of some functions, given as coefficients of [1, linear features]."""
+        focused = copy.deepcopy(self)
+        first = focused.perceptron.layers[0].data
+        own = torch.from_numpy(slow[:, np.arange(first.shape[1]) % slow.shape[1]]).to(first)
+        sizes, thresholds = first[:-1].norm(dim=0) * first[0].sign(), THRESHOLDS * first[-1]
+        first[:-1] *= UNFOCUSED
+        first[:-1] += sizes * (own[1:] if self.components is None else self.components @ own[1:])
+        first[-1] = sizes * own[0] + thresholds
+        return focused
+
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        """Each weight moves by about the learning rate, so a layer with very many inputs needs a smaller one."""
+        if self.architecture.inputs <= MAX_LINEAR:
+            return super().parameter_groups()
+        first, *rest = self.parameters()
+        return [{"params": [first], "share": STEADY_FAN_IN / self.architecture.inputs}, {"params": rest, "share": 1.0}]
+
+    def accumulate(self, inputs: Tensor, targets: Tensor, weight: float, work: Workspace) -> Tensor:
+        seen = inputs[:, : self.architecture.inputs]
+        return self.perceptron.accumulate(seen, self.linear(inputs), targets, weight, work)
+
+
 MOST_PIXELS = 1024  # of one channel; a finer field is averaged down to them
 SMALLEST_SIDE = 6  # a layer halves each longer one
 FIRST_FILTERS, MOST_FILTERS = 8, 32
-TRIAL_STATES = CHUNK = 256
+PICTURES = 256  # that are convolved at once
 CONVOLUTIONS: dict[int, Callable[..., nn.Module]] = {1: nn.Conv1d, 2: nn.Conv2d, 3: nn.Conv3d}
 
 
@@ -113,17 +179,13 @@ class ConvolutionalTrunk(Trunk):
         """A filter's weight counts once for each pixel that it acts on, as it does in time and memory."""
         return super().count_weights(architecture) + 16 * FIRST_FILTERS * math.prod(architecture.picture)
 
-    @property
-    def head(self) -> Tensor:
-        return self.last_layer
-
     def hidden(self, inputs: Tensor) -> Tensor:
         """Convolutions in double precision take ten times as long, so they are used only for a user's gradients."""
         if torch.is_grad_enabled() or inputs.dtype != torch.float64:
             return self.dense(self.filters(self._pictures(inputs)))
         weights = {name: values.float() for name, values in self.filters.named_parameters()}
-        chunks = (functional_call(self.filters, weights, self._pictures(one)) for one in inputs.float().split(CHUNK))
-        return torch.cat([self.dense(chunk.double()) for chunk in chunks])
+        chunks = map(self._pictures, inputs.float().split(PICTURES))
+        return torch.cat([self.dense(functional_call(self.filters, weights, chunk).double()) for chunk in chunks])
 
     def _lay_out(self, schema: Schema, encoder: Encoder) -> None:
         """Find the picture that each input draws."""
@@ -142,7 +204,7 @@ class ConvolutionalTrunk(Trunk):
         super().initialize(gain, generator, dataset, encoder)
         self._lay_out(dataset.schema, encoder)
         inputs = encoder.probe(dataset.train)
-        values = self._pictures(inputs[:: 1 + len(inputs) // TRIAL_STATES])
+        values = self._pictures(inputs[:: 1 + len(inputs) // PICTURES])
         for layer in (*self.filters, *self.dense):
             if isinstance(weight := getattr(layer, "weight", None), Tensor):
                 weight.normal_(generator=generator)
@@ -192,10 +254,6 @@ class CustomTrunk(Trunk):
         shape = self.count_features(architecture) + 1, architecture.outputs
         self.last_layer = nn.Parameter(torch.zeros(shape, dtype=torch.float64))
         self.register_load_state_dict_post_hook(_require_stored_values)
-
-    @property
-    def head(self) -> Tensor:
-        return self.last_layer
 
     def hidden(self, inputs: Tensor) -> Tensor:
         return self.module(inputs)
@@ -271,3 +329,67 @@ def _trial_values(module: nn.Module, inputs: Tensor) -> Tensor:
         found = f"{values.dtype} {tuple(values.shape)}"
         raise InputError(f"The network returned {found} for {inputs.dtype} {tuple(inputs.shape)}. {usage}")
     return values
+
+
+# Networks without a shared head
+
+
+class SeparateNetworks(Features):
+    """One complex-valued perceptron for each function. Features 2j and 2j + 1 are Re and Im of function j."""
+
+    def __init__(self, architecture: Architecture, factory: Factory | None = None) -> None:
+        super().__init__(architecture)
+        self.perceptrons: Any = nn.ModuleList(
+            Perceptron(architecture.inputs, architecture.widths, architecture.activations, outputs=2)
+            for _ in range(architecture.outputs)
+        )
+
+    @classmethod
+    def count_features(cls, architecture: Architecture) -> int:
+        return 2 * architecture.outputs
+
+    @classmethod
+    def count_weights(cls, architecture: Architecture) -> int:
+        return architecture.outputs * super().count_weights(architecture)
+
+    def initialize(self, gain: float | None, generator: torch.Generator, dataset: Dataset, encoder: Encoder) -> None:
+        for perceptron in self.perceptrons:
+            perceptron.initialize(gain, generator)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return torch.cat([perceptron(inputs) for perceptron in self.perceptrons], dim=1)
+
+    def accumulate(self, inputs: Tensor, targets: Tensor, weight: float, work: Workspace) -> Tensor:
+        # No weight is shared and AdamW treats each alone, so one fit of the sum is m independent fits.
+        parts = zip(self.perceptrons, targets.split(2, dim=1), strict=True)
+        losses = [perceptron.accumulate(inputs, None, part, weight, work) for perceptron, part in parts]
+        return torch.stack(losses).sum()
+
+
+class Polynomials(Features):
+    """All monomials of the inputs up to a total degree. There is nothing to train."""
+
+    @classmethod
+    def count_features(cls, architecture: Architecture) -> int:
+        return math.comb(architecture.inputs + architecture.degree, architecture.degree) - 1
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        monomials: dict[tuple[int, ...], Tensor] = {(): torch.ones_like(inputs[:, 0])}
+        for degree in range(1, self.architecture.degree + 1):
+            for factors in combinations_with_replacement(range(self.architecture.inputs), degree):
+                monomials[factors] = monomials[factors[:-1]] * inputs[:, factors[-1]]
+        return torch.stack(list(monomials.values())[1:], dim=1)
+
+
+KINDS: dict[str, type[Features]] = {
+    "trunk": PerceptronTrunk,
+    "custom": CustomTrunk,
+    "conv": ConvolutionalTrunk,
+    "separate": SeparateNetworks,
+    "polynomial": Polynomials,
+}
+
+
+def build_network(architecture: Architecture, factory: Factory | None = None) -> Features:
+    """Return the network in float64 and in evaluation mode, with weights that are still to be drawn or loaded."""
+    return KINDS[architecture.kind](architecture, factory).eval()
