@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 from helpers import configure, train
 
-from koopower.training.stopping import Record, Stopping, diagnosis
+from koopower.training.stopping import Record, Stopping
 
 
 def record(iteration, score=1.0, search_doubt=0.3, noise=0.0, change=0.0, held_out=0.1, trained=0.1):
@@ -30,9 +30,7 @@ def test_a_run_waits_for_its_patience_and_longer_the_further_it_has_come(gains, 
 
 
 def diagnosed(history, used_all_pairs=True, **settings):
-    rule = stopping()
-    may_improve, given = rule.may_improve(history), replace(rule.settings, **settings)
-    return diagnosis(history[-1], history[0], given, may_improve=may_improve, used_all_pairs=used_all_pairs)
+    return Stopping(replace(stopping().settings, **settings)).diagnosis(history, history[0], used_all_pairs)
 
 
 def test_a_lesser_mode_that_fits_early_does_not_end_the_run_while_the_dominant_one_is_being_learned():

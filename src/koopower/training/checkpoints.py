@@ -18,6 +18,7 @@ from koopower.data.dataset import Dataset
 from koopower.dynamics.step import Dynamics
 from koopower.errors import InputError, KoopowerWarning
 from koopower.files import check_version, damaged, write_atomically
+from koopower.networks.features import Features
 from koopower.training.regression import Regression
 from koopower.training.stopping import Record
 
@@ -27,26 +28,17 @@ REFIT_KEY = "QRRefit"  # under which the QR callback keeps its state
 TIME_SHARE = 0.03  # of a run, that checkpoints may take
 
 
-class AtomicCheckpointIO(TorchCheckpointIO):
-    """Adds ``extra``, with the format version, to what Lightning saves."""
+class Checkpoints(TorchCheckpointIO):
+    """The checkpoint of one run, at ``path``. Without a path it neither saves nor restores.
 
-    def __init__(self, extra: dict[str, Any]) -> None:
-        super().__init__()
-        self.extra = extra
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        states = {name: state for name, state in checkpoint.get("callbacks", {}).items() if _loads_safely(name, state)}
-        own = {"callbacks": states, "koopower": {"format_version": FORMAT_VERSION, **self.extra}}
-        write_atomically(Path(path), _serialized(checkpoint | own))
-
-
-class Checkpoints:
-    """The checkpoint of one run, at ``path``. Without a path it does nothing."""
+    As the Trainer's plugin it writes every checkpoint, and adds ``own`` entries to what Lightning saves.
+    """
 
     def __init__(self, path: Path | None, dataset: Dataset, seed: int) -> None:
+        super().__init__()
         self.path, self.schema = path, dataset.schema
         fingerprint = dataset.fingerprint() if path else None
-        self.io = AtomicCheckpointIO({"seed": seed, "data": fingerprint, "seconds": 0.0})
+        self.own: dict[str, Any] = {"format_version": FORMAT_VERSION, "seed": seed, "data": fingerprint, "seconds": 0.0}
         self.stored = read_checkpoint(path) if path and path.exists() else None
         if self.stored and self.stored["koopower"].get("data") != fingerprint:
             raise InputError(
@@ -62,6 +54,10 @@ class Checkpoints:
         self.due = 0.0
         self.saved_records = 0
 
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        states = {name: state for name, state in checkpoint.get("callbacks", {}).items() if _loads_safely(name, state)}
+        write_atomically(Path(path), _serialized(checkpoint | {"callbacks": states, "koopower": self.own}))
+
     def stored_dynamics(self) -> Dynamics | None:
         """Return the step that the stored weights were trained with, if there is one."""
         tensors = self.stored["koopower"].get("dynamics") if self.stored else None
@@ -74,7 +70,7 @@ class Checkpoints:
 
     def keep(self, dynamics: Dynamics) -> None:
         """Store this step in every checkpoint from now on."""
-        self.io.extra["dynamics"] = {name: torch.tensor(values) for name, values in dynamics.arrays().items()}
+        self.own["dynamics"] = {name: torch.tensor(values) for name, values in dynamics.arrays().items()}
 
     def restore(self, trainer: pl.Trainer, module: Regression) -> float:
         """Load what was stored into the module, its optimiser and the callbacks, and return the seconds it took."""
@@ -83,9 +79,9 @@ class Checkpoints:
         stored, self.stored = self.stored, None
         try:
             if stored["koopower"]["format_version"] == 1:
-                stored = _from_version_1(stored)
+                _upgrade_version_1(stored["callbacks"][REFIT_KEY])
             if stored["koopower"]["format_version"] <= 2:
-                stored = _from_version_2(stored, module)
+                _upgrade_version_2(stored, module.network)
             module.load_state_dict(stored["state_dict"])
             if module.optimizer is not None:
                 module.optimizer.load_state_dict(stored["optimizer_states"][0])
@@ -112,7 +108,7 @@ class Checkpoints:
         if self.path is None or records == self.saved_records:
             return
         began = time.perf_counter()
-        self.io.extra["seconds"] = seconds
+        self.own["seconds"] = seconds
         trainer.save_checkpoint(self.path, weights_only=False)
         self.due = began + (time.perf_counter() - began) / TIME_SHARE
         self.saved_records = records
@@ -155,34 +151,26 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return dict(checkpoint)
 
 
-def _from_version_1(stored: dict[str, Any]) -> dict[str, Any]:
+def _upgrade_version_1(refit: dict[str, Any]) -> None:
     """The weights and the optimiser's state carry over, but version 1 scored its iterates on another scale.
 
     Those scores become unknown. Loading measures the best and the newest network again, which is all that is needed.
     """
-    refit = stored["callbacks"]["QRRefit"]
-    history = refit["history"]
+    history, best_eigenvalues = refit["history"], refit["best_eigenvalues"].tolist()
     unknown = {"score": math.inf, "doubt": math.inf, "search_doubt": math.inf, "noise": 0.0, "linear": False}
-    names = [field.name for field in fields(Record)]
-    best_eigenvalues = refit["best_eigenvalues"].tolist()
-    state = {
-        "history": [{name: (record | unknown)[name] for name in names} for record in history],
-        "best_iteration": max(record["iteration"] for record in history if record["eigenvalues"] == best_eigenvalues),
-        "best_network": refit["best_network"],
-    }
-    return stored | {"callbacks": {"QRRefit": state}}
+    refit["history"] = [{field.name: (record | unknown)[field.name] for field in fields(Record)} for record in history]
+    refit["best_iteration"] = max(one["iteration"] for one in history if one["eigenvalues"] == best_eigenvalues)
 
 
-def _from_version_2(stored: dict[str, Any], module: Regression) -> dict[str, Any]:
+def _upgrade_version_2(stored: dict[str, Any], network: Features) -> None:
     """Drop the last columns of a shared head, which learned the step. The optimiser's moments have them too."""
-    refit = {"steps_ahead": 0} | stored["callbacks"][REFIT_KEY]
-    network = module.network
+    refit = stored["callbacks"][REFIT_KEY]
+    refit.setdefault("steps_ahead", 0)
     for name, weights in network.named_parameters():
         if weights is getattr(network, "head", None) and refit["best_network"][name].shape != weights.shape:
-            refit["best_network"][name] = refit["best_network"][name][:, : weights.shape[1]]
-            stored["state_dict"][f"network.{name}"] = stored["state_dict"][f"network.{name}"][:, : weights.shape[1]]
+            for state, key in ((refit["best_network"], name), (stored["state_dict"], f"network.{name}")):
+                state[key] = state[key][:, : weights.shape[1]]
             stored["optimizer_states"][0]["state"].clear()
-    return stored | {"callbacks": stored["callbacks"] | {REFIT_KEY: refit}}
 
 
 def _lacks_its_step(stored: dict[str, Any], dataset: Dataset) -> bool:

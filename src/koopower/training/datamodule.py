@@ -4,7 +4,6 @@ import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Self
 
 import numpy as np
@@ -27,47 +26,40 @@ CACHE_BYTES = 2**27
 DELAYED_CACHE_SHARE = 0.25  # delays repeat the data, so less of them is kept
 CHUNK_ROWS = 2500  # for each of up to two threads: few enough that the activations stay in a core's own cache
 
-Reduce = Callable[[Tensor], Tensor]
-
 
 class Shard:
-    """Encoded pairs. They are kept if they take less than CACHE_BYTES, and are otherwise read anew on every pass.
+    """This process's share of a ``total`` of pairs, encoded.
 
-    ``total`` counts the pairs of all processes, and ``reduce`` sums a tensor over the processes.
+    They are kept if they take less than CACHE_BYTES, and are otherwise read anew on every pass.
     """
 
-    def __init__(self, pairs: Pairs, total: int, encoder: torch.nn.Module, like: Tensor, reduce: Reduce) -> None:
-        self.pairs = pairs
-        self.total = total
-        self.encoder = encoder
-        self.like = like
-        self.reduce = reduce
-        self.rows = _chunk_rows(pairs)
-        self._cache: tuple[Tensor, Tensor] | None = None
-        self.width = self.take(slice(1))[0].shape[1]
-        size = 2 * len(pairs) * self.width * like.element_size()
-        if size <= CACHE_BYTES * (DELAYED_CACHE_SHARE if pairs.delays > 1 else 1):
-            self._cache = self._encode_all()
+    def __init__(self, pairs: Pairs, encoder: torch.nn.Module, like: Tensor, trainer: pl.Trainer) -> None:
+        self.pairs, self.total = pairs.blocks(trainer.world_size)[trainer.global_rank], len(pairs)
+        self.encoder, self.like, self.trainer = encoder, like, trainer
+        self.rows = min(CHUNK_ROWS * min(torch.get_num_threads(), 2), max(1, CHUNK_VALUES // pairs.dimension))
+        self._cache: Tensor | None = None
+        shape = 2, len(self), self.take(np.arange(1))[0].shape[1]
+        if math.prod(shape) * like.element_size() <= CACHE_BYTES * (DELAYED_CACHE_SHARE if pairs.delays > 1 else 1):
+            cache = like.new_empty(shape)
+            for part, chunk in zip(cache.split(self.rows, dim=1), self.chunks(), strict=True):
+                part[0], part[1] = chunk
+            self._cache = cache
 
     def __len__(self) -> int:
         return len(self.pairs)
 
-    def take(self, indices: ndarray | slice) -> tuple[Tensor, Tensor]:
+    def take(self, indices: ndarray) -> tuple[Tensor, ...]:
         """Return the encoded states and successors of the given pairs."""
         if self._cache is not None:
-            rows = indices if isinstance(indices, slice) else torch.from_numpy(indices)
-            return self._cache[0][rows], self._cache[1][rows]
-        if isinstance(indices, slice):
-            indices = np.arange(*indices.indices(len(self)))
-        states, successors = self.pairs.take(indices)
-        return self._encode(states), self._encode(successors)
+            return self._cache.index_select(1, torch.as_tensor(indices, device=self.like.device)).unbind()
+        return tuple(self.encoder(torch.from_numpy(side)).to(self.like) for side in self.pairs.take(indices))
 
-    def chunks(self, most: int | None = None) -> Iterator[tuple[Tensor, Tensor]]:
+    def chunks(self, most: int | None = None) -> Iterator[tuple[Tensor, ...]]:
         """Yield all pairs, or this process's part of ``most`` pairs spread over all of them."""
-        if most is None or self.total <= most:
-            return (self.take(rows) for rows in self._slices(len(self)))
-        chosen = self.pairs.spread(most * len(self) // self.total)
-        return (self.take(chosen[rows]) for rows in self._slices(len(chosen)))
+        count = (most or self.total) * len(self) // self.total
+        if self._cache is not None and count >= len(self):
+            return map(torch.unbind, self._cache.split(self.rows, dim=1))
+        return map(self.take, self.pairs.chunked_indices(self.rows, count))
 
     @torch.no_grad()
     def moments(
@@ -85,27 +77,8 @@ class Shard:
                 both *= root_weights(both[:, : len(weights)], weights)
             with np.errstate(all="ignore"):  # the caller refuses moments that overflow
                 sums = sums + both.T @ both  # NumPy uses the symmetry of this product, and torch does not
-        return Moments.of_sums(self.reduce(torch.as_tensor(sums, device=self.like.device)).cpu().numpy())
-
-    def _slices(self, count: int) -> Iterator[slice]:
-        return (slice(start, start + self.rows) for start in range(0, count, self.rows))
-
-    def _encode(self, states: ndarray) -> Tensor:
-        return self.encoder(torch.from_numpy(states)).to(self.like)
-
-    def _encode_all(self) -> tuple[Tensor, Tensor]:
-        states = self.like.new_empty(len(self), self.width)
-        successors = torch.empty_like(states)
-        for rows in self._slices(len(self)):
-            states[rows], successors[rows] = self.take(rows)
-        return states, successors
-
-
-def _chunk_rows(pairs: Pairs) -> int:
-    """Return the rows of chunks that are of equal size, and small enough."""
-    most = min(CHUNK_ROWS * min(torch.get_num_threads(), 2), CHUNK_VALUES // pairs.dimension)
-    chunks = math.ceil(len(pairs) / max(1, most))
-    return math.ceil(len(pairs) / chunks)
+        overall = sum_over_processes(torch.as_tensor(sums, device=self.like.device), self.trainer)
+        return Moments.of_sums(overall.cpu().numpy())
 
 
 Step = Callable[[], Iterator[tuple[Tensor, Tensor]]]  # yields the (inputs, targets) whose gradients make one step
@@ -183,8 +156,7 @@ class SnapshotPairs(pl.LightningDataModule):
         return pairs
 
     def _shard(self, pairs: Pairs, encoder: torch.nn.Module) -> Shard:
-        mine = pairs.blocks(self._trainer.world_size)[self._trainer.global_rank]
-        return Shard(mine, len(pairs), encoder, self.probe, partial(sum_over_processes, trainer=self._trainer))
+        return Shard(pairs, encoder, self.probe, self._trainer)
 
     def plan_fit(self, targets: Targets, steps: int, batch_size: int | None, rng: np.random.Generator) -> Batches:
         """Set the batches of the next fit. Without a ``batch_size``, each epoch is one step on all pairs."""
@@ -197,9 +169,9 @@ class SnapshotPairs(pl.LightningDataModule):
     def train_dataloader(self) -> Batches:
         return self.batches
 
-    def val_dataloader(self) -> Batches:
-        """One empty batch: the QR callback reads the validation pairs itself, through their moments."""
-        return Batches(lambda: iter([[]]), length=1, epochs=1, rows=0)
+    def val_dataloader(self) -> range:
+        """One batch without data: the QR callback reads the validation pairs itself, through their moments."""
+        return range(1)
 
     def transfer_batch_to_device(self, batch: list[Step], device: torch.device, dataloader_idx: int) -> list[Step]:
         return batch  # a shard makes its tensors on the device

@@ -24,8 +24,8 @@ from koopower.training.refit import Iterate, QRRefit
 from koopower.training.regression import Halted, Regression, Schedule, build_optimizer
 from koopower.training.schemes import build_scheme
 from koopower.training.settings import Extensions, Settings
-from koopower.training.stopping import Record, Stopping, diagnosis
-from koopower.training.trainer import fit_again, gradient_clip, seeded, start_trainer
+from koopower.training.stopping import Record, Stopping
+from koopower.training.trainer import fit_again, seeded, start_trainer
 
 SMALL_STEP = 10**7  # multiplications, below which a second thread costs more than it saves
 MAX_FEATURES = 5000
@@ -72,23 +72,22 @@ class PowerIteration:
     def __init__(self, dataset: Dataset, settings: Settings, extensions: Extensions, session: Session) -> None:
         self.started = time.perf_counter()
         self.settings, self.session = settings, session
-        self.scheme = build_scheme(settings, dataset.schema)
+        self.scheme = build_scheme(settings, dataset.schema, extensions.network)
         self.stopping = Stopping(settings, bool(extensions.callbacks or extensions.optimizer))
         if not self.scheme.fits and (extensions.optimizer or extensions.callbacks):
             raise InputError(f"solver={settings.solver.name} makes no fits. Leave out the optimizer and the callbacks.")
         self.encoder = Encoder(dataset.schema)
         network = self._new_network(dataset, extensions.network)
         self.checkpoints = Checkpoints(session.checkpoint, dataset, settings.seed)
-        clip = gradient_clip(settings.trainer)
         with self._off_the_clock():  # the other processes' imports are not training
-            self.trainer = start_trainer(settings.trainer, extensions, self.checkpoints.io)
+            self.trainer = start_trainer(settings.trainer, extensions, self.checkpoints)
 
         # The precision is that of the fits. A scheme without any has no reason to save digits.
         dtype = torch.float64 if settings.trainer.double or not self.scheme.fits else torch.float32
         self.like = torch.empty(0, dtype=dtype, device=self.trainer.strategy.root_device)
         groups = network.to(self.like).parameter_groups()
         optimizer = build_optimizer(groups, settings.solver, extensions.optimizer) if self.scheme.fits else None
-        self.module = Regression(network, optimizer, clip, session.stop_requested)
+        self.module = Regression(network, optimizer, settings.trainer, session.stop_requested)
         self.trainer.strategy.connect(self.module)
         self.trainer.strategy.optimizers = [optimizer] if optimizer else []
 
@@ -111,7 +110,9 @@ class PowerIteration:
         status = self._iterate_to_the_end()
         iterate = self.refit.best if status == Status.INTERRUPTED else self.refit.final()
         found = Eigenpairs(self._functions(iterate), iterate.eigenvalues, iterate.record.residual)
-        if status != Status.INTERRUPTED and self._polishes(iterate):
+        # Linear modes have nothing to gain, and a learned step has an error of its own.
+        could_gain = self.scheme.polishes and not iterate.record.linear and self.refit.pairs.ahead is None
+        if could_gain and status != Status.INTERRUPTED and self.trainer.is_global_zero:
             found = polish(found, autonomous)
         at_a_limit = self.trainer.should_stop or len(self.refit.history) > self.settings.iterations
         return Outcome(
@@ -126,37 +127,41 @@ class PowerIteration:
         )
 
     def _iterate_to_the_end(self) -> Status:
-        halted = None
+        refit, optimizer = self.refit, self.module.optimizer
         try:
-            while not self._finished():
-                self._iterate()
-                with self._off_the_clock():
-                    self.session.observe(self.refit.history, self._best_so_far)
-                self.checkpoints.save_if_due(self.trainer, len(self.refit.history), self._seconds())
+            if not refit.history:
+                refit.start(self.trainer.loggers)
+                self._observe_and_save()
+            while optimizer and not self.trainer.should_stop:
+                if self.stopping.finished(refit.history, refit.best.record):
+                    break
+                self._iterate(optimizer)
+                self._observe_and_save()
+            settled = not optimizer or self.stopping.settled(refit.history, refit.best.record)
+            status = Status.CONVERGED if settled else Status.NOT_CONVERGED
         except Halted as halt:
-            halted = halt.status
-        if not self.refit.history:
+            status = halt.status
+        if not refit.history:
             raise InputError(
                 "The features overflow on these states. Lower solver.degree or solver.gain, or remove outliers."
             )
-        self.checkpoints.save(self.trainer, len(self.refit.history), self._seconds())
-        if len(self.refit.history) == 1:  # Lightning finalises the loggers only after a fit
+        self.checkpoints.save(self.trainer, len(refit.history), self._seconds())
+        if len(refit.history) == 1:  # Lightning finalises the loggers only after a fit
             for logger in self.trainer.loggers:
                 logger.finalize("success")
-        return halted or self._status()
+        return status
 
-    def _polishes(self, iterate: Iterate) -> bool:
-        """Linear modes have nothing to gain, and a learned step has an error of its own."""
-        could_gain = not iterate.record.linear and self.refit.pairs.ahead is None
-        return could_gain and self.scheme.polishes and self.trainer.is_global_zero
+    def _observe_and_save(self) -> None:
+        best = self.refit.best
+        with self._off_the_clock():
+            self.session.observe(self.refit.history, lambda: (self._functions(best), best.eigenvalues))
+        self.checkpoints.save_if_due(self.trainer, len(self.refit.history), self._seconds())
 
     def _new_network(self, dataset: Dataset, factory: Factory | str | None) -> Features:
-        settings, inputs = self.settings, self.encoder.outputs
+        settings = self.settings
         _require_enough_pairs(dataset, settings)
         with seeded(settings.seed):
-            architecture = (
-                self.scheme.custom_architecture(inputs, factory) if factory else self.scheme.architecture(inputs)
-            )
+            architecture = self.scheme.architecture(self.encoder.outputs)
             setting = "your network's outputs" if callable(factory) else self.scheme.size_setting
             _require_fitting_size(architecture, setting, len(dataset.train), settings)
             network = build_network(architecture, factory if callable(factory) else None)
@@ -165,25 +170,18 @@ class PowerIteration:
         network.initialize(settings.solver.gain, generator, dataset, self.encoder)
         return network
 
-    def _finished(self) -> bool:
-        if not self.refit.history:
-            return False
-        if not self.scheme.fits or self.trainer.should_stop:
-            return True
-        return self.stopping.finished(self.refit.history, self.refit.best.record)
-
-    def _iterate(self) -> None:
-        if not self.refit.history:
-            self.refit.start()
-            # No fit is under way, so the LightningModule cannot log.
-            for logger in self.trainer.loggers:
-                logger.log_metrics(self.refit.history[0].metrics(), step=0)
-            return
-        with self._rolled_back_if_halted():
+    def _iterate(self, optimizer: torch.optim.Optimizer) -> None:
+        """Make all of an iteration or none of it, so that a checkpoint always lies between two."""
+        weights, moments = copy.deepcopy((self.module.state_dict(), optimizer.state_dict()))
+        try:
             for fit in range(self.scheme.fits):
-                self._fit(fit)
+                self._fit(fit, optimizer)
+        except Halted:
+            self.module.load_state_dict(weights)
+            optimizer.load_state_dict(moments)
+            raise
 
-    def _fit(self, fit: int) -> None:
+    def _fit(self, fit: int, optimizer: torch.optim.Optimizer) -> None:
         solver, iteration = self.settings.solver, len(self.refit.history)
         entropy = self.settings.seed, iteration, self.trainer.global_rank
         # Early targets are far from any eigenfunction, so there is no point in fitting them closely.
@@ -191,8 +189,7 @@ class PowerIteration:
         batches = self.refit.pairs.plan_fit(
             self.refit.targets(fit), steps, solver.batch_size, np.random.default_rng(entropy)
         )
-        assert self.module.optimizer is not None
-        warm_up = self.scheme.prepare_optimizer(self.module.optimizer, iteration)
+        warm_up = self.scheme.prepare_optimizer(optimizer, iteration)
         self.module.prepare(Schedule(solver, iteration, steps, warm_up), batches.rows)
 
         network = self.module.network
@@ -205,22 +202,6 @@ class PowerIteration:
         if self.trainer.should_stop and len(self.refit.history) == iteration:  # a callback ended it midway
             raise Halted(Status.NOT_CONVERGED)
 
-    @contextmanager
-    def _rolled_back_if_halted(self) -> Iterator[None]:
-        """Make all of an iteration or none of it, so that a checkpoint always lies between two."""
-        assert self.module.optimizer is not None
-        weights, moments = copy.deepcopy((self.module.state_dict(), self.module.optimizer.state_dict()))
-        try:
-            yield
-        except Halted:
-            self.module.load_state_dict(weights)
-            self.module.optimizer.load_state_dict(moments)
-            raise
-
-    def _status(self) -> Status:
-        settled = not self.scheme.fits or self.stopping.settled(self.refit.history, self.refit.best.record)
-        return Status.CONVERGED if settled else Status.NOT_CONVERGED
-
     def _warnings(self, status: Status) -> list[str]:
         history = self.refit.history
         if status == Status.FAILED:
@@ -232,14 +213,8 @@ class PowerIteration:
             return [f"A callback or trainer.max_time stopped the run after iteration {history[-1].iteration}."]
         if status != Status.NOT_CONVERGED:
             return []
-        pairs = self.refit.pairs
-        used_all = pairs.train.total == len(pairs.dataset.train)
-        may_improve = self.stopping.may_improve(history)
-        newest, best = history[-1], self.refit.best.record
-        return [diagnosis(newest, best, self.settings, may_improve=may_improve, used_all_pairs=used_all)]
-
-    def _best_so_far(self) -> tuple[Eigenfunctions, np.ndarray]:
-        return self._functions(self.refit.best), self.refit.best.eigenvalues
+        used_all_pairs = self.refit.pairs.train.total == len(self.refit.pairs.dataset.train)
+        return [self.stopping.diagnosis(history, self.refit.best.record, used_all_pairs)]
 
     def _functions(self, iterate: Iterate) -> Eigenfunctions:
         network = copy.deepcopy(iterate.network).cpu().double()

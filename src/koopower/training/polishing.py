@@ -5,7 +5,7 @@ It works on a factor of the values. Moments square the condition of the features
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
@@ -15,6 +15,7 @@ from koopower.data.dataset import Dataset
 from koopower.linalg.bases import with_constant
 from koopower.networks.architectures import PerceptronTrunk
 from koopower.networks.eigenfunctions import Eigenfunctions
+from koopower.networks.features import Features
 
 ROUNDS = 2  # each squares the error, until the features allow no less
 RIDGE = 1e-26  # only enough to keep rounding out of the coefficients
@@ -80,14 +81,12 @@ def _step(factor: Factor, eigenvalues: ndarray, functions: ndarray, free: ndarra
 NEARLY_EXACT = 0.02  # a residual; a larger one is not for want of digits
 AT_ROUNDING = 1e-10  # a residual that double precision cannot lower much further
 MOST_PAIRS, MOST_FEATURES = 4096, 128
-RESCALING = 2.0  # of the first layer, from one trial to the next
-MOST_RESCALINGS = 4
+RESCALINGS = ((2, 4, 8, 16), (1 / 2, 1 / 4, 1 / 8, 1 / 16))  # of the first layer: one way or the other, while that pays
 LEAST_GAIN = 3.0  # the factor by which the residual on the validation pairs must fall
 LARGEST_COEFFICIENT = 1e4  # the analysis works with moments, which lose its square in digits
 
 
-@dataclass(frozen=True)
-class Eigenpairs:
+class Eigenpairs(NamedTuple):
     """``residual`` is the worst on the validation pairs."""
 
     functions: Eigenfunctions
@@ -100,44 +99,33 @@ def polish(trained: Eigenpairs, dataset: Dataset) -> Eigenpairs:
 
     Smaller first weights suit polynomials, and larger ones suit functions that level off.
     """
-    functions = trained.functions
-    if len(functions.coefficients) > MOST_FEATURES or not AT_ROUNDING < trained.residual < NEARLY_EXACT:
+    encoder, network = trained.functions.encoder, trained.functions.network
+    if len(trained.functions.coefficients) > MOST_FEATURES or not AT_ROUNDING < trained.residual < NEARLY_EXACT:
         return trained
-    trials = _Trials(trained, dataset.train.sample(MOST_PAIRS), dataset.validation.sample(MOST_PAIRS))
-    best = unscaled = trials.polished(functions)
-    for factor in (RESCALING, 1 / RESCALING):
-        if best is unscaled:
-            best = trials.rescaled_while_it_pays(unscaled, factor)
+    train, validation = dataset.train.sample(MOST_PAIRS), dataset.validation.sample(MOST_PAIRS)
+    values = trained.functions.values(train[0])
+
+    def polished_on(network: Features) -> Eigenpairs:
+        """Start from the combinations of these features that are nearest to the trained eigenfunctions."""
+        functions = Eigenfunctions(encoder, network, trained.functions.coefficients)
+        now, later = (with_constant(functions.feature_values(side)) for side in train)
+        factor, start = Factor.with_regression(now, later, values)
+        eigenvalues, coefficients = polished(factor, trained.eigenvalues, start)
+        functions, usable = functions.recombined(coefficients), np.abs(coefficients).max() < LARGEST_COEFFICIENT
+        return Eigenpairs(functions, eigenvalues, _residual(functions, eigenvalues, validation) if usable else np.inf)
+
+    best = unscaled = polished_on(network)
+    for scales in RESCALINGS:
+        if best is not unscaled or best.residual <= AT_ROUNDING or not isinstance(network, PerceptronTrunk):
+            break
+        for trial in map(polished_on, map(network.rescaled, scales)):
+            best = trial if trial.residual < best.residual else best
+            if best is not trial or best.residual <= AT_ROUNDING:
+                break
     return best if LEAST_GAIN * best.residual < trained.residual else trained
 
 
-class _Trials:
-    def __init__(self, trained: Eigenpairs, train: tuple[ndarray, ndarray], validation: tuple[ndarray, ndarray]):
-        self.train, self.validation = train, validation
-        self.eigenvalues, self.values = trained.eigenvalues, trained.functions.values(train[0])
-
-    def rescaled_while_it_pays(self, best: Eigenpairs, factor: float) -> Eigenpairs:
-        for _ in range(MOST_RESCALINGS):
-            network = best.functions.network
-            if best.residual <= AT_ROUNDING or not isinstance(network, PerceptronTrunk):
-                break
-            rescaled = Eigenfunctions(best.functions.encoder, network.rescaled(factor), best.functions.coefficients)
-            trial = self.polished(rescaled)
-            if not trial.residual < best.residual:
-                break
-            best = trial
-        return best
-
-    def polished(self, functions: Eigenfunctions) -> Eigenpairs:
-        """Start from the combinations of these features that are nearest to the trained eigenfunctions."""
-        now, later = (with_constant(functions.feature_values(side)) for side in self.train)
-        factor, start = Factor.with_regression(now, later, self.values)
-        eigenvalues, coefficients = polished(factor, self.eigenvalues, start)
-        functions = functions.recombined(coefficients)
-        usable = np.abs(coefficients).max() < LARGEST_COEFFICIENT
-        return Eigenpairs(functions, eigenvalues, self._residual(functions, eigenvalues) if usable else np.inf)
-
-    def _residual(self, functions: Eigenfunctions, eigenvalues: ndarray) -> float:
-        now, later = (functions.values(side)[:, 1:] for side in self.validation)
-        misses = np.sqrt(np.mean(np.abs(later / eigenvalues[1:] - now) ** 2, axis=0))
-        return float(np.max(misses / now.std(axis=0)))
+def _residual(functions: Eigenfunctions, eigenvalues: ndarray, pairs: tuple[ndarray, ndarray]) -> float:
+    now, later = (functions.values(side)[:, 1:] for side in pairs)
+    misses = np.sqrt(np.mean(np.abs(later / eigenvalues[1:] - now) ** 2, axis=0))
+    return float(np.max(misses / now.std(axis=0)))

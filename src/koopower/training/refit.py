@@ -10,6 +10,7 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 from numpy import ndarray
+from pytorch_lightning.loggers import Logger
 
 from koopower.dynamics.step import Dynamics
 from koopower.errors import Status
@@ -61,7 +62,7 @@ class QRRefit(pl.Callback):
         """Whether the current fit is the last of its iteration. Only that one is validated."""
         return self.fit == self.scheme.fits - 1
 
-    def start(self) -> None:
+    def start(self, loggers: Iterable[Logger]) -> None:
         """Make iteration 0, the Ritz step on the untrained network. The default network may first be started better."""
         self.step = self._ritz_step(self.network, self.rows)
         if isinstance(self.network, PerceptronTrunk):
@@ -71,7 +72,9 @@ class QRRefit(pl.Callback):
             self._try_a_focused_start(self.network)
             if self.step.overshadowed or (self.step.residuals.max() > NEGLIGIBLE_RESIDUAL and not linear):
                 self._try_looking_ahead()
-        self._record(math.nan)
+        record = self._record(math.nan)
+        for logger in loggers:  # no fit is under way, so the LightningModule cannot log
+            logger.log_metrics(record.metrics(), step=0)
 
     def targets(self, fit: int) -> Targets:
         """Make the network ready for fit number ``fit`` of an iteration, and return its targets."""

@@ -16,8 +16,8 @@ from koopower.errors import InputError, Status
 from koopower.networks.features import Features, Workspace
 from koopower.networks.soap import Soap
 from koopower.training.datamodule import Step
-from koopower.training.settings import Solver
-from koopower.training.trainer import Clip, sum_over_processes
+from koopower.training.settings import Solver, TrainerSettings
+from koopower.training.trainer import sum_over_processes
 
 WARM_UP_STEPS = 20
 LEAST_DECAY = 0.01
@@ -81,14 +81,14 @@ class Regression(pl.LightningModule):
         self,
         network: Features,
         optimizer: torch.optim.Optimizer | None,
-        clip: Clip | None,
+        settings: TrainerSettings,
         stop_requested: Callable[[], bool],
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         self.network = network
         self.optimizer = optimizer
-        self.clip = clip
+        self.settings = settings
         self.stop_requested = stop_requested
         self.loss = math.nan
         self.steps_done = 0
@@ -139,6 +139,6 @@ class Regression(pl.LightningModule):
 
         for weights, gradient in self.work.gradients.items():
             weights.grad = gradient
-        if self.clip is not None:
-            self.clip(list(self.work.gradients))
+        if self.settings.clip:
+            self.clip_gradients(self.trainer.optimizers[0], self.settings.clip, self.settings.clip_by)
         return self.loss

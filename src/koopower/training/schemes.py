@@ -16,7 +16,7 @@ from koopower.errors import InputError
 from koopower.linalg.bases import least_squares, orthonormalizing_map, real_span
 from koopower.linalg.moments import TINY, Moments, explained_shares, quadratic, residuals, variances
 from koopower.linalg.reversible import equilibrium_weights, reversible_ritz, symmetrized, within_span
-from koopower.linalg.ritz import RitzEstimator, ShrunkRitz, canonical_phases, display_order, plain_ritz
+from koopower.linalg.ritz import ShrunkRitz, canonical_phases, display_order, plain_ritz
 from koopower.linalg.selection import LARGEST_SHIFT, Candidates, LeastLoss, by_eigenvalue, doubt_as_target, eigenpairs
 from koopower.networks.architectures import LINEAR_SHARE, Trunk, checked_width, picture_shape
 from koopower.networks.features import Architecture, Factory, Features
@@ -88,19 +88,13 @@ class Scheme(ABC):
     ritz_rows = 16384  # a solver that fits minibatches sees no more pairs between fits, and all of them at the end
     size_setting = "widths"  # which a message about the network's size names
 
-    def __init__(self, settings: Settings, schema: Schema) -> None:
-        self.settings, self.schema = settings, schema
+    def __init__(self, settings: Settings, schema: Schema, network: Factory | str | None) -> None:
+        """``network`` is the user's own, or the name of a built-in one."""
+        self.settings, self.schema, self.network = settings, schema, network
 
     @abstractmethod
     def architecture(self, inputs: int) -> Architecture:
-        """Return the scheme's own network for ``inputs`` encoded values."""
-
-    def custom_architecture(self, inputs: int, factory: Factory | str) -> Architecture:
-        """Return the architecture of the user's network, or of the built-in one that is named."""
-        raise InputError(
-            f"solver={self.settings.solver.name} has a network of its own, and cannot train yours. "
-            "Use solver=fast or solver=adamw."
-        )
+        """Return that of the network for ``inputs`` encoded values."""
 
     def weights(self, train: Moments) -> ndarray | None:
         """Return the coefficients of the weight that each pair has in the Ritz step, or None if all count alike."""
@@ -144,15 +138,13 @@ class SharedTrunk(Scheme):
         return self.settings.m + self.settings.solver.guards
 
     def architecture(self, inputs: int) -> Architecture:
-        widths = self.settings.widths_for(inputs)
-        activations = self.settings.solver.activations_for(widths)
-        return Architecture("trunk", inputs, self._columns, widths, activations)
-
-    def custom_architecture(self, inputs: int, factory: Factory | str) -> Architecture:
-        if isinstance(factory, str):
-            widths, kind = self.settings.widths or list(DENSE_WIDTHS), one_of("network", factory, ["conv"])
+        if not self.network:
+            widths = self.settings.widths_for(inputs)
+            return Architecture("trunk", inputs, self._columns, widths, self.settings.solver.activations_for(widths))
+        if isinstance(self.network, str):
+            widths, kind = self.settings.widths or list(DENSE_WIDTHS), one_of("network", self.network, ["conv"])
             return Architecture(kind, inputs, self._columns, widths, picture=picture_shape(self.schema))
-        return Architecture("custom", inputs, self._columns, [checked_width(factory, inputs)])
+        return Architecture("custom", inputs, self._columns, [checked_width(self.network, inputs)])
 
     def ritz_step(self, network: Features, train: Moments, validation: Moments) -> RitzStep:
         assert isinstance(network, Trunk)
@@ -197,7 +189,7 @@ class SharedTrunk(Scheme):
 
         Targets at successors outside the sample are extrapolated, and wild ones feed back, so their ridge is firm.
         """
-        estimator: RitzEstimator = ShrunkRitz(least=2 * self._columns)
+        estimator = ShrunkRitz(least=2 * self._columns)
         penalties = np.full(len(centered.xx) - 1, self.settings.solver.search_ridge), *self._ridges(network)
         estimates = [estimator(centered, ridge) for ridge in penalties]
         candidates = Candidates.of(estimates, centered, validation)
@@ -367,16 +359,19 @@ class FixedDictionary(Scheme):
 SCHEMES: dict[str, type[Scheme]] = {"trunk": SharedTrunk, "separate": TwoFits, "polynomial": FixedDictionary}
 
 
-def build_scheme(settings: Settings, schema: Schema) -> Scheme:
-    kind = SCHEMES[one_of("solver.network", settings.solver.network, SCHEMES)]
+def build_scheme(settings: Settings, schema: Schema, network: Factory | str | None) -> Scheme:
+    kind, name = SCHEMES[one_of("solver.network", settings.solver.network, SCHEMES)], settings.solver.name
+    if network and kind != SharedTrunk:
+        raise InputError(
+            f"solver={name} has a network of its own, and cannot train yours. Use solver=fast or solver=adamw."
+        )
     if not settings.reversible:
-        return kind(settings, schema)
+        return kind(settings, schema, network)
     refusal = "reversible=true cannot be used"
     if kind != SharedTrunk:
-        name = settings.solver.name
         raise InputError(f"{refusal}: solver={name} has no Ritz step for it. Use solver=fast or solver=adamw.")
     if schema.delays > 1:
         raise InputError(f"{refusal}: a window of delays would run backwards too. Set delays=1, and raise lag instead.")
     if schema.inputs is not None:
         raise InputError(f"{refusal}: inputs drive a system out of equilibrium. Leave out one of the two.")
-    return ReversibleTrunk(settings, schema)
+    return ReversibleTrunk(settings, schema, network)

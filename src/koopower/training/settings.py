@@ -115,13 +115,18 @@ REVERSIBLE_WIDTHS, REVERSIBLE_RATE = (32, 32), 0.25
 
 @dataclass(frozen=True)
 class TrainerSettings:
-    """The keys under ``trainer``. ``arguments`` are those that the user added, which go to Lightning's Trainer."""
+    """The keys under ``trainer``. ``arguments`` are those that the user added, which go to Lightning's Trainer.
+
+    Under manual optimisation that refuses to clip gradients, so the LightningModule is given the ``clip`` instead.
+    """
 
     accelerator: str
     devices: int
     num_nodes: int
     double: bool
     threads: int | None
+    clip: float
+    clip_by: str
     arguments: dict[str, Any]
 
     @classmethod
@@ -129,12 +134,15 @@ class TrainerSettings:
         keys = dict(config)
         precision = one_of("trainer.precision", str(keys.pop("precision")), ("32", "32-true", "64", "64-true"))
         devices, threads = keys.pop("devices"), keys.pop("threads")
+        clip, clip_by = keys.pop("gradient_clip_val", None), keys.pop("gradient_clip_algorithm", None)
         return cls(
             accelerator=str(keys.pop("accelerator")),
             devices=1 if devices == "auto" else whole_number("trainer.devices", devices, most=MAX_DEVICES),
             num_nodes=whole_number("trainer.num_nodes", keys.pop("num_nodes")),
             double=precision.startswith("64"),
             threads=None if threads is None else whole_number("trainer.threads", threads, most=MAX_THREADS),
+            clip=_at_least_zero("trainer.gradient_clip_val", clip or 0),
+            clip_by=one_of("trainer.gradient_clip_algorithm", clip_by or "norm", ("norm", "value")),
             arguments=keys,
         )
 

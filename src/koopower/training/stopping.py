@@ -1,9 +1,8 @@
 """The record of each iteration, the rule that ends the loop, and the likely cause if it has not settled."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from operator import attrgetter
 
 import numpy as np
 
@@ -65,7 +64,11 @@ SHARP_TARGETS = 0.025  # a doubt, so a misfit of 5%; the firm ridge of the searc
 DEFAULT_PATIENCE = 3  # by which a solver that runs every iteration is judged
 STILL = (0.01, 0.3)  # the range of turning, in one iteration, that a residual can excuse
 TURNING_EXCUSED = 3  # residuals: a subspace cannot be pinned down more finely than its residual
-SCORE = attrgetter("score")
+OVERFIT = 1.5  # the held-out residual over that in training
+NEGLIGIBLE_RESIDUAL = 1e-3  # polishing takes it from there
+SMALL_RESIDUAL = 0.1
+FAR_SHARPER = 3  # the ratio of two modes' residuals
+SWAPPING = 0.7  # a subspace that turns by 45° has exchanged one mode for another
 
 
 @dataclass(frozen=True)
@@ -94,11 +97,35 @@ class Stopping:
         if self._sharp(best):
             return True
         still = history[-1].change <= np.clip(TURNING_EXCUSED * best.residual, *STILL)
-        return bool(still and not self.may_improve(history))
+        return bool(still and self._overdue(history) >= 0)
 
-    def may_improve(self, history: list[Record]) -> bool:
-        """Whether the wait for progress has not yet run out."""
-        return self._overdue(history) < 0
+    def diagnosis(self, history: list[Record], best: Record, used_all_pairs: bool) -> str:
+        """Say why the loop has not settled, and what to change. More pairs would not reach a run that left some."""
+        sharpest = min(best.residuals[1:], default=0)
+        some_are_sharp = best.residual < SMALL_RESIDUAL or sharpest < best.residual / FAR_SHARPER
+        if best.residual > max(OVERFIT * best.train_residual, NEGLIGIBLE_RESIDUAL):
+            remedy = "Raise N, or give a longer recording"
+            if not used_all_pairs:
+                remedy = "Lower widths, or set solver.lookahead=0 to train on all the pairs"
+            cause = (
+                f"too few samples: the residual is {best.residual:.2g} on held-out pairs but {best.train_residual:.2g} "
+                f"in training. {remedy}"
+            )
+        elif self._overdue(history) < 0:
+            cause = "too short a run: it may still improve. Raise iterations"
+        elif some_are_sharp or history[-1].change > SWAPPING:
+            whose, remedy = (" that m=auto trains", "Give m as a number") if self.settings.auto else ("", "Change m")
+            if self.settings.which != "slowest":
+                remedy += ", or try which=slowest"
+            cause = (
+                f"no spectral gap after the {len(best.eigenvalues)} modes{whose}: some of them still change from one "
+                f"iteration to the next. {remedy}"
+            )
+        else:
+            cause = (
+                f"too narrow a network: the residual stays at {best.train_residual:.2g} even in training. Raise widths"
+            )
+        return f"Not converged after {counted(history[-1].iteration, 'iteration')}. The likely cause is {cause}."
 
     def _sharp(self, record: Record) -> bool:
         """Exact modes need not be the dominant ones. Those show first as targets that the features cannot yet hold."""
@@ -110,73 +137,23 @@ class Stopping:
 
         The first fits may be worse than a linear start, so the wait also lasts while each improves on the one before.
         """
-        solver, progressed = self.settings.solver, self._last_progress(history)
-        wait = (solver.patience or DEFAULT_PATIENCE) + min(progressed, solver.persistence)
+        # The score alone would not do: an early eigenvalue may be too large by luck, or belong to a lesser mode.
+        progressed = max(self._last_fall(history, measure) for measure in ("score", "doubt", "search_doubt"))
+        wait = (self.settings.solver.patience or DEFAULT_PATIENCE) + min(progressed, self.settings.solver.persistence)
         overdue = history[-1].iteration - progressed - wait
-        catching_up = not progressed and len(history) > 1 and self._fell(history[-2], history[-1], SCORE)
+        catching_up = not progressed and self._last_fall(history[-2:], "score")
         return min(overdue, -1) if catching_up else overdue
 
-    def _last_progress(self, history: list[Record]) -> int:
-        """The score alone would not do: an early eigenvalue may be too large by luck, or belong to a lesser mode."""
-        return max(self._last_fall(history, attrgetter(name)) for name in ("score", "doubt", "search_doubt"))
-
-    def _last_fall(self, history: list[Record], measure: Callable[[Record], float]) -> int:
-        """Return the last iteration in which ``measure`` had fallen clearly since the one before that did."""
-        mark = history[0]
+    def _last_fall(self, history: list[Record], measure: str) -> int:
+        """Return the last iteration in which ``measure`` had fallen clearly since the one before that did, or 0."""
+        mark, fell = history[0], 0
         for record in history[1:]:
-            if self._fell(mark, record, measure):
-                mark = record
-        return mark.iteration
-
-    def _fell(self, earlier: Record, later: Record, measure: Callable[[Record], float]) -> bool:
-        needed = max(self.settings.solver.progress * later.doubt, LEAST_GAIN) + significant() * later.noise
-        return measure(earlier) - measure(later) > needed
-
-
-OVERFIT = 1.5  # the held-out residual over that in training
-NEGLIGIBLE_RESIDUAL = 1e-3  # polishing takes it from there
-SMALL_RESIDUAL = 0.1
-FAR_SHARPER = 3  # the ratio of two modes' residuals
-SWAPPING = 0.7  # a subspace that turns by 45° has exchanged one mode for another
-
-
-def diagnosis(newest: Record, best: Record, settings: Settings, *, may_improve: bool, used_all_pairs: bool) -> str:
-    """Say why the loop has not settled, and what to change."""
-    cause = _too_few_samples(best, used_all_pairs) or _other_cause(newest, best, settings, may_improve)
-    return f"Not converged after {counted(newest.iteration, 'iteration')}. The likely cause is {cause}."
+            needed = max(self.settings.solver.progress * record.doubt, LEAST_GAIN) + significant() * record.noise
+            if getattr(mark, measure) - getattr(record, measure) > needed:
+                mark, fell = record, record.iteration
+        return fell
 
 
 def only_spare_modes_unsettled(trained: int, kept: Sequence[Mode]) -> bool:
     """``m=auto`` trains more modes than it keeps. That those which it drops never settle says nothing of the others."""
     return 1 < len(kept) < trained and all(mode.verdict == Verdict.RESOLVED for mode in kept)
-
-
-def _too_few_samples(best: Record, used_all_pairs: bool) -> str | None:
-    """A run that looks ahead takes only so many pairs, and more would not reach it."""
-    if not best.residual > max(OVERFIT * best.train_residual, NEGLIGIBLE_RESIDUAL):
-        return None
-    remedy = "Raise N, or give a longer recording"
-    if not used_all_pairs:
-        remedy = "Lower widths, or set solver.lookahead=0 to train on all the pairs"
-    return (
-        f"too few samples: the residual is {best.residual:.2g} on held-out pairs but {best.train_residual:.2g} in "
-        f"training. {remedy}"
-    )
-
-
-def _other_cause(newest: Record, best: Record, settings: Settings, may_improve: bool) -> str:
-    if may_improve:
-        return "too short a run: it may still improve. Raise iterations"
-    sharpest = min(best.residuals[1:], default=0)
-    some_are_sharp = best.residual < SMALL_RESIDUAL or sharpest < best.residual / FAR_SHARPER
-    if some_are_sharp or newest.change > SWAPPING:
-        return _no_gap(len(best.eigenvalues), settings)
-    return f"too narrow a network: the residual stays at {best.train_residual:.2g} even in training. Raise widths"
-
-
-def _no_gap(trained: int, settings: Settings) -> str:
-    modes = f"the {trained} modes that m=auto trains" if settings.auto else f"the {trained} modes"
-    remedy = "Give m as a number" if settings.auto else "Change m"
-    if settings.which != "slowest":
-        remedy += ", or try which=slowest"
-    return f"no spectral gap after {modes}: some of them still change from one iteration to the next. {remedy}"

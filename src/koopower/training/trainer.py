@@ -5,8 +5,8 @@ import logging
 import os
 import signal
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -25,13 +25,10 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
-from koopower.checks import one_of, positive_number
 from koopower.errors import InputError
 from koopower.networks.features import torch_threads
 from koopower.phrases import suggestion
 from koopower.training.settings import Extensions, Settings, TrainerSettings
-
-Clip = Callable[[list[Tensor]], object]
 
 _LENGTH = "Set epochs and iterations instead."
 _BATCHES = "Set N or solver.batch_size instead."
@@ -48,11 +45,6 @@ OWNED_ARGUMENTS = {
     "logger": "Choose one with logger=csv, or give logger._target_.",
     "callbacks": "Add one with +callbacks.mine._target_=my_package.MyCallback.",
     "enable_checkpointing": "The loop writes its own checkpoints. For more, add a ModelCheckpoint under callbacks.",
-}
-CLIPPING_ARGUMENTS = ("gradient_clip_val", "gradient_clip_algorithm")
-CLIPS: dict[str, Callable[..., object]] = {
-    "norm": torch.nn.utils.clip_grad_norm_,
-    "value": torch.nn.utils.clip_grad_value_,
 }
 
 
@@ -81,16 +73,17 @@ class Trainer(pl.Trainer):
 
 def start_trainer(settings: TrainerSettings, extensions: Extensions, checkpoint_io: CheckpointIO) -> pl.Trainer:
     """Return a Trainer whose processes are up, since the first Ritz step needs them before the first fit."""
+    _require_free(settings.arguments)
     several = settings.processes > 1
     # Naming the environment keeps Lightning from taking over a SLURM job's signals and tasks.
     cluster = TorchElasticEnvironment() if several and TorchElasticEnvironment.detect() else LightningEnvironment()
-    switches = {"enable_checkpointing": Checkpoint, "enable_progress_bar": ProgressBar}
-    switches |= {"enable_model_summary": ModelSummary}
-    arguments: dict[str, Any] = {
-        switch: any(isinstance(callback, kind) for callback in extensions.callbacks)
-        for switch, kind in switches.items()
+    kinds = {
+        "enable_checkpointing": Checkpoint,
+        "enable_progress_bar": ProgressBar,
+        "enable_model_summary": ModelSummary,
     }
-    arguments |= {"default_root_dir": extensions.folder} | _own_arguments(settings)
+    switches = {name: any(isinstance(one, kind) for one in extensions.callbacks) for name, kind in kinds.items()}
+    arguments = switches | {"default_root_dir": extensions.folder} | settings.arguments
     accelerator = _accelerator(settings.accelerator)
     try:
         trainer = Trainer(
@@ -152,25 +145,14 @@ def _carry_timers_over(trainer: pl.Trainer) -> None:
             timer._start_time[RunningStage.TRAINING] = timer._end_time[RunningStage.TRAINING] = None
 
 
-def gradient_clip(settings: TrainerSettings) -> Clip | None:
-    """Return the clipping that the Trainer's arguments ask for. Under manual optimisation it is ours to apply."""
-    limit, algorithm = (settings.arguments.get(key) for key in CLIPPING_ARGUMENTS)
-    clip = CLIPS[one_of("trainer.gradient_clip_algorithm", algorithm or "norm", CLIPS)]
-    if not limit:
-        return None
-    largest = positive_number("trainer.gradient_clip_val", limit)
-    return lambda weights: clip(weights, largest)
-
-
-def _own_arguments(settings: TrainerSettings) -> dict[str, Any]:
-    """Return the user's arguments that go to the Trainer, and refuse those that it lacks or the loop owns."""
+def _require_free(arguments: dict[str, Any]) -> None:
+    """Refuse the user's arguments that the Trainer lacks or the loop owns."""
     known = [*inspect.signature(pl.Trainer).parameters, "threads"]
-    for key in settings.arguments:
+    for key in arguments:
         if key in OWNED_ARGUMENTS:
             raise InputError(f"trainer.{key} belongs to the power iteration, and cannot be set. {OWNED_ARGUMENTS[key]}")
         if key not in known:
             raise InputError(f"There is no setting 'trainer.{key}'.{suggestion(key, known)} Leave it out.")
-    return {key: value for key, value in settings.arguments.items() if key not in CLIPPING_ARGUMENTS}
 
 
 def _accelerator(name: str) -> str:
@@ -192,11 +174,21 @@ LOG_LEVELS = {
 @contextmanager
 def contained(settings: Settings) -> Iterator[None]:
     """Silence Lightning and share out the cores, and afterwards leave everything as it was found."""
-    threads = settings.trainer.threads or _own_share_of_threads(settings.trainer.devices)
-    # NumPy's matrices here are small, and its idle threads would spin against torch's.
-    one_for_numpy = _thread_pools().limit(limits={"libscipy_openblas": 1, "libopenblas": 1})
-    rank = as_first_process() if settings.trainer.processes == 1 else nullcontext()  # of several, DDP sets each
-    with one_for_numpy, torch_threads(threads), rank, _quiet_lightning(), _restored_environment():
+    processes_here = 1 if "OMP_NUM_THREADS" in os.environ else settings.trainer.devices
+    threads = settings.trainer.threads or max(1, torch.get_num_threads() // processes_here)
+    with ExitStack() as restored, torch_threads(threads), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+        for name, level in LOG_LEVELS.items():
+            logger = logging.getLogger(name)
+            restored.callback(logger.setLevel, logger.level)
+            logger.setLevel(level)
+        if settings.trainer.processes == 1:  # of several, DDP sets the rank of each
+            restored.enter_context(as_first_process())
+        # NumPy's matrices here are small, and its idle threads would spin against torch's.
+        restored.enter_context(_thread_pools().limit(limits={"libscipy_openblas": 1, "libopenblas": 1}))
+        # A Trainer sets torch's choice of algorithms, and environment variables, for the whole process.
+        restored.callback(torch.use_deterministic_algorithms, torch.are_deterministic_algorithms_enabled())
+        restored.callback(_set_environment, dict(os.environ))
         os.environ["OMP_NUM_THREADS"] = str(threads)  # for the processes that DDP starts
         os.environ.pop("PL_GLOBAL_SEED", None)  # or each fit would reseed the caller's generators
         yield
@@ -248,34 +240,7 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _own_share_of_threads(processes: int) -> int:
-    threads = torch.get_num_threads()
-    return threads if "OMP_NUM_THREADS" in os.environ else max(1, threads // processes)
-
-
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    levels = {name: logging.getLogger(name).level for name in LOG_LEVELS}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-        for name, level in LOG_LEVELS.items():
-            logging.getLogger(name).setLevel(level)
-        try:
-            yield
-        finally:
-            for name, level in levels.items():
-                logging.getLogger(name).setLevel(level)
-
-
-@contextmanager
-def _restored_environment() -> Iterator[None]:
-    """A Trainer sets environment variables and torch's choice of algorithms for the whole process."""
-    environment = dict(os.environ)
-    deterministic = torch.are_deterministic_algorithms_enabled()
-    try:
-        yield
-    finally:
-        for name in set(os.environ) - set(environment):
-            del os.environ[name]
-        os.environ.update(environment)
-        torch.use_deterministic_algorithms(deterministic)
+def _set_environment(variables: dict[str, str]) -> None:
+    for name in os.environ.keys() - variables:
+        del os.environ[name]
+    os.environ.update(variables)
