@@ -12,8 +12,7 @@ from numpy import ndarray
 
 from benchmarks.simulated import learned_model, simulator
 from koopower import Controller
-from koopower.control.controller import ClosedLoop
-from koopower.control.planning import Objective, Planner
+from koopower.control.controller import ClosedLoop, Objective, Planner
 from koopower.report.tables import aligned
 from koopower.systems.system import System
 

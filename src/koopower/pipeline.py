@@ -29,8 +29,7 @@ from koopower.spectrum.evaluation import Evaluation
 from koopower.spectrum.shares import find_gap
 from koopower.spectrum.sinks import Sink, follow
 from koopower.spectrum.verdicts import doubts, judge, unjudged
-from koopower.systems.sampling import with_next_round
-from koopower.systems.simulation import Simulation
+from koopower.systems.sampling import Simulation, with_next_round
 from koopower.systems.system import System
 from koopower.training.loop import Outcome, PowerIteration, Session
 from koopower.training.settings import Extensions, Settings

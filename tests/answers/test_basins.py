@@ -15,7 +15,7 @@ from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.features import Architecture, Encoder, Features
 from koopower.report.findings import _sets
 from koopower.report.portraits import Scene, basins
-from koopower.systems.simulation import Simulation
+from koopower.systems.sampling import Simulation
 
 
 @pytest.fixture(autouse=True)

@@ -6,7 +6,7 @@ from helpers import eigenvalues_of, koopower, result_of
 
 from koopower import pipeline
 from koopower.cli.job import stop
-from koopower.systems.sampling import AdaptiveSampler
+from koopower.systems.sampling import adaptive_pairs
 from koopower.systems.system import System
 
 pytestmark = pytest.mark.usefixtures("without_figures")
@@ -26,8 +26,7 @@ def test_calls_go_to_the_edge_of_a_basin_and_beyond_the_sampled_range():
     rng = np.random.default_rng(0)
     system = System(["x"], lambda count, rng: rng.uniform(-1, 1, (count, 1)), lambda x, rng: 2 * x)
     known = system.draw(600, rng)
-    sampler = AdaptiveSampler(np.array([known, 2 * known]), lambda x: np.tanh(20 * x))
-    states, successors = sampler(system, 300, rng)
+    states, successors = adaptive_pairs(system, 300, rng, np.array([known, 2 * known]), lambda x: np.tanh(20 * x))
     assert np.array_equal(successors, 2 * states) and len(np.unique(states)) == 300
     assert np.isin(states[:100], 2 * known).all() and np.abs(states[:100]).min() > 0.98
     assert np.mean(np.abs(states[100:]) < 0.1) > 0.3  # a uniform draw gives 0.1, and the candidates allow 0.8

@@ -11,8 +11,7 @@ from koopower.checks import whole_number
 from koopower.cli.job import Job
 from koopower.data.dataset import Dataset
 from koopower.errors import InputError
-from koopower.systems.sampling import build_system, replayed, round_sizes, simulate, system_kind
-from koopower.systems.simulation import Simulation
+from koopower.systems.sampling import Simulation, build_system, replayed, round_sizes, simulate, system_kind
 from koopower.systems.system import System
 
 LARGEST_SEED = 2**32 - 1  # of NumPy's global generator

@@ -25,7 +25,7 @@ from koopower.imports import import_callable
 from koopower.networks.features import Factory
 from koopower.report.monitor import Monitor
 from koopower.report.result import Result
-from koopower.systems.simulation import Simulation
+from koopower.systems.sampling import Simulation
 from koopower.training.loggers import LOGGERS, Callback, Logger
 from koopower.training.loop import Outcome, Session
 from koopower.training.settings import Extensions, Settings

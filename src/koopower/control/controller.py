@@ -1,22 +1,26 @@
-"""``koopower.Controller``: its checked arguments, its plans, and its loop with a simulator."""
+"""Model predictive control: ``koopower.Controller``, its planner, and its loop with a simulator."""
 
-import warnings
+from __future__ import annotations
+
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
+import scipy.linalg
+import scipy.optimize
 from numpy import ndarray
 
 from koopower.checks import whole_number
-from koopower.control.planning import Objective, Plan, Planner
 from koopower.data.schema import wrapped
 from koopower.dynamics.backtests import HISTORY
-from koopower.errors import InputError, KoopowerWarning
+from koopower.errors import InputError
 from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.parts import outside
-from koopower.model.prediction import INPUT_MARGIN, History, Plant
+from koopower.model.prediction import PLANNED_MARGIN, History, Plant, untried, warn
 from koopower.model.states import as_inputs
 from koopower.networks.features import torch_threads
 from koopower.phrases import counted, listed
@@ -26,7 +30,6 @@ INPUT_COST = 0.005  # of an input at its bound, against an error of half a colum
 STIFFNESS = 30.0  # a breach of a bound costs as much as missing the target by so many times more, each in its range
 MOST_UNKNOWNS = 1000  # horizon × inputs
 SURPRISE = 0.2  # of a column's range; a plan that expected a state so far away is no start for the next
-STATE_MARGIN = 0.1  # of a column's range in training
 
 
 class Controller:
@@ -166,29 +169,16 @@ class Controller:
         return planner.plan_anew(state, self._target, self._guess, self._rng)
 
     def _checked_plan(self, state: ndarray) -> Plan | None:
-        try:
-            with np.errstate(all="ignore"):
-                plan = self._plan(state)
-        except (ValueError, np.linalg.LinAlgError):
-            plan = None
+        plan, plant, schema = None, self._plant, self._parts.schema
+        with suppress(ValueError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            plan = self._plan(state)
         if plan is None or not np.isfinite(plan.cost):
-            _warn("No plan could be found, so the input follows the last plan and then the reference. Check the state.")
+            warn("No plan could be found, so the input follows the last plan and then the reference. Check the state.")
             return None
-        if names := self._beyond_the_data(plan):
-            _warn(f"The plan leaves the training data ({listed(names)}), where the model only extrapolates.")
+        far = outside(plan.states[:, plant.newest], plant.extent, PLANNED_MARGIN).any(axis=0)
+        if names := [*compress(schema.columns, far & np.logical_not(schema.periods)), *untried(plan.inputs, schema)]:
+            warn(f"The plan leaves the training data ({listed(names)}), where the model only extrapolates.")
         return plan
-
-    def _beyond_the_data(self, plan: Plan) -> list[str]:
-        schema, inputs = self._parts.schema, self._parts.schema.inputs
-        assert inputs is not None
-        rows = outside(plan.states[:, self._plant.newest], self._plant.extent, STATE_MARGIN).any(axis=0)
-        applied = outside(plan.inputs, np.array([inputs.low, inputs.high]), INPUT_MARGIN).any(axis=0)
-        far = np.append(rows & np.logical_not(schema.periods), applied)
-        return np.array([*schema.columns, *inputs.names])[far].tolist()
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, KoopowerWarning, stacklevel=4)
 
 
 @dataclass(frozen=True)
@@ -200,7 +190,7 @@ class ClosedLoop:
     periods: list[float]
 
     @classmethod
-    def of(cls, system: System, act: Callable[[ndarray], ndarray], start: ndarray, steps: int) -> "ClosedLoop":
+    def of(cls, system: System, act: Callable[[ndarray], ndarray], start: ndarray, steps: int) -> ClosedLoop:
         """``act`` is given all the states so far."""
         states = np.tile(start, (steps + 1, 1))
         inputs = np.empty((steps, len(system.inputs)))
@@ -219,13 +209,16 @@ class ClosedLoop:
         return self.errors(target)[1:] ** 2 @ state_cost + (self.inputs - rest) ** 2 @ input_cost
 
 
+# The arguments of a controller
+
+
 def default_costs(plant: Plant, state_cost: Any, input_cost: Any) -> tuple[Any, Any]:
     """Fill in a cost that is None. Each column and each input then counts in units of half its range."""
     inputs, halves = plant.schema.inputs, plant.ranges / 2
     assert inputs is not None
     state_cost = halves**-2 if state_cost is None else state_cost
-    root = _root("state_cost", state_cost, plant.schema.columns)
     if input_cost is None:
+        root = _root("state_cost", state_cost, plant.schema.columns)
         largest = ((halves[:, None] * root) ** 2).sum(axis=1).max()
         input_cost = INPUT_COST * (largest or 1) / inputs.scale**2
     return state_cost, input_cost
@@ -250,7 +243,7 @@ def objective_of(plant: Plant, state_cost: Any, input_cost: Any, bounds: Any, st
 
 def checked_target(target: Any, columns: list[str], horizon: int) -> ndarray:
     """Return (horizon, d)."""
-    values, count = _numbers("target", _in_order(target, columns)), len(columns)
+    values, count = _numbers("target", target, columns), len(columns)
     shapes: list[tuple[int, ...]] = [(count,), (horizon, count)]
     if count == 1:
         shapes += [(), (horizon,)]
@@ -269,16 +262,16 @@ def _in_order(given: Any, names: list[str]) -> Any:
     return np.array([given[name] for name in names]).T
 
 
-def _numbers(name: str, given: Any) -> ndarray:
+def _numbers(name: str, given: Any, names: list[str]) -> ndarray:
     try:
-        return np.asarray(given, dtype=float)
+        return np.asarray(_in_order(given, names), dtype=float)
     except (TypeError, ValueError):
         raise InputError(f"{name}={given!r} is not an array of numbers. Give one.") from None
 
 
 def _root(name: str, cost: Any, names: list[str]) -> ndarray:
     """Return L with LLᵀ the matrix of a cost."""
-    values, count = _numbers(name, _in_order(cost, names)), len(names)
+    values, count = _numbers(name, cost, names), len(names)
     if values.shape in ((), (1,), (count,), (count, count)) and np.isfinite(values).all():
         matrix = (values + values.T) / 2 if values.ndim == 2 else np.diag(np.broadcast_to(values, count))
         sizes, directions = np.linalg.eigh(matrix)
@@ -292,19 +285,162 @@ def _root(name: str, cost: Any, names: list[str]) -> ndarray:
 
 def _bounds(name: str, given: Any, names: list[str]) -> ndarray:
     """Return (2, ·). None stands for no bound."""
-    usage = f"Give (low, high), each a number or {counted(len(names), 'number')} for {listed(names)}, with low ≤ high."
     try:
         ends = [np.array(_in_order(end, names), dtype=object) for end in given]
         filled = [np.where(np.equal(end, None), far, end) for end, far in zip(ends, (-np.inf, np.inf), strict=True)]  # type: ignore[call-overload]
         bounds = np.array([np.broadcast_to(end.astype(float), len(names)) for end in filled])
     except (TypeError, ValueError):
-        raise InputError(f"{name}={given} cannot be used. {usage}") from None
+        bounds = np.full(2, np.nan)
     if not (bounds[0] <= bounds[1]).all():
-        raise InputError(f"{name}={given} cannot be used. {usage}")
-    if isinstance(given, list) and all(isinstance(end, tuple) for end in given) and _could_be_turned(bounds):
+        raise InputError(
+            f"{name}={given} cannot be used. Give (low, high), each a number or {counted(len(names), 'number')} "
+            f"for {listed(names)}, with low ≤ high."
+        )
+    could_be_turned = bounds.shape == (2, 2) and (bounds[:, 0] < bounds[:, 1]).all()
+    if could_be_turned and isinstance(given, list) and all(isinstance(end, tuple) for end in given):
         raise InputError(f"{name}={given} may be a pair for each variable. Give (lows, highs) as a tuple of two lists.")
     return bounds
 
 
-def _could_be_turned(bounds: ndarray) -> bool:
-    return bounds.shape == (2, 2) and bool((bounds[:, 0] < bounds[:, 1]).all())
+# Plans, by Gauss–Newton shooting with SciPy's bounded least squares for each iteration
+
+COLD_ITERATIONS = 2
+STEP_LENGTHS = np.array([1.0, 0.7, 0.45, 0.25, 0.12, 0.05, 0.015, 0.0])
+RESTARTS = 24
+TINY = 1e-100
+MOST_SWITCHES = 4
+DAMPING = 1e-6  # against the largest effect of an input, so that a plan is unique even where inputs cost nothing
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Σ ‖(x − target) Q‖² + ‖(u − rest) R‖² + ‖stiffness × (x beyond ``state_bounds``)‖², for u within ``bounds``.
+
+    Q and R are the ``state_root`` and the ``input_root`` of the costs. Bounds are (2, ·), and may be infinite for x.
+    """
+
+    periods: list[float]
+    state_root: ndarray
+    input_root: ndarray
+    rest: ndarray
+    bounds: ndarray
+    state_bounds: ndarray
+    stiffness: ndarray
+
+    def tracking(self, rows: ndarray, target: ndarray) -> ndarray:
+        return wrapped(rows - target, self.periods) @ self.state_root
+
+    def effort(self, inputs: ndarray) -> ndarray:
+        return (inputs - self.rest) @ self.input_root
+
+    def placed(self, rows: ndarray) -> ndarray:
+        """Return the rows with each angle within half a turn of the middle of its bounds."""
+        finite = np.isfinite(self.state_bounds).all(axis=0)
+        middle = np.where(finite, self.state_bounds, 0).mean(axis=0)
+        return middle + wrapped(rows - middle, self.periods)
+
+    def costs(self, rows: ndarray, inputs: ndarray, target: ndarray) -> ndarray:
+        """Return the cost of each of n plans, from its (n, horizon, d) rows and the inputs that led to them."""
+        placed = self.placed(rows)
+        breaches = self.stiffness * (placed - placed.clip(*self.state_bounds))
+        return (np.dstack([self.tracking(rows, target), self.effort(inputs), breaches]) ** 2).sum(axis=(1, 2))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """(horizon, p) ``inputs``, the horizon + 1 ``states`` that they lead through, and their ``cost``."""
+
+    inputs: ndarray
+    states: ndarray
+    cost: float
+
+
+@dataclass(frozen=True)
+class Planner:
+    plant: Plant
+    objective: Objective
+
+    def plan_anew(self, state: ndarray, target: ndarray, guess: ndarray, rng: np.random.Generator) -> Plan:
+        """Start from a ``guess`` of the inputs, or from ones that swing between their bounds if those do better."""
+        plan = self._best(state, target, np.concatenate([guess[None], *(self._restarts(guess, rng) for _ in range(4))]))
+        for _ in range(COLD_ITERATIONS):
+            plan = self.improved(state, target, plan, rng)
+        return plan
+
+    def shifted(self, plan: Plan) -> Plan:
+        """Return a plan one step later, with its last input held."""
+        last = self.plant.step(plan.states[-1:], plan.inputs[-1:])
+        return Plan(np.vstack([plan.inputs[1:], plan.inputs[-1]]), np.vstack([plan.states[1:], last]), plan.cost)
+
+    def improved(self, state: ndarray, target: ndarray, plan: Plan, rng: np.random.Generator) -> Plan:
+        """Make one iteration on a plan that starts near ``state``: the real-time iteration of Diehl et al. (2002).
+
+        Stepping through the horizon takes most of the time, so the line search and the restarts share one pass.
+        """
+        along = plan.inputs + STEP_LENGTHS[:, None, None] * self._gauss_newton(state, target, plan)
+        return self._best(state, target, np.concatenate([along, self._restarts(plan.inputs, rng)]))
+
+    def _restarts(self, guess: ndarray, rng: np.random.Generator) -> ndarray:
+        """Where a system must swing or cross a barrier, no small change of a plan is any better."""
+        (horizon, count), (low, high) = guess.shape, self.objective.bounds
+        switches = rng.uniform(-0.25 * horizon, 1.25 * horizon, (RESTARTS, MOST_SWITCHES, 1, count))
+        flips = (np.arange(horizon)[:, None] >= switches).sum(axis=1) + rng.integers(2, size=(RESTARTS, 1, count))
+        return low + (high - low) * (flips % 2)
+
+    def _best(self, state: ndarray, target: ndarray, plans: ndarray) -> Plan:
+        plans = plans.clip(*self.objective.bounds)
+        states = [np.tile(state, (len(plans), 1))]
+        for inputs in plans.swapaxes(0, 1):
+            states.append(self.plant.step(states[-1], inputs))
+        paths = np.stack(states, axis=1)
+        costs = self.objective.costs(paths[:, 1:, self.plant.newest], plans, target)
+        best = int(np.where(np.isfinite(costs), costs, np.inf).argmin())
+        return Plan(plans[best], paths[best], float(costs[best]))
+
+    def _gauss_newton(self, state: ndarray, target: ndarray, plan: Plan) -> ndarray:
+        """Return the best move of the inputs if the dynamics were linear along the plan.
+
+        Each value that could breach its bounds gets a slack variable within them, and a cost for their distance.
+        """
+        objective, inputs, (horizon, count) = self.objective, plan.inputs, plan.inputs.shape
+        rows, effects = self._along(state, plan)
+        tracking = np.einsum("tdk,de->tek", effects, objective.state_root).reshape(-1, inputs.size)
+        effort = np.kron(np.eye(horizon), objective.input_root.T)
+        damping = np.diag(DAMPING * np.tile(np.abs(tracking).reshape(-1, count).max(axis=0), horizon))
+        misses = np.append(objective.tracking(rows, target), objective.effort(inputs))
+        limits = (objective.bounds[:, None] - inputs).reshape(2, -1)
+
+        rooms = objective.state_bounds[:, None] - objective.placed(rows)
+        reach = np.abs(effects) @ np.abs(limits).max(axis=0)
+        steps, columns = np.nonzero((-reach < rooms[0]) | (reach > rooms[1]))
+        distances = objective.stiffness[columns, None] * np.hstack([effects[steps, columns], -np.eye(len(steps))])
+
+        matrix = np.vstack([np.pad(np.vstack([tracking, effort, damping]), ((0, 0), (0, len(steps)))), distances])
+        wanted = np.pad(-misses, (0, len(matrix) - len(misses)))
+        move = _bounded_least_squares(matrix, wanted, np.hstack([limits, rooms[:, steps, columns]]))
+        return move[: inputs.size].reshape(inputs.shape)
+
+    def _along(self, state: ndarray, plan: Plan) -> tuple[ndarray, ndarray]:
+        """Return the plan's (horizon, d) rows from ``state``, to first order, and their derivatives by all inputs."""
+        by_state, by_inputs = self.plant.jacobians(plan.states[:-1], plan.inputs)
+        horizon, size, count = by_inputs.shape
+        moves = np.zeros((horizon + 1, size, horizon * count + 1))  # the last column is the move of the start
+        moves[0, :, -1] = self.plant.difference(state, plan.states[0])
+        for step in range(horizon):
+            moves[step + 1] = by_state[step] @ moves[step]
+            moves[step + 1, :, step * count : (step + 1) * count] = by_inputs[step]
+        newest = moves[1:, self.plant.newest]
+        return plan.states[1:, self.plant.newest] + newest[..., -1], newest[..., :-1]
+
+
+def _bounded_least_squares(matrix: ndarray, wanted: ndarray, limits: ndarray) -> ndarray:
+    """Minimise ‖matrix @ z − wanted‖ for z within the (2, ·) ``limits``.
+
+    The problem is scaled, since the solver's tolerance is absolute, and reduced to a square one.
+    """
+    sizes = np.linalg.norm(matrix, axis=0).clip(min=TINY)
+    size = max(float(np.linalg.norm(wanted)), TINY)
+    triangle = scipy.linalg.qr(np.column_stack([matrix / sizes, wanted / size]), mode="r")[0]
+    square, (low, high) = triangle[: len(sizes)], limits * sizes / size
+    apart = low, np.maximum(high, np.nextafter(low, np.inf))  # the solver refuses bounds that are equal
+    return scipy.optimize.lsq_linear(square[:, :-1], square[:, -1], apart, "bvls").x * size / sizes

@@ -17,6 +17,7 @@ from numpy import ndarray
 from scipy.io import netcdf_file
 from torch import Tensor, nn
 
+from koopower.data.pairs import CHUNK_VALUES
 from koopower.data.schema import Grid, Schema
 from koopower.errors import InputError, KoopowerWarning
 from koopower.files import write_atomically
@@ -67,7 +68,13 @@ class Exported(nn.Module):
         return self.traced(precise).to(states.dtype)
 
 
-def require_exportable(schema: Schema) -> None:
+def write_torchscript(functions: nn.Module, parts: ModelParts, path: Path) -> None:
+    """Write a module from (n, d) states to the (n, m) real columns of ``transform``, in the precision of its input.
+
+    ``functions`` is what ``KoopmanModel.to_torch`` returns. The file is written only if, once loaded again, it gives
+    the values and the gradients of ``functions`` at some stored states. It is not frozen, as PLUMED does that.
+    """
+    schema = parts.schema
     if schema.trend is not None:
         raise InputError(
             "This model takes a trend out of a whole trajectory, which an exported function of one state cannot "
@@ -78,17 +85,7 @@ def require_exportable(schema: Schema) -> None:
             f"The states of this model are means of {schema.stride} rows, which an exported function of "
             "one state cannot make. Train with stride=1, and a longer lag if need be."
         )
-
-
-def write_torchscript(functions: nn.Module, eigenvalues: ndarray, examples: ndarray, path: Path) -> None:
-    """Write a module from (n, d) states to the (n, m) real columns of ``transform``, in the precision of its input.
-
-    ``functions`` is what ``KoopmanModel.to_torch`` returns. The file is written only if, once loaded again, it gives
-    the values and the gradients of ``functions`` at the (k, d) ``examples``. It is not frozen, as PLUMED does that.
-    """
-    columns = RealColumns(functions, eigenvalues).eval()
-    chosen = np.linspace(0, len(examples) - 1, min(max(len(examples), TRACED_ROWS + 1), MOST_EXAMPLES)).astype(int)
-    states = torch.from_numpy(np.array(examples[chosen], dtype=float))
+    columns, states = RealColumns(functions, parts.eigenvalues).eval(), _examples(parts)
     with warnings.catch_warnings(record=True, action="always") as caught:  # torch warns of much that is harmless
         content = _verified(columns, states)
     try:
@@ -101,6 +98,14 @@ def write_torchscript(functions: nn.Module, eigenvalues: ndarray, examples: ndar
             f"{len(states)} states that were tried; to be right everywhere, use torch.where in the network."
         )
         warnings.warn(message, KoopowerWarning, stacklevel=3)
+
+
+def _examples(parts: ModelParts) -> Tensor:
+    """Return some of the stored states in the user's columns; only a few, if those are many."""
+    schema = parts.schema
+    count = np.clip(CHUNK_VALUES // (schema.delays * len(schema.given.columns)), TRACED_ROWS + 1, MOST_EXAMPLES)
+    rows = parts.samples[np.linspace(0, len(parts.samples) - 1, count, dtype=int)].reshape(count, schema.delays, -1)
+    return torch.tensor(schema.basis.rows(rows) if schema.basis else rows).flatten(1)
 
 
 def _verified(columns: RealColumns, states: Tensor) -> bytes:
@@ -139,22 +144,13 @@ def _without_debug_records(archive: io.BytesIO) -> bytes:
 
 
 def _agree(loaded: nn.Module, columns: RealColumns, states: Tensor) -> bool:
-    found, expected = _values_and_gradients(loaded, states), _values_and_gradients(columns, states)
-    return all(_close(one, other) for one, other in zip(found, expected, strict=True))
-
-
-def _close(found: Tensor, expected: Tensor) -> bool:
-    allowed = AGREEMENT * (1 + expected.abs().amax(dim=0))
-    return found.shape == expected.shape and bool(((found - expected).abs() <= allowed).all())
-
-
-def _values_and_gradients(module: nn.Module, states: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the (n, m) values, and the (n, d) gradients of their sum."""
-    with torch.enable_grad():
-        states = states.clone().requires_grad_()
-        values = module(states)
-        (gradients,) = torch.autograd.grad(values.sum(), states)
-    return values.detach(), gradients
+    """Compare the (n, m) values, and the (n, d) gradients of their sum."""
+    ones = states.new_ones(len(states), len(columns.signs))
+    found, expected = (torch.autograd.functional.vjp(module, states, ones) for module in (loaded, columns))
+    return all(
+        ((one - other).abs() <= AGREEMENT * (1 + other.abs().amax(dim=0))).all()
+        for one, other in zip(found, expected, strict=True)
+    )
 
 
 def write_modes(parts: ModelParts, path: Path) -> None:

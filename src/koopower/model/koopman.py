@@ -14,7 +14,7 @@ from koopower.answers.sets import Kinetics
 from koopower.checks import whole_number
 from koopower.data.schema import Schema
 from koopower.errors import InputError, KoopowerWarning
-from koopower.model.export import require_exportable, write_forecast, write_modes, write_torchscript
+from koopower.model.export import write_forecast, write_modes, write_torchscript
 from koopower.model.file import read_parts, write_parts
 from koopower.model.modes import ModeTable
 from koopower.model.parts import ModelParts, Observable, modes_of, observed, state_modes
@@ -161,8 +161,7 @@ class KoopmanModel:
         >>> np.allclose(values[1:], oscillator.eigenvalues * values[:-1], atol=1e-4)
         True
         """
-        states = as_states(x, self._parts)
-        return self._parts.checked_values(states)
+        return self._parts.checked_values(as_states(x, self._parts))
 
     def left_eigenfunctions(self, x: Any) -> ndarray:
         """Return the values of the left eigenfunctions ψ, which measure how much of each mode a function contains.
@@ -805,9 +804,7 @@ class KoopmanModel:
         >>> torch.jit.load("wells.ptc")(torch.zeros(5, 1)).shape
         torch.Size([5, 2])
         """
-        parts = self._parts
-        require_exportable(parts.schema)
-        write_torchscript(self.to_torch(), self.eigenvalues, parts.given_samples(), Path(path).expanduser())
+        write_torchscript(self.to_torch(), self._parts, Path(path).expanduser())
 
     def __repr__(self) -> str:
         eigenvalues = np.round(self.eigenvalues, 4).tolist()

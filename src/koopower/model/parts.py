@@ -17,14 +17,12 @@ from koopower.forecast.forecaster import Forecaster
 from koopower.forecast.predictors import to_linear
 from koopower.linalg.bases import with_constant
 from koopower.model.privacy import PointMass, kept_count, point_masses, rounded_outwards, stand_ins
-from koopower.networks.eigenfunctions import Eigenfunctions, encoded
+from koopower.networks.eigenfunctions import CHUNK, Eigenfunctions, encoded
 from koopower.spectrum.eigenpairs import Duals
 from koopower.spectrum.modes import LEAST_GROWTH, Mode
 
 MARGIN = 0.5  # of a coordinate's training range; a network says little about states further out
 
-FEW_SAMPLES = 8  # whole fields, on which an export is checked
-CHUNK_ROWS = 4096  # keeps wide states within memory
 EXPANSION_TOLERANCE = 1e-7  # of the largest singular value of the features; smaller ones only amplify the misfit
 
 Observable = Callable[[ndarray], Any]
@@ -55,21 +53,15 @@ class ModelParts:
     def decaying(self) -> list[int]:
         """The trusted modes that shrink by more than their residual, and are not there to tell sets apart."""
         indicators = self.sets.modes if self.sets else []
-        shrinks = [
-            mode.trusted and abs(mode.eigenvalue) * (1 + mode.residual) < 1 - LEAST_GROWTH for mode in self.modes
+        return [
+            j
+            for j, mode in enumerate(self.modes)
+            if mode.trusted and abs(mode.eigenvalue) * (1 + mode.residual) < 1 - LEAST_GROWTH and j not in indicators
         ]
-        return [j for j in range(len(self.modes)) if shrinks[j] and j not in indicators]
 
     def in_own_columns(self) -> "ModelParts":
         """Return the model of rows that are compressed already."""
         return replace(self, schema=replace(self.schema, basis=None, grid=None)) if self.schema.basis else self
-
-    def given_samples(self) -> ndarray:
-        """Return the stored states in the user's columns; only a few, if those are many."""
-        if self.schema.basis is None:
-            return self.samples
-        few = self.samples[:: 1 + len(self.samples) // FEW_SAMPLES]
-        return self.schema.basis.rows(few.reshape(len(few), self.schema.delays, -1)).reshape(len(few), -1)
 
     def lyapunov(self, values: ndarray) -> ndarray:
         """Return the (n,) V = (Σ |g|²)^½ over the decaying modes, from (n, m) eigenfunction values."""
@@ -78,8 +70,8 @@ class ModelParts:
     def checked_values(self, states: ndarray) -> ndarray:
         """Return the (n, m) eigenfunction values at a user's states, with a warning if some are far from the data."""
         count = 0
-        for start in range(0, len(states), CHUNK_ROWS):
-            chunk = encoded(self.functions, states[start : start + CHUNK_ROWS].copy())
+        for start in range(0, len(states), CHUNK):
+            chunk = encoded(self.functions, states[start : start + CHUNK].copy())
             count += (outside(chunk, self.bounds, MARGIN) & ~np.isnan(chunk)).any(axis=1).sum()
         if count:
             message = (

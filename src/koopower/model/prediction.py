@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,23 @@ from koopower.forecast.predictors import Observable
 from koopower.formats.options import Options
 from koopower.formats.table import Table
 from koopower.model.parts import MARGIN, ModelParts, outside
-from koopower.model.states import Drift, as_inputs, as_rows, drift_in, labelled_table, require_numbers, windows
+from koopower.model.states import (
+    Drift,
+    as_inputs,
+    as_rows,
+    drift_in,
+    labelled_table,
+    require_numbers,
+    series_in,
+    windows,
+)
 from koopower.phrases import counted, listed
 from koopower.recording.embedding import last_rows, spare_steps
-from koopower.recording.matching import history_span, model_roles, model_series
+from koopower.recording.matching import history_span
 
 MOST_HISTORY_VALUES = 2**22
 FORECAST_BYTES = 48  # for each step and each feature or column: three complex arrays are held at once
-INPUT_MARGIN = 0.1  # of an input's range
+PLANNED_MARGIN = 0.1  # of its range in training, by which an input or a planned state may leave that
 CALLER = 4  # the level in the stack of the user's call
 
 
@@ -77,13 +87,12 @@ def history_rows(given: Any, schema: Schema) -> tuple[ndarray, int]:
 
 
 def _latest_rows(table: Table, schema: Schema) -> ndarray:
-    options = Options.of()
-    series = model_series(table, model_roles(table, schema, options), schema, options)
+    series = series_in(table, schema)
     if len(table.breaks) or 1 < len(series.values) / schema.span == series.trajectories:
         raise InputError(f"The history holds {series.trajectories} separate runs. Give one, or a list to predict_many.")
     if series.trajectories > 1:
         warnings.warn("The history has several trajectories; the last was continued.", KoopowerWarning, stacklevel=2)
-    start, stop = history_span("The history", series, schema, options)
+    start, stop = history_span("The history", series, schema, Options.of())
     if stop < len(series.values) or (series.places is not None and np.isnan(series.places[-1])):
         raise InputError("The last row of the history has NaN or a missing value. Drop or fill it.")
     order = series.line.rows
@@ -153,9 +162,9 @@ class Prediction:
             planned = [np.array([schema.inputs.reference])] * len(histories)
         scenarios = as_scenarios(histories, planned, max(n_steps, 1) + spare_steps(schema), schema)
         parts.checked_values(scenarios.states[:, -1])  # this warns of states far from the data
-        prediction = cls(parts, histories, scenarios, n_steps)
-        prediction._warn_of_the_request()
-        return prediction
+        if names := untried(scenarios.planned, schema):
+            warn(f"The inputs leave the range that training had ({listed(names)}), where the model only extrapolates.")
+        return cls(parts, histories, scenarios, n_steps)
 
     def rows(self) -> ndarray:
         """Return (histories, n_steps, d)."""
@@ -194,23 +203,15 @@ class Prediction:
                 "little data. Train anew."
             )
         if self.n_steps > (reach := forecaster.horizons[len(forecaster.widths) - 1]):
-            _warn(f"Held-out forecasts reach step {reach} only. Beyond it, the interval is an extrapolation.")
+            warn(f"Held-out forecasts reach step {reach} only. Beyond it, the interval is an extrapolation.")
         if self.parts.schema.trend:
-            _warn("The band leaves out the error of continuing the trend, so far ahead it is too narrow.")
+            warn("The band leaves out the error of continuing the trend, so far ahead it is too narrow.")
         widths, basis = forecaster.half_widths(1 + np.arange(self.n_steps), float(level)), self.parts.schema.basis
         return basis.half_widths(widths, ndtri(0.5 + level / 2)) if basis else widths
 
     @property
     def _steps(self) -> ndarray:
         return 1 + np.arange(self.scenarios.planned.shape[1])
-
-    def _warn_of_the_request(self) -> None:
-        if inputs := self.parts.schema.inputs:
-            extent = np.array([inputs.low, inputs.high])
-            far = outside(self.scenarios.planned, extent, INPUT_MARGIN).any(axis=(0, 1, 2))
-            if far.any():
-                names = listed(np.array(inputs.names)[far])
-                _warn(f"The inputs leave the range that training had ({names}), where the model only extrapolates.")
 
     def _warn_of_running_away(self, rows: ndarray) -> None:
         extent, schema = self.parts.forecaster.extent, self.parts.schema
@@ -219,13 +220,21 @@ class Prediction:
         columns = [j for j in schema.kept if not schema.periods[j]]
         far = outside(rows[..., columns], extent[:, columns], MARGIN).any(axis=2)
         if far.any():
-            _warn(
+            warn(
                 f"The forecast runs far outside the training data from step {1 + far.any(axis=0).argmax()} on, "
                 "and cannot be trusted there."
             )
 
 
-def _warn(message: str) -> None:
+def untried(inputs: ndarray, schema: Schema) -> list[str]:
+    """Return the names of those of (..., p) inputs that leave the range that training had."""
+    if (known := schema.inputs) is None:
+        return []
+    far = outside(inputs.reshape(-1, len(known.names)), np.array([known.low, known.high]), PLANNED_MARGIN)
+    return [*compress(known.names, far.any(axis=0))]
+
+
+def warn(message: str) -> None:
     warnings.warn(message, KoopowerWarning, stacklevel=CALLER)
 
 

@@ -148,6 +148,12 @@ def _is_one_row(data: pd.Series, schema: Schema) -> bool:
     return len(schema.columns) > 1 or schema.columns[0].casefold() in data.index.str.casefold()
 
 
+def series_in(table: Table, schema: Schema) -> Series:
+    """Return the model's columns of a table, in the order and the stretches that fitting would give them."""
+    options = Options.of()
+    return model_series(table, model_roles(table, schema, options), schema, options)
+
+
 def _states_in(table: Table, schema: Schema) -> ndarray:
     state = model_roles(table, schema, Options.of()).state
     if isinstance(table.cells, ndarray):
@@ -298,7 +304,7 @@ def _along(parts: ModelParts, data: Any, rows: ndarray, pad: bool) -> tuple[Seri
     """Return the data as fitting would order them, and the values at each row of that series."""
     schema, options = parts.schema.given, Options.of()
     if table := labelled_table(data, schema):
-        series = model_series(table, model_roles(table, schema, options), schema, options)
+        series = series_in(table, schema)
         require_model_step("X", series, schema, options)
         rows = rows if series.line.rows is None else rows[series.line.rows]
         rows = rows if series.places is None else as_rows(series.values, parts.schema)

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from koopower.checks import MAX_COLUMNS, positive_number, whole_number
 from koopower.errors import InputError
-from koopower.systems.integrators import Advance, Field, heun_steps, runge_kutta, substeps
+from koopower.systems.integrators import Field, heun_steps, runge_kutta, substeps
 from koopower.systems.system import System, distribution, number_array
 
 Rates = Callable[..., list[ndarray]]  # from each coordinate, and then any input, to the derivative of each coordinate
@@ -125,11 +125,10 @@ def lorenz(config: dict[str, Any]) -> System:
 
 
 def _forced(config: dict[str, Any], columns: list[str], rates: Rates) -> System:
-    def advance_under(inputs: ndarray) -> Advance:
-        flow = runge_kutta(_field(rates, *inputs.T), config["dt"], config["integration_step"])
-        return lambda states, rng: flow(states)
+    def step(states: ndarray, inputs: ndarray, rng: Generator) -> ndarray:
+        return runge_kutta(_field(rates, *inputs.T), config["dt"], config["integration_step"])(states)
 
-    system = _flow(config, columns, lambda *state: rates(*state, 0)).driven(advance_under, config)
+    system = _flow(config, columns, rates).driven(step, config)
     if len(system.inputs) != 1:
         raise InputError(f"{config['name']} has one input. Give one range, as in 'system.input_box=[[-1,1]]'.")
     return system

@@ -25,9 +25,7 @@ from koopower.systems.integrators import (
     runge_kutta_steps,
     substeps,
 )
-from koopower.systems.system import Check, Draw, System, checked_box, distribution, number_array
-
-Step = Callable[[ndarray, ndarray, Generator], ndarray]  # from (n, d) states and (n, p) inputs to successors
+from koopower.systems.system import Check, Draw, Step, System, checked_box, distribution, number_array
 
 TRIAL_STATES = 1021  # a prime, so unlike any likely dimension: a function that mixes up its axes is exposed
 
@@ -55,7 +53,7 @@ def custom(config: dict[str, Any]) -> System:
         return step(states, np.empty((len(states), 0)), rng)
 
     system = System(columns, draw, advance, config["dt"], angles=_angles(config.get("periodic"), columns), check=check)
-    return system.driven(lambda inputs: lambda x, rng: step(x, inputs, rng), config) if driven else system
+    return system.driven(step, config) if driven else system
 
 
 def _map(config: dict[str, Any], states: ndarray, inputs: ndarray) -> tuple[Step, Check | None]:
@@ -73,7 +71,8 @@ def _integrated(config: dict[str, Any], key: str, states: ndarray, inputs: ndarr
     equation.require_repeatable()
     if equation.diffusion:
         return partial(equation.advance, equation.enough_steps()), None
-    flow = equation.adaptive_flow()
+    center, spread = states.mean(axis=0), _spread(states)
+    flow = AdaptiveFlow(equation.drift, equation.dt, center[:, None], spread[:, None], equation.longest_step)
     return lambda states, inputs, rng: flow(states, inputs), None
 
 
@@ -299,10 +298,6 @@ class Equation:
     def advance(self, count: int, states: ndarray, inputs: ndarray, rng: Generator) -> ndarray:
         """Return the successors after ``count`` equal steps."""
         return self._stepped(count, states, inputs, rng.standard_normal)
-
-    def adaptive_flow(self) -> AdaptiveFlow:
-        center = self.states.mean(axis=0)
-        return AdaptiveFlow(self.drift, self.dt, center[:, None], _spread(self.states)[:, None], self.longest_step)
 
     def enough_steps(self) -> int:
         """Double the number of equal steps until that no longer changes the distribution of the successors."""

@@ -12,14 +12,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
-from numpy.random import Generator
 from scipy.integrate import RK45, ode
 
 from koopower.checks import positive_number
 from koopower.data.pairs import CHUNK_VALUES
 from koopower.errors import InputError
 
-Advance = Callable[[ndarray, Generator], ndarray]
 Field = Callable[[ndarray], ndarray]
 TimedField = Callable[[float, ndarray], ndarray]  # of the time since the step began, and the states
 Normal = Callable[[tuple[int, ...]], ndarray]  # standard normal numbers of a shape

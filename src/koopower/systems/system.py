@@ -9,12 +9,15 @@ from numpy import ndarray
 from numpy.random import Generator
 
 from koopower.errors import InputError
-from koopower.systems.integrators import Advance, Field, shown
+from koopower.systems.integrators import Field, shown
 
 Draw = Callable[[int, Generator], ndarray]
+Step = Callable[[ndarray, ndarray, Generator], ndarray]  # from (n, d) states and (n, p) inputs to successors
+Advance = Callable[[ndarray, Generator], ndarray]
 Check = Callable[[], None]  # raises an InputError, or returns
 
 LARGEST_GROWTH = 1e12  # in one step
+CHUNK_STATES = 8192
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,8 @@ class System:
     angles: tuple[int, ...] = ()
     check: Check | None = None
 
-    def driven(self, advance_under: Callable[[ndarray], Advance], config: dict[str, Any]) -> "System":
-        """Return this system with inputs from ``input_box``. ``advance_under`` gives its step under (n, p) of them."""
+    def driven(self, step: Step, config: dict[str, Any]) -> "System":
+        """Return this system with inputs from ``input_box``. ``step`` advances it under them."""
         box = checked_box("input_box", config["input_box"], "each input")
         names = config.get("inputs") or (["u"] if len(box) == 1 else [f"u{i}" for i in range(len(box))])
         names = [names] if isinstance(names, str) else [*map(str, names)]
@@ -51,7 +54,7 @@ class System:
 
         def advance(both: ndarray, rng: Generator) -> ndarray:
             states, inputs = np.split(both, [-len(box)], axis=1)
-            return np.hstack([advance_under(inputs)(states, rng), inputs])
+            return np.hstack([step(states, inputs, rng), inputs])
 
         return replace(self, draw=draw, advance=advance, inputs=tuple(names), input_box=box)
 
@@ -65,7 +68,11 @@ class System:
         return renewed
 
     def observed(self, states: ndarray) -> ndarray:
-        return states if self.observe is None else self.observe(states)
+        """Observe (..., n, d) states, a few at a time, since each may become many values."""
+        if self.observe is None:
+            return states
+        chunks = np.array_split(states, 1 + states.shape[-2] // CHUNK_STATES, axis=-2)
+        return np.concatenate([*map(self.observe, chunks)], axis=-2)
 
     def checked_advance(self, states: ndarray, rng: Generator) -> ndarray:
         """Return the successors, or refuse a simulation that blows up."""
