@@ -21,7 +21,7 @@ from koopower.networks.features import Features
 from koopower.training.datamodule import SnapshotPairs
 from koopower.training.polishing import NEARLY_EXACT
 from koopower.training.regression import Halted, Regression
-from koopower.training.schemes import MOSTLY_NOISE, RitzStep, Scheme, Targets
+from koopower.training.schemes import RitzStep, Scheme, Targets
 from koopower.training.stopping import NEGLIGIBLE_RESIDUAL, Record
 from koopower.training.trainer import share_buffers
 
@@ -29,6 +29,7 @@ HOPEFUL_START = 0.3  # from a larger residual a smoother start never fits, and t
 SHRINKS = (0.25, 0.18, 0.35, 0.1)  # the likeliest first; below 0.1, single precision loses the higher powers
 CLEAR_GAIN = 1 / 3  # of the doubt, which goes with the root of the residual: so that must about halve
 FOCUSED_FROM = 8  # inputs
+MOSTLY_NOISE = 2.0  # a mode with a larger residual never settles, and must not hide that the others have
 
 
 @dataclass(frozen=True)
@@ -148,7 +149,7 @@ class QRRefit(pl.Callback):
             return
         focused = network.focused(self.step.linear_part(self.step.iterated, network.linear_count))
         tried = self._ritz_step(focused, self.rows)
-        if _unexplained(tried) < _unexplained(self.step):
+        if tried.score < self.step.score:
             self.step = tried
             network.load_state_dict(focused.state_dict())
 
@@ -223,10 +224,3 @@ class QRRefit(pl.Callback):
         clear = step.residuals < MOSTLY_NOISE
         functions = step.coefficients[:, clear] if clear.sum() > 1 else step.coefficients
         return functions[0] + self.network(self.pairs.probe).double().cpu().numpy() @ functions[1:]
-
-
-def _unexplained(step: RitzStep) -> float:
-    """Return the mean logarithm of the held-out residuals. Unlike the score, it does not depend on any rivals."""
-    if len(step.eigenvalues) == 1:
-        return math.inf
-    return float(np.log(step.residuals[1:].clip(max=MOSTLY_NOISE)).mean())

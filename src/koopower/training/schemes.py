@@ -22,7 +22,6 @@ from koopower.networks.architectures import LINEAR_SHARE, Trunk, checked_width, 
 from koopower.networks.features import Architecture, Factory, Features
 from koopower.training.settings import Settings
 
-MOSTLY_NOISE = 2.0  # a mode with a larger residual never settles, and must not hide that the others have
 SHARP_LINEAR = 0.003  # of a mode's change in a step, and of its size
 DENSE_WIDTHS = (64, 64)  # after convolutions
 RIDGES = (1.0, 1e-2, 1e-4, 1e-6, 1e-9, 1e-12)  # from one that noise needs to one that only keeps out rounding
@@ -197,21 +196,15 @@ class SharedTrunk(Scheme):
         return candidates.subset(~firm), candidates.subset(firm)
 
     def _ridges(self, network: Trunk) -> list[ndarray]:
-        """Return the regressions that compete, the firmest first. An infinite penalty leaves a feature out.
+        """Return the regressions that compete, the firmest first.
 
-        The first are linear, on the state's newest 1, 2, 4, … rows and on all, since needless delays add false modes.
+        That is the linear one, in which an infinite penalty leaves the other features out.
         """
         features = network.count_features(network.architecture)
-        linear, delays = network.linear_count, self.schema.delays
         if self.settings.solver.ridge is not None:
             return [np.full(features, self.settings.solver.ridge)]
-        windows = [linear]
-        if network.components is None:  # principal components have no age
-            windows[:0] = [2**power * linear // delays for power in range((delays - 1).bit_length())]
-        from_the_end = np.arange(features)[::-1]
-        linear_models = [np.where(from_the_end < count, RIDGES[-1], np.inf) for count in windows]
-        shares = np.where(from_the_end < linear, LINEAR_SHARE, 1)
-        return [*linear_models, *(size * shares for size in RIDGES)]
+        linear = np.arange(features) >= features - network.linear_count
+        return [np.where(linear, RIDGES[-1], np.inf), *(size * np.where(linear, LINEAR_SHARE, 1) for size in RIDGES)]
 
     def _iterated_functions(self, step: RitzStep, iteration: int) -> ndarray:
         """Return the modes and then the guards, which keep the search wide at first and then fade."""
