@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -231,7 +230,7 @@ def untried(inputs: ndarray, schema: Schema) -> list[str]:
     if (known := schema.inputs) is None:
         return []
     far = outside(inputs.reshape(-1, len(known.names)), np.array([known.low, known.high]), PLANNED_MARGIN)
-    return [*compress(known.names, far.any(axis=0))]
+    return np.array(known.names)[far.any(axis=0)].tolist()
 
 
 def warn(message: str) -> None:

@@ -67,8 +67,15 @@ class Trunk(Features):
     def forward(self, inputs: Tensor) -> Tensor:
         return torch.cat([self.hidden(inputs), self.linear(inputs)], dim=1)
 
-    def outputs(self, inputs: Tensor) -> Tensor:
-        return torch.addmm(self.head[-1], self(inputs), self.head[:-1])
+    def accumulate(self, inputs: Tensor, targets: Tensor, weight: float, work: Workspace) -> Tensor:
+        """This uses autograd. A subclass may have a quicker gradient of its own."""
+        with torch.enable_grad():
+            outputs = torch.addmm(self.head[-1], self(inputs), self.head[:-1])
+            loss = weight * (outputs - targets).square().sum()
+        gradients = torch.autograd.grad(loss, list(work.gradients), materialize_grads=True)
+        for total, gradient in zip(work.gradients.values(), gradients, strict=True):
+            total.add_(gradient)
+        return loss.detach()
 
 
 STEADY_FAN_IN = 32  # a first layer with very many inputs learns at the pace of one with so many

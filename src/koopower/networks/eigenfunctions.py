@@ -122,7 +122,7 @@ def encoded(functions: Eigenfunctions, states: ndarray) -> ndarray:
     return functions.encoder(torch.from_numpy(states)).numpy()
 
 
-def newest_rows(functions: Eigenfunctions, states: ndarray, count: int = 1) -> ndarray:
-    """Return the last ``count`` rows of each state, encoded and side by side."""
+def newest_rows(functions: Eigenfunctions, states: ndarray) -> ndarray:
+    """Return the last row of each state, encoded."""
     width = functions.encoder.outputs // functions.encoder.delays
-    return encoded(functions, states)[:, -count * width :].copy()
+    return encoded(functions, states)[:, -width:].copy()

@@ -168,18 +168,6 @@ class Features(nn.Module):
         """Return the optimiser's groups. Each has the ``share`` of the learning rate that its ``params`` take."""
         return [{"params": [weights for weights in self.parameters() if weights.requires_grad], "share": 1.0}]
 
-    def outputs(self, inputs: Tensor) -> Tensor:
-        """Return the values that a fit regresses onto its targets."""
-        return self(inputs)
-
     def accumulate(self, inputs: Tensor, targets: Tensor, weight: float, work: Workspace) -> Tensor:
-        """Return weight × Σ (output − target)², and add its gradient to those of ``work``.
-
-        This uses autograd. A network may override it with a quicker gradient of its own.
-        """
-        with torch.enable_grad():
-            loss = weight * (self.outputs(inputs) - targets).square().sum()
-        gradients = torch.autograd.grad(loss, list(work.gradients), materialize_grads=True)
-        for total, gradient in zip(work.gradients.values(), gradients, strict=True):
-            total.add_(gradient)
-        return loss.detach()
+        """Return a fit's loss, weight × Σ (output − target)², and add its gradient to those of ``work``."""
+        raise NotImplementedError

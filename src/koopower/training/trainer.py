@@ -83,7 +83,7 @@ def start_trainer(settings: TrainerSettings, extensions: Extensions, checkpoint_
         "enable_model_summary": ModelSummary,
     }
     switches = {name: any(isinstance(one, kind) for one in extensions.callbacks) for name, kind in kinds.items()}
-    arguments = switches | {"default_root_dir": extensions.folder} | settings.arguments
+    arguments: dict[str, Any] = switches | {"default_root_dir": extensions.folder} | settings.arguments
     accelerator = _accelerator(settings.accelerator)
     try:
         trainer = Trainer(
