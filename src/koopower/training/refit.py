@@ -10,17 +10,18 @@ import numpy as np
 import pytorch_lightning as pl
 import torch
 from numpy import ndarray
+from pytorch_lightning.loggers import Logger
 
 from koopower.dynamics.step import Dynamics
 from koopower.errors import Status
 from koopower.linalg.bases import subspace_distance
 from koopower.linalg.moments import Moments, residuals
+from koopower.networks.architectures import PerceptronTrunk
 from koopower.networks.features import Features
-from koopower.networks.perceptron import PerceptronTrunk
 from koopower.training.datamodule import SnapshotPairs
 from koopower.training.polishing import NEARLY_EXACT
 from koopower.training.regression import Halted, Regression
-from koopower.training.schemes import MOSTLY_NOISE, RitzStep, Scheme, Targets
+from koopower.training.schemes import RitzStep, Scheme, Targets
 from koopower.training.stopping import NEGLIGIBLE_RESIDUAL, Record
 from koopower.training.trainer import share_buffers
 
@@ -28,6 +29,7 @@ HOPEFUL_START = 0.3  # from a larger residual a smoother start never fits, and t
 SHRINKS = (0.25, 0.18, 0.35, 0.1)  # the likeliest first; below 0.1, single precision loses the higher powers
 CLEAR_GAIN = 1 / 3  # of the doubt, which goes with the root of the residual: so that must about halve
 FOCUSED_FROM = 8  # inputs
+MOSTLY_NOISE = 2.0  # a mode with a larger residual never settles, and must not hide that the others have
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class QRRefit(pl.Callback):
         """Whether the current fit is the last of its iteration. Only that one is validated."""
         return self.fit == self.scheme.fits - 1
 
-    def start(self) -> None:
+    def start(self, loggers: Iterable[Logger]) -> None:
         """Make iteration 0, the Ritz step on the untrained network. The default network may first be started better."""
         self.step = self._ritz_step(self.network, self.rows)
         if isinstance(self.network, PerceptronTrunk):
@@ -71,7 +73,9 @@ class QRRefit(pl.Callback):
             self._try_a_focused_start(self.network)
             if self.step.overshadowed or (self.step.residuals.max() > NEGLIGIBLE_RESIDUAL and not linear):
                 self._try_looking_ahead()
-        self._record(math.nan)
+        record = self._record(math.nan)
+        for logger in loggers:  # no fit is under way, so the LightningModule cannot log
+            logger.log_metrics(record.metrics(), step=0)
 
     def targets(self, fit: int) -> Targets:
         """Make the network ready for fit number ``fit`` of an iteration, and return its targets."""
@@ -145,7 +149,7 @@ class QRRefit(pl.Callback):
             return
         focused = network.focused(self.step.linear_part(self.step.iterated, network.linear_count))
         tried = self._ritz_step(focused, self.rows)
-        if _unexplained(tried) < _unexplained(self.step):
+        if tried.score < self.step.score:
             self.step = tried
             network.load_state_dict(focused.state_dict())
 
@@ -220,10 +224,3 @@ class QRRefit(pl.Callback):
         clear = step.residuals < MOSTLY_NOISE
         functions = step.coefficients[:, clear] if clear.sum() > 1 else step.coefficients
         return functions[0] + self.network(self.pairs.probe).double().cpu().numpy() @ functions[1:]
-
-
-def _unexplained(step: RitzStep) -> float:
-    """Return the mean logarithm of the held-out residuals. Unlike the score, it does not depend on any rivals."""
-    if len(step.eigenvalues) == 1:
-        return math.inf
-    return float(np.log(step.residuals[1:].clip(max=MOSTLY_NOISE)).mean())
