@@ -276,3 +276,9 @@ def test_a_stored_step_with_a_term_of_a_later_release_is_refused():
     dynamics = learn_dynamics(of_pairs(uniform(100, 1), 0.5 * uniform(100, 1)), 0)
     with pytest.raises(InputError, match="waves_rates"):
         Dynamics.restored(dynamics.arrays() | {"waves_rates": np.ones(3)}, dynamics.schema)
+
+
+def test_a_noisy_step_test_gives_the_plant_although_all_held_out_pairs_lie_at_rest():
+    inputs = np.repeat([0.0, 1.0], [100, 300])[:, None]
+    rows = driven_rows(lambda x, u: A @ x + B @ u, inputs) + 0.02 * np.random.default_rng(0).standard_normal((400, 2))
+    assert_allclose(eigenvalues(learn_dynamics(of_rows(rows, inputs), 0), [0, 0]), [0.9 - 0.2j, 0.9 + 0.2j], atol=0.01)

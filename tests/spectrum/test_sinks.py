@@ -146,3 +146,18 @@ def test_a_plant_that_is_given_too_few_delays_has_a_warning_and_no_trusted_mode(
     with pytest.warns(KoopowerWarning, match="incomplete"):
         model = NeuralPowerIteration(delays=1, iterations=2).fit(noisy_response(inputs, 0, 0), inputs=inputs).model_
     assert not any(mode.trusted for mode in model.modes[1:])
+
+
+def test_a_rough_linear_mode_is_not_trusted_where_trajectories_end_before_their_sink():
+    runs = [np.random.default_rng(0).uniform(1, 2, (60, 1))]
+    for _ in range(29):
+        runs.append(runs[-1] - 0.02 * (runs[-1] + runs[-1] ** 3))
+    model = NeuralPowerIteration(iterations=3).fit(list(np.stack(runs, axis=1))).model_
+    assert not any(mode.trusted for mode in model.modes[1:])
+
+
+def test_a_quick_decay_that_sensor_noise_soon_drowns_has_only_whole_powers():
+    rng = np.random.default_rng(2)
+    runs = [sign * 0.8 ** np.arange(60) + 0.01 * rng.standard_normal(60) for sign in rng.choice([-1, 1], 30)]
+    trusted = [mode.eigenvalue for mode in NeuralPowerIteration().fit(runs).model_.modes[1:] if mode.trusted]
+    assert trusted[0] == pytest.approx(0.8, abs=0.005) and trusted[1:] in ([], [pytest.approx(0.64, abs=0.03)])

@@ -34,7 +34,7 @@ def refitted(
     step: Step, moments: Moments, penalties: ndarray, stretches: Scenarios, emphases: tuple[tuple[float, float], ...]
 ) -> Step:
     """Start from the ridge regression on some ``moments``, and minimise for each gain and weight in turn."""
-    noise = np.sqrt(np.abs(moments.squares - (moments.cross * step.weights).sum(axis=0)) + EXACT)
+    noise = np.sqrt(moments.errors(step.weights) + EXACT)
     directions = whitening_map(moments.gram + np.diag(penalties))
     move = np.zeros((directions.shape[1], len(noise)))
     for gain, weight in emphases:

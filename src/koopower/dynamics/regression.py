@@ -95,6 +95,10 @@ class Moments:
     def solved(self, penalties: ndarray | float) -> ndarray:
         return ridge(self.gram, self.cross, np.maximum(penalties, LEAST_RIDGE * np.ones(len(self.gram))))
 
+    def errors(self, weights: ndarray) -> ndarray:
+        """Return the mean square miss of each target."""
+        return np.abs(self.squares + (weights * (self.gram @ weights - 2 * self.cross)).sum(axis=0))
+
 
 def ridge(gram: ndarray, cross: ndarray, penalties: ndarray) -> ndarray:
     """Solve (gram + diag(penalties)) w = cross. A system that rounding has left singular gives zero."""
@@ -122,6 +126,8 @@ def stabilized(weights: ndarray, moments: Moments, penalties: ndarray, size: int
         moves = ridge(moments.gram, slopes, penalties)
         amounts = np.linalg.lstsq(np.einsum("jit,kit->jk", slopes, moves), -2 * np.log(np.abs(values)))[0]
         weights = weights + np.tensordot(amounts, moves, 1)
+        if not np.isfinite(weights).all():
+            break
     return stabilized(given / 2, moments, penalties, size)
 
 

@@ -15,7 +15,7 @@ from koopower.dynamics.flow import Flow
 from koopower.dynamics.hinges import Hinges
 from koopower.dynamics.network import Network
 from koopower.dynamics.polynomial import Polynomial
-from koopower.dynamics.regression import LEAST_RIDGE, PAIRS_PER_WEIGHT, Array, Examples
+from koopower.dynamics.regression import LEAST_RIDGE, PAIRS_PER_WEIGHT, Array, Examples, Moments
 
 # The first is kept unless another is better. The rows of a smooth input are nearly collinear, and without a firm ridge
 # they get huge weights that cancel, until the input takes a sharp turn.
@@ -25,6 +25,7 @@ PATIENCE = 2  # rounds in a row that may fail; an odd system gains nothing from 
 PROBED, WAVES = 4096, 160  # pairs and random features, with which to look for structure in about 30 ms
 STRUCTURE = 0.3  # the share of the misses that must be predictable for a costly term to be worth its time
 NEGLIGIBLE = 0.0015  # of the error; not worth giving up a linear step, whose stability is certain
+UNDERFIT = 2  # the ratio of two mean square errors
 ALIKE = 1.05  # figures within this ratio are much the same
 
 
@@ -76,7 +77,7 @@ class Regression:
         for group, ridges in reversed([*enumerate([STATE_RIDGES, RIDGES[2:], *[RIDGES] * len(terms)], start=1)]):
             if group in groups:
                 rivals = [under(np.where(groups == group, ridge, best.penalties)) for ridge in ridges]
-                best = rivals[simplest([rival.squares for rival in rivals])]
+                best = _best_ridge(rivals, moments)
                 if best.error > bar:
                     break
         return best
@@ -84,6 +85,17 @@ class Regression:
     @property
     def error(self) -> float:
         return float(np.sqrt(self.squares.mean()))
+
+
+def _best_ridge(rivals: list[Regression], moments: Moments) -> Regression:
+    """Held-out pairs may all lie at rest, as in a step test, and favour a ridge that ignores the transient.
+
+    So none may miss the training pairs by far more than another misses either part.
+    """
+    in_training = np.array([moments.errors(rival.weights).mean() for rival in rivals])
+    attained = np.maximum(in_training, [rival.error**2 for rival in rivals]).min() + EXACT
+    fitting = [rival for rival, own in zip(rivals, in_training, strict=True) if not own > UNDERFIT * attained]
+    return fitting[simplest([rival.squares for rival in fitting])]
 
 
 def forward_selection(train: Examples, held: Examples, rng: Generator) -> list[Regression]:

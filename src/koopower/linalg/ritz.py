@@ -1,7 +1,6 @@
 """Rayleigh–Ritz: the eigenpairs of the Koopman operator projected on a set of functions."""
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from numpy import ndarray
@@ -32,13 +31,11 @@ class RitzPairs:
     freedom: float
 
 
-class RitzEstimator(Protocol):
-    def __call__(self, centered: Moments, ridge: ndarray) -> RitzPairs:
-        """``ridge`` (k − 1,) penalises each non-constant function, and an infinite entry leaves it out."""
-
-
 def plain_ritz(centered: Moments, ridge: ndarray) -> RitzPairs:
-    """Ridge regression of the successors' features on the states': the limit of power iteration on those."""
+    """Ridge regression of the successors' features on the states': the limit of power iteration on those.
+
+    ``ridge`` (k − 1,) penalises each non-constant function, and an infinite entry leaves it out.
+    """
     basis = ridge_basis(centered.xx, ridge)
     return weighted_ritz(centered, basis, np.ones(basis.shape[1]))
 

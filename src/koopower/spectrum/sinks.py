@@ -20,7 +20,7 @@ from koopower.spectrum.modes import CLOSE, EXACT, LEAST_GROWTH, SHARP, STANDARD_
 
 DETERMINED = 0.03  # of the change in a step; a step that misses less meets no noise to speak of
 ORBITS = 200
-STOPS = 2 ** np.arange(5, 15)  # steps
+STOPS = 2 ** np.arange(3, 15)  # steps
 USUAL_STEPS = 512  # after these, orbits are followed only while they still draw together
 MOST_PRODUCTS = 256
 NEAREST = 20  # pairs for each coordinate, that check the Jacobian
@@ -120,9 +120,8 @@ class Sink:
         """Whether an eigenvalue is none of the sink's. One that is smaller than all listed products might be one."""
         if self.driven and pair.linear:
             return not self.is_principal(pair)
-        if not len(self.products):
-            return not pair.linear
-        return abs(pair.value) > abs(self.products[-1]) and not self._are_near(self.products, pair.value).any()
+        is_smaller = len(self.products) > 0 and abs(pair.value) <= abs(self.products[-1])
+        return not (is_smaller or self._are_near(self.products, pair.value).any())
 
     def is_principal(self, pair: Eigenpair) -> bool:
         return bool(self._are_near(self.principal, pair.value).any())

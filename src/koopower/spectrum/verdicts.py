@@ -83,7 +83,7 @@ def _is_vouched_for(mode: Diagnostics) -> bool:
 def _is_a_false_power(mode: Diagnostics) -> bool:
     """Any power of a decay without noise is one too. A Jacobian tells the whole ones, or else a phase or linearity."""
     if mode.sink_agrees is not None:
-        return not mode.sink_agrees
+        return not (mode.sink_agrees or (mode.pair.linear and mode.conclusive and not mode.driven))
     is_decay = mode.pair.estimate.coherent and not (mode.marks_sets or mode.conclusive)
     return is_decay and not (mode.pair.paired or mode.pair.linear)
 
