@@ -22,7 +22,6 @@ from koopower.report.chart import (
 )
 from koopower.report.curves import eigenvalues
 from koopower.report.drawing import drawn
-from koopower.report.page import plotted
 from koopower.report.result import read_result
 
 X = np.arange(3.0)
@@ -62,10 +61,13 @@ def test_a_newer_a_cut_and_a_pickled_file_are_refused(monkeypatch):
             read_charts(Path(f"{name}.npz"))
 
 
-def test_the_ticks_of_a_logarithmic_axis_allow_for_the_range_of_a_band():
-    lags = np.geomspace(1e-3, 1, 5)
-    band, line = Band(lags, lags / 2, lags, "#888888"), Series(lags, np.linspace(1, 1.2, 5))
-    assert plotted(Panel("", Axis(), Axis(log=True), bands=[band], series=[line]))["layout"]["yaxis"]["dtick"] == 1
+def test_moduli_near_1_are_labelled_in_full_and_long_names_leave_room_for_the_panel():
+    long = Axis(ticks=["begin" + 200 * "m" + "end", "b", "c"])
+    figure = drawn(Chart([Panel("", long, Axis(), series=[Series(X, 1 + 1e-5 * X)])]))
+    figure.draw_without_rendering()
+    (axes,) = figure.axes
+    assert [float(label.get_text()) for label in axes.get_yticklabels()] == pytest.approx(axes.get_yticks())
+    assert axes.get_xticklabels()[0].get_text() == "beginmmmm…mmmmmmend" and axes.get_position().width > 0.6
 
 
 def test_the_legend_of_the_eigenvalues_lies_outside_the_axes():

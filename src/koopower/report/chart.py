@@ -7,12 +7,14 @@ import zlib
 from dataclasses import asdict, dataclass, field
 from enum import StrEnum
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
+from numpy.typing import ArrayLike
 
 from koopower.files import check_version, damaged, decoded, write_atomically
+from koopower.phrases import time_unit_for
 
 # The colours are Okabe and Ito's, which stay distinct under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, VERMILION = "#0072b2", "#e69f00", "#009e73", "#d55e00"
@@ -22,9 +24,6 @@ SERIES = (BLUE, ORANGE, GREEN, VERMILION, PURPLE, SKY, YELLOW, GREY)
 OUTLYING = 0.998  # the quantile of the values at which a ramp ends
 
 MOST_PANELS = 4  # two rows of two, which can be taken in at a glance
-MARGIN = 0.06  # of the range of the values, that is left free at each end of an axis
-NAME_LETTERS = 11  # of a column's name, that fit beside a tick
-MOST_TICKS = 7
 
 FORMAT_VERSION = 1
 OUTLINE = "outline"  # the entry that has all but the arrays, as JSON, with {"array": name} in the place of each
@@ -53,13 +52,6 @@ def colour_reach(values: ndarray) -> float:
     return float(np.nanquantile(np.abs(values), OUTLYING)) or 1.0
 
 
-def logarithmic_ticks(ratio: float) -> tuple[int, ...]:
-    """Return the digits in each decade that give an axis from x to ``ratio`` × x about ``MOST_TICKS`` ticks."""
-    if ratio > 200:
-        return (1,)
-    return (1, 2, 5) if ratio > 4 else tuple(range(1, 10))
-
-
 class Style(StrEnum):
     LINE = "line"
     THIN = "thin"
@@ -76,6 +68,32 @@ class Style(StrEnum):
     BARS = "bars"  # from x = 0
 
 
+class Pen(NamedTuple):
+    """The ``width`` of a line and the ``size`` of its markers, in points, and their shapes as matplotlib names them."""
+
+    width: float = 0
+    dash: str = "-"
+    size: float = 0
+    marker: str = "o"
+    rim: str = "none"
+
+
+PENS = {
+    Style.LINE: Pen(2),
+    Style.THIN: Pen(0.9),
+    Style.DASHED: Pen(1.3, "--"),
+    Style.DOTTED: Pen(1.3, ":"),
+    Style.STAIRS: Pen(1.5),
+    Style.JOINED: Pen(1.3, size=3.5),
+    Style.SPECKS: Pen(size=2.2),
+    Style.DOTS: Pen(size=4.5),
+    Style.DISCS: Pen(size=8.5, rim=WHITE),
+    Style.DIAMONDS: Pen(size=7, marker="D", rim=WHITE),
+    Style.CROSSES: Pen(size=9, marker="X", rim=WHITE),
+    Style.STARS: Pen(size=12, marker="*", rim=INK),
+}
+
+
 @dataclass(frozen=True)
 class Axis:
     """``ticks`` names the places 0, 1, 2, … of an axis of categories. ``whole`` keeps ticks to whole numbers."""
@@ -86,6 +104,12 @@ class Axis:
     ticks: list[str] = field(default_factory=list)
     whole: bool = False
     hidden: bool = False
+
+
+def time_axis(name: str, times: ArrayLike, data_unit: str) -> tuple[ndarray, Axis]:
+    """Return times in the unit that suits the middle of their span, and an axis that names it."""
+    unit = time_unit_for(np.ptp(np.append(times, 0)) / 2, data_unit)
+    return np.multiply(times, unit.factor), Axis(unit.label(name))
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,9 +195,9 @@ class Panel:
     square: bool = False
 
     @property
-    def legend(self) -> list[str]:
-        marks: list[Series | Band] = [*self.series, *self.bands]
-        return [mark.name for mark in marks if mark.name]
+    def values(self) -> ndarray:
+        """Those of its shading, or else of its first series."""
+        return self.shading.values if self.shading else self.series[0].y
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,6 +207,16 @@ class Chart:
     panels: list[Panel]
     wide: bool = False
     height: float = 0.75
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether it takes only one of the two columns."""
+        return len(self.panels) == 1 and not self.wide
+
+    def legend(self, number: int) -> list[str]:
+        """Return the names in the legend of a panel. Wide panels share that of the first."""
+        marks: list[Series | Band] = [*self.panels[number].series, *self.panels[number].bands]
+        return [] if self.wide and number else [mark.name for mark in marks if mark.name]
 
 
 def write_charts(path: Path, charts: dict[str, Chart]) -> None:

@@ -4,19 +4,19 @@ Each is None if there is nothing to show.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
 from numpy import ndarray
 
-from koopower.forecast.scores import OWN_FORECAST
+from koopower.forecast.scores import BASELINES, OWN_FORECAST
 from koopower.model.modes import shown_modes
 from koopower.phrases import number, percent, singular, time_unit_for
 from koopower.report.chart import (
     BLUE,
     GREY,
     INK,
-    NAME_LETTERS,
     ORANGE,
     SERIES,
     VERMILION,
@@ -33,6 +33,7 @@ from koopower.report.chart import (
     Style,
     series_colour,
     set_colour,
+    time_axis,
 )
 from koopower.report.result import Result
 from koopower.spectrum.modes import Mode, Verdict
@@ -54,9 +55,11 @@ MAIN = 0.15  # of the jumps out of one set or into the other, for a rate to get 
 
 def eigenvalues(values: Sequence[complex] | ndarray, modes: Sequence[Mode] = ()) -> Chart:
     """They are marked by verdict, once their ``modes`` have been judged."""
+    turn = np.exp(1j * np.linspace(0, 2 * np.pi, 181))
     x, y = np.real(values), np.imag(values)
     marks = by_verdict(modes, x, y) if modes else [Series(x, y, Style.DISCS)]
-    return _in_the_plane("Eigenvalues and the unit circle", marks)
+    series = [Series(turn.real, turn.imag, Style.THIN, GREY), *marks]
+    return Chart([Panel("Eigenvalues and the unit circle", Axis("Re λ"), Axis("Im λ"), series=series, square=True)])
 
 
 def pseudospectrum(result: Result) -> Chart | None:
@@ -64,13 +67,11 @@ def pseudospectrum(result: Result) -> Chart | None:
     if grid is None:
         return None
     # Only the upper half plane is stored.
-    imag, residual = np.array(grid.imag), np.array(grid.residual)
-    imag = np.concatenate([-imag[:0:-1], imag])
-    residual = np.vstack([residual[:0:-1], residual])
+    imag = np.concatenate([np.negative(grid.imag[:0:-1]), grid.imag])
+    residual = np.array(grid.residual[:0:-1] + grid.residual)
     shading = Shading(np.array(grid.real), imag, residual, Scale(0, 1, Ramp.RESIDUAL, "residual"))
-    values = result.eigenvalues
-    marks = by_verdict(result.modes, np.real(values), np.imag(values))
-    return _in_the_plane("Least held-out residual at each λ", marks, shading)
+    (plane,) = eigenvalues(result.eigenvalues, result.modes).panels
+    return Chart([replace(plane, title="Least held-out residual at each λ", shading=shading)])
 
 
 def by_verdict(modes: Sequence[Mode], x: ndarray, y: ndarray) -> list[Series]:
@@ -81,12 +82,6 @@ def by_verdict(modes: Sequence[Mode], x: ndarray, y: ndarray) -> list[Series]:
         if any(chosen):
             found.append(Series(x[chosen], y[chosen], style, colour, str(verdict)))
     return found
-
-
-def _in_the_plane(title: str, points: list[Series], shading: Shading | None = None) -> Chart:
-    turn = np.exp(1j * np.linspace(0, 2 * np.pi, 181))
-    circle = Series(turn.real, turn.imag, Style.THIN, GREY)
-    return Chart([Panel(title, Axis("Re λ"), Axis("Im λ"), shading, series=[circle, *points], square=True)])
 
 
 def convergence(result: Result) -> Chart:
@@ -117,7 +112,7 @@ def convergence(result: Result) -> Chart:
 def timescales(result: Result) -> Chart | None:
     rows = result.answers.implied_timescales
     implied = np.array([row.timescales for row in rows], dtype=float)
-    if not np.isfinite(implied).any():
+    if len(rows) < 2 or not np.isfinite(implied).any():
         return None
     unit = time_unit_for(rows[-1].lag, result.time_unit)
     lags, implied = unit.factor * np.array([row.lag for row in rows]), unit.factor * implied
@@ -138,15 +133,16 @@ def forecast_errors(result: Result) -> Chart | None:
     scores = result.answers.forecast
     if not scores.steps:
         return None
-    unit = time_unit_for(scores.steps[-1] * result.step, result.time_unit)
-    times = np.multiply(scores.steps, result.step * unit.factor)
+    times, across = time_axis("horizon", np.multiply(scores.steps, result.step), result.time_unit)
     series = []
     for i, (method, errors) in enumerate(scores.errors.items()):
         style = Style.JOINED if method == OWN_FORECAST or len(times) == 1 else Style.DASHED
+        name = "DMDc" if method == BASELINES[-1] and result.reference_input else method
         shown = np.clip(errors, SMALLEST, LARGEST_ERROR)
-        series.append(Series(times, shown, style, series_colour(i), result.method_name(method)))
-    axes = Axis(unit.label("horizon")), Axis("error / spread", log=True)
-    return Chart([Panel("Forecast error from held-out starts", *axes, series=series)])
+        series.append(Series(times, shown, style, series_colour(i), name))
+    return Chart(
+        [Panel("Forecast error from held-out starts", across, Axis("error / spread", log=True), series=series)]
+    )
 
 
 def rate_diagram(result: Result) -> Chart | None:
@@ -174,18 +170,16 @@ def chapman_kolmogorov(result: Result) -> Chart | None:
     checks = result.answers.chapman_kolmogorov
     if len(checks) < 2:
         return None
-    unit = time_unit_for(checks[-1].time, result.time_unit)
-    times = unit.factor * np.array([check.time for check in checks])
+    times, across = time_axis("time", [check.time for check in checks], result.time_unit)
     by_set = np.array([(check.predicted, check.measured, check.margins) for check in checks]).T
     panels = []
     for i, (predicted, measured, margins) in enumerate(by_set):
         band = Band(times, measured - margins, measured + margins, INK, "90% interval")
         series = [
-            Series(times, predicted, Style.LINE, BLUE, "from the rates"),
+            Series(times, predicted, name="from the rates"),
             Series(times, measured, Style.DOTS, INK, "held-out data"),
         ]
-        axes = Axis(unit.label("time")), Axis("still in the set")
-        panels.append(Panel(f"Set {i}", *axes, bands=[band], series=series))
+        panels.append(Panel(f"Set {i}", across, Axis("still in the set"), bands=[band], series=series))
     return Chart(panels, height=0.5)
 
 
@@ -193,7 +187,7 @@ def dependences(result: Result) -> Chart | None:
     panels = []
     for dependence in result.answers.dependences:
         count = len(dependence.columns)
-        names = Axis(ticks=[name[-NAME_LETTERS:] for name in dependence.columns], limits=(count - 0.5, -0.5))
+        names = Axis(ticks=dependence.columns, limits=(count - 0.5, -0.5))
         bars = Series(np.array(dependence.explained), np.arange(count), Style.BARS)
         panels.append(Panel(f"Mode {dependence.mode}", Axis("share explained", limits=(0, 1)), names, series=[bars]))
     return Chart(panels, height=0.45) if panels else None

@@ -2,11 +2,11 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from koopower.answers.records import Basins, Estimation, Retention, Stability
+from koopower.answers.records import Basins, Estimation, Retention
 from koopower.answers.sets import SetKind
 from koopower.forecast.scores import BASELINES, OWN_FORECAST
 from koopower.model.modes import ShownMode, shown_modes
@@ -23,13 +23,16 @@ NO_PATTERN = "The trusted modes show no sets, no oscillation and no sharp rate o
 
 def findings(result: Result) -> list[str]:
     """Return what was found out about the system: its sets, oscillations and decay, and how well it is forecast."""
-    held = listed(f"{name} = {number(value)}" for name, value in result.reference_input.items())
-    found = [f"The modes are those of the system with its inputs held at {held}."] if held else []
+    found = []
+    if held := listed(f"{name} = {number(value)}" for name, value in result.reference_input.items()):
+        found.append(f"The modes are those of the system with its inputs held at {held}.")
     if result.detrended:
         found.append("A trend was taken out first, and the modes are those of the rest.")
-    if why := _why_nothing(result.modes):
-        return [*found, why, *(_forecasts(result) if held else [])]
-    return found + (_dynamics(result) or [NO_PATTERN]) + _forecasts(result)
+    why_nothing = _why_nothing(result.modes)
+    found += [why_nothing] if why_nothing else list(_dynamics(result)) or [NO_PATTERN]
+    if result.answers.forecast.steps and (held or not why_nothing):
+        found.append(_forecasts(result))
+    return found
 
 
 def doubts(result: Result) -> list[str]:
@@ -41,38 +44,36 @@ def doubts(result: Result) -> list[str]:
     ]
 
 
-def _dynamics(result: Result) -> list[str]:
+def _dynamics(result: Result) -> Iterator[str]:
     """What is resolved comes before what is only suggested."""
-    unit = result.time_unit
-    rows = {shown.number: shown for shown in shown_modes(result.modes, unit)[1:]}
-    cycles = [rows[j] for j in result.answers.oscillations[:MOST_OSCILLATIONS] if j in rows]
-    cycles = [shown for shown in cycles if shown.mode.oscillates]  # release 0.1 could list a mode without a period
+    if result.answers.basins:
+        yield from _sets(result.answers.basins, result.time_unit)
+    rows = {shown.number: shown for shown in shown_modes(result.modes, result.time_unit)[1:]}
     resolved = [shown for shown in rows.values() if shown.mode.verdict == Verdict.RESOLVED]
+    # Release 0.1 could list a mode without a period.
+    cycles = [rows[j] for j in result.answers.oscillations[:MOST_OSCILLATIONS] if j in rows and rows[j].mode.oscillates]
+    yield from (_oscillation(shown, result) for shown in cycles if shown in resolved)
     steady = [shown for shown in resolved if not shown.mode.oscillates]
-    return [
-        *_sets(result.answers.basins, unit),
-        *(_oscillation(shown, result) for shown in cycles if shown.mode.verdict == Verdict.RESOLVED),
-        *(f"Mode {shown.number} {_growth(shown, result.step)}." for shown in steady if grows(shown.mode)),
-        *_slowest_decay([shown for shown in steady if not factors(result.modes, shown.number)]),
-        *(_suggested_oscillation(shown) for shown in cycles if shown.mode.verdict != Verdict.RESOLVED),
-    ]
+    yield from (f"Mode {shown.number} {_fate(shown, result.step)}." for shown in steady if grows(shown.mode))
+    if decays := [shown for shown in steady if shown.mode.timescale and not factors(result.modes, shown.number)]:
+        slowest = max(decays, key=lambda shown: abs(shown.mode.eigenvalue))
+        yield f"The slowest resolved decay has a timescale of {slowest.timescale}."
+    yield from (_suggested_oscillation(shown) for shown in cycles if shown not in resolved)
 
 
-def _sets(sets: Basins | None, unit: str) -> list[str]:
-    if sets is None:
-        return []
-    found = [f"The states fall into {sets.count} {sets.kind}, holding {_shares(sets.shares)} of them."]
+def _sets(sets: Basins, unit: str) -> Iterator[str]:
+    yield f"The states fall into {sets.count} {sets.kind}, holding {_shares(sets.shares)} of them."
     if sets.populations and not np.allclose(sets.populations, sets.shares, rtol=AT_EQUILIBRIUM, atol=0):
-        found.append(f"At equilibrium they would hold {_shares(sets.populations)}.")
+        yield f"At equilibrium they would hold {_shares(sets.populations)}."
     if any(sets.residence_times):
-        found.append(f"On average, a stay in them lasts {_times(sets.residence_times, unit)}.")
-    bounds = {i: bound for i, bound in enumerate(sets.least_residence_times) if bound}
-    if bounds:
-        found.append(
+        yield f"On average, a stay in them lasts {_times(sets.residence_times, unit)}."
+    if bounds := {i: bound for i, bound in enumerate(sets.least_residence_times) if bound}:
+        yield (
             f"No exit was seen from {plural('set', len(bounds))} {listed(bounds)}, so the data say only that the mean "
             f"stay is over {_times([*bounds.values()], unit)}."
         )
-    return found + (_kept_labels(sets.held_out) if sets.held_out and sets.kind == SetKind.BASINS else [])
+    if sets.held_out and sets.kind == SetKind.BASINS:
+        yield _kept_labels(sets.held_out)
 
 
 def _times(times: Sequence[float | None], data_unit: str) -> str:
@@ -115,7 +116,8 @@ def _origin(shown: ShownMode, modes: list[Mode]) -> str:
 def _fate(shown: ShownMode, step: float) -> str:
     mode = shown.mode
     if grows(mode):
-        return _growth(shown, step)
+        doubling = step / math.log2(abs(mode.eigenvalue))
+        return f"grows, doubling in {duration(doubling, shown.time_unit)}"
     decays = mode.timescale is not None and not may_persist(mode)
     if decays and shown.damping:
         return f"has a damping ratio of {shown.damping}"
@@ -124,60 +126,27 @@ def _fate(shown: ShownMode, step: float) -> str:
     return "does not decay noticeably"
 
 
-def _growth(shown: ShownMode, step: float) -> str:
-    doubling = step / math.log2(abs(shown.mode.eigenvalue))
-    return f"grows, doubling in {duration(doubling, shown.time_unit)}"
-
-
-def _slowest_decay(modes: list[ShownMode]) -> list[str]:
-    decays = [shown for shown in modes if shown.mode.timescale]
-    if not decays:
-        return []
-    slowest = max(decays, key=lambda shown: abs(shown.mode.eigenvalue))
-    return [f"The slowest resolved decay has a timescale of {slowest.timescale}."]
-
-
-def _forecasts(result: Result) -> list[str]:
+def _forecasts(result: Result) -> str:
     scores = result.answers.forecast
-    if not scores.steps:
-        return []
     reach = duration(scores.steps[-1] * result.step, result.time_unit)
     error = math.sqrt(scores.left_out + (1 - scores.left_out) * scores.errors[OWN_FORECAST][-1] ** 2)
     fate = f"miss by {percent(error)} of the data's spread" if error < RUN_AWAY else "run away from the data"
     if scores.left_out > error**2 / 2:
         fate += ", mostly for what the principal components leave out"
-    return [f"Forecasts {reach} ahead {fate}. {_against_baselines(result)}"]
 
-
-def _against_baselines(result: Result) -> str:
-    scores = result.answers.forecast
     where = "In the principal components, and on average until then" if scores.left_out else "On average until then"
-    names = {key: f"a linear model ({result.method_name(key).removeprefix('linear ')})" for key in BASELINES}
-    names |= {"persistence": "the last value", "mean": "the mean"}
-    if unbeaten := [names[key] for key in scores.not_better_than]:
-        return f"{where}, they are little or no better than {_joined(unbeaten, 'or')}."
-    return f"{where}, they beat {_joined([names[key] for key in BASELINES])}."
+    linear = f"a linear model ({'DMDc' if result.reference_input else 'DMD'})"
+    names = dict(zip(BASELINES, ["the last value", "the mean", linear], strict=True))
+    unbeaten = [names[key] for key in scores.not_better_than]
+    rank = (
+        f"are little or no better than {_joined(unbeaten, 'or')}" if unbeaten else f"beat {_joined([*names.values()])}"
+    )
+    return f"Forecasts {reach} ahead {fate}. {where}, they {rank}."
 
 
 def background(result: Result) -> list[str]:
     """Return how it was found: the verdicts, the noise, the origin of the modes, and the simulator's part."""
-    if _why_nothing(result.modes):
-        return _simulation(result)
-    answers = result.answers
-    counts = Counter(mode.verdict for mode in result.modes[1:])
-    verdicts = listed(f"{counts[verdict]} {verdict}" for verdict in Verdict if counts[verdict])
-    found = [f"Modes beyond the constant: {verdicts}.", *([answers.gap] if answers.gap else [])]
-    if answers.basins and answers.basins.held_out:
-        held_out = answers.basins.held_out
-        found += ([] if answers.basins.kind == SetKind.BASINS else _kept_labels(held_out)) + _band(held_out)
-    if answers.estimation:
-        found += _noise(answers.estimation) + (_origins(answers.estimation) if result.iterations else [])
-    return found + _stability(answers.stability) + _simulation(result)
-
-
-def _simulation(result: Result) -> list[str]:
-    """Say what the simulator was asked, and whether the learned step stood in for it."""
-    found = []
+    found = [] if _why_nothing(result.modes) else list(_evidence(result))
     if result.steps_ahead:
         found.append(
             f"A learned step fits the pairs, and the eigenfunctions look {result.steps_ahead} steps ahead along it."
@@ -191,9 +160,30 @@ def _simulation(result: Result) -> list[str]:
     return found
 
 
-def _band(held_out: Retention) -> list[str]:
+def _evidence(result: Result) -> Iterator[str]:
+    answers, counts = result.answers, Counter(mode.verdict for mode in result.modes[1:])
+    yield f"Modes beyond the constant: {listed(f'{counts[one]} {one}' for one in Verdict if counts[one])}."
+    if answers.gap:
+        yield answers.gap
+    if (sets := answers.basins) and sets.held_out:
+        if sets.kind != SetKind.BASINS:  # for basins, this is among the findings
+            yield _kept_labels(sets.held_out)
+        yield _band(sets.held_out)
+    if answers.estimation:
+        yield from _noise(answers.estimation)
+        if result.iterations:
+            yield _origins(answers.estimation)
+    if stability := answers.stability:
+        yield (
+            f"A Lyapunov-like function of the decaying modes decreases on {stability.decreasing_share:.2%} of "
+            f"{stability.states:,} held-out states. "
+            "Noise lowers that share. A high one is evidence of stability, not a certificate."
+        )
+
+
+def _band(held_out: Retention) -> str:
     if not held_out.uncertain_share:
-        return ["No held-out state lies in the uncertain band between the sets."]
+        return "No held-out state lies in the uncertain band between the sets."
     band = (
         f"The uncertain band, where no membership reaches {held_out.sure_membership:.2f}, "
         f"holds {percent(held_out.uncertain_share)} of the held-out states."
@@ -201,57 +191,45 @@ def _band(held_out: Retention) -> list[str]:
     if held_out.kept_when_sure is not None:
         steps = counted(held_out.path_steps, "step")
         band += f" Of those outside it, {held_out.kept_when_sure:.1%} keep their label for {steps}."
-    return [band]
+    return band
 
 
-def _noise(estimation: Estimation) -> list[str]:
-    found = []
+def _noise(estimation: Estimation) -> Iterator[str]:
     if estimation.sensor_noise is not None:
-        found.append(
+        yield (
             f"Sensor noise of about {percent(estimation.sensor_noise)} of the data's spread was found. "
             "The eigenvalues are corrected for it."
         )
     if estimation.driving_noise is not None:
-        found.append(
+        yield (
             f"Noise drives the dynamics: each step kicks mode {estimation.driven[0]} by about "
             f"{percent(estimation.driving_noise)} of its spread."
         )
     if estimation.whole_record:
-        found.append(f"No noise drives {_modes(estimation.whole_record)}: one exponential fits each whole trajectory.")
+        yield f"No noise drives {_modes(estimation.whole_record)}: one exponential fits each whole trajectory."
     if estimation.looks_reversible:
-        found.append(
+        yield (
             "The data look the same backwards in time. If the system obeys detailed balance, as a molecule does, "
             "reversible=true gives real and steadier eigenvalues."
         )
-    return found
 
 
-def _origins(estimation: Estimation) -> list[str]:
+def _origins(estimation: Estimation) -> str:
     if not estimation.network:
-        return ["The modes are those of a linear model, as the network did no better on held-out data."]
+        return "The modes are those of a linear model, as the network did no better on held-out data."
     linear = f", and a linear model gave {_modes(estimation.linear)}" if estimation.linear else ""
-    return [f"The network gave {_modes(estimation.network)}{linear}."]
+    return f"The network gave {_modes(estimation.network)}{linear}."
 
 
 def _modes(numbers: list[int]) -> str:
     return f"{plural('mode', len(numbers))} {listed(numbers)}"
 
 
-def _stability(stability: Stability | None) -> list[str]:
-    if stability is None:
-        return []
-    return [
-        f"A Lyapunov-like function of the decaying modes decreases on {stability.decreasing_share:.2%} of "
-        f"{stability.states:,} held-out states. "
-        "Noise lowers that share. A high one is evidence of stability, not a certificate."
-    ]
-
-
-def _kept_labels(held_out: Retention) -> list[str]:
+def _kept_labels(held_out: Retention) -> str:
     kept = f"Of the held-out states, {held_out.kept_one_step:.2%} keep their label for one step"
     if held_out.kept_along_paths is not None:
         kept += f", and {held_out.kept_along_paths:.1%} along paths of {held_out.path_steps:,} steps"
-    return [f"{kept}."]
+    return f"{kept}."
 
 
 def _why_nothing(modes: list[Mode]) -> str | None:

@@ -6,7 +6,8 @@ grid would get it wrong.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -21,11 +22,8 @@ from koopower.linalg.moments import TINY
 from koopower.model.modes import ShownMode, shown_modes
 from koopower.model.parts import ModelParts
 from koopower.networks.eigenfunctions import Eigenfunctions, encoded
-from koopower.phrases import time_unit_for
 from koopower.report.chart import (
-    BLUE,
     INK,
-    MARGIN,
     MOST_PANELS,
     PALE,
     WHITE,
@@ -40,26 +38,31 @@ from koopower.report.chart import (
     Style,
     colour_reach,
     set_colour,
+    time_axis,
 )
 from koopower.spectrum.modes import partners
 from koopower.systems.system import System
 
 POINTS = 3000  # in a cloud; more would only cover each other
-LINE_POINTS = 500  # about one for each pixel across a panel
-TRACE_STATES = 1000  # along a path, or along the line of the eigenvalue equation
+LINE_POINTS = 1000  # along a curve or an edge: about two for each pixel across a panel
 PATH_VALUES = 2**21  # a limit of memory, for large states
 CHECKED_STATES = 10_000  # where a simulator can tell each label right or wrong, more states are worth their time
 FEW_MARKED = 40  # more are drawn smaller
 TELLING = 0.5  # of the variance
-LEAST_MODULUS = 1e-9  # λ⁻¹Kg needs an eigenvalue to divide by
-HALVINGS = 2  # of the grid, to 257 points along a side
 BINS, BINNED_STATES = 60, 50_000  # so many states fill that many bins along each of two axes well enough
 
-COARSEST = 65  # points along a side
+COARSEST, HALVINGS = 65, 2  # points along a side, which two halvings of the spacing take to 257
 TOLERANCE = 0.01  # of a function's range: the error of interpolation that the eye cannot see
-# A point is near the data within so many typical gaps between states, which is held to a share of the sides.
-LEAST_REACH, MOST_REACH, GAPS = 0.03, 0.15, 4.5
-CLOSING = 2  # reaches
+# A point is near the data within so many typical gaps between states, and at least within a share of the sides.
+GAPS, LEAST_REACH = 4.5, 0.04
+
+
+class Surface(NamedTuple):
+    """k functions as (len(y), len(x), k) ``values`` on a grid, which are NaN far from the data, or (n, k) at points."""
+
+    x: ndarray
+    y: ndarray
+    values: ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,11 +89,11 @@ class Scene:
 
     @classmethod
     def held_out(cls, parts: ModelParts, dataset: Dataset, system: System | None = None) -> "Scene":
-        states, successors = dataset.test.sample(CHECKED_STATES if _knows_basins(system) else POINTS)
+        states, successors = dataset.test.sample(POINTS if _attractors(system) is None else CHECKED_STATES)
         path = None
         if dataset.paths.shift:
             stretch = dataset.paths.longest_stretch()
-            count = min(len(stretch), TRACE_STATES, max(PATH_VALUES // stretch.dimension, 2))
+            count = min(len(stretch), LINE_POINTS, max(PATH_VALUES // stretch.dimension, 2))
             path, _ = stretch.take(np.arange(count))
         return replace(cls.of(parts), states=states, successors=successors, path=path)
 
@@ -102,7 +105,7 @@ class Scene:
     @cached_property
     def leading(self) -> list[int]:
         """The numbers of the modes that are drawn, without the constant and the conjugates."""
-        drawable = ~partners(self.eigenvalues) & (np.abs(self.eigenvalues) > LEAST_MODULUS)
+        drawable = ~partners(self.eigenvalues) & ~np.isclose(self.eigenvalues, 0)  # λ⁻¹Kg divides by it
         return np.flatnonzero(drawable)[1 : 1 + MOST_PANELS].tolist()
 
     @property
@@ -175,9 +178,9 @@ def over_time(scene: Scene) -> Chart | None:
     """For states that are too large for ``eigenfunctions`` to show whole."""
     if scene.path is None or scene.dimension <= 2 or not scene.leading:
         return None
-    times = np.arange(len(scene.path)) * scene.schema.dt * scene.schema.stride
-    unit = time_unit_for(times[-1], scene.schema.time_unit)
-    return Chart(_curves(scene, Axis(unit.label("time")), unit.factor * times, scene.path, Style.THIN), height=0.45)
+    schema = scene.schema
+    times, across = time_axis("time", np.arange(len(scene.path)) * schema.dt * schema.stride, schema.time_unit)
+    return Chart(_curves(scene, across, times, scene.path, Style.THIN), height=0.45)
 
 
 def _curves(scene: Scene, across: Axis, x: ndarray, states: ndarray, style: Style) -> list[Panel]:
@@ -191,103 +194,80 @@ def equation(scene: Scene) -> Chart | None:
     """λ⁻¹ g(x⁺) against g(x) on held-out pairs. They are equal for an exact eigenfunction, if there is no noise."""
     if scene.successors is None or not scene.leading:
         return None
-    chosen = slice(None, None, 1 + len(scene.states) // TRACE_STATES)
-    now, later = scene.values[chosen], scene.functions.values(scene.successors[chosen])
+    now, later = _thinned(scene.values, LINE_POINTS), scene.functions.values(_thinned(scene.successors, LINE_POINTS))
     panels = []
     for j in scene.leading:
         x, y = now[:, j].real, (later[:, j] / scene.eigenvalues[j]).real
         ends = np.array([x.min(), x.max()])
-        series = [Series(ends, ends, Style.THIN, INK), Series(x, y, Style.SPECKS, BLUE)]
+        series = [Series(ends, ends, Style.THIN, INK), Series(x, y, Style.SPECKS)]
         axes = Axis(f"{scene.name(j)} at the state"), Axis("at its successor, over λ")
         panels.append(Panel(scene.title(j), *axes, series=series))
     return Chart(panels, height=0.6)
 
 
-@dataclass(frozen=True, eq=False)
-class _Labeller:
-    """Labels states by the (n, m) values of their eigenfunctions: with the model's own sets, if it has any.
-
-    Otherwise a state goes to the attractor that is nearest in the slowest modes, whose values are ``at_attractors``.
-    """
-
-    parts: ModelParts
-    at_attractors: ndarray | None
-
-    @property
-    def are_basins(self) -> bool:
-        return self.parts.sets is None or self.parts.sets.kind == SetKind.BASINS
-
-    def weights(self, values: ndarray) -> ndarray:
-        """Return (n, k) weights, of which the largest in each row gives the label."""
-        if self.parts.sets:
-            return self.parts.sets.memberships(values)
-        assert self.at_attractors is not None
-        by_slowness = 1 + np.argsort(np.abs(1 - self.parts.eigenvalues[1:]), kind="stable")
-        slow = by_slowness[: len(self.at_attractors) - 1]
-        return -np.linalg.norm(values[:, None, slow] - self.at_attractors[:, slow], axis=2)
-
-    def labels(self, values: ndarray) -> ndarray:
-        return self.weights(values).argmax(axis=1)
-
-    def shading(self, x: ndarray, y: ndarray, weights: ndarray) -> Shading:
-        """Paint (..., k) weights in the colour of their label, or in that of the uncertain band."""
-        count, largest = weights.shape[-1], weights.max(axis=-1)
-        unsure = largest < (self.parts.sets.sure_membership if self.parts.sets else -np.inf)
-        shades = np.where(unsure, count, weights.argmax(axis=-1))
-        word = "basin" if self.are_basins else "set"
-        scale = Scale.of_labels({f"{word} {i}": set_colour(i) for i in range(count)} | {"uncertain": PALE})
-        return Shading(x, y, np.where(np.isnan(largest), np.nan, shades).astype(np.float32), scale)
-
-
 def basins(parts: ModelParts, scene: Scene, system: System | None = None) -> Chart | None:
     """A ``system`` that knows its attractors tells which labels are wrong. Otherwise those that change are marked."""
-    attractors = system.attractors if system and _knows_basins(system) else None
-    if parts.sets is None and attractors is None:
+    sets, attractors = parts.sets, _attractors(system)
+    if sets:
+        weigh, sure = sets.memberships, sets.sure_membership
+    elif attractors is not None:
+        weigh, sure = partial(_nearness, parts.eigenvalues, parts.functions.values(attractors)), -np.inf
+    else:
         return None
-    labeller = _Labeller(parts, None if attractors is None else parts.functions.values(attractors))
-    points, panel = _painted(labeller, scene)
-    if system and attractors is not None:
-        wrong = _wrongly_labelled(labeller, scene, system)
-        title = f"Basins: {1 - wrong.mean():.2%} of {len(wrong):,} held-out states right"
-        stars = Series(attractors[:, 0], attractors[:, 1], Style.STARS, WHITE, "attractor")
-        panel = replace(panel, title=title, series=[stars, *_marked(scene.states[wrong], "labelled wrongly")])
-    elif labeller.are_basins and scene.successors is not None:
-        changed = labeller.labels(scene.values) != labeller.labels(parts.functions.values(scene.successors))
-        title = f"Basins: {changed.sum():,} of {len(changed):,} held-out states change label"
-        panel = replace(panel, title=title, series=_marked(points[changed], "changes its label in one step"))
-    return Chart([panel], height=0.8)
 
+    def weights_at(states: ndarray) -> ndarray:
+        return weigh(parts.functions.values(states))
 
-def _knows_basins(system: System | None) -> bool:
-    """Whether simulation can tell the basin of a state, as the model sees it."""
-    return system is not None and system.attractors is not None and system.observe is None
-
-
-def _painted(labeller: _Labeller, scene: Scene) -> tuple[ndarray, Panel]:
-    """Return the (n, 2) places of the states, and the panel with the sets painted in."""
-    sets = labeller.parts.sets
     if scene.dimension == 1 and sets:  # such states are lifted by their slowest mode
         points = np.column_stack([scene.states, scene.values[:, sets.modes[0]].real])
         across, upright = scene.axes()[0], Axis(f"g{sets.modes[0]}")
     else:
         points, (across, upright) = scene.projected()
-
+    weights = weigh(scene.values)
     if _spans_plane(scene.states):  # the edges are sharp, and get a grid twice as fine
-        grid = surface(lambda states: labeller.weights(scene.functions.values(states)), scene.states, HALVINGS + 1)
-        shading = labeller.shading(grid.x, grid.y, grid.values)
+        painted = surface(weights_at, scene.states, HALVINGS + 1)
     else:
         x, y = _thinned(points, POINTS).T
-        shading = labeller.shading(x, y, labeller.weights(_thinned(scene.values, POINTS)))
-    return points, Panel("Basins" if labeller.are_basins else "Metastable sets", across, upright, shading)
+        painted = Surface(x, y, _thinned(weights, POINTS))
+
+    are_basins = sets is None or sets.kind == SetKind.BASINS
+    title, marks, labels = "Basins" if are_basins else "Metastable sets", [], weights.argmax(axis=1)
+    if system and attractors is not None:
+        wrong = _wrongly_labelled(labels, weights_at(attractors).argmax(axis=1), system.basins(scene.states))
+        title = f"Basins: {1 - wrong.mean():.2%} of {len(wrong):,} held-out states right"
+        stars = Series(attractors[:, 0], attractors[:, 1], Style.STARS, WHITE, "attractor")
+        marks = [stars, *_marked(points[wrong], "labelled wrongly")]
+    elif are_basins and scene.successors is not None:
+        changed = labels != weights_at(scene.successors).argmax(axis=1)
+        title = f"Basins: {changed.sum():,} of {len(changed):,} held-out states change label"
+        marks = _marked(points[changed], "changes its label in one step")
+    shading = _by_label(painted, sure, "basin" if are_basins else "set")
+    return Chart([Panel(title, across, upright, shading, series=marks)], height=0.8)
 
 
-def _wrongly_labelled(labeller: _Labeller, scene: Scene, simulator: System) -> ndarray:
-    """A label is right if it is that of the attractor which the state reaches, and of no other attractor."""
-    assert labeller.at_attractors is not None
-    of_attractors = labeller.labels(labeller.at_attractors)
+def _attractors(system: System | None) -> ndarray | None:
+    """Return them if simulation can tell the basin of a state, as the model sees it."""
+    return system.attractors if system and system.observe is None else None
+
+
+def _nearness(eigenvalues: ndarray, at_attractors: ndarray, values: ndarray) -> ndarray:
+    """In a model without sets, a state goes to the attractor that is nearest in the slowest modes."""
+    slow = 1 + np.argsort(np.abs(1 - eigenvalues[1:]), kind="stable")[: len(at_attractors) - 1]
+    return -np.linalg.norm(values[:, None, slow] - at_attractors[:, slow], axis=2)
+
+
+def _by_label(weights: Surface, sure: float, word: str) -> Shading:
+    """Paint each place in the colour of its largest weight, or in that of the uncertain band."""
+    count, largest = weights.values.shape[-1], weights.values.max(axis=-1)
+    shades = np.select([np.isnan(largest), largest < sure], [np.nan, count], weights.values.argmax(axis=-1))
+    scale = Scale.of_labels({f"{word} {i}": set_colour(i) for i in range(count)} | {"uncertain": PALE})
+    return Shading(weights.x, weights.y, shades.astype(np.float32), scale)
+
+
+def _wrongly_labelled(labels: ndarray, of_attractors: ndarray, reached: ndarray) -> ndarray:
+    """A label is right if it is that of the attractor which the state has ``reached``, and of no other attractor."""
     shared = np.bincount(of_attractors)[of_attractors] > 1
-    reached = simulator.basins(scene.states)
-    return (labeller.labels(scene.values) != of_attractors[reached]) | shared[reached]
+    return (labels != of_attractors[reached]) | shared[reached]
 
 
 def _marked(points: ndarray, name: str) -> list[Series]:
@@ -311,7 +291,9 @@ def free_energy(parts: ModelParts, dataset: Dataset | None = None) -> Chart | No
     values, is_line = parts.functions.values(states), states.shape[1] == 1
     points, labels = states if is_line else values[:, shown].real, sets.labels(values)
     weights = np.divide(sets.kinetics.populations or sets.shares, sets.shares)[labels]
-    centres, energy = _energy(points, weights)
+    density, edges = np.histogramdd(points, BINS, weights=weights)
+    energy = -np.log(np.where(density > 0, density / density.max(), np.nan))
+    centres = [(one[1:] + one[:-1]) / 2 for one in edges]
 
     middles = {i: np.median(points[labels == i], axis=0) for i in np.unique(labels).tolist()}
     across = Axis(parts.schema.columns[0] if is_line else f"g{shown[0]}")
@@ -321,24 +303,6 @@ def free_energy(parts: ModelParts, dataset: Dataset | None = None) -> Chart | No
     notes = [Note(x, y, str(i), set_colour(i)) for i, (x, y) in middles.items()]
     shading = Shading(centres[0], centres[1], energy.T, Scale(0, np.nanmax(energy), Ramp.SIZE, "kT"))
     return Chart([Panel("Free energy", across, Axis(f"g{shown[1]}"), shading, notes=notes)])
-
-
-def _energy(points: ndarray, weights: ndarray) -> tuple[list[ndarray], ndarray]:
-    """Return the centres of the bins along each axis, and the energy in each bin; NaN in an empty one."""
-    room = MARGIN * np.ptp(points, axis=0)
-    limits = np.column_stack([points.min(axis=0) - room, points.max(axis=0) + room])
-    density, edges = np.histogramdd(points, BINS, limits.tolist(), weights=weights)
-    energy = -np.log(np.where(density > 0, density / density.max(), np.nan))
-    return [(one[1:] + one[:-1]) / 2 for one in edges], energy
-
-
-@dataclass(frozen=True, eq=False)
-class Surface:
-    """k functions as (len(y), len(x), k) ``values``, which are NaN far from the data."""
-
-    x: ndarray
-    y: ndarray
-    values: ndarray
 
 
 def _spans_plane(states: ndarray) -> bool:
@@ -378,21 +342,14 @@ def _is_rough(values: ndarray) -> ndarray:
 
 def _halved(values: ndarray) -> ndarray:
     """Return a grid of half the spacing, by linear interpolation."""
-    finer = np.empty((2 * len(values) - 1, 2 * len(values) - 1, *values.shape[2:]), values.dtype)
-    finer[::2, ::2] = values
-    finer[1::2, ::2] = (values[1:] + values[:-1]) / 2
-    finer[:, 1::2] = (finer[:, 2::2] + finer[:, :-2:2]) / 2
-    return finer
+    factor = 2 - 1 / len(values)
+    return ndimage.zoom(values, (factor, factor, 1)[: values.ndim], order=1, mode="nearest")
 
 
 def _near(side: int, places: ndarray) -> ndarray:
     """Return which points of a grid on the unit square lie near some of the (n, 2) places."""
-    gaps, _ = KDTree(places).query(places, k=[2])
-    empty = np.ones((side, side), bool)
-    columns, rows = np.rint(places * (side - 1)).astype(int).T
-    empty[rows, columns] = False
-    reach = side * np.clip(GAPS * np.median(gaps), LEAST_REACH, MOST_REACH)
-    # Going out further and then back in closes the holes between the discs around single states.
-    margin = int((1 + CLOSING) * reach) + 2
-    within = ndimage.distance_transform_edt(np.pad(empty, margin, constant_values=True)) <= (1 + CLOSING) * reach
-    return ndimage.distance_transform_edt(within)[margin:-margin, margin:-margin] > CLOSING * reach
+    tree = KDTree(places)
+    gaps, _ = tree.query(places, k=[2])
+    reach = max(GAPS * np.median(gaps), LEAST_REACH)
+    distances, _ = tree.query(np.indices((side, side)).T / (side - 1), distance_upper_bound=reach)
+    return np.isfinite(distances)

@@ -78,10 +78,6 @@ class Result:
         """The largest held-out residual beyond the constant's, if there are such modes."""
         return max((mode.residual for mode in self.modes[1:]), default=None)
 
-    def method_name(self, key: str) -> str:
-        """Return what a method of the forecast scores is called. With inputs, linear DMD is DMDc."""
-        return "DMDc" if key == BASELINES[-1] and self.reference_input else key
-
     def with_failures(self, messages: list[str]) -> "Result":
         """Return a copy in which these steps have failed too. The run is then unfinished, so ``resume`` redoes them."""
         return replace(

@@ -11,13 +11,10 @@ from koopower.data.schema import Schema, rolled, wrapped
 from koopower.dynamics.backtests import Episodes
 from koopower.forecast.scores import dmd, scored_steps
 from koopower.model.parts import ModelParts
-from koopower.phrases import time_unit_for
 from koopower.report.chart import (
-    BLUE,
     GREEN,
     GREY,
     INK,
-    MARGIN,
     ORANGE,
     VERMILION,
     Axis,
@@ -26,12 +23,13 @@ from koopower.report.chart import (
     Panel,
     Series,
     Style,
+    time_axis,
 )
 
 MOST_COLUMNS = 3  # that get a panel, and as many inputs
-HEIGHTS = 0.6, 0.45, 0.35  # of each of one, two, or more panels
 STARTS = 33
 LEVEL = 0.9
+MARGIN = 0.06  # of the range of the values, that is left free at each end of an axis
 LEAST_ROOM = 1e-5  # of its values, so that rounding does not fill the panel of a constant
 
 
@@ -52,31 +50,17 @@ class Outlook:
     inputs: ndarray | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class _Timeline:
-    """The times of the past, up to 0, and of the steps ahead, in the unit of the axis."""
-
-    past: ndarray
-    ahead: ndarray
-    axis: Axis
-
-    @classmethod
-    def of(cls, past: ndarray, ahead: ndarray, schema: Schema) -> "_Timeline":
-        unit = time_unit_for((ahead[-1] - past[0]) / 2, schema.time_unit)
-        past, ahead = unit.factor * past, unit.factor * ahead
-        return cls(past, ahead, Axis(unit.label("time"), limits=(past[0], ahead[-1])))
-
-
 def forecast(outlook: Outlook, schema: Schema, columns: list[int], remark: str = "") -> Chart:
     """The first few of ``columns`` against time, and below them any inputs. A ``remark`` goes into the title."""
     past = np.arange(1 - len(outlook.past), 1) * outlook.spacing
-    times = _Timeline.of(past, (1 + np.arange(len(outlook.forecast))) * schema.step, schema)
-    first, *others = (_column(outlook, j, times, schema) for j in columns[:MOST_COLUMNS])
+    ahead = (1 + np.arange(len(outlook.forecast))) * schema.step
+    times, across = _timeline(np.append(past, ahead), schema)
+    panels = [_column(outlook, j, times, across, schema) for j in columns[:MOST_COLUMNS]]
+    if outlook.inputs is not None:
+        panels += _inputs(outlook.inputs, times[len(past) - 1 :], across, schema)
     noun = "principal components" if schema.basis else "columns"
     choice = f"{MOST_COLUMNS} of the {len(columns):,} {noun}" if len(columns) > MOST_COLUMNS else ""
-    title = ", ".join(filter(None, [choice, remark])).capitalize()
-    panels = [replace(first, title=title), *map(_without_legend, others)]
-    return _stacked(panels + ([] if outlook.inputs is None else _inputs(outlook.inputs, times, schema)))
+    return _stacked(", ".join(filter(None, [choice, remark])).capitalize(), panels)
 
 
 def free_run(parts: ModelParts, dataset: Dataset) -> Chart | None:
@@ -103,53 +87,50 @@ def free_run(parts: ModelParts, dataset: Dataset) -> Chart | None:
 
 
 def closed_loop(loop: ClosedLoop, target: ndarray, costs: ndarray, schema: Schema) -> Chart:
-    times = _Timeline.of(np.zeros(1), schema.step * np.arange(1, len(loop.states)), schema)
-    every, errors, panels = np.append(0, times.ahead), loop.errors(target), []
+    times, across = _timeline(schema.step * np.arange(len(loop.states)), schema)
+    errors, panels = loop.errors(target), []
     for j, name in enumerate(schema.columns[: 2 * MOST_COLUMNS]):
         values = _continuous(errors[::-1, j], schema.periods[j])[::-1] + target[j]
-        aim = Series(every[[0, -1]], target[[j, j]], Style.DOTTED, GREY, "" if j else "target")
-        title = "" if j else "The closed loop"
-        panels.append(Panel(title, times.axis, Axis(name), series=[aim, Series(every, values)]))
-    cost = Panel("", times.axis, Axis("cost of a step"), series=[Series(times.ahead, costs, colour=VERMILION)])
-    return _stacked([*panels, *_inputs(loop.inputs, times, schema), cost])
+        aim = Series(times[[0, -1]], target[[j, j]], Style.DOTTED, GREY, "target")
+        panels.append(Panel("", across, Axis(name), series=[aim, Series(times, values)]))
+    cost = Panel("", across, Axis("cost of a step"), series=[Series(times[1:], costs, colour=VERMILION)])
+    return _stacked("The closed loop", [*panels, *_inputs(loop.inputs, times, across, schema), cost])
 
 
-def _column(outlook: Outlook, j: int, times: _Timeline, schema: Schema) -> Panel:
+def _timeline(times: ndarray, schema: Schema) -> tuple[ndarray, Axis]:
+    """Return the times in the unit that suits them, and the axis that all panels share."""
+    times, axis = time_axis("time", times, schema.time_unit)
+    return times, replace(axis, limits=(times[0], times[-1]))
+
+
+def _stacked(title: str, panels: list[Panel]) -> Chart:
+    return Chart([replace(panels[0], title=title), *panels[1:]], wide=True, height=0.4)
+
+
+def _column(outlook: Outlook, j: int, times: ndarray, across: Axis, schema: Schema) -> Panel:
     period, known = schema.periods[j], len(outlook.past)
     later = outlook.forecast if outlook.truth is None else outlook.truth
-    path = _continuous(np.append(outlook.past[:, j], later[:, j]), period)
+    path, ahead = _continuous(np.append(outlook.past[:, j], later[:, j]), period), times[known:]
     own = _near(outlook.forecast[:, j], path[known:], period)
     data = path[:known] if outlook.truth is None else path
-    series = [
-        Series(times.ahead, own, Style.LINE, BLUE, "forecast"),
-        Series(np.append(times.past, times.ahead)[: len(data)], data, Style.THIN, INK, "data"),
-    ]
+    series = [Series(ahead, own, name="forecast"), Series(times[: len(data)], data, Style.THIN, INK, "data")]
     if outlook.linear is not None:
         linear = _near(outlook.linear[:, j], path[known:], period)
-        series.append(Series(times.ahead, linear, Style.DASHED, ORANGE, "DMDc" if schema.inputs else "linear DMD"))
+        series.append(Series(ahead, linear, Style.DASHED, ORANGE, "DMDc" if schema.inputs else "linear DMD"))
 
     width = 0 if outlook.widths is None else outlook.widths[:, j]
-    bands = [] if outlook.widths is None else [Band(times.ahead, own - width, own + width, BLUE, "90% band")]
+    bands = [] if outlook.widths is None else [Band(ahead, own - width, own + width, name="90% band")]
     limits = _limits(np.concatenate([data, own - width, own + width]))  # the linear model may run away
-    return Panel("", times.axis, Axis(schema.columns[j], limits=limits), bands=bands, series=series)
+    return Panel("", across, Axis(schema.columns[j], limits=limits), bands=bands, series=series)
 
 
-def _inputs(inputs: ndarray, times: _Timeline, schema: Schema) -> list[Panel]:
+def _inputs(inputs: ndarray, edges: ndarray, across: Axis, schema: Schema) -> list[Panel]:
     assert schema.inputs is not None
-    edges, held = np.append(0, times.ahead), np.vstack([inputs, inputs[-1:]])
+    held = np.vstack([inputs, inputs[-1:]])
     return [
-        Panel("", times.axis, Axis(f"{name} (input)"), series=[Series(edges, held[:, j], Style.STAIRS, GREEN)])
+        Panel("", across, Axis(f"{name} (input)"), series=[Series(edges, held[:, j], Style.STAIRS, GREEN)])
         for j, name in enumerate(schema.inputs.names[:MOST_COLUMNS])
     ]
-
-
-def _stacked(panels: list[Panel]) -> Chart:
-    return Chart(panels, wide=True, height=HEIGHTS[min(len(panels), len(HEIGHTS)) - 1])
-
-
-def _without_legend(panel: Panel) -> Panel:
-    bands = [replace(band, name="") for band in panel.bands]
-    return replace(panel, bands=bands, series=[replace(series, name="") for series in panel.series])
 
 
 def _limits(values: ndarray) -> tuple[float, float] | None:

@@ -2,16 +2,15 @@
 
 import csv
 import io
-import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from koopower.errors import Failures, Status
-from koopower.files import write_atomically
+from koopower.files import plain, write_atomically
 from koopower.model.modes import ModeTable, shown_modes
 from koopower.phrases import natural, number
 from koopower.report.chart import BLUE, GREY, ORANGE, VERMILION, Axis, Chart, Panel, Series, Style
@@ -19,15 +18,12 @@ from koopower.report.result import FailedJob, Result, typed_values
 
 FORMULA_STARTS = ("=", "+", "-", "@")
 
-Cell = str | int | float | None
-COLUMNS = ("status", "iterations", "seconds", "residual", "eigenvalues", "error")
 STATUS_MARKS = {
     Status.CONVERGED: (Style.DISCS, BLUE),
     Status.NOT_CONVERGED: (Style.DIAMONDS, ORANGE),
     Status.INTERRUPTED: (Style.DOTS, GREY),
     Status.FAILED: (Style.CROSSES, VERMILION),
 }
-TICK_LETTERS = 16  # the last ones, in which paths differ
 
 
 def mode_table(result: Result) -> str:
@@ -55,58 +51,56 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if is_formula else cell
 
 
-@dataclass(frozen=True)
-class _Run:
-    name: str
-    result: Result | FailedJob
-    given: dict[str, str]
-
-    @property
-    def residual(self) -> float | None:
-        worst = self.result.worst_residual if isinstance(self.result, Result) else None
-        return None if worst is None or math.isnan(worst) else worst
-
-
 def summarize(folder: Path, results: dict[str, Result | FailedJob], failures: Failures) -> str:
     """Write ``summary.csv`` and ``summary.png`` for results by run name, and return the table."""
     from koopower.report.drawing import png  # matplotlib takes a second
 
-    runs = [_Run(name, result, typed_values(result.overrides)) for name, result in results.items()]
-    given = dict.fromkeys(key for run in runs for key in run.given)
-    keys = [key for key in given if len({run.given.get(key) for run in runs}) > 1]
-    rows: list[list[Cell]] = [["run", *keys, *COLUMNS]]
-    rows += [_row(run, keys) for run in runs]
+    given = [typed_values(result.overrides) for result in results.values()]
+    columns = {key: [run.get(key, "") for run in given] for key in chain(*given)}
+    swept = {key: values for key, values in columns.items() if len(set(values)) > 1}
+    outcomes = [*map(_outcome, results.values())]
+    rows: list[list[Any]] = [["run", *swept, *_Outcome._fields]]
+    rows += [[*start, *outcome] for *start, outcome in zip(results, *swept.values(), outcomes, strict=True)]
     write_atomically(folder / "summary.csv", as_csv(rows))
-    failures.attempt("Drawing the summary", lambda: write_atomically(folder / "summary.png", png(_chart(runs, keys))))
+
+    def draw() -> None:
+        panels = [_residuals(key, levels, outcomes) for key, levels in (swept or {"run": list(results)}).items()]
+        write_atomically(folder / "summary.png", png(Chart(panels, height=0.6)))
+
+    failures.attempt("Drawing the summary", draw)
     return aligned([[number(cell, 3) if isinstance(cell, float | None) else str(cell) for cell in row] for row in rows])
 
 
-def _row(run: _Run, keys: list[str]) -> list[Cell]:
-    result = run.result
-    start = [run.name, *(run.given.get(key, "") for key in keys), result.status]
+class _Outcome(NamedTuple):
+    """The last columns of a summary."""
+
+    status: Status
+    iterations: int
+    seconds: float
+    residual: float | None
+    eigenvalues: str
+    error: str
+
+
+def _outcome(result: Result | FailedJob) -> _Outcome:
     if isinstance(result, FailedJob):
-        return [*start, 0, 0.0, None, "", result.error]
+        return _Outcome(result.status, 0, 0.0, None, "", result.error)
     eigenvalues = "; ".join(f"({shown.eigenvalue})" for shown in shown_modes(result.modes, result.time_unit)[1:])
-    return [*start, result.iterations, round(result.seconds, 2), run.residual, eigenvalues, " ".join(result.failures)]
+    residual, error = plain(result.worst_residual), " ".join(result.failures)
+    return _Outcome(result.status, result.iterations, round(result.seconds, 2), residual, eigenvalues, error)
 
 
-def _chart(runs: list[_Run], keys: list[str]) -> Chart:
-    levels = {key: [run.given.get(key, "default") for run in runs] for key in keys}
-    levels = levels or {"run": [run.name for run in runs]}
-    return Chart([_residuals_by_level(runs, key, values) for key, values in levels.items()], height=0.6)
-
-
-def _residuals_by_level(runs: list[_Run], key: str, levels: list[str]) -> Panel:
+def _residuals(key: str, levels: list[str], outcomes: list[_Outcome]) -> Panel:
     """Put each run's residual above its level: the value that it has for one key."""
     names, series = sorted(set(levels), key=natural), []
     for status, (style, colour) in STATUS_MARKS.items():
         points = [
             (names.index(level), run.residual)
-            for run, level in zip(runs, levels, strict=True)
-            if run.residual and run.result.status == status
+            for run, level in zip(outcomes, levels, strict=True)
+            if run.residual and run.status == status
         ]
         if points:
             places, residuals = np.array(points).T
             series.append(Series(places, residuals, style, colour, status.replace("_", " ")))
-    across = Axis(key, limits=(-0.5, len(names) - 0.5), ticks=[name[-TICK_LETTERS:] for name in names])
+    across = Axis(key, limits=(-0.5, len(names) - 0.5), ticks=[name or "default" for name in names])
     return Panel("", across, Axis("worst held-out residual", log=bool(series)), series=series)
