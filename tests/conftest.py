@@ -13,4 +13,4 @@ def _work_in_a_scratch_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def without_figures(monkeypatch):
     """Drawing takes longer than a brief run, and other tests look at it."""
-    monkeypatch.setattr("koopower.cli.conclusion.draw_figures", lambda *arguments: {})
+    monkeypatch.setattr("koopower.cli.reporting.draw_figures", lambda *arguments: {})

@@ -22,7 +22,7 @@ FAULTS = {
     "answers": ["pipeline.find_sets", "model.assessment.score_forecasts", "model.assessment.pseudospectrum"],
     "drawing": ["report.drawing.png", "report.monitor.Monitor.__call__"],
     "logging": ["report.monitor.Monitor.finish"],
-    "wording": ["report.page.findings", "cli.running.findings"],
+    "wording": ["report.page.findings", "cli.job.findings"],
 }
 
 

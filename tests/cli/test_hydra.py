@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose
 from koopower.cli.overrides import forgiving
 
 pytestmark = pytest.mark.usefixtures("without_figures")
-pytestmark = pytest.mark.usefixtures("without_figures")
 LINEAR = ("solver=edmd", "solver.degree=1")
 SIMULATOR = "def step(states):\n    return states * [0.9, 0.7]\n"
 OWN_KEYS = "name: mine\nmap: plant.py:step\nmean: [0, 0]\nN: 200\n"

@@ -9,7 +9,7 @@ import pytest
 from helpers import FIXTURES, circle, koopower
 
 from koopower import InputError
-from koopower.cli.forecasting import require_harmless
+from koopower.cli.folder import require_harmless
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 LINEAR = ("solver=edmd", "solver.degree=1", "m=3", "logger=none", "hydra.run.dir=run")

@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 from helpers import FIXTURES, driven_rows, koopower, result_of
 
-from koopower.cli.conclusion import next_steps
 from koopower.cli.folder import RunFolder
+from koopower.cli.reporting import next_steps
 
 
 def figures():

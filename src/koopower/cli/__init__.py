@@ -6,7 +6,8 @@ Each imports what it needs only when it runs, so that ``--help`` and ``inspect``
 import argparse
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import NoReturn
@@ -20,7 +21,7 @@ MODULES = {
     "inspect": "inspection",
     "forecast": "forecasting",
     "control": "controlling",
-    "report": "conclusion",
+    "report": "reporting",
     "summarize": "sweep",
 }
 
@@ -29,7 +30,8 @@ def train(arguments: list[str] | None = None) -> NoReturn:
     """``python train.py`` and ``koopower train``."""
     from koopower.cli.launch import launch
 
-    _exit(lambda: launch(sys.argv[1:] if arguments is None else arguments))
+    with exit_on_error():
+        sys.exit(launch(sys.argv[1:] if arguments is None else arguments))
 
 
 def main() -> NoReturn:
@@ -43,15 +45,18 @@ def main() -> NoReturn:
             parser.error(f"unrecognized arguments: {' '.join(later_words)}")
         values["words"] = [*values["words"], *later_words]
     command = values.pop("command")
-    _exit(lambda: getattr(import_module(f"koopower.cli.{MODULES[command]}"), command)(**values))
+    with exit_on_error():
+        sys.exit(getattr(import_module(f"koopower.cli.{MODULES[command]}"), command)(**values))
 
 
-def _exit(command: Callable[[], int]) -> NoReturn:
+@contextmanager
+def exit_on_error() -> Iterator[None]:
+    """End the process with a message and a status, for an error that is the user's to mend."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a terminal may lack λ
     try:
-        sys.exit(command())
+        yield
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)

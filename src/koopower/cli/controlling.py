@@ -7,11 +7,10 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.checks import whole_number
-from koopower.cli.folder import CONTROL_FILES, RunFolder
+from koopower.cli.folder import CONTROL_FILES, RunFolder, locked, require_own_table
 from koopower.cli.forecasting import load_named, printed_warnings
 from koopower.cli.overrides import parsed, quoted, shell
-from koopower.cli.ownership import foreign_of_pair, locked, require_none
-from koopower.cli.user_code import simulator_names
+from koopower.cli.recipe import simulator_names
 from koopower.control.controller import ClosedLoop, Controller, default_costs
 from koopower.errors import InputError
 from koopower.files import write_atomically
@@ -19,8 +18,8 @@ from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.prediction import Plant
 from koopower.phrases import counted, listed, number
 from koopower.report.drawing import png
-from koopower.report.runs import closed_loop
 from koopower.report.tables import as_csv
+from koopower.report.trajectories import closed_loop
 from koopower.systems.sampling import build_system, system_kind
 from koopower.systems.system import System
 
@@ -42,11 +41,12 @@ def control(
     system = _simulator(RunFolder(run), parsed(others))
     assert system.input_box is not None
     first, goal = _checked("--start", start, model.columns), _checked("--target", target, model.columns)
-    weights = _weights(model, state_cost, input_cost)
+    of_state = _for_each("--state-cost", state_cost, model.columns)
+    weights = default_costs(Plant.of(parts_of(model)), of_state, _for_each("--input-cost", input_cost, model.inputs))
     controller = Controller(model, goal, horizon, *weights, bounds=system.input_box.T)
     table, picture = (run / name for name in CONTROL_FILES)
     with locked(run):
-        require_none(foreign_of_pair(run, *CONTROL_FILES))
+        require_own_table(run, CONTROL_FILES)
         with printed_warnings():
             loop = ClosedLoop.of(system, controller.act, first, whole_number("--steps", steps, most=MOST_STEPS))
         costs = loop.costs(goal, *weights, model.reference_input)
@@ -84,16 +84,8 @@ def _checked(option: str, values: list[float], names: list[str]) -> ndarray:
     return np.array(values)
 
 
-def _weights(
-    model: KoopmanModel, of_state: list[float] | None, of_inputs: list[float] | None
-) -> tuple[ndarray, ndarray]:
-    state = None if of_state is None else _for_each("--state-cost", of_state, model.columns)
-    inputs = None if of_inputs is None else _for_each("--input-cost", of_inputs, model.inputs)
-    return default_costs(Plant.of(parts_of(model)), state, inputs)
-
-
-def _for_each(option: str, values: list[float], names: list[str]) -> ndarray:
-    return _checked(option, values * len(names) if len(values) == 1 else values, names)
+def _for_each(option: str, values: list[float] | None, names: list[str]) -> ndarray | None:
+    return None if values is None else _checked(option, values * len(names) if len(values) == 1 else values, names)
 
 
 def _as_table(model: KoopmanModel, loop: ClosedLoop, costs: ndarray) -> str:

@@ -1,22 +1,28 @@
-"""The run folder: its files, and the settings that it stores."""
+"""The folder of a run or a sweep: its files, and who may write them.
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict, dataclass, field, replace
+One command at a time has a folder. A run or a sweep takes one only if nothing stands at any name that it may write.
+Once it has stored its settings there, those names are its own. Other files in the folder are never touched.
+"""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+from itertools import chain
 from pathlib import Path
-from typing import Any
 
-from omegaconf.errors import OmegaConfBaseException
+from filelock import FileLock, Timeout
 
 from koopower.cli.overrides import quoted, shell
-from koopower.cli.ownership import existing, foreign, provisional, require_none
-from koopower.cli.user_code import code_names
-from koopower.defaults import defaults, with_optional_groups
+from koopower.cli.recipe import Recipe, code_names, matching, migrated, named_files, simulator_names
 from koopower.errors import InputError
-from koopower.files import damaged, decoded, read_json, write_atomically, write_json
+from koopower.files import damaged, decoded, read_json, write_json
+from koopower.phrases import listed
 from koopower.report.figures import FIGURE_FILES
 from koopower.report.result import FailedJob, Result, read_result, write_result
-from koopower.systems.sampling import system_kind
+
+SETTINGS_VERSION = 3
 
 REPORT_FILES = ("report.html", *FIGURE_FILES)
 START_FILES = (  # which a run may write before it has anything to lose
@@ -29,38 +35,16 @@ CONTROL_FILES = ("control.csv", "figures/control.png")
 SWEEP_RECORD = "sweep.json"
 SWEEP_FILES = (SWEEP_RECORD, "multirun.yaml", "optimization_results.yaml", "optimization_results_*.yaml")
 SUMMARY_FILES = ("summary.csv", "summary.png")
-
-SETTINGS_VERSION = 3
-FIRST_KEYS = {  # which every release has stored
-    "": ("system", "solver", "trainer", "m", "N", "widths", "seed", "iterations", "epochs", "which", "resume"),
-    "system": ("name",),
-    "solver": ("name", "network"),
-    "trainer": ("accelerator", "devices", "num_nodes", "precision", "threads"),
+LOCK_FILE = ".koopower.lock"
+# Later commands add these to a folder, so they are known by their content, which every release has given this form.
+SIGNATURES = {
+    "report.html": rb"(?s)\s*<!DOCTYPE html>.*?Content-Security-Policy.*?<title>Koopman modes of ",
+    "summary.csv": rb"run,(.*,)?status,iterations,seconds,residual,",
+    "control.csv": rb"(?s)time,[^\n]*,cost\n.*,,\n\Z",
 }
-LATER_SYSTEM_KEYS = (
-    *("stride", "trend", "time_axis", "missing", "inputs", "input_box", "reference_input", "periodic"),
-    *("topology", "features", "rank", "sampling", "trajectory_axis"),
-)
-REMOVED_SOLVER_KEYS = ("state_weight",)  # which earlier releases stored
-
-
-@dataclass(frozen=True)
-class Recipe:
-    """A run's settings, and the words that gave them. ``config_words`` name a user's config folder, if any.
-
-    A job of a sweep is known again by the ``digests`` of its data, and has the defaults of its ``release`` of koopower.
-    Versions 1 and 2 have neither.
-    """
-
-    settings: dict[str, Any]
-    overrides: list[str] = field(default_factory=list)
-    config_words: list[str] = field(default_factory=list)
-    digests: dict[str, list[str]] | None = None
-    release: str | None = None
-
-    @property
-    def command(self) -> str:
-        return f"koopower train {shell([*self.config_words, *self.overrides])}"
+# Loggers and callbacks choose their own names in these folders.
+OF_A_RUN = (*RUN_FILES, *CONTROL_FILES, LOCK_FILE, "checkpoints/*", "csv/version_*/*")
+OF_A_SWEEP = (*SWEEP_FILES, *SUMMARY_FILES, LOCK_FILE)
 
 
 class RunFolder:
@@ -99,35 +83,23 @@ class RunFolder:
     def has_trained(self) -> bool:
         return bool(existing(self.path, TRAINED_FILES)) or self.finished_result() is not None
 
-    def require_unused(self) -> None:
+    def require_own(self, names: Iterable[str]) -> None:
+        """Refuse to go on with the run that is here, if something else has come to stand at one of these names."""
+        require_own(self.path, names, claimed=self.settings_file.exists() or (self.path / "report.html").exists())
+
+    @contextmanager
+    def taken_back_if_refused(self) -> Iterator[None]:
+        """Leave an unused folder as it was found after a refusal, so that the corrected command can use it."""
         if self.holds_run():
             raise InputError(
                 f"{self} already holds a run, which will not be overwritten. "
                 f"Choose another hydra.run.dir, or continue that run with: {self.resume_command()}"
             )
-        require_none(existing(self.path, RUN_FILES), "choose another hydra.run.dir")
-
-    def require_own(self, names: tuple[str, ...]) -> None:
-        """Refuse to go on with the run that is here, if something else has come to stand at one of these names."""
-        claimed = self.settings_file.exists() or (self.path / "report.html").exists()
-        require_none(foreign(self.path, names, claimed))
-
-    def begin(self, recipe: Recipe, hydra_files: dict[str, str]) -> None:
-        """Record the settings, from which moment the run can be resumed."""
-        self.store_recipe(recipe)
-        for name, text in hydra_files.items():
-            write_atomically(self.path / ".hydra" / f"{name}.yaml", text)
-
-    @contextmanager
-    def taken_back_if_refused(self) -> Iterator[None]:
-        """Leave an unused folder as it was found after a refusal, so that the corrected command can use it."""
-        self.require_unused()
-        with ExitStack() as made:
-            for name in {Path(name).parent for name in START_FILES}:
-                made.enter_context(provisional(self.path / name))
+        require_own(self.path, RUN_FILES, claimed=False, other="hydra.run.dir")
+        with provisional(*((self.path / name).parent for name in START_FILES)):
             try:
                 yield
-            except (InputError, OmegaConfBaseException):
+            except InputError:
                 if not self.has_trained():
                     for path in existing(self.path, START_FILES):
                         path.unlink()
@@ -142,8 +114,7 @@ class RunFolder:
             recipe = decoded(Recipe, stored)
         except (TypeError, ValueError):
             raise damaged(self.settings_file, "it has no settings") from None
-        _require_keys(self.settings_file, recipe.settings)
-        return replace(recipe, settings=_migrated(recipe.settings))
+        return replace(recipe, settings=migrated(recipe.settings, self.settings_file))
 
     def stored_recipe(self) -> Recipe | None:
         """Return the settings of the run that is here, if any. Its result has them too, should checkpoints/ be gone."""
@@ -151,7 +122,7 @@ class RunFolder:
             return self.recipe()
         with suppress(InputError):
             if isinstance(result := self.result(), Result):
-                return Recipe(_migrated(result.settings), result.overrides)
+                return Recipe(result.settings, result.overrides)
         return None
 
     def stored_overrides(self) -> list[str] | None:
@@ -164,16 +135,13 @@ class RunFolder:
     def result(self) -> Result | FailedJob:
         result = read_result(self.result_file)
         if isinstance(result, Result):
-            _require_keys(self.result_file, result.settings)
+            return replace(result, settings=migrated(result.settings, self.result_file))
         return result
 
     def finished_result(self) -> Result | None:
         """Return the result of a run that came to its end, converged or not."""
         result = self.result() if self.result_file.exists() else None
         return result if isinstance(result, Result) and result.finished else None
-
-    def write_result(self, result: Result) -> None:
-        write_result(self.result_file, result)
 
     def write_failure(self, error: BaseException, overrides: list[str]) -> bool:
         """Record a job that gave no model, unless that would replace a result that has one. Return whether it did."""
@@ -185,18 +153,109 @@ class RunFolder:
         return False
 
 
-def _migrated(settings: dict[str, Any]) -> dict[str, Any]:
-    """Return stored settings in today's keys. Version 1 names no network, logger or callbacks."""
-    solver = {key: value for key, value in settings["solver"].items() if key not in REMOVED_SOLVER_KEYS}
-    return with_optional_groups(settings | {"solver": solver})
+class FolderInUse(InputError):
+    """Another command has the folder's lock."""
 
 
-def _require_keys(path: Path, settings: dict[str, Any]) -> None:
-    for group, keys in FIRST_KEYS.items():
-        stored = settings[group] if group else settings
-        for key in keys:
-            if not isinstance(stored, dict) or key not in stored:
-                raise damaged(path, f"its settings have no {f'{group}.{key}'.lstrip('.')}")
-    for key in defaults("system", system_kind(settings["system"])):
-        if key not in settings["system"] and key not in LATER_SYSTEM_KEYS:
-            raise damaged(path, f"its settings have no system.{key}")
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Have the folder to oneself. The operating system holds the lock, so it ends with its process."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Give a folder: that of a run or a sweep, or a new one.")
+    lock = FileLock(folder.absolute() / LOCK_FILE, blocking=False)
+    with provisional(folder):
+        try:
+            lock.acquire()
+        except Timeout:
+            raise FolderInUse(
+                f"{folder} is in use by another koopower command. Wait until that has ended, or choose another folder."
+            ) from None
+        try:
+            yield
+        finally:
+            with suppress(OSError):  # Windows cannot remove an open file, and one that stays locks nothing
+                os.unlink(lock.lock_file)
+            lock.release()
+
+
+@contextmanager
+def provisional(*folders: Path) -> Iterator[None]:
+    """Afterwards, remove these folders and those above them, as far as they are new and empty."""
+    new = {path.absolute() for folder in folders for path in (folder, *folder.parents) if not path.exists()}
+    try:
+        yield
+    finally:
+        for path in sorted(new, reverse=True):
+            with suppress(OSError):
+                path.rmdir()
+
+
+def existing(folder: Path, names: Iterable[str]) -> list[Path]:
+    """Return what stands at these names or globs in a folder, a link that leads nowhere included."""
+    paths = (path for name in names for path in (sorted(folder.glob(name)) if "*" in name else [folder / name]))
+    return [path for path in paths if os.path.lexists(path)]
+
+
+def require_own(folder: Path, names: Iterable[str], claimed: bool, other: str = "") -> None:
+    """Refuse files at these names that koopower did not write. ``claimed`` says that the names are its own.
+
+    ``other`` is the setting, if any, that chooses another folder.
+    """
+    if foreign := [path for path in existing(folder, names) if not (claimed and _could_be_own(path))]:
+        raise InputError(
+            f"This command would overwrite what koopower did not write: {listed(foreign)}. "
+            f"Move or rename that{f', or choose another {other}' if other else ''}."
+        )
+
+
+def require_own_table(folder: Path, names: tuple[str, str], other: str = "") -> None:
+    """The same for a table and its picture, which is koopower's if the table beside it is."""
+    require_own(folder, names, _could_be_own(folder / names[0]), other)
+
+
+def _could_be_own(path: Path) -> bool:
+    """koopower makes no links, and writing through one would change a file elsewhere."""
+    if path.is_symlink() or not path.is_file():
+        return False
+    return path.name not in SIGNATURES or re.match(SIGNATURES[path.name], path.read_bytes()) is not None
+
+
+def require_harmless(output: Path, run: Path, read: list[Path]) -> None:
+    """Refuse an output that is, by any name or link, an input of this command or of its run, or a file of any run.
+
+    ``run`` is the folder or the model file that the user named, and ``read`` are the files that the command reads.
+    """
+    roles = chain(_present_roles(output, run, read) if output.exists() else [], _reserved_roles(output))
+    if role := next(roles, None):
+        raise InputError(f"{output} is {role}, and will not be overwritten. Choose another --output.")
+
+
+def _present_roles(output: Path, run: Path, read: list[Path]) -> Iterator[str]:
+    def is_among(files: Iterable[Path]) -> bool:
+        return any(file.exists() and output.samefile(file) for file in files)
+
+    if is_among([run, *read]):
+        yield "an input of this command"
+    for folder in [run] if run.is_dir() else [run.parent, run.resolve().parent]:
+        if recipe := RunFolder(folder).stored_recipe():
+            if is_among(existing(folder, OF_A_RUN)):
+                yield "a file of the run"
+            code = simulator_names(recipe.settings) | code_names(recipe.settings)
+            for pattern in chain(*named_files(recipe.settings, code).values()):
+                if is_among(files := matching(pattern)):
+                    yield "an input of the run"
+                if not files and output.match(Path(pattern).name):
+                    yield "named like an input of the run that has since been moved"
+    if ".safetensors" in (output.suffix, output.resolve().suffix):
+        yield "a model"
+
+
+def _reserved_roles(output: Path) -> Iterator[str]:
+    """A name that a run or a sweep keeps for itself counts even before the file is there."""
+    for path in (Path(os.path.abspath(output)), Path(os.path.realpath(output))):
+        for folder in path.parents:
+            name = Path("/", path.relative_to(folder))
+            if any(name.match(f"/{one}") for one in OF_A_RUN) and RunFolder(folder).holds_run():
+                yield f"a file of the run in {folder}"
+            if any(name.match(f"/{one}") for one in OF_A_SWEEP) and (folder / SWEEP_RECORD).exists():
+                yield f"a file of the sweep in {folder}"

@@ -1,6 +1,5 @@
 """``koopower forecast``: continue a recording, in its own columns and times, under any planned inputs."""
 
-import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -14,11 +13,10 @@ import pandas as pd
 from numpy import ndarray
 
 from koopower.checks import whole_number
-from koopower.cli.folder import CONTROL_FILES, RUN_FILES, SUMMARY_FILES, SWEEP_FILES, SWEEP_RECORD, RunFolder
+from koopower.cli.folder import RunFolder, require_harmless
 from koopower.cli.inspection import file_keys
 from koopower.cli.overrides import parsed, shell
-from koopower.cli.ownership import LOCK_FILE, existing
-from koopower.cli.user_code import FACTORY_KEY, input_files, moved_names
+from koopower.cli.recipe import FACTORY_KEY
 from koopower.data.schema import Schema
 from koopower.errors import InputError
 from koopower.files import write_atomically
@@ -41,10 +39,6 @@ DEFAULT_STEPS = 20
 TIME_DIGITS = 14  # drops the rounding error of a sum such as 0.1 + 0.2
 
 OFF_GRID = 0.2  # of a step; times in a file are often rounded
-
-# Loggers and callbacks choose their own names in these folders.
-OF_A_RUN = (*RUN_FILES, *CONTROL_FILES, LOCK_FILE, "checkpoints/*", "csv/version_*/*")
-OF_A_SWEEP = (*SWEEP_FILES, *SUMMARY_FILES, LOCK_FILE)
 
 
 @dataclass(frozen=True)
@@ -82,46 +76,39 @@ class RecordedHistory:
     def rows(self) -> ndarray:
         return self.series.rows(self.end.start, self.end.stop)
 
-    def own_inputs(self, count: int) -> ndarray:
-        """Return the ``count`` inputs at each of the ``rows``, with NaN where the file has none."""
-        return np.full((len(self.rows), count), np.nan) if self.inputs is None else self.inputs[self.end]
 
+def _planned_inputs(
+    path: Path, keys: dict[str, Any], history: RecordedHistory, steps: int | None, schema: Schema
+) -> tuple[int, ndarray]:
+    """Return the steps, by default as many as the plan lasts, and the inputs from the history's first row on."""
+    name, planned, times = _read_inputs(path, keys, schema)
+    if times is not None and history.series.last_time is not None:
+        places = _by_time(times, history.series.last_time, history.series.dt or schema.dt, name)
+    else:
+        places = np.arange(len(planned)) - _rows_of_the_past(planned, history, steps, schema)
 
-@dataclass(frozen=True)
-class PlannedInputs:
-    """The (·, p) inputs ``before`` the last row of a history, and those from it on, as far as they are ``known``."""
+    # The plan is laid over the recorded inputs, with place 0 at the history's last row. NaN is unknown.
+    last = len(history.rows) - 1
+    rows = np.full((last + 1 + len(planned), planned.shape[1]), np.nan)
+    if history.inputs is not None:
+        rows[: last + 1] = history.inputs[history.end]
+    inside = (places >= -last) & (places <= len(planned)) & np.isfinite(planned).all(axis=1)
+    rows[last + places[inside]] = planned[inside]
 
-    before: ndarray
-    known: ndarray
-    source: str
-
-    @classmethod
-    def of(
-        cls, path: Path, keys: dict[str, Any], history: RecordedHistory, steps: int | None, schema: Schema
-    ) -> "PlannedInputs":
-        name, values, times = _read_inputs(path, keys, schema)
-        if times is not None and history.series.last_time is not None:
-            places = _by_time(times, history.series.last_time, history.series.dt or schema.dt, name)
-        else:
-            places = np.arange(len(values)) - _rows_of_the_past(values, history, steps, schema)
-        recorded = history.own_inputs(values.shape[1])
-        before, future = np.split(_laid_over(recorded, values, places), [len(recorded) - 1])
-        unbroken = np.isfinite(future).all(axis=1).cumprod().sum()
-        return cls(before, future[:unbroken], name)
-
-    def for_steps(self, steps: int, schema: Schema) -> ndarray:
-        """Return the inputs from the first row of the history on, as ``predict`` takes them."""
-        needed = steps * schema.rows_per_step
-        if len(self.known) < needed:
-            raise InputError(
-                f"{self.source} gives the inputs for {counted(len(self.known), 'row')} from the history's last on, "
-                f"but {counted(steps, 'step')} need {needed}. Give one at that row's time and at each later one."
-            )
-        if not np.isfinite(self.before[len(self.before) + 1 - schema.span :]).all():
-            raise InputError(
-                f"The model also needs the inputs along the last {schema.span} rows of the history. Add them to it."
-            )
-        return np.vstack([self.before, self.known[:needed]])
+    known = np.isfinite(rows).all(axis=1)
+    unbroken = int(known[last:].cumprod().sum())
+    steps = steps or max(1, unbroken // schema.rows_per_step)
+    needed = steps * schema.rows_per_step
+    if unbroken < needed:
+        raise InputError(
+            f"{name} gives the inputs for {counted(unbroken, 'row')} from the history's last on, "
+            f"but {counted(steps, 'step')} need {needed}. Give one at that row's time and at each later one."
+        )
+    if not known[last + 1 - schema.span : last].all():
+        raise InputError(
+            f"The model also needs the inputs along the last {schema.span} rows of the history. Add them to it."
+        )
+    return steps, rows[: last + needed]
 
 
 def _read_inputs(path: Path, keys: dict[str, Any], schema: Schema) -> tuple[str, ndarray, pd.Series | None]:
@@ -140,14 +127,6 @@ def _read_inputs(path: Path, keys: dict[str, Any], schema: Schema) -> tuple[str,
         ) from error
     series = to_series(table, roles, options)
     return table.name, series.rows(0, len(series.values)), series.line.clock.times if series.line.clock else None
-
-
-def _laid_over(recorded: ndarray, planned: ndarray, places: ndarray) -> ndarray:
-    """Continue the ``recorded`` inputs with the ``planned`` ones, which lie so many ``places`` after the last."""
-    rows = np.vstack([recorded, np.full(planned.shape, np.nan)])
-    inside = (places > -len(recorded)) & (places <= len(planned)) & np.isfinite(planned).all(axis=1)
-    rows[len(recorded) - 1 + places[inside]] = planned[inside]
-    return rows
 
 
 def _by_time(times: pd.Series, last_time: Any, dt: float, name: str) -> ndarray:
@@ -181,13 +160,27 @@ def forecast(
     """Write the ``steps`` rows that follow the history in ``words``, or else the run's own recording."""
     model, others = load_named(run, words)
     schema, keys = parts_of(model).schema.given, _reading_keys(run, file_keys(others))
-    read = [*find_files(keys["path"]), *(find_files(keys["topology"]) if keys.get("topology") else [])]
-    require_harmless(output, run, [*read, inputs] if inputs else read)
+    if output:
+        read = [file for paths in (keys["path"], keys.get("topology")) if paths for file in find_files(paths)]
+        require_harmless(output, run, [*read, inputs] if inputs else read)
+    steps = None if steps is None else whole_number("--steps", steps)
+    if inputs and not schema.inputs:
+        raise InputError("The model was trained without inputs. Leave out --inputs, or train it with system.inputs.")
+    if schema.inputs and not inputs:
+        raise InputError(f"The model has inputs ({listed(schema.inputs.names)}). Give a file of them in --inputs.")
+    if interval is not None and not 0 < interval < 1:
+        raise InputError(f"--interval {interval:g} cannot be used. Give a number between 0 and 1, such as 0.9.")
+
     history = RecordedHistory.of(keys, schema)
-    tables = _tables(model, _request(history, inputs, keys, steps, schema), interval)
+    steps, planned = _planned_inputs(inputs, keys, history, steps, schema) if inputs else (steps or DEFAULT_STEPS, None)
+    with printed_warnings():
+        tables = {"": model.predict(history.rows, steps, inputs=planned)}  # by what they add to the name of a column
+        if interval:
+            tables["_low"], tables["_high"] = model.forecast_interval(history.rows, steps, interval, inputs=planned)
     if history.trajectories > 1:
         print("Warning: The history has several trajectories; the last was continued.", file=sys.stderr)
-    times = _times(history, len(tables[""]), schema, keys)
+
+    times = _times(history, steps, schema, keys)
     if output is None:
         sys.stdout.write(_as_text(tables, history.time_name, times, schema))
         return 0
@@ -227,32 +220,6 @@ def _reading_keys(run: Path, given: dict[str, Any]) -> dict[str, Any]:
     return keys | given
 
 
-def _request(
-    history: RecordedHistory, inputs: Path | None, keys: dict[str, Any], steps: int | None, schema: Schema
-) -> dict[str, Any]:
-    """Return the arguments of ``predict``."""
-    steps = None if steps is None else whole_number("--steps", steps)
-    if inputs and not schema.inputs:
-        raise InputError("The model was trained without inputs. Leave out --inputs, or train it with system.inputs.")
-    if schema.inputs and not inputs:
-        raise InputError(f"The model has inputs ({listed(schema.inputs.names)}). Give a file of them in --inputs.")
-    if inputs is None:
-        return {"history": history.rows, "n_steps": steps or DEFAULT_STEPS}
-    planned = PlannedInputs.of(inputs, keys, history, steps, schema)
-    steps = steps or max(1, len(planned.known) // schema.rows_per_step)
-    return {"history": history.rows, "n_steps": steps, "inputs": planned.for_steps(steps, schema)}
-
-
-def _tables(model: KoopmanModel, request: dict[str, Any], level: float | None) -> dict[str, ndarray]:
-    """Return the forecast and the ends of its band, by what they add to the name of a column."""
-    if level is not None and not 0 < level < 1:
-        raise InputError(f"--interval {level:g} cannot be used. Give a number between 0 and 1, such as 0.9.")
-    with printed_warnings():
-        rows = model.predict(**request)
-        ends = () if level is None else model.forecast_interval(**request, level=level)
-    return dict(zip(["", "_low", "_high"], [rows, *ends], strict=False))
-
-
 def _times(history: RecordedHistory, steps: int, schema: Schema, keys: dict[str, Any]) -> pd.Series:
     """Return the time of each forecast row: a date, or a number in the unit of the history."""
     series = history.series
@@ -282,46 +249,3 @@ def printed_warnings() -> Iterator[None]:
         yield
     for message in dict.fromkeys(str(doubt.message) for doubt in doubts or []):
         print(f"Warning: {message}", file=sys.stderr)
-
-
-def require_harmless(output: Path | None, run: Path, read: list[Path]) -> None:
-    """Refuse an output that is, by any name or link, an input of this command or of its run, or a file of any run.
-
-    ``run`` is the folder or the model file that the user named, and ``read`` are the files that the command reads.
-    """
-    if output is None:
-        return
-    folders = [RunFolder(path) for path in ([run] if run.is_dir() else [run.parent, run.resolve().parent])]
-    recipes = [recipe for folder in folders if (recipe := folder.stored_recipe())]
-    protected = {
-        "an input of this command": [run, *read],
-        "an input of the run": [file for recipe in recipes for file in input_files(recipe.settings)],
-        "a file of the run": [file for one in folders if one.holds_run() for file in existing(one.path, OF_A_RUN)],
-    }
-    for role, files in protected.items():
-        if output.exists() and any(file.exists() and output.samefile(file) for file in files):
-            raise _overwriting(output, role)
-    if output.exists() and any(Path(output.name).match(name) for one in recipes for name in moved_names(one.settings)):
-        raise _overwriting(output, "named like an input of the run that has since been moved")
-    for path in (Path(os.path.abspath(output)), Path(os.path.realpath(output))):
-        if stored := _stored_role(path):
-            raise _overwriting(output, stored)
-
-
-def _stored_role(path: Path) -> str | None:
-    """A name that a run or a sweep keeps for itself counts even before the file is there."""
-    for folder in path.parents:
-        name = path.relative_to(folder)
-        if _is_among(name, OF_A_RUN) and RunFolder(folder).holds_run():
-            return f"a file of the run in {folder}"
-        if _is_among(name, OF_A_SWEEP) and (folder / SWEEP_RECORD).exists():
-            return f"a file of the sweep in {folder}"
-    return "a model" if path.suffix == ".safetensors" and path.exists() else None
-
-
-def _is_among(name: Path, patterns: tuple[str, ...]) -> bool:
-    return any(Path("/", name).match(f"/{pattern}") for pattern in patterns)
-
-
-def _overwriting(output: Path, role: str) -> InputError:
-    return InputError(f"{output} is {role}, and will not be overwritten. Choose another --output.")

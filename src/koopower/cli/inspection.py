@@ -14,7 +14,6 @@ from koopower.formats.options import Options
 from koopower.formats.readers import read_tables
 from koopower.phrases import duration, listed, plural, time_unit_for, with_unit
 from koopower.recording.reading import Recording, from_trajectories, read_ahead, read_recording
-from koopower.recording.series import Series
 
 AUTOMATIC = {"delays": "auto"}
 
@@ -33,41 +32,32 @@ def _is_setting(word: str) -> bool:
 
 
 def describe(recording: Recording) -> str:
-    schema, first = recording.schema.given, recording.series[0]
+    schema, series = recording.schema.given, recording.series
+    rows, trajectories = sum(len(one.values) for one in series), sum(one.trajectories for one in series)
+    gaps, missing = sum(one.gaps for one in series), sum(one.missing for one in series)
+    shape = f"{rows:,} rows x {len(schema.columns):,} state {plural('column', len(schema.columns))}"
+    if schema.grid and len(schema.grid.shape) > 1:
+        shape += f", of a field of {' x '.join(map(str, schema.grid.shape))}"
+    if trajectories > 1:
+        shape += f", in {trajectories:,} trajectories"
+    step = with_unit(f"{schema.dt:.8g}", schema.time_unit)  # system.dt takes the data's own unit, so that comes first
+    if time_unit_for(schema.dt, schema.time_unit).factor != 1:
+        step += f" ({duration(schema.dt, schema.time_unit, digits=6)})"
+    means = f", of means of {schema.stride} rows" if schema.stride > 1 else ""
     angles = [f"{name} (period {turn:.6g})" for name, turn in zip(schema.columns, schema.periods, strict=True) if turn]
     lines = {
         "file": recording.name,
-        "shape": _shape(schema, recording.series),
+        "shape": shape,
         "columns": listed(schema.columns),
         "inputs": listed(schema.inputs.names if schema.inputs else []),
         "angles": listed(angles),
-        "time": first.clock_name or ("a step that the file states" if first.dt else "no time column"),
-        "dt": _step(schema.dt, schema.time_unit),
-        "gaps": _gaps(recording.series),
-        "pairs": _pairs(len(recording.pairs), schema),
+        "time": series[0].clock_name or ("a step that the file states" if series[0].dt else "no time column"),
+        "dt": step,
+        "gaps": f"{gaps:,} in time, {missing:,} {plural('row', missing)} with missing values",
+        "pairs": f"{len(recording.pairs):,} usable, with lag {schema.lag} and delays {schema.delays}{means}",
     }
     remarks = [("choice", choice) for choice in recording.choices] + [("note", note) for note in recording.notes]
     return "\n".join(f"{key:8} {text}" for key, text in [*lines.items(), *remarks] if text)
-
-
-def _shape(schema: Schema, series: list[Series]) -> str:
-    rows, columns = sum(len(one.values) for one in series), len(schema.columns)
-    words = f"{rows:,} rows x {columns:,} state {plural('column', columns)}"
-    if schema.grid and len(schema.grid.shape) > 1:
-        words += f", of a field of {' x '.join(map(str, schema.grid.shape))}"
-    if (trajectories := sum(one.trajectories for one in series)) > 1:
-        words += f", in {trajectories:,} trajectories"
-    return words
-
-
-def _gaps(series: list[Series]) -> str:
-    gaps, missing = sum(one.gaps for one in series), sum(one.missing for one in series)
-    return f"{gaps:,} in time, {missing:,} {plural('row', missing)} with missing values"
-
-
-def _pairs(count: int, schema: Schema) -> str:
-    words = f"{count:,} usable, with lag {schema.lag} and delays {schema.delays}"
-    return words if schema.stride == 1 else f"{words}, of means of {schema.stride} rows"
 
 
 def inspect(words: list[str]) -> int:
@@ -105,12 +95,6 @@ def _chosen_keys(schema: Schema, given: dict[str, Any]) -> dict[str, Any]:
         "stride": schema.stride if schema.stride > 1 else None,
     }
     return {key: value for key, value in chosen.items() if given.get(key, "auto") == "auto"}
-
-
-def _step(dt: float, unit: str) -> str:
-    """``system.dt`` takes the data's own unit, so that comes first."""
-    own = with_unit(f"{dt:.8g}", unit)
-    return own if time_unit_for(dt, unit).factor == 1 else f"{own} ({duration(dt, unit, digits=6)})"
 
 
 def analyze(words: list[str]) -> int:

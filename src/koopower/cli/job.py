@@ -1,38 +1,50 @@
-"""One job: its plain, checked settings, from Hydra or from a stored run, and what its process is told from outside."""
+"""One job, from its settings to its result: its pairs, the signals that stop it, and what the terminal is told.
 
+torch and Lightning take seconds to import, so each comes in only when the steps before it have found no fault.
+"""
+
+import gc
+import math
 import multiprocessing
 import os
+import random
 import signal
+import sys
 import time
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
-from hydra.core.global_hydra import GlobalHydra
-from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+import numpy as np
 
 from koopower.checks import whole_number
-from koopower.cli.folder import Recipe, RunFolder
-from koopower.cli.overrides import GROUPS, LOGGING_GROUPS, absolute_paths
-from koopower.cli.user_code import PATH_KEYS, code_names, simulator_names, with_value
-from koopower.defaults import choices, defaults, setting_in_force, with_optional_groups
-from koopower.errors import InputError
-from koopower.imports import search_also, split_target
-from koopower.phrases import listed, suggestion
-from koopower.systems.sampling import system_kind
+from koopower.cli.folder import RUN_FILES, RunFolder
+from koopower.cli.recipe import Recipe
+from koopower.data.dataset import Dataset
+from koopower.errors import Failures, InputError, Status
+from koopower.files import discard_partial_files, write_atomically
+from koopower.phrases import counted
+from koopower.report.findings import background, doubts, findings
+from koopower.report.result import Result, write_result
+from koopower.report.tables import mode_table
+from koopower.systems.sampling import build_system, replayed, round_sizes, simulate, system_kind
+from koopower.systems.simulation import Simulation
+from koopower.systems.system import System
 
-# What a resumed run may change, beside its logger and callbacks.
-CHANGEABLE = ("iterations", "trainer.accelerator", "trainer.devices", "trainer.num_nodes", "trainer.threads")
+TERMINATED = 128 + signal.SIGTERM
+LARGEST_SEED = 2**32 - 1  # of NumPy's global generator
 
 
 @dataclass(frozen=True)
 class Job:
+    """``hydra_files`` has the text of each file that Hydra itself would write into ``.hydra/``."""
+
     recipe: Recipe
     folder: RunFolder
+    hydra_files: dict[str, str] = field(default_factory=dict)
 
     @property
     def config(self) -> dict[str, Any]:
@@ -40,162 +52,191 @@ class Job:
         return self.recipe.settings
 
     @property
-    def resumes(self) -> bool:
-        return bool(self.config["resume"])
+    def sampling(self) -> str:
+        return str(self.config["system"].get("sampling", "uniform"))
+
+    @property
+    def count(self) -> int:
+        """That of a simulator's training pairs."""
+        return whole_number("N", self.config["system"]["N"] if self.config["N"] is None else self.config["N"])
+
+    def begin(self) -> None:
+        """Record the settings, from which moment the run can be resumed."""
+        self.folder.store_recipe(self.recipe)
+        for name, text in self.hydra_files.items():
+            write_atomically(self.folder.path / ".hydra" / f"{name}.yaml", text)
 
 
-def job_folder() -> RunFolder:
-    return RunFolder(Path(HydraConfig.get().runtime.output_dir), origin=_origin())
+@dataclass(frozen=True)
+class Source:
+    """Pairs, a name for them, and the simulation behind them if any, with its ``system`` if that may be run."""
+
+    dataset: Dataset
+    name: str
+    simulation: Simulation | None = None
+    system: System | None = None
+    rounds_left: tuple[int, ...] = ()  # the pairs that each is to add
+
+    @classmethod
+    def simulated(cls, job: Job, simulation: Simulation, system: System | None) -> "Source":
+        keys = job.config["system"]
+        left = round_sizes(job.count, job.sampling)[max(len(simulation.rounds), 1) :]
+        return cls(simulation.dataset(keys.get("reference_input")), keys["name"], simulation, system, tuple(left))
 
 
-def job_overrides() -> list[str]:
-    """As they were typed. Reading them one by one would resolve interpolations, and drop the escape of ``\\${…}``."""
-    overrides: Any = OmegaConf.to_container(HydraConfig.get().overrides.task)
-    return list(overrides)
+def run_job(job: Job) -> Result:
+    """Train into the job's folder, continuing from its checkpoint if it has one."""
+    earlier = job.folder.finished_result()
+    if earlier is not None and job.config["iterations"] <= earlier.settings["iterations"]:
+        print(f"The run in {job.folder} is already finished.", file=sys.stderr)
+        return earlier
+    job.folder.require_own(RUN_FILES)
+    discard_partial_files(job.folder.path)
+    try:
+        with _uncollected():
+            from koopower.training.settings import Settings
+
+        settings, source = Settings.of(job.config), load_source(job, leading=True)
+        with _uncollected():
+            from koopower.cli.training import train
+
+        result = train(job, source, settings)
+        write_result(job.folder.result_file, result)  # last, since it is what marks a run as finished
+    except InputError:
+        raise
+    except Exception as error:
+        job.folder.write_failure(error, job.recipe.overrides)
+        raise
+    told = () if source.simulation else source.dataset.notes  # with the description of the recording
+    for warning in result.warnings:
+        if warning not in (*told, *result.failures):
+            print(f"Warning: {warning}", file=sys.stderr)
+    return result
 
 
-def composed_job(composed: DictConfig, config_words: list[str]) -> Job:
-    """Call this within a Hydra task. Paths become absolute, so that a run can be resumed from anywhere."""
-    config: Any = OmegaConf.to_container(composed, resolve=True)
-    config = with_optional_groups(config)
-    for group in (*GROUPS, *LOGGING_GROUPS):
-        if not isinstance(config.get(group), dict):
-            raise InputError(f"No {group} was chosen. Give one, as in {group}={choices(group)[0]}.")
-    system = _completed(config["system"])
-    config["system"] = system | {key: absolute_paths(system[key], _origin()) for key in PATH_KEYS if system.get(key)}
-    for key, name in (code_names(config) | simulator_names(config)).items():
-        config = with_value(config, key, _anchored(name))
+def assist(job: Job) -> None:
+    """Be a process other than the first: train on a shard, and write nothing."""
+    from koopower.cli.training import train_shard
 
-    _require_known("", config, [*defaults(), *GROUPS, *LOGGING_GROUPS, "optimizer"])
-    _require_known("network.", config["network"], list(defaults("network", "custom")))
-    _require_known("system.", system, [*defaults("system", system_kind(system)), "kind"])
-    return Job(Recipe(_with_ranks(config), job_overrides(), config_words), job_folder())
+    train_shard(job, load_source(job, leading=False))
 
 
-def hydra_files(composed: DictConfig) -> dict[str, str]:
-    """Return the text of each file that Hydra itself would write into ``.hydra/``."""
-    records = {
-        "config": composed,
-        "hydra": OmegaConf.create({"hydra": OmegaConf.to_container(HydraConfig.get())}),
-        "overrides": OmegaConf.create(job_overrides()),
-    }
-    return {name: OmegaConf.to_yaml(record) for name, record in records.items()}
+def score_of(result: Result | None) -> float:
+    """Return what a sweeper minimises. A job without a score is worse than any other; NaN would end a search."""
+    if result is None or result.score is None or math.isnan(result.score):
+        return math.inf
+    return result.score
 
 
-def _anchored(target: str) -> str:
-    """Return file.py:function or module:function so that it is found as it would be where the command was given."""
-    origin = _origin()
-    if origin == Path.cwd():
-        return target
-    home, name = split_target(target)
-    if home.endswith(".py"):
-        return f"{origin / Path(home).expanduser()}:{name}"
-    search_also(origin)
-    return target
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Libraries make a million objects that last. Searching those for garbage, then and at exit, takes seconds."""
+    modules, enabled = len(sys.modules), gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > modules:
+            gc.freeze()
+        if enabled:
+            gc.enable()
 
 
-def _origin() -> Path:
-    """Where the command was given. With hydra.job.chdir=true, a job runs elsewhere."""
-    return Path(HydraConfig.get().runtime.cwd)
+def load_source(job: Job, leading: bool) -> Source:
+    """Read or simulate the pairs. Of several processes, only the ``leading`` one prints and writes."""
+    keys, pairs_file = job.config["system"], job.folder.pairs_file
+    kind, adaptive = system_kind(keys), job.sampling == "adaptive"
+    if kind == "file":
+        return _recorded(job, leading)
+    if adaptive:
+        _require_adaptable(job.config)
+    elif kind == "custom" and job.config["resume"]:  # a stored run must not be able to name code and have it run
+        if not pairs_file.exists():
+            raise InputError(f"The run in {job.folder} stopped before it had sampled its pairs. Start it anew.")
+        return Source.simulated(job, Simulation.load(pairs_file), None)
+
+    seed_global_generators(whole_number("seed", job.config["seed"], least=0, most=LARGEST_SEED))
+    system = build_system(keys)
+    if adaptive and pairs_file.exists():
+        return Source.simulated(job, replayed(Simulation.load(pairs_file), system), system)
+    simulation = simulate(system, job.count, job.config["seed"], keys["rollout"], job.sampling)
+    if leading and (adaptive or kind == "custom"):
+        simulation.save(pairs_file)
+    return Source.simulated(job, simulation, system)
 
 
-def _completed(system: dict[str, Any]) -> dict[str, Any]:
-    """Give a user's own system file a name, the keys that it leaves out, and the ``kind`` that it is one of."""
-    system = {"name": HydraConfig.get().runtime.choices.get("system")} | system
-    system["name"] = str(system["name"])
-    kind = _inherited_kind() or system_kind(system)
-    own_kind = {} if kind == system["name"] else {"kind": kind}
-    return defaults("system", kind) | system | own_kind
+def seed_global_generators(seed: int) -> None:
+    """A user's simulator may draw from them."""
+    random.seed(seed)
+    np.random.seed(seed)
 
 
-def _inherited_kind() -> str | None:
-    """Return the built-in system that was chosen, or that the chosen file names among its ``defaults``."""
-    context = HydraConfig.get()
-    loader = GlobalHydra.instance().config_loader()
-    overrides = [*context.overrides.hydra, *job_overrides()]  # Hydra's own may hold a hydra.searchpath
-    files = loader.compute_defaults_list(context.job.config_name, overrides, RunMode.RUN).defaults
-    built_in = {f"system/{name}": name for name in choices("system")}
-    paths = [str(file.config_path).removesuffix(".yaml") for file in files]
-    return next((built_in[path] for path in paths if path in built_in), None)
+def _recorded(job: Job, leading: bool) -> Source:
+    from koopower.cli.inspection import describe  # these import pandas, which a simulator does without
+    from koopower.recording.reading import read_recording
+    from koopower.training.checkpoints import trained_on  # and this torch
+
+    if job.config["N"] is not None:
+        raise InputError("N is for simulators; a file has the pairs that it has. To use fewer, set system.time_range.")
+    keys = {"rank": "none", "trend": "none"} | job.config["system"]  # settings from before there were such keys
+    if job.config["network"].get("factory") and keys["rank"] == "auto":  # it was built for the user's own columns
+        keys["rank"] = "none"
+    if job.config.get("reversible") and keys.get("delays") in ("auto", None):
+        keys["delays"] = 1
+    recording = read_recording(keys)
+    if leading:
+        print(describe(recording), file=sys.stderr)
+    dataset = recording.dataset()
+    # A run that an earlier release began goes on with the pairs that that release held out.
+    if job.folder.checkpoint.exists() and trained_on(
+        job.folder.checkpoint, earlier := recording.first_release_dataset()
+    ):
+        dataset = earlier
+    return Source(dataset, recording.name if keys["name"] == "file" else keys["name"])
 
 
-def _require_known(prefix: str, given: dict[str, Any], known: list[str]) -> None:
-    for key in given:
-        if key not in known:
-            raise InputError(f"There is no setting '{prefix}{key}'.{suggestion(key, known)} Leave it out.")
+def _require_adaptable(config: dict[str, Any]) -> None:
+    trainer, refusal = config["trainer"], "system.sampling=adaptive cannot be used"
+    if trainer["devices"] not in (1, "auto") or trainer["num_nodes"] != 1:
+        raise InputError(f"{refusal} with several processes, since each round trains anew. Set trainer.devices=1.")
+    if config["system"].get("input_box"):
+        raise InputError(f"{refusal} with inputs: no mode tells which inputs to try. Leave out one of the two.")
+    if config.get("reversible"):
+        raise InputError(f"{refusal} with reversible=true, whose states must be drawn alike. Leave out one of the two.")
 
 
-def resumed(given: dict[str, Any]) -> Job:
-    """Return the job that continues the run in ``given["resume"]``, or refuse a setting that differs from its own."""
-    folder = RunFolder(Path(str(given.pop("resume"))).expanduser().absolute())
-    recipe = folder.recipe()
-    settings, overrides = recipe.settings, recipe.overrides
-    replaced = [key for key in given if key.partition(".")[0] in LOGGING_GROUPS]
-    for key, value in given.items():
-        if key in (*CHANGEABLE, *replaced, *code_names(settings)):
-            settings = with_value(settings, key, _built_in(key, value) if key in LOGGING_GROUPS else value)
-        else:
-            _require_same(recipe, key, value, folder)
-    if "iterations" in given:
-        whole_number("iterations", given["iterations"])
-        overrides = [old for old in overrides if not old.startswith("iterations=")]
-        overrides.append(f"iterations={given['iterations']}")
-
-    within_given = tuple(f"{key}." for key in replaced)  # as in callbacks.mine={...}
-    if missing := [key for key in code_names(settings) if key not in given and not key.startswith(within_given)]:
-        raise InputError(
-            f"The run in {folder} uses code that is not koopower's, and a stored name is never imported. "
-            f"Name {listed(missing)} again. If you trust these names, run: {folder.resume_command()}"
-        )
-    settings = _with_ranks(settings | {"resume": str(folder.path)})
-    return Job(replace(recipe, settings=settings, overrides=overrides), folder)
+def print_result(result: Result, folder: RunFolder) -> int:
+    """Tell the result of a single run, and return its exit status."""
+    failures = Failures()
+    table = failures.attempt("Tabulating the modes", lambda: mode_table(result))
+    wordings = findings, doubts, background
+    paragraphs = failures.attempt("Wording the findings", lambda: [wording(result) for wording in wordings])
+    for lines in [[table or ""], *filter(None, paragraphs or [])]:
+        print(*lines, "", sep="\n")
+    print_failures(failures.messages)
+    if (folder.path / "report.html").exists():
+        print(f"Report: {Path(str(folder)) / 'report.html'}")
+    status = result.status.replace("_", " ").capitalize()
+    print(f"{status} after {counted(result.iterations, 'iteration')} and {result.seconds:.1f} s. Run folder: {folder}")
+    print_how_to_continue(result, folder)
+    if stop() or result.status == Status.INTERRUPTED:
+        return stop.status or TERMINATED  # the signal may have gone to another process
+    return 1 if result.with_failures(failures.messages).status == Status.FAILED else 0
 
 
-def _built_in(group: str, name: Any) -> dict[str, Any]:
-    if name not in choices(group):
-        raise InputError(
-            f"A resumed run reads no config folder, so {group} can be {listed(choices(group))}, but not {name}. "
-            f"For your own, give its keys, such as _target_, under {group}."
-        )
-    return defaults(group, name)
+def print_how_to_continue(result: Result, folder: RunFolder) -> None:
+    print_failures(result.failures)
+    if result.status == Status.INTERRUPTED:
+        print(f"To continue: {folder.resume_command()}", file=sys.stderr)
+    elif result.failures:
+        print(f"The model is saved. To redo what failed: {folder.resume_command()}", file=sys.stderr)
 
 
-def _require_same(recipe: Recipe, key: str, value: Any, folder: RunFolder) -> None:
-    stored = _stored(recipe.settings, key)
-    same_paths = key.endswith("path") and absolute_paths(value, Path.cwd()) == stored
-    if value == stored or same_paths or f"{key}={value}" in recipe.overrides:
-        return
-    raise InputError(
-        f"{key}={value} differs from the run in {folder}, which has {key}={stored}. "
-        f"A resumed run may change only {listed(CHANGEABLE + LOGGING_GROUPS)}; start a new run to change more."
-    )
-
-
-def _stored(config: dict[str, Any], key: str) -> Any:
-    if key in GROUPS:
-        return config[key].get("name")
-    if "." not in key:
-        return setting_in_force(config, key)
-    node: Any = config
-    for name in key.split("."):
-        node = node.get(name) if isinstance(node, dict) else None
-    return node
-
-
-def is_assistant() -> bool:
-    """Whether this is a process other than the first, started by DDP or by torchrun."""
-    rank = int(os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or 0)
-    return rank > 0 and "MASTER_PORT" in os.environ
-
-
-def _with_ranks(config: dict[str, Any]) -> dict[str, Any]:
-    """Under torchrun, the numbers of processes and nodes are its to say."""
-    if "TORCHELASTIC_RUN_ID" not in os.environ:
-        return config
-    devices = int(os.environ["LOCAL_WORLD_SIZE"])
-    nodes = int(os.environ["WORLD_SIZE"]) // devices
-    trainer = config["trainer"] | {"devices": devices, "num_nodes": nodes}
-    return config | {"trainer": trainer}
+def print_failures(messages: list[str]) -> int:
+    """Name the steps that raised, and return the exit status that they call for."""
+    for message in messages:
+        print(f"Error: {message}", file=sys.stderr)
+    return 1 if messages else 0
 
 
 class _Stop:

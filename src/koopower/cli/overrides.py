@@ -3,11 +3,13 @@
 import os
 import re
 import shlex
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser, create_functions
 from hydra.errors import HydraException
+from omegaconf.errors import OmegaConfBaseException
 
 from koopower.defaults import choices, defaults
 from koopower.errors import InputError
@@ -93,30 +95,23 @@ def _is_grammar(value: str) -> bool:
 
 def parsed(arguments: list[str]) -> dict[str, Any]:
     """Return the value of each key, for a command that takes no sweeps."""
-    try:
+    with explaining():
         overrides = OverridesParser.create().parse_overrides([forgiving(argument) for argument in arguments])
-    except HydraException as error:
-        raise explained(error) from None
     if swept := [override.input_line for override in overrides if override.is_sweep_override()]:
         raise InputError(f"{swept[0]} gives several values, but this command takes one. Write a list as [a,b].")
-    return {override.key_or_group: _unquoted(override.value()) for override in overrides}
+    return {override.key_or_group: override.value() for override in overrides}
 
 
-def _unquoted(value: Any) -> Any:
-    if isinstance(value, list):
-        return [_unquoted(item) for item in value]
-    return getattr(value, "text", value)
+@contextmanager
+def explaining() -> Iterator[None]:
+    """Raise an error of Hydra or OmegaConf as an ``InputError``, with its cause and a remedy."""
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException) as error:
+        raise _explained(str(error).strip() or repr(error)) from None
 
 
-def absolute_paths(value: object, origin: Path) -> list[str]:
-    """Return one path, or a list of them, given in the folder ``origin``, as a list that means the same anywhere."""
-    paths = value if isinstance(value, list) else [value]
-    return [str(origin / Path(str(path)).expanduser()) for path in paths]
-
-
-def explained(error: Exception) -> InputError:
-    """Return an error of Hydra or OmegaConf as its cause and a remedy."""
-    text = str(error).strip() or repr(error)
+def _explained(text: str) -> InputError:
     first_line = text.splitlines()[0]
     if found := re.search(r"Could not find '([\w/]+)/(.*)'", text):
         return _unknown_option(found[1], found[2], text)

@@ -3,6 +3,7 @@
 An earlier job is known by its settings and its data, not by its number: a sweeper may draw other settings each time.
 """
 
+import hashlib
 import os
 import shutil
 import sys
@@ -18,16 +19,34 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
 import koopower
-from koopower.cli.folder import RUN_FILES, SUMMARY_FILES, SWEEP_FILES, SWEEP_RECORD, Recipe, RunFolder
-from koopower.cli.job import Job, composed_job, hydra_files, job_folder, job_overrides, stop
-from koopower.cli.overrides import explained, key_of, quoted, shell
-from koopower.cli.ownership import FolderInUse, existing, foreign, foreign_of_pair, locked, provisional, require_none
-from koopower.cli.running import TERMINATED, print_failures, print_how_to_continue, run_job, score_of
-from koopower.cli.sources import load_source
-from koopower.cli.user_code import FUNCTION_KEYS, PATH_KEYS, data_files, digest
+from koopower.cli import exit_on_error
+from koopower.cli.folder import (
+    RUN_FILES,
+    SUMMARY_FILES,
+    SWEEP_FILES,
+    SWEEP_RECORD,
+    FolderInUse,
+    RunFolder,
+    existing,
+    locked,
+    provisional,
+    require_own,
+    require_own_table,
+)
+from koopower.cli.job import (
+    TERMINATED,
+    Job,
+    load_source,
+    print_failures,
+    print_how_to_continue,
+    run_job,
+    score_of,
+    stop,
+)
+from koopower.cli.overrides import explaining, key_of, quoted, shell
+from koopower.cli.recipe import FUNCTION_KEYS, PATH_KEYS, Recipe, data_files, dotted
 from koopower.defaults import choices, defaults, with_optional_groups
 from koopower.errors import Failures, InputError, Status
 from koopower.files import damaged, decoded, read_json, write_json
@@ -71,20 +90,22 @@ class SweepCallback(Callback):
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         overrides: Any = OmegaConf.to_container(config.hydra.overrides.task)
         try:
-            self.folder = Path(config.hydra.sweep.dir)
-            _require_one_process(typed_values(overrides))
-            until_the_end.enter_context(locked(self.folder))
-            _claim(self.folder, overrides)
-            self.before = _versions_of_results(self.folder)
-            until_the_end.push(self._end_if_stopped)
+            with exit_on_error(), explaining():
+                self.folder = Path(config.hydra.sweep.dir)
+                _require_one_process(typed_values(overrides))
+                until_the_end.enter_context(locked(self.folder))
+                _claim(self.folder, overrides)
+                self.began = (self.folder / SWEEP_RECORD).stat().st_mtime_ns  # by the clock of its file system
         except Exception as error:  # whatever it is, the sweep must not go on in a folder that it has not claimed
-            print(f"Error: {error}", file=sys.stderr)
-            sys.exit(2 if isinstance(error, InputError | OmegaConfBaseException) else 1)
+            sys.exit(f"Error: {error}")
+        until_the_end.push(self._end_if_stopped)
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        results = _results(self.folder)
-        of_summary = _print_summary(self.folder, results) if results else 0
-        sys.exit(of_summary or _exit_status(self._written()))
+        with exit_on_error():
+            if (results := _results(self.folder)) and _print_summary(self.folder, results):
+                sys.exit(1)
+        if failed := [result for result in self._written() if result.status == Status.FAILED]:
+            sys.exit(2 if all(isinstance(result, FailedJob) and result.bad_input for result in failed) else 1)
 
     def _end_if_stopped(self, kind: object, error: BaseException | None, trace: object) -> None:
         """This comes last, even if a launcher has raised an error of its own for a job that was stopped."""
@@ -96,24 +117,31 @@ class SweepCallback(Callback):
 
     def _written(self) -> list[Result | FailedJob]:
         """An earlier trial that failed or was interrupted is not this command's, unless it was drawn again."""
-        changed = _versions_of_results(self.folder).items() - self.before.items()
-        return [run.result() for run in (RunFolder(path) for path, _ in changed) if run.holds_run()]
+        return [
+            job.result()
+            for job in _jobs(self.folder)
+            if job.result_file.exists() and job.result_file.stat().st_mtime_ns >= self.began
+        ]
 
 
-def run_sweep_job(composed: DictConfig, config_words: list[str]) -> float:
-    """Start, continue or skip one job, and return its score."""
+def run_sweep_job(compose: Callable[[RunFolder], Job], overrides: list[str], numbered: RunFolder) -> float:
+    """Start, continue or skip the job to which Hydra gave the folder ``numbered``, and return its score."""
     stop.listen()  # a launcher's worker is a new process
-    context, numbered, result = HydraConfig.get(), job_folder(), None
+    context, result = HydraConfig.get(), None
     if not stop():
-        sweep = RunFolder(numbered.origin / context.sweep.dir, numbered.origin)
-        earlier = SweepRecord.of(sweep.path).earlier_jobs if (sweep.path / SWEEP_RECORD).exists() else []
-        with _folder_for(job_overrides(), sweep, str(context.sweep.subdir), earlier) as folder:
-            displaced = RunFolder(sweep.path / str(context.sweep.subdir), sweep.origin)
-            if folder.path != displaced.path and not folder.has_trained():
-                _require_same_search(composed_job(composed, config_words), displaced)
+        with _folder_for(overrides, numbered.origin) as folder:
+            displaced = None if folder.has_trained() else numbered.stored_recipe()
+            if displaced and displaced.digests is not None and numbered.has_trained():
+                _require_same_search(compose(numbered), displaced)
             if context.job.chdir:  # or what the user's code writes would land among another job's files
                 os.chdir(folder.path)
-            result = _result_or_failure(composed, config_words, folder)
+            print(f"Job {folder.path.name}: {shell(overrides)}", file=sys.stderr)
+            try:
+                result = _continue_job(compose(folder))
+            except Exception as error:
+                if not folder.write_failure(error, overrides):  # an earlier result must stay, so the sweep ends
+                    raise
+                print(f"Error: {error}" if isinstance(error, InputError) else traceback.format_exc(), file=sys.stderr)
     with suppress(OSError):
         numbered.path.rmdir()  # Hydra makes it even for a job that is skipped, or lies elsewhere
     was_stopped = result.status == Status.INTERRUPTED if result else stop()
@@ -131,36 +159,18 @@ def summarize(folder: Path) -> int:
         return _print_summary(folder, results)
 
 
-def _result_or_failure(composed: DictConfig, config_words: list[str], folder: RunFolder) -> Result | None:
-    """A failure goes into the job's result. If an earlier result must stay there, it ends the sweep instead."""
-    overrides = job_overrides()
-    print(f"Job {folder.path.name}: {shell(overrides)}", file=sys.stderr)
-    try:
-        return _continue_job(composed, config_words, folder)
-    except (InputError, OmegaConfBaseException) as error:
-        refusal = error if isinstance(error, InputError) else explained(error)
-        if not folder.write_failure(refusal, overrides):
-            raise refusal from None
-        print(f"Error: {refusal}", file=sys.stderr)
-    except Exception as error:
-        if not folder.write_failure(error, overrides):
-            raise
-        traceback.print_exc()
-    return None
-
-
-def _continue_job(composed: DictConfig, config_words: list[str], folder: RunFolder) -> Result:
-    job = replace(composed_job(composed, config_words), folder=folder)
-    _require_one_process(_flat(job.config))  # a user's config file may ask for more
+def _continue_job(job: Job) -> Result:
+    folder = job.folder
+    _require_one_process(dotted(job.config))  # a user's config file may ask for more
     if folder.has_trained():
         job = _continued(job)
     else:
-        digests = {key: [*map(digest, files)] for key, files in data_files(job.config).items()}
+        digests = {key: [*map(_digest, files)] for key, files in data_files(job.config).items()}
         job = replace(job, recipe=replace(job.recipe, digests=digests, release=koopower.__version__))
-        require_none(foreign(folder.path, RUN_FILES, claimed=True))
+        require_own(folder.path, RUN_FILES, claimed=True)
         if folder.stored_recipe() != job.recipe:
             folder.pairs_file.unlink(missing_ok=True)  # they are another simulator's
-        folder.begin(job.recipe, hydra_files(composed))
+        job.begin()
     result = run_job(job)
     print_how_to_continue(result, folder)
     return result
@@ -177,8 +187,8 @@ def _require_one_process(settings: dict[str, Any]) -> None:
 def _claim(folder: Path, overrides: list[str]) -> None:
     """Record which sweep a folder holds. One that was refused before its first job leaves the folder free."""
     before = SweepRecord.of(folder) if (folder / SWEEP_RECORD).exists() else None
-    obstacles = foreign(folder, SWEEP_FILES, claimed=before is not None) + foreign_of_pair(folder, *SUMMARY_FILES)
-    require_none(obstacles, "choose another hydra.sweep.dir")
+    require_own(folder, SWEEP_FILES, claimed=before is not None, other="hydra.sweep.dir")
+    require_own_table(folder, SUMMARY_FILES, other="hydra.sweep.dir")
     jobs = _jobs(folder) if before else []
     if before and jobs and before.overrides != overrides:
         raise InputError(
@@ -207,22 +217,8 @@ def _set_optimum_aside(folder: Path) -> None:
         shutil.copy2(optimum, next(name for name in names if name not in copies))
 
 
-def _versions_of_results(folder: Path) -> dict[Path, tuple[int, int]]:
-    """Return what changes when a result is written again, by the folder of its run."""
-    found = {path.parent: path.lstat() for path in folder.rglob("result.json")}
-    return {run: (status.st_ino, status.st_mtime_ns) for run, status in found.items()}
-
-
-def _exit_status(results: list[Result | FailedJob]) -> int:
-    failed = [result for result in results if result.status == Status.FAILED]
-    if not failed:
-        return 0
-    all_refused = all(isinstance(result, FailedJob) and result.bad_input for result in failed)
-    return 2 if all_refused else 1
-
-
 def _print_summary(folder: Path, results: dict[str, Result | FailedJob]) -> int:
-    require_none(foreign_of_pair(folder, *SUMMARY_FILES))
+    require_own_table(folder, SUMMARY_FILES)
     failures = Failures()
     print(tables.summarize(folder, results, failures))
     print(f"Summary: {folder / 'summary.csv'} and summary.png")
@@ -241,15 +237,15 @@ def _results(folder: Path) -> dict[str, Result | FailedJob]:
 
 
 @contextmanager
-def _folder_for(overrides: list[str], sweep: RunFolder, subdir: str, earlier: list[str]) -> Iterator[RunFolder]:
+def _folder_for(overrides: list[str], origin: Path) -> Iterator[RunFolder]:
     """Lock the folder that holds this job, or else the first free one of SUBDIR, SUBDIR_2, SUBDIR_3 and so on."""
-
-    def named(name: str) -> RunFolder:
-        return RunFolder(sweep.path / name, sweep.origin)
-
-    twins = (name for name in chain([subdir], earlier) if named(name).stored_overrides() == overrides)
+    places = HydraConfig.get().sweep
+    sweep, subdir = origin / places.dir, str(places.subdir)
+    earlier = SweepRecord.of(sweep).earlier_jobs if (sweep / SWEEP_RECORD).exists() else []
+    twins = (name for name in [subdir, *earlier] if RunFolder(sweep / name).stored_overrides() == overrides)
     further = (f"{subdir}_{number}" for number in count(2))
-    for folder in map(named, chain(twins, [subdir], further)):
+    for name in chain(twins, [subdir], further):
+        folder = RunFolder(sweep / name, origin)
         with ExitStack() as held:
             try:
                 held.enter_context(locked(folder.path))
@@ -262,7 +258,7 @@ def _folder_for(overrides: list[str], sweep: RunFolder, subdir: str, earlier: li
 
 def _require_unchanged_jobs(earlier: list[RunFolder]) -> None:
     """Refuse a sweep before its first job, if an earlier job is still running or its files have changed."""
-    remembered = cache(digest)  # most jobs have the same files
+    remembered = cache(_digest)  # most jobs have the same files
     for folder in earlier:
         with locked(folder.path):
             recipe = folder.stored_recipe()
@@ -286,21 +282,22 @@ def _continued(job: Job) -> Job:
     return job
 
 
-def _require_same_search(job: Job, earlier: RunFolder) -> None:
-    """Refuse a newly drawn trial that differs from an ``earlier`` one in its data, or in more than what was drawn."""
-    stored = earlier.stored_recipe()
-    if stored is None or stored.digests is None or not earlier.has_trained():
-        return
+def _require_same_search(job: Job, stored: Recipe) -> None:
+    """Refuse a new trial that differs from an earlier, ``stored`` one in its data, or in more than what was drawn."""
     drawn = {key_of(word) for word in set(job.recipe.overrides) ^ set(stored.overrides)}
     if any(isinstance(job.config.get(key, {}), dict) and "." not in key for key in drawn):  # a group sets many keys
         return
-    in_its_place = replace(job, folder=earlier)
-    _require_same_settings(in_its_place, stored, drawn)
+    _require_same_settings(job, stored, drawn)
     if not drawn & data_files(job.config).keys():
-        _require_same_data(in_its_place, stored)
+        _require_same_data(job, stored)
 
 
-def _require_same_data(job: Job, stored: Recipe, digest_of: Callable[[Path], str] = digest) -> None:
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _require_same_data(job: Job, stored: Recipe, digest_of: Callable[[Path], str] = _digest) -> None:
     files = data_files(job.config)
     if stored.digests is not None:
         changed = [key for key in files if [*map(digest_of, files[key])] != stored.digests.get(key)]
@@ -322,28 +319,12 @@ def _gives_the_same_pairs(job: Job) -> bool:
 
 def _require_same_settings(job: Job, stored: Recipe, drawn: Collection[str] = ()) -> None:
     """An earlier release had other defaults, so for its jobs only what differs from today's defaults is compared."""
-    now, before = _flat(job.config), _flat(stored.settings)
+    now, before = dotted(job.config), dotted(stored.settings)
+    keys = [key for key, value in (before | now).items() if not isinstance(value, dict)]
     if stored.release != koopower.__version__:
-        usual = _flat(_defaults_for(job.config))
-        keys = [key for key in now if key != "system.kind" and now[key] != usual.get(key)]
-    else:
-        keys = list(now | before)
+        solver, kind = now.get("solver.name"), system_kind(job.config["system"])
+        of_solver = defaults("solver", solver) if solver in choices("solver") else {}
+        usual = dotted(with_optional_groups(defaults() | {"system": defaults("system", kind), "solver": of_solver}))
+        keys = [key for key in keys if key in now and key != "system.kind" and now[key] != usual.get(key)]
     if changed := [key for key in keys if key not in (*FILE_SETTINGS, *drawn) and now.get(key) != before.get(key)]:
         raise InputError(f"The job in {job.folder} had other values of {listed(changed)}. {KEPT}")
-
-
-def _defaults_for(config: dict[str, Any]) -> dict[str, Any]:
-    solver = config["solver"].get("name")
-    groups = {
-        "system": defaults("system", system_kind(config["system"])),
-        "solver": defaults("solver", solver) if solver in choices("solver") else {},
-    }
-    return with_optional_groups(defaults() | groups)
-
-
-def _flat(node: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Return nested settings by their dotted keys."""
-    flat: dict[str, Any] = {}
-    for key, value in node.items():
-        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
-    return flat

@@ -1,4 +1,4 @@
-"""The call of the pipeline, with the user's own objects, a progress bar, and the files of any rounds of sampling."""
+"""The call of the pipeline, with the user's own objects and any rounds of sampling, and the result that it gives."""
 
 import inspect
 import sys
@@ -12,19 +12,22 @@ from typing import Any
 import numpy as np
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
+from omegaconf.errors import OmegaConfBaseException
 
 from koopower import pipeline
 from koopower.checks import one_of
-from koopower.cli.conclusion import conclude
-from koopower.cli.job import Job, stop
+from koopower.cli import reporting
+from koopower.cli.job import Job, Source, seed_global_generators, stop
 from koopower.cli.overrides import without_interpolations
-from koopower.cli.sources import Source, seed_global_generators, simulated_source
-from koopower.cli.user_code import FACTORY_KEY, TARGET
+from koopower.cli.recipe import FACTORY_KEY, TARGET
 from koopower.errors import Failures, InputError, Status
 from koopower.imports import import_callable
+from koopower.model.assessment import Assessment, answers
 from koopower.networks.features import Factory
+from koopower.report import fields, trajectories
+from koopower.report.figures import makers_of_model
 from koopower.report.monitor import Monitor
-from koopower.report.result import Result
+from koopower.report.result import HistoryEntry, Result
 from koopower.systems.simulation import Simulation
 from koopower.training.loggers import LOGGERS, Callback, Logger
 from koopower.training.loop import Outcome, Session
@@ -53,7 +56,7 @@ def train(job: Job, source: Source, settings: Settings) -> Result:
                 outcome = replace(outcome, status=Status.INTERRUPTED)
             store_once()
             monitor.close_bar()
-            result = conclude(job, source, outcome, assessment, failures)
+            result = _conclude(job, source, outcome, assessment, failures)
             parameters = _hyperparameters(result, settings, outcome)
             failures.attempt("Logging the result", lambda: monitor.finish(job.folder.path, result, parameters))
     return result.with_failures(failures.messages)
@@ -80,7 +83,7 @@ def _sampled_in_rounds(job: Job, source: Source, settings: Settings, extensions:
     latest = first
     for latest in pipeline.sample_adaptively(first, system, counts, settings, extensions, begin_round):
         latest.save(job.folder.pairs_file)
-        source = simulated_source(job, latest, system)
+        source = Source.simulated(job, latest, system)
     if source.rounds_left:
         return source, job.folder.round_checkpoint(len(latest.rounds))
     if source.dataset.typical:
@@ -90,9 +93,64 @@ def _sampled_in_rounds(job: Job, source: Source, settings: Settings, extensions:
 
 def _store_raised_iterations(job: Job) -> None:
     """Of what a resumed run may change, only ``iterations`` stays: the processes belong to this launch."""
-    if job.resumes:
+    if job.config["resume"]:
         settings = job.folder.recipe().settings | {"iterations": job.config["iterations"]}
         job.folder.store_recipe(replace(job.recipe, settings=settings))
+
+
+def _conclude(job: Job, source: Source, outcome: Outcome, assessment: Assessment, failures: Failures) -> Result:
+    """Save the model and its report, and return the result.
+
+    A step of analysis or drawing that raises is left out, and named among the result's ``failures``.
+    """
+    assessment.model.save(job.folder.model_file)
+    if fields.is_field(source.dataset.schema):
+        failures.attempt("Writing modes.nc", lambda: assessment.model.save_modes(job.folder.path / "modes.nc"))
+    result = _result(job, source, outcome, assessment, failures).with_failures(assessment.failures)
+
+    makers = makers_of_model(assessment.parts, assessment.unforced, source.system)
+    makers["free_run"] = partial(trajectories.free_run, assessment.parts, source.dataset)
+    charts = reporting.draw_figures(job.folder, makers, result, failures)
+    result = result.with_failures(failures.messages)
+    failures.attempt("Writing report.html", lambda: reporting.write_report(job.folder, result, charts))
+    return result.with_failures(failures.messages)
+
+
+def _result(job: Job, source: Source, outcome: Outcome, assessment: Assessment, failures: Failures) -> Result:
+    dataset, simulation, schema = source.dataset, source.simulation, source.dataset.schema
+    inputs = schema.inputs
+    history = [
+        HistoryEntry(record.iteration, record.loss, record.residual, record.change, list(record.eigenvalues))
+        for record in outcome.history
+    ]
+    calls = int(simulation.calls) if simulation else 0  # the stored pairs of release 0.1 have no count
+    return Result(
+        status=outcome.status,
+        score=float(outcome.score),
+        iterations=history[-1].iteration,
+        seconds=outcome.seconds + (float(simulation.seconds) if simulation else 0),
+        pairs=dataset.count,
+        simulator_calls=calls or None,
+        rounds=simulation.rounds.tolist() if simulation else [],
+        steps_ahead=outcome.functions.network.architecture.ahead,
+        warnings=[*dataset.notes, *outcome.warnings, *assessment.warnings],
+        modes=list(assessment.parts.modes),
+        step=schema.step,
+        time_unit=schema.time_unit,
+        columns=schema.given.columns,
+        reference_input=dict(zip(inputs.names, inputs.reference, strict=True)) if inputs else {},
+        delays=schema.delays,
+        stride=schema.stride,
+        detrended=schema.trend is not None,
+        choices=list(dataset.choices),
+        other_readings=list(dataset.other_readings),
+        history=history,
+        name=source.name,
+        command=job.recipe.command,
+        overrides=job.recipe.overrides,
+        settings=job.config,
+        answers=answers(assessment, dataset, failures),
+    )
 
 
 def _hyperparameters(result: Result, settings: Settings, outcome: Outcome) -> dict[str, Any]:
@@ -154,7 +212,7 @@ def _bound(key: str, keys: object) -> Callable[..., Any]:
     given = {name: _literal(value) for name, value in keys.items() if name not in (TARGET, "_partial_", "_convert_")}
     try:
         arguments = instantiate(given, _convert_="all")
-    except InstantiationException as error:
+    except (InstantiationException, OmegaConfBaseException) as error:
         raise InputError(f"An argument under {key} cannot be built: {error} Check its {TARGET}.") from error
     return partial(target, *arguments.pop("_args_", ()), **arguments)
 

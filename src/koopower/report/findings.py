@@ -57,7 +57,10 @@ def _dynamics(result: Result) -> Iterator[str]:
     yield from (f"Mode {shown.number} {_fate(shown, result.step)}." for shown in steady if grows(shown.mode))
     if decays := [shown for shown in steady if shown.mode.timescale and not factors(result.modes, shown.number)]:
         slowest = max(decays, key=lambda shown: abs(shown.mode.eigenvalue))
-        yield f"The slowest resolved decay has a timescale of {slowest.timescale}."
+        if may_persist(slowest.mode):
+            yield f"Mode {slowest.number} may not decay at all: its timescale is {slowest.timescale}."
+        else:
+            yield f"The slowest resolved decay has a timescale of {slowest.timescale}."
     yield from (_suggested_oscillation(shown) for shown in cycles if shown not in resolved)
 
 

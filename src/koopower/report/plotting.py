@@ -15,7 +15,7 @@ from koopower.model.koopman import KoopmanModel, parts_of
 from koopower.model.parts import ModelParts
 from koopower.model.prediction import Prediction, history_rows
 from koopower.phrases import listed, suggestion
-from koopower.report import curves, fields, runs
+from koopower.report import curves, fields, trajectories
 from koopower.report.chart import MOST_PANELS, Chart
 from koopower.report.drawing import drawn
 from koopower.report.figures import makers_of_model
@@ -203,11 +203,11 @@ class Plot:
         parts = _parts(model)
         schema, chosen = parts.schema, None if columns is None else _numbers_of(columns, parts.schema)
         prediction = Prediction.of(parts, [history], whole_number("n_steps", n_steps), [inputs])
-        widths = None if parts.forecaster.widths is None else prediction.half_widths(runs.LEVEL)
+        widths = None if parts.forecaster.widths is None else prediction.half_widths(trajectories.LEVEL)
         rows, _ = history_rows(history, schema.given)
         past = rows[-1] if rows.ndim == 3 else rows[-PAST_HORIZONS * n_steps * schema.rows_per_step :]
-        outlook = runs.Outlook(past, schema.dt, prediction.rows()[0], widths)
-        return _figure(runs.forecast(outlook, schema.given, chosen or _most_telling(outlook.forecast, schema)))
+        outlook = trajectories.Outlook(past, schema.dt, prediction.rows()[0], widths)
+        return _figure(trajectories.forecast(outlook, schema.given, chosen or _most_telling(outlook.forecast, schema)))
 
 
 plot = Plot()
@@ -244,8 +244,8 @@ def _most_telling(forecast: ndarray, schema: Schema) -> list[int]:
 def _numbers_of(columns: Any, schema: Schema) -> list[int]:
     names = schema.given.columns
     wanted = list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
-    if not 1 <= len(wanted) <= runs.MOST_COLUMNS:
-        raise InputError(f"columns has {len(wanted)} names. Give from 1 to {runs.MOST_COLUMNS}.")
+    if not 1 <= len(wanted) <= trajectories.MOST_COLUMNS:
+        raise InputError(f"columns has {len(wanted)} names. Give from 1 to {trajectories.MOST_COLUMNS}.")
     for name in wanted:
         if name not in names:
             raise InputError(f"The model has no column {name!r}.{suggestion(name, names)} Choose from {listed(names)}.")

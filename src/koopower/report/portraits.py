@@ -48,7 +48,6 @@ LINE_POINTS = 1000  # along a curve or an edge: about two for each pixel across 
 PATH_VALUES = 2**21  # a limit of memory, for large states
 CHECKED_STATES = 10_000  # where a simulator can tell each label right or wrong, more states are worth their time
 FEW_MARKED = 40  # more are drawn smaller
-TELLING = 0.5  # of the variance
 BINS, BINNED_STATES = 60, 50_000  # so many states fill that many bins along each of two axes well enough
 
 COARSEST, HALVINGS = 65, 2  # points along a side, which two halvings of the spacing take to 257
@@ -132,7 +131,7 @@ class Scene:
     def projected(self, shown: ndarray | None = None) -> tuple[ndarray, list[Axis]]:
         """Return the states as (n, 2) points, and the axes: their own two coordinates, or two principal components.
 
-        Those are the first two, unless others explain much of the (n,) values that are to be ``shown``.
+        Those are the first two, unless others explain more of the (n,) values that are to be ``shown``.
         """
         if self.dimension == 2:
             return self.states, self.axes()
@@ -151,7 +150,7 @@ def _most_telling(components: ndarray, values: ndarray) -> list[int]:
     centered, deviations = components - components.mean(axis=0), values - values.mean()
     explained = (deviations @ centered) ** 2 / ((centered**2).sum(axis=0) * (deviations @ deviations) + TINY)
     best = np.argsort(-explained.round(1), kind="stable")[:2]  # a tie goes to the earlier
-    return sorted(best.tolist()) if explained[best].sum() > TELLING else [0, 1]
+    return sorted(best.tolist())
 
 
 def eigenfunctions(scene: Scene) -> Chart | None:
