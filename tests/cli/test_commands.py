@@ -59,6 +59,7 @@ def test_a_run_leaves_its_folder_and_prints_only_results_to_standard_output(caps
         ("+epoch=3", "no setting 'epoch'"),
         ("system.lag=3", "belongs to system=file"),
         ("m=2,3", "Add -m"),
+        ("m=${nowhere}", "key 'nowhere' not found"),
         ("m=two", "not a whole number"),
         ("system=tanh m=50 N=20", "raise N"),
         ("system=tanh m=11", "raise widths"),
@@ -78,7 +79,8 @@ def test_a_run_leaves_its_folder_and_prints_only_results_to_standard_output(caps
 )
 def test_bad_settings_stop_with_status_2_the_remedy_and_nothing_left_behind(words, message, capsys):
     assert koopower("train", *words.split(), "hydra.run.dir=run") == 2
-    assert message in capsys.readouterr().err and not Path("run").exists()
+    err = capsys.readouterr().err
+    assert message in err and "Error executing job" not in err and not Path("run").exists()
 
 
 @pytest.mark.usefixtures("without_figures")

@@ -92,6 +92,14 @@ def test_growth_is_a_finding(spectrum):
     assert "grows, doubling in 10 steps." in findings(replace(result, step=1, time_unit="steps"))[0]
 
 
+def test_a_mode_that_may_not_decay_is_not_called_a_decay():
+    result, _, _ = analysed([0.9], error=1e-5, simulated=True, auto=False)
+    assert findings(result)[0].startswith("The slowest resolved decay")
+    constant, mode = result.modes
+    lasting = replace(mode, intervals=mode.intervals | {"modulus": (0.8, 1.0), "timescale": (4.5, None)})
+    assert "may not decay at all: its timescale is over 4.5" in findings(replace(result, modes=[constant, lasting]))[0]
+
+
 @settings(max_examples=8)
 @given(spectra)
 def test_any_spectrum_can_be_drawn(spectrum):

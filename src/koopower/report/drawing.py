@@ -167,7 +167,7 @@ def _label(target: MatplotlibAxis, axis: Axis) -> None:
         target.set_major_formatter("{x:g}")
         target.set_minor_locator(ticker.NullLocator())
     else:
-        target.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=axis.whole))
+        target.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10], integer=axis.whole, min_n_ticks=1))
 
 
 def _short(text: str, most: int) -> str:

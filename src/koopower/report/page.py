@@ -29,6 +29,7 @@ TEMPLATES = Path(__file__).parent / "templates"
 
 Json = dict[str, Any]
 PIXELS = 4 / 3  # in a point
+MOST_TICKS = 7
 SMOOTH_SIDE = 100  # a grid with fewer points along a side shows its cells
 POINT = "%{x:.5~g}, %{y:.5~g}"
 SHAPES = {"-": "solid", "--": "dash", ":": "dot", "o": "circle", "D": "diamond", "X": "x", "*": "star"}
@@ -93,8 +94,9 @@ def plotted(panel: Panel, with_legend: bool = True) -> Json:
     """Return the ``data`` and the ``layout`` of a panel. The page sets its title."""
     data = [_shading(panel.shading)] if panel.shading else []
     data += [*map(_band, panel.bands), *map(_series, panel.series)]
+    few_whole = panel.x.whole and all(len(series.x) < MOST_TICKS for series in panel.series)
     layout = {
-        "xaxis": _axis(panel.x),
+        "xaxis": _axis(panel.x) | ({"dtick": 1} if few_whole else {}),
         "yaxis": _axis(panel.y) | ({"scaleanchor": "x"} if panel.square else {}),
         "annotations": [*map(_arrow, panel.arrows), *map(_note, panel.notes)],
         "showlegend": with_legend,
@@ -110,7 +112,7 @@ def _axis(axis: Axis) -> Json:
     found |= {"visible": not axis.hidden, "showgrid": False, "zeroline": False, "automargin": True}
     found |= {"showline": True, "linecolor": GREY, "ticks": "outside", "tickcolor": GREY}
     found |= {"exponentformat": "e", "minorloglabels": "complete", "constrain": "domain"}
-    found["nticks"] = 4 if axis.log else 7  # plotly.js adds ticks between those of a logarithmic axis
+    found["nticks"] = 4 if axis.log else MOST_TICKS  # plotly.js adds ticks between those of a logarithmic axis
     if axis.limits:
         found["range"] = [math.log10(end) if axis.log else end for end in axis.limits]
     return found | _named_ticks(axis.ticks)
@@ -176,7 +178,8 @@ def _arrow(arrow: Arrow) -> Json:
 
 
 def _note(note: Note) -> Json:
-    return {"x": note.x, "y": note.y, "text": _text(note.text), "showarrow": False, "bgcolor": note.colour}
+    patch = {"showarrow": False, "bgcolor": note.colour, "borderpad": 3}
+    return {"x": note.x, "y": note.y, "text": _text(note.text)} | patch
 
 
 def _text(text: str) -> str:

@@ -53,7 +53,7 @@ BINS, BINNED_STATES = 60, 50_000  # so many states fill that many bins along eac
 COARSEST, HALVINGS = 65, 2  # points along a side, which two halvings of the spacing take to 257
 TOLERANCE = 0.01  # of a function's range: the error of interpolation that the eye cannot see
 # A point is near the data within so many typical gaps between states, and at least within a share of the sides.
-GAPS, LEAST_REACH = 4.5, 0.04
+GAPS, LEAST_REACH = 4.5, 0.03
 
 
 class Surface(NamedTuple):
@@ -351,4 +351,5 @@ def _near(side: int, places: ndarray) -> ndarray:
     gaps, _ = tree.query(places, k=[2])
     reach = max(GAPS * np.median(gaps), LEAST_REACH)
     distances, _ = tree.query(np.indices((side, side)).T / (side - 1), distance_upper_bound=reach)
-    return np.isfinite(distances)
+    # Blurring joins the discs around single states. Any wider, and it would erase a lone disc.
+    return ndimage.gaussian_filter(np.isfinite(distances).astype(float), 0.8 * reach * side) > 0.5

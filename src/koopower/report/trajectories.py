@@ -74,8 +74,9 @@ def free_run(parts: ModelParts, dataset: Dataset) -> Chart | None:
         own, linear = parts.forecaster(*request), dmd(dataset)(*request)
         errors = np.nanmean(((own - episodes.truth) / np.nanstd(episodes.truth, axis=(0, 1))) ** 2, axis=(1, 2))
     shown = np.argsort(errors)[len(errors) // 2]
+    past = episodes.scenarios.states[shown, -(1 + last // 2) :, -len(schema.columns) :]
     outlook = Outlook(
-        past=episodes.scenarios.states[shown, -(1 + last // 2) :, -len(schema.columns) :],
+        past=past[np.isfinite(past).all(axis=1).argmax() :],  # the trajectory may have begun later
         spacing=schema.step,
         forecast=rolled(own[shown], schema.periods),
         widths=None if parts.forecaster.widths is None else parts.forecaster.half_widths(episodes.steps, LEVEL),
