@@ -20,7 +20,6 @@ from koopower.dynamics.regression import LEAST_RIDGE, PAIRS_PER_WEIGHT, Array, E
 # The first is kept unless another is better. The rows of a smooth input are nearly collinear, and without a firm ridge
 # they get huge weights that cancel, until the input takes a sharp turn.
 RIDGES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, LEAST_RIDGE)
-STATE_RIDGES = (LEAST_RIDGE, 1e-6, 1e-3, 1e-1)  # any more than is needed would bias the eigenvalues
 PATIENCE = 2  # rounds in a row that may fail; an odd system gains nothing from a quadratic
 PROBED, WAVES = 4096, 160  # pairs and random features, with which to look for structure in about 30 ms
 STRUCTURE = 0.3  # the share of the misses that must be predictable for a costly term to be worth its time
@@ -74,7 +73,8 @@ class Regression:
             return cls(terms, penalties, weights, (known @ weights - held.targets) ** 2)
 
         best = under(np.full(len(groups), LEAST_RIDGE))
-        for group, ridges in reversed([*enumerate([STATE_RIDGES, RIDGES[2:], *[RIDGES] * len(terms)], start=1)]):
+        of_state = RIDGES[::-2]  # the least first, since any more than is needed would bias the eigenvalues
+        for group, ridges in reversed([*enumerate([of_state, RIDGES[2:], *[RIDGES] * len(terms)], start=1)]):
             if group in groups:
                 rivals = [under(np.where(groups == group, ridge, best.penalties)) for ridge in ridges]
                 best = _best_ridge(rivals, moments)

@@ -19,13 +19,12 @@ from koopower.forecast.forecaster import LEVELS, NORMAL_WIDTHS, Forecaster
 from koopower.forecast.predictors import FreeRun, Modal, Persistence, Predictor, to_linear
 from koopower.forecast.scores import LONGEST_REACH, SHORTEST_REACH, Columns
 from koopower.linalg.bases import least_squares, with_constant
-from koopower.linalg.ritz import ridge_basis
+from koopower.linalg.ritz import RIDGES, ridge_basis
 from koopower.networks.architectures import LINEAR_SHARE
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.spectrum.evaluation import Evaluation
 from koopower.spectrum.modes import Mode
 
-RIDGES = (1e-1, 1e-2, 1e-3, 1e-5, 1e-8)  # of each feature's mean square
 LEAST_SHARE = 0.05  # with a smaller one, a predictor that runs away could stay in a blend
 FEWEST_ERRORS = 10  # to take quantiles of
 NOISY = 0.3  # of the change in a step; a step that misses more meets noise, not its own limits

@@ -9,6 +9,7 @@ from koopower.linalg.bases import whitening_map
 from koopower.linalg.moments import TINY, Moments, bilinear, misfits, quadratic
 
 ROUNDING = 1e-12  # a function whose variance is below this share of its squared coefficients is rounding noise
+RIDGES = (1.0, 1e-2, 1e-4, 1e-6, 1e-9, 1e-12)  # from one that noise needs to one that only keeps out rounding
 LEAST_FREEDOM = 1e-4  # the share of a direction that a ridge leaves
 NEAR_ONE = 0.02
 LARGEST_OFFSET = 100  # in standard deviations; a larger one means a steady drift, which no offset makes a mode

@@ -16,9 +16,9 @@ from koopower.data.dataset import Dataset
 from koopower.data.pairs import CHUNK_VALUES, Pairs
 from koopower.dynamics.step import Dynamics
 from koopower.linalg.moments import Moments
-from koopower.linalg.reversible import root_weights
 from koopower.networks.eigenfunctions import Ahead
 from koopower.networks.features import Encoder
+from koopower.spectrum.balance import root_weights
 from koopower.training.schemes import Targets
 from koopower.training.trainer import sum_over_processes
 

@@ -15,16 +15,15 @@ from koopower.data.schema import Schema
 from koopower.errors import InputError
 from koopower.linalg.bases import least_squares, orthonormalizing_map, real_span
 from koopower.linalg.moments import TINY, Moments, explained_shares, quadratic, residuals, variances
-from koopower.linalg.reversible import equilibrium_weights, reversible_ritz, symmetrized, within_span
-from koopower.linalg.ritz import ShrunkRitz, canonical_phases, display_order, plain_ritz
+from koopower.linalg.ritz import RIDGES, ShrunkRitz, canonical_phases, display_order, plain_ritz
 from koopower.linalg.selection import LARGEST_SHIFT, Candidates, LeastLoss, by_eigenvalue, doubt_as_target, eigenpairs
 from koopower.networks.architectures import LINEAR_SHARE, Trunk, checked_width, picture_shape
 from koopower.networks.features import Architecture, Factory, Features
+from koopower.spectrum.balance import equilibrium_weights, reversible_ritz, symmetrized, within_span
 from koopower.training.settings import Settings
 
 SHARP_LINEAR = 0.003  # of a mode's change in a step, and of its size
 DENSE_WIDTHS = (64, 64)  # after convolutions
-RIDGES = (1.0, 1e-2, 1e-4, 1e-6, 1e-9, 1e-12)  # from one that noise needs to one that only keeps out rounding
 NEARLY_EVEN = 0.2  # the spread of weights that is not worth a second pass, while only the functions are sought
 NEGLIGIBLE = 0.002  # of the rates; for less, the firmer ridge stays
 
