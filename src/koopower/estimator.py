@@ -61,8 +61,8 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         The number of rows from a state to its successor, after averaging by ``stride``.
     delays : int or "auto", optional
         The number of consecutive rows that are stacked into one state. More than 1 is needed if only some of the
-        system's variables were recorded. By default a complete state has 1, as have data with inputs, and any other
-        gets what "auto" chooses. "auto" may also average a complete state that is very noisy.
+        system's variables were recorded. By default a complete state has 1, and any other gets what "auto" chooses.
+        "auto" may also average a complete state that is very noisy.
     dt : float, optional
         The time between rows. By default it is the step of a DataFrame's time column or index, or else 1.
     periodic : list of str or int, optional

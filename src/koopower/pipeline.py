@@ -12,8 +12,8 @@ from numpy import ndarray
 from koopower.answers.basins import Found, find_sets, with_eigenvalue_one
 from koopower.data.dataset import Dataset
 from koopower.dynamics.fitting import learn_dynamics
+from koopower.dynamics.inputs import Response, unforced
 from koopower.dynamics.inputs import doubts as doubts_about_inputs
-from koopower.dynamics.inputs import released, unforced
 from koopower.dynamics.step import Dynamics
 from koopower.errors import Failures, Status
 from koopower.forecast.blending import fit_forecaster
@@ -91,7 +91,7 @@ def assess(
     # Evaluate once.
     features = Evaluation.of_features(functions, autonomous)
     orbits = attempt("Following the learned step", lambda: follow(dynamics, autonomous))
-    sink = attempt("Looking for a sink", lambda: Sink.of(dynamics, orbits, autonomous, released(recorded, dynamics)))
+    sink = attempt("Looking for a sink", lambda: Sink.of(dynamics, orbits, autonomous, Response.of(recorded, dynamics)))
 
     # Estimate once.
     estimated = attempt("Estimating from all pairs", lambda: estimate_spectrum(features, eigenvalues, sink, request))
@@ -99,7 +99,9 @@ def assess(
     diagnostics = attempt("Checking the modes", lambda: diagnose(spectrum, features, sink)) or []
 
     # Sets come before verdicts, since a basin fixes its eigenvalue at 1.
-    with_sets = attempt("Finding basins", lambda: _with_sets(spectrum, diagnostics, features, sink, orbits))
+    with_sets = None
+    if not (dynamics.linear and recorded.schema.inputs):  # a linear plant has none, wherever its inputs have left it
+        with_sets = attempt("Finding basins", lambda: _with_sets(spectrum, diagnostics, features, sink, orbits))
     spectrum, diagnostics, found = with_sets or (spectrum, diagnostics, Found())
 
     # Judge once.

@@ -18,7 +18,9 @@ from koopower.data.schema import Schema, wrapped
 from koopower.dynamics import network, terms
 from koopower.dynamics.backtests import Scenarios
 from koopower.dynamics.fitting import learn_dynamics
+from koopower.dynamics.hinges import Hinges
 from koopower.dynamics.inputs import unforced
+from koopower.dynamics.regression import Examples
 from koopower.dynamics.step import Dynamics
 
 A, B = np.array([[0.9, 0.2], [-0.2, 0.9]]), np.array([[0.0], [1.0]])
@@ -282,3 +284,12 @@ def test_a_noisy_step_test_gives_the_plant_although_all_held_out_pairs_lie_at_re
     inputs = np.repeat([0.0, 1.0], [100, 300])[:, None]
     rows = driven_rows(lambda x, u: A @ x + B @ u, inputs) + 0.02 * np.random.default_rng(0).standard_normal((400, 2))
     assert_allclose(eigenvalues(learn_dynamics(of_rows(rows, inputs), 0), [0, 0]), [0.9 - 0.2j, 0.9 + 0.2j], atol=0.01)
+
+
+def test_hinges_bend_only_at_levels_that_an_input_takes():
+    def knots(levels):
+        points = np.column_stack([np.ones(600), uniform(600), np.resize(levels, 600)])
+        train = Examples(points, points[:, 1:2], points[:, 1:2], np.zeros(2))
+        return [term.knots.tolist() for terms in Hinges.proposals(train, None) for term in terms]
+
+    assert knots([-1, 1]) == [] and knots([-1, 0.3, 1]) == [[0.3]]

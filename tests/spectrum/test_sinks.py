@@ -161,3 +161,35 @@ def test_a_quick_decay_that_sensor_noise_soon_drowns_has_only_whole_powers():
     runs = [sign * 0.8 ** np.arange(60) + 0.01 * rng.standard_normal(60) for sign in rng.choice([-1, 1], 30)]
     trusted = [mode.eigenvalue for mode in NeuralPowerIteration().fit(runs).model_.modes[1:] if mode.trusted]
     assert trusted[0] == pytest.approx(0.8, abs=0.005) and trusted[1:] in ([], [pytest.approx(0.64, abs=0.03)])
+
+
+def trusted_poles(rows, inputs, count=3):
+    model = NeuralPowerIteration(count, iterations=2).fit(rows, inputs=inputs).model_
+    return [mode.eigenvalue for mode in model.modes[1:] if mode.trusted]
+
+
+def test_kicks_that_outweigh_the_inputs_and_a_column_of_noise_hide_no_pole():
+    inputs, kicks, noise = np.random.default_rng(0).standard_normal((3, 4000))
+    rows = np.column_stack([scipy.signal.lfilter([0, 1], [1, -0.9], inputs + 2 * kicks), noise])
+    assert trusted_poles(rows, inputs)[0] == pytest.approx(0.9, abs=0.02)
+
+
+@pytest.mark.parametrize("rows", [200, 1000])
+def test_one_step_without_noise_gives_the_slower_lag_of_a_plant(rows):
+    inputs = (np.arange(rows) >= 100).astype(float)
+    response = scipy.signal.lfilter([0, 0, 1], np.poly([0.9, 0.7]), inputs)
+    assert trusted_poles(response, inputs, 4)[0] == pytest.approx(0.9, abs=2e-3)
+
+
+def test_a_long_dead_time_gives_no_false_pole():
+    rng = np.random.default_rng(1)
+    inputs = rng.uniform(-1, 1, 400).repeat(5)
+    rows = scipy.signal.lfilter([0] * 31 + [0.2], [1, -0.8], inputs) + 0.004 * rng.standard_normal(2000)
+    assert all(abs(pole - 0.8) < 0.02 for pole in trusted_poles(rows, inputs))
+
+
+def test_an_integrator_has_no_basins_where_its_input_has_left_it():
+    rng = np.random.default_rng(0)
+    inputs = np.diff(np.repeat(rng.choice([-1.0, 1.0], 40), 50) + 0.02 * rng.standard_normal(2000), append=0)
+    model = NeuralPowerIteration(iterations=2).fit(np.cumsum(inputs) - inputs, inputs=inputs).model_
+    assert model.n_basins == 1

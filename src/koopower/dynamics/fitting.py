@@ -70,8 +70,7 @@ def learn_dynamics(dataset: Dataset, seed: int) -> Dynamics:
         step, optimism = _fitted_to_all(best, sample, folds)
         held_out = replace(sample, pairs=dataset.train).fitted(replace(best.recipe, emphases=()))
     error = float(np.sqrt(np.mean(_one_step_squares(held_out, held))))
-    drift = float(np.sqrt(best.errors.max() - best.errors[0]))
-    return Dynamics(schema, chart, step, best.gain, error, error / max(held.change, EXACT), optimism, drift)
+    return Dynamics(schema, chart, step, best.gain, error, error / max(held.change, EXACT), optimism)
 
 
 def linear_dynamics(pairs: Pairs, schema: Schema) -> Dynamics:
@@ -239,7 +238,9 @@ def _best_terms(
     growing = Backtest.of(replace(plain.recipe, stable=False), folds, plain)
     if REAL_GROWTH * growing.errors[0] < plain.errors[0]:  # as of a plant under feedback, whose free runs must leave
         plain = growing
-    best = _best([*tried, plain, growing])
+    # A fold cannot foresee a level of an input that it lacks, and must not cost us terms that are all but exact.
+    is_found = nonlinear and nonlinear[-1].error < SETTLED * linear.error and not all(one.leaves for one in tried)
+    best = _best(tried if is_found else [*tried, plain, growing])
     rivals = [plain] if best.recipe.terms else tried[:1]
     if np.isfinite(saturation).any():
         unsaturated = replace(best.recipe, saturation=_unbounded(saturation.shape[1]))

@@ -31,7 +31,13 @@ class Hinges:
     def proposals(cls, train: Examples, rng: Generator) -> Iterator[list[Self]]:
         inputs = np.arange(1 + train.state_size, train.points.shape[1])
         columns = inputs[::-1][: min(MOST_BENT, len(train) // (PAIRS_PER_WEIGHT * KNOTS))]
-        if len(columns):
-            values = train.points[:, columns]
-            knots = np.linspace(values.min(axis=0), values.max(axis=0), KNOTS + 2)[1:-1]
-            yield [cls(np.tile(columns, KNOTS), knots.ravel().round(2))]  # so that no recorded value shows
+        knots = [_knots(train.points[:, column]) for column in columns]
+        if any(map(len, knots)):
+            yield [cls(np.repeat(columns, [*map(len, knots)]), np.concatenate(knots))]
+
+
+def _knots(values: np.ndarray) -> np.ndarray:
+    """Each lies at an inner level that the input takes, since nothing shows a bend between two levels."""
+    levels = np.unique(values.round(2))  # so that no recorded value shows
+    even = np.linspace(levels[0], levels[-1], KNOTS + 2)
+    return np.unique(levels[np.abs(levels - even[:, None]).argmin(axis=1)])[1:-1]

@@ -1,6 +1,6 @@
 """Inputs: taking their effect out of the pairs, and whether the data can tell that effect."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy import ndarray
@@ -8,10 +8,12 @@ from numpy import ndarray
 from koopower.data.dataset import Dataset
 from koopower.data.pairs import CHUNK_VALUES, Pairs
 from koopower.data.schema import wrapped
-from koopower.dynamics.backtests import STARTS, Places, memory, simplest
+from koopower.dynamics.backtests import EXACT, STARTS, Places, horizons, memory
+from koopower.dynamics.fitting import COLOURED
+from koopower.dynamics.prediction_error import STRETCH
 from koopower.dynamics.step import Dynamics
 from koopower.dynamics.terms import PROBED
-from koopower.linalg.bases import least_squares
+from koopower.linalg.bases import fitted, least_squares
 from koopower.linalg.moments import significant
 from koopower.phrases import listed
 
@@ -39,20 +41,51 @@ def unforced(dataset: Dataset, dynamics: Dynamics) -> Dataset:
     return replace(dataset, validation_paths=validation, paths=test)
 
 
-def released(dataset: Dataset, dynamics: Dynamics) -> ndarray | None:
-    """Return training states as they are once the inputs have returned to their reference, or None if there are none.
+@dataclass(frozen=True)
+class Response:
+    """Training states as they are once the inputs have been ``released`` to their reference, and the step's errors.
 
-    Until the inputs of all its rows have acted, a window lies off the free motion of the system.
+    In each column, one step misses by ``error``. A free run adds ``drift``, beyond what such misses explain as kicks.
     """
-    schema = dataset.schema
-    if schema.inputs is None:
-        return None
-    places = Places.of(dataset.train, dataset.train.sample_indices(STARTS), dataset.whole)
-    scenarios = places.scenarios(memory(dynamics.gain), 1)
-    states, inputs = dynamics.start(scenarios), scenarios.planned[:, 0]
-    for first in range(0, schema.delays - 1, schema.lag):
-        applied = np.broadcast_to(schema.inputs.reference, inputs.shape).copy()
-        applied[:, : schema.delays - 1 - first] = inputs[:, first : schema.delays - 1]
+
+    released: ndarray
+    error: ndarray
+    drift: ndarray
+
+    @classmethod
+    def of(cls, dataset: Dataset, dynamics: Dynamics) -> "Response | None":
+        """Return None for a system without inputs."""
+        schema, last = dataset.schema, int(horizons(dataset.train, STRETCH)[-1])
+        if schema.inputs is None:
+            return None
+        places = Places.of(dataset.train, dataset.train.sample_indices(4 * STARTS), dataset.whole)
+        scenarios, periods = places.scenarios(memory(dynamics.gain), last + 1), schema.periods * schema.delays
+        start, planned, row = dynamics.start(scenarios), scenarios.planned, slice(-len(schema.columns), None)
+        first, second, at_last = places.states(np.array([1, 2, last])).swapaxes(0, 1)
+
+        predicted = dynamics.advance(start, planned[:, 0])
+        misses = wrapped(first - predicted, periods)
+        next_misses = wrapped(second - dynamics.advance(predicted + dynamics.gain * misses, planned[:, 1]), periods)
+        misses[:, : -schema.new_rows * len(schema.columns)] = 0
+        free, kicked, rng = start, start, np.random.default_rng(0)
+        for inputs in planned.swapaxes(0, 1)[:last]:
+            free = dynamics.advance(free, inputs)
+            kicked = dynamics.advance(kicked, inputs) + dynamics.gain * rng.permutation(misses)
+
+        parts = misses, wrapped(at_last - free, periods), wrapped(kicked - free, periods)
+        of_step, of_run, of_kicks = (np.nanmean(part[:, row] ** 2, axis=0) for part in parts)
+        of_kicks *= np.nan_to_num(misses * next_misses)[:, row].mean(axis=0) < COLOURED * of_step  # kicks are white
+        of_run *= 1 if dynamics.linear else dynamics.optimism[1].max() ** 2  # terms can interpolate a short recording
+        drift = np.sqrt(np.maximum(of_run - of_step - 2 * of_kicks, 0))
+        return cls(_released(dynamics, start, planned[:, 0], schema.inputs.reference), np.sqrt(of_step), drift)
+
+
+def _released(dynamics: Dynamics, states: ndarray, inputs: ndarray, reference: list[float]) -> ndarray:
+    """Until the inputs of all its rows have acted, a window lies off the free motion of the system."""
+    earlier = dynamics.schema.delays - 1
+    for first in range(0, earlier, dynamics.schema.lag):
+        applied = np.broadcast_to(reference, inputs.shape).copy()
+        applied[:, : earlier - first] = inputs[:, first:earlier]
         states = dynamics.advance(states, applied)
     return states
 
@@ -92,10 +125,10 @@ def doubts(dataset: Dataset, dynamics: Dynamics) -> list[str]:
     idle = not effective and not (steady | tied).any()
     causes = {
         f"{listed(names[steady])} barely varies": steady.any(),
-        f"{listed(names[tied])} follows from the state or the other inputs, as under feedback": tied.any(),
+        f"{listed(names[tied])} follows from the state or other inputs, as under feedback or in one step": tied.any(),
         f"{listed(names)} makes no visible difference to a step, and may vary too little": idle,
     }
-    remedy = "so its effect cannot be told. Record with a random signal added to it before you forecast or control."
+    remedy = "so its effect may be mistaken. Record with a random signal added to it before you forecast or control."
     found = [f"The input {cause}, {remedy}" for cause, holds in causes.items() if holds]
     beyond = np.abs(np.clip(inputs.reference, low, high) - inputs.reference) > STEADY * inputs.scale
     if beyond.any():
@@ -115,10 +148,13 @@ def _excitation(dataset: Dataset, dynamics: Dynamics, count: int) -> tuple[ndarr
         designs = [np.hstack([known, np.delete(own, j, axis=1)]) for known, own in zip(features, applied, strict=True)]
         misses = _held_out_misses(designs, [own[:, j] for own in applied])
         free.append(np.mean(misses**2) / (applied[0][:, j].var() or 1))
-    without = _held_out_misses(features, [part.targets for part in parts])
-    with_inputs = parts[1].targets - dynamics.step(parts[1].points).reshape(without.shape)
-    columns = zip(without.T[..., None] ** 2, with_inputs.T[..., None] ** 2, strict=True)
-    return np.array(free), any(simplest(pair, significant()) for pair in columns)
+    train = parts[0]
+    without, informed = (
+        np.mean((train.targets - fitted(design, train.targets)) ** 2, axis=0) + EXACT
+        for design in (features[0], np.hstack([features[0], train.points[:, ~of_state]]))
+    )
+    by_chance = np.count_nonzero(~of_state) * significant() ** 2
+    return np.array(free), bool(len(train) * np.log(without / informed).max() > by_chance)
 
 
 def _held_out_misses(designs: list[ndarray], targets: list[ndarray]) -> ndarray:

@@ -25,7 +25,7 @@ from koopower.linalg.bases import leading_directions, least_squares
 MOST_COORDINATES = 128  # of a row, and four times as many of a state; wider ones give their principal components
 FADE = 2.0  # in spreads; the distance beyond the limits over which a step turns into the linear one
 DIFFERENCE = 1e-5  # in spreads; central differences then err by about 1e-10
-FIGURES = ("gain", "error", "unexplained", "optimism", "drift")  # the fields of Dynamics, stored as they are
+FIGURES = ("gain", "error", "unexplained", "optimism")  # the fields of Dynamics, stored as they are
 CHUNK_STATES = 2048  # whose features stay in a core's own cache
 
 
@@ -176,8 +176,7 @@ class Dynamics:
     ``error`` is the held-out root-mean-square miss of one step, in spreads of the state. ``unexplained`` is that over
     the root-mean-square change in a step: near 0 without noise, and near 1 for a diffusion. A ``gain`` below 1 says
     that histories are better filtered, as under sensor noise. ``optimism`` has a row of horizons, and a row of how many
-    times larger the error there is on rows that the fit has not seen. Held-out free runs add at most ``drift`` to the
-    error of their first step, in quadrature.
+    times larger the error there is on rows that the fit has not seen.
     """
 
     schema: Schema
@@ -187,7 +186,6 @@ class Dynamics:
     error: float = np.nan
     unexplained: float = np.nan
     optimism: ndarray = field(default_factory=lambda: np.ones((2, 1)))
-    drift: float = 0.0
 
     @property
     def linear(self) -> bool:

@@ -115,7 +115,8 @@ def forward_selection(train: Examples, held: Examples, rng: Generator) -> list[R
             sums: list[tuple[Term, ...]] = [(term,) for term in proposed]
             sums[1:1] = [(*others, term) for term in proposed[:1] if others]
             rivals = [Regression.tuned(terms, train, held, admitted[-1].error) for terms in sums]
-            if all(rival.error > ALIKE * admitted[0].error for rival in rivals):  # so more of it would only overfit
+            overfits = all(rival.error > ALIKE * admitted[0].error for rival in rivals)
+            if not rivals or (overfits and kind.reach):  # more of it would cost much, and only do so more
                 break
             nonlinear += rivals
             winner = simplest([one.squares for one in (admitted[-1], *rivals)], errors=2)  # since many are tried

@@ -76,3 +76,9 @@ def compressed(values: ndarray, most: int) -> ndarray:
 def with_constant(columns: ndarray) -> ndarray:
     """Return (n, 1 + k): a column of ones, and then the (n, k) ``columns``."""
     return np.column_stack([np.ones(len(columns)), columns])
+
+
+def fitted(known: ndarray, targets: ndarray) -> ndarray:
+    """Return the regression of the ``targets`` on a constant and what is ``known``."""
+    design = with_constant(known)
+    return design @ least_squares(design.T @ design, design.T @ targets)

@@ -8,10 +8,10 @@ from numpy import ndarray
 from koopower.data.dataset import MOST_INPUT_VALUES, input_rows
 from koopower.data.pairs import CHUNK_VALUES, Pairs
 from koopower.data.schema import Schema, rolled, unrolled, wrapped
-from koopower.linalg.bases import ROUNDING, compressed, standardized
+from koopower.linalg.bases import ROUNDING, compressed, fitted, standardized
 from koopower.phrases import duration
 from koopower.recording.compression import WIDE
-from koopower.recording.markov import LEAST_GAIN, MOST_SAMPLES, bumps, fitted, gain_from_the_past
+from koopower.recording.markov import LEAST_GAIN, MOST_SAMPLES, bumps, gain_from_the_past, least_error, with_products
 from koopower.recording.periodogram import MOST_COORDINATES, Excerpts
 from koopower.recording.series import Stretches
 
@@ -30,6 +30,7 @@ DROWNED = 1.5  # the change over two rows is under this multiple of that over on
 
 ORDERS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 PAIRS_PER_WEIGHT = 8
+COMPLETE = 1e-5  # of the variance of a step, which a quartic may miss of a smooth map
 SPLINE_DEGREE = 7
 
 
@@ -131,28 +132,11 @@ def _delays(excerpts: Excerpts, periods: _Periods, stride: int, columns: int) ->
     return max(1, min(wanted, affordable, _longest_window(excerpts) // stride))
 
 
-def missed_driven_gain(stretches: Stretches, schema: Schema) -> float:
-    """Return the same share for a system with inputs, whose rows are already averaged over the stride."""
-    excerpts, longest = Excerpts.of(stretches, schema), _orders(stretches, schema)[-1]
-    return gain_from_the_past(excerpts.parts, schema.delays, longest, must_recur=False, inputs=excerpts.inputs)
-
-
-def choose_driven_window(stretches: Stretches, schema: Schema, missed: float) -> Window:
-    """Return the fewest delays that forecast nearly as well as any, if single rows have ``missed`` some gain.
+def choose_driven_window(stretches: Stretches, schema: Schema) -> tuple[Window, float]:
+    """Return the fewest delays that forecast nearly as well as any, and the gain that those of ``schema`` miss.
 
     The spectrum of a driven system is as much that of its inputs, so its peaks say nothing here.
     """
-    if not missed:
-        return Window(1, schema.stride, "given the inputs, earlier rows were not found to improve a forecast")
-    orders, count = _orders(stretches, schema), stretches.columns - len(schema.columns)
-    pairs = stretches.pairs(schema.lag, orders[-1]).with_inputs(count, input_rows(schema) + orders[-1] - schema.delays)
-    errors = _errors_by_order(pairs, schema, orders)
-    delays = orders[np.argmax(errors <= errors.min() + LEAST_GAIN)]
-    cause = f"given the inputs, earlier rows remove {missed:.0%} of the error of a forecast"
-    return Window(delays, schema.stride, cause)
-
-
-def _orders(stretches: Stretches, schema: Schema) -> list[int]:
     count = stretches.columns - len(schema.columns)
     longest = min(
         WIDE // len(schema.kept),
@@ -160,31 +144,68 @@ def _orders(stretches: Stretches, schema: Schema) -> list[int]:
         stretches.lengths.sum() // (PAIRS_PER_WEIGHT * (len(schema.kept) + count)),
         MOST_INPUT_VALUES // count - schema.lag,
     )
-    return [order for order in ORDERS if order <= max(longest, 1)]
+    orders = [order for order in ORDERS if order <= max(longest, 1)]
+    pairs = stretches.pairs(schema.lag, orders[-1]).with_inputs(count, input_rows(schema) + orders[-1] - schema.delays)
+    steps = _Steps.of(pairs, schema)
+    if delays := steps.exact_order(orders):
+        gain = float(delays > schema.delays)
+    else:
+        delays, excerpts = steps.best_order(orders[1:] or orders), Excerpts.of(stretches, schema)
+        gain = gain_from_the_past(excerpts.parts, schema.delays, delays, must_recur=True, inputs=excerpts.inputs)
+    if not gain:
+        return Window(1, schema.stride, "given the inputs, earlier rows were not found to improve a forecast"), gain
+    cause = f"given the inputs, earlier rows remove {gain:.0%} of the error of a forecast"
+    return Window(delays, schema.stride, cause), gain
 
 
-def _errors_by_order(pairs: Pairs, schema: Schema, orders: list[int]) -> ndarray:
-    """Return Schwarz's criterion for a step from the newest so many rows and their inputs.
+@dataclass(frozen=True)
+class _Steps:
+    """(n, delays, ·) ``rows``, the ``inputs`` that act on them, and the standardised ``changes`` that follow."""
 
-    Held-out blocks would not do, since a test with one pulse shows its dead time in a few rows only.
-    """
-    indices = next(pairs.chunked_indices(most=MOST_SAMPLES))
-    states, successors = (side.reshape(len(indices), pairs.delays, -1) for side in pairs.take(indices))
-    changes = standardized(wrapped(successors[:, -1] - states[:, -1], schema.periods))
-    changes = compressed(changes, MOST_COORDINATES)
-    rows, inputs = unrolled(states, schema.periods), pairs.inputs(indices)
+    rows: ndarray
+    inputs: ndarray
+    changes: ndarray
 
-    def known(order: int) -> ndarray:
-        recent = (values[:, pairs.delays - order :].reshape(len(indices), -1) for values in (rows, inputs))
-        return standardized(np.hstack([*recent]))
+    @classmethod
+    def of(cls, pairs: Pairs, schema: Schema) -> "_Steps":
+        indices = next(pairs.chunked_indices(most=MOST_SAMPLES))
+        states, successors = (side.reshape(len(indices), pairs.delays, -1) for side in pairs.take(indices))
+        changes = standardized(wrapped(successors[:, -1] - states[:, -1], schema.periods))
+        return cls(unrolled(states, schema.periods), pairs.inputs(indices), compressed(changes, MOST_COORDINATES))
 
-    def criterion(design: ndarray) -> float:
-        squares = np.mean((changes - fitted(np.hstack([design, curves]), changes)) ** 2, axis=1) + ROUNDING
-        count = min(3 * squares.sum() ** 2 / np.sum(squares**2), len(design))  # as many normal misses would weigh alike
-        return float(np.log(squares.mean()) + np.log(len(design)) * design.shape[1] / count)
+    def exact_order(self, orders: list[int]) -> int | None:
+        """Without noise, a linear plant shows its order, and a quartic in one row shows that it is complete.
 
-    curves = bumps(compressed(known(1), MOST_COORDINATES))[0]
-    return np.array([criterion(known(order)) for order in orders])
+        Held-out blocks cannot tell that of a few steps, each of which is the only one of its kind.
+        """
+        if not self.changes.size:
+            return 1
+        for order in orders:
+            if self._squares(self._known(order)).mean() < ROUNDING:
+                return order
+        quartic = with_products(with_products(self._known(1)))
+        settled = PAIRS_PER_WEIGHT * quartic.shape[1] <= len(quartic)
+        return 1 if settled and self._squares(quartic).mean() < COMPLETE else None
+
+    def best_order(self, orders: list[int]) -> int:
+        """Return the fewest rows that predict nearly as well as any, on held-out blocks and by Schwarz's criterion.
+
+        Blocks alone would not do, since a test with one pulse shows its dead time in a few rows only.
+        """
+        curves, total, losses = bumps(compressed(self._known(1), MOST_COORDINATES)), len(self.changes), []
+        for known in map(self._known, orders):
+            squares = self._squares(np.hstack([known, curves[0]])) + ROUNDING
+            count = min(3 * squares.sum() ** 2 / np.sum(squares**2), total)  # so many normal misses would weigh alike
+            schwarz = np.log(squares.mean()) + np.log(total) * known.shape[1] / count
+            losses.append([np.log(least_error(known, curves, self.changes) + ROUNDING), schwarz])
+        return orders[np.argmax(losses <= np.min(losses, axis=0) + LEAST_GAIN, axis=0).max()]
+
+    def _known(self, order: int) -> ndarray:
+        recent = (values[:, self.rows.shape[1] - order :] for values in (self.rows, self.inputs))
+        return standardized(np.hstack([values.reshape(len(values), -1) for values in recent]))
+
+    def _squares(self, known: ndarray) -> ndarray:
+        return np.mean((self.changes - fitted(known, self.changes)) ** 2, axis=1)
 
 
 # From the means back to single rows

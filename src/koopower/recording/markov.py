@@ -12,7 +12,7 @@ from numpy import ndarray
 from numpy.lib.stride_tricks import sliding_window_view
 
 from koopower.formats.table import FEWEST_TIMES
-from koopower.linalg.bases import compressed, least_squares, standardized, with_constant
+from koopower.linalg.bases import compressed, fitted, least_squares, standardized, with_constant
 from koopower.linalg.moments import significant
 
 MOST_SAMPLES = 6000
@@ -40,7 +40,7 @@ def bumps(state: ndarray) -> list[ndarray]:
     return [np.exp(-squares / (2 * width**2 * _squared_spacing(squares))) for width in BUMP_WIDTHS]
 
 
-def _with_products(state: ndarray) -> ndarray:
+def with_products(state: ndarray) -> ndarray:
     """Return the state and as many products of its coordinates as there could be bumps. They also fit rare states."""
     first, second = (factor[:MOST_BUMPS] for factor in np.tril_indices(state.shape[1]))
     return np.hstack([state, state[:, first] * state[:, second]])
@@ -127,8 +127,6 @@ def gain_from_the_past(
     by_chance = max(LEAST_GAIN, significant() / np.sqrt(len(forecasts.future))) * informed + ROUNDING
     if linear - informed <= by_chance:
         return 0.0
-    if inputs and informed < ROUNDING:  # only a linear plant has an exact linear model, and its state would too
-        return 1.0
 
     blocks = LONG_BLOCKS if must_recur else SHORT_BLOCKS
     coarseness = min(BUMP_ERROR, _squared_spacing(_squared_distances(forecasts.read)))
@@ -187,7 +185,7 @@ class _Forecasts:
     def curved_error_of_state(self, blocks: int, enough: float) -> float:
         """Return the least error of products or bumps on the state, or the first that is small ``enough``."""
         curved = (self.error(state, [one], blocks) for state in self.states for one in bumps(state))
-        least = self.error(_with_products(self.read), [], blocks)
+        least = self.error(with_products(self.read), [], blocks)
         while least > enough and (error := next(curved, None)) is not None:
             least = min(least, error)
         return least
@@ -209,11 +207,6 @@ def _samples(parts: list[ndarray], span: int) -> ndarray:
 
 def _coordinates(rows: ndarray, most: int) -> ndarray:
     return compressed(rows.reshape(len(rows), -1), most)
-
-
-def fitted(known: ndarray, targets: ndarray) -> ndarray:
-    design = with_constant(known)
-    return design @ least_squares(design.T @ design, design.T @ targets)
 
 
 # What else may have been given beside a trajectory

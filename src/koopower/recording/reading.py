@@ -34,7 +34,6 @@ from koopower.recording.embedding import (
     Window,
     choose_driven_window,
     choose_window,
-    missed_driven_gain,
     missed_gain,
     row_scatter,
 )
@@ -156,8 +155,8 @@ def _driven(recording: Recording, stretches: Stretches, options: Options, inputs
     """The same, where the last so many columns are ``inputs``. They may be the cause of any trend, so that stays."""
     schema = recording.schema
     averaged = stretches.averaged(schema.stride, schema.periods + [0.0] * inputs)
-    missed = missed_driven_gain(averaged, schema)
-    return _windowed(recording, missed, partial(choose_driven_window, averaged, schema, missed), options), averaged
+    window, missed = choose_driven_window(averaged, schema)
+    return _windowed(recording, missed, lambda: window, options), averaged
 
 
 def _detrended(

@@ -11,6 +11,7 @@ from numpy import ndarray
 
 from koopower.data.dataset import Dataset
 from koopower.data.schema import wrapped
+from koopower.dynamics.inputs import Response
 from koopower.dynamics.step import Dynamics
 from koopower.linalg.bases import whitening_map, with_constant
 from koopower.linalg.moments import TINY, significant
@@ -20,7 +21,7 @@ from koopower.spectrum.modes import CLOSE, EXACT, LEAST_GROWTH, SHARP, STANDARD_
 
 DETERMINED = 0.03  # of the change in a step; a step that misses less meets no noise to speak of
 ORBITS = 200
-STOPS = 2 ** np.arange(3, 15)  # steps
+STOPS = 2 ** np.arange(4, 15)  # steps
 USUAL_STEPS = 512  # after these, orbits are followed only while they still draw together
 MOST_PRODUCTS = 256
 NEAREST = 20  # pairs for each coordinate, that check the Jacobian
@@ -63,36 +64,37 @@ def _is_exact(dynamics: Dynamics) -> bool:
 class Sink:
     """The ``principal`` eigenvalues are the Jacobian's, each right to a share ``accuracies`` of its rate of decay.
 
-    ``products`` are the largest of theirs. Both lie on or above the real axis, the largest first. A step that
-    ``is_linear`` has linear principal eigenfunctions. If all orbits leave the data, any rate fits, and none is listed.
+    ``products`` are the largest of theirs. Both lie on or above the real axis, the largest first. A sink without any
+    refutes every mode. A step that ``is_linear`` has linear principal eigenfunctions. One that ``is_rough``, as under
+    noise, cannot overrule a linear mode, unless the system is ``driven``: its pairs are then the step's own.
     """
 
     principal: ndarray
     accuracies: ndarray
     products: ndarray
     is_linear: bool = False
+    is_rough: bool = False
     driven: bool = False
 
     @classmethod
     def of(
-        cls, dynamics: Dynamics, stops: ndarray | None, dataset: Dataset, released: ndarray | None = None
+        cls, dynamics: Dynamics, stops: ndarray | None, dataset: Dataset, response: Response | None = None
     ) -> "Sink | None":
-        """Return None unless the orbits, given at their ``stops``, all end at one stable point or all leave.
-
-        Inputs have ``released`` some states. A pole that shows less in those than the step's errors is left out.
-        """
+        """Return None unless the orbits, given at their ``stops``, all end at one stable point or all leave."""
         if stops is None:
             return None
         schema, known = dynamics.schema, np.vstack(dataset.usable.sample(SAMPLE))
         periods, low, high = np.array(schema.periods * schema.delays), known.min(axis=0), known.max(axis=0)
         room, point = np.where(high > low, SHARP * (high - low), np.inf), stops[-1, :1]
+        within = ((low - room <= stops[-1]) & (stops[-1] <= high + room)) | (periods > 0)
         is_linear = dynamics.linear and not periods.any()  # a step that is linear in a cosine is not in the angle
         if is_linear and _is_exact(dynamics):
             point = stops[0].mean(axis=0, keepdims=True)
-        elif not (((low - room <= stops[1:]) & (stops[1:] <= high + room)) | (periods > 0)).all(axis=2)[-1].any():
-            return cls(*np.empty((3, 0))) if _is_exact(dynamics) and not is_linear else None
+        elif not within.all(axis=1).any():  # any rate would fit
+            return cls(np.empty(0), np.empty(0), np.empty(0)) if _is_exact(dynamics) else None
         elif (np.ptp(wrapped(stops[-1] - point, periods.tolist()), axis=0) > room).any():
             return None
+
         for _ in range(2):  # Newton's method, for orbits that are still on their way
             jacobian = dynamics.jacobians(point)[0][0]
             point = point + np.linalg.lstsq(np.eye(len(jacobian)) - jacobian, (dynamics.advance(point) - point)[0])[0]
@@ -101,25 +103,26 @@ class Sink:
         principal, shapes = np.linalg.eig(jacobian)
         if np.abs(principal).max() >= 1 - LEAST_GROWTH:
             return None
-        accuracies = np.full(len(principal), np.clip(SLOPE_ERROR * dynamics.unexplained, LEAST_GROWTH, CLOSE))
-        if released is not None:
-            offsets = wrapped(released - point, periods.tolist())[:, varying]
-            amplitudes = _amplitudes(shapes, offsets, known[:, varying].std(axis=0), len(schema.kept))
-            error = POLE_ERROR * dynamics.error + dynamics.drift
-            visible = amplitudes > max(dynamics.error, error / WRONG, EXACT)
-            principal, accuracies = principal[visible], error / amplitudes[visible] + LEAST_GROWTH
+
+        of_slope = np.clip(SLOPE_ERROR * dynamics.unexplained, LEAST_GROWTH, CLOSE)
+        accuracies = np.full(len(principal), of_slope)
+        if response:
+            offsets = wrapped(response.released - point, periods.tolist())[:, varying]
+            principal, accuracies = _visible_poles(principal, shapes, offsets, response, schema.kept)
+            accuracies = accuracies if is_linear else np.maximum(accuracies, of_slope)
         elif _is_exact(dynamics) and not is_linear:
             slowest = principal[np.abs(principal).argmax()]
             local = np.linalg.eigvals(jacobian + _slope_of_misses(dynamics, dataset, point, varying))
             moved = np.abs(local - slowest).min() / rate_scale(slowest)
             accuracies = np.clip(significant() * moved, accuracies, 1)
         order = [j for j in _largest_first(principal) if principal[j].imag >= 0]
-        return cls(principal[order] + 0j, accuracies[order], _products(principal), is_linear, released is not None)
+        listed = principal[order] + 0j, accuracies[order], _products(principal)
+        return cls(*listed, is_linear, is_rough=not _is_exact(dynamics), driven=bool(response))
 
     def refutes(self, pair: Eigenpair) -> bool:
         """Whether an eigenvalue is none of the sink's. One that is smaller than all listed products might be one."""
-        if self.driven and pair.linear:
-            return not self.is_principal(pair)
+        if pair.linear and (self.driven or self.is_rough):
+            return self.driven and not self.is_principal(pair)
         is_smaller = len(self.products) > 0 and abs(pair.value) <= abs(self.products[-1])
         return not (is_smaller or self._are_near(self.products, pair.value).any())
 
@@ -162,15 +165,26 @@ class Sink:
         return float(self.accuracies[distances.argmin()]) if len(distances) else 0.0
 
     def _are_near(self, exact: ndarray, value: complex) -> ndarray:
-        tolerance = max(self._accuracy(value), LEAST_TOLERANCE)
+        tolerance = max(0 if self.driven else self._accuracy(value), LEAST_TOLERANCE)
         return np.abs(exact - complex(value.real, abs(value.imag))) <= tolerance * rate_scale(exact)
 
 
-def _amplitudes(shapes: ndarray, offsets: ndarray, spreads: ndarray, columns: int) -> ndarray:
-    """Return how much of the newest row each of the (d, d) eigenvectors makes up in some (n, d) states, in spreads."""
-    coordinates = np.linalg.lstsq(shapes, offsets.T)[0]
-    newest = (shapes / (spreads[:, None] + TINY))[-columns:]
-    return np.sqrt(np.mean(np.abs(coordinates) ** 2, axis=1) * np.mean(np.abs(newest) ** 2, axis=0))
+def _visible_poles(
+    poles: ndarray, shapes: ndarray, offsets: ndarray, response: Response, columns: list[int]
+) -> tuple[ndarray, ndarray]:
+    """Return the poles that some (n, d) released states show above the step's errors, and their accuracies.
+
+    A long window gives a step a ring of further poles, which filter noise. One within that ring cannot be told either.
+    """
+    sizes = np.sqrt(np.mean(np.abs(np.linalg.lstsq(shapes, offsets.T)[0]) ** 2, axis=1))
+    amplitudes = np.abs(shapes[-len(columns) :]).T * sizes[:, None] + TINY  # in each column of the newest row
+    error, rounding = response.error[columns], EXACT * offsets.std(axis=0)[-len(columns) :]
+    visible = (amplitudes > np.maximum(error, rounding)).any(axis=1)
+    if len(poles) > len(columns) and not visible.all() and (error > rounding).any():
+        visible &= np.abs(poles) > np.median(np.abs(poles[~visible]))
+    accuracies = ((POLE_ERROR * error + response.drift[columns]) / amplitudes).min(axis=1) + LEAST_GROWTH
+    visible &= accuracies < WRONG
+    return poles[visible], accuracies[visible]
 
 
 def _slope_of_misses(dynamics: Dynamics, dataset: Dataset, point: ndarray, varying: ndarray) -> ndarray:

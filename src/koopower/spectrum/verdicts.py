@@ -128,7 +128,7 @@ RULES = (  # the worse verdict first
     Rule(
         UNRESOLVED,
         _is_a_false_power,
-        "Along a decay any rate would fit, and the learned step does not bear this one out.",
+        "The learned step does not bear this eigenvalue out, and here a good fit alone does not prove it.",
         strict=True,
     ),
     Rule(
@@ -187,7 +187,7 @@ RULES = (  # the worse verdict first
     Rule(
         APPROXIMATE,
         lambda mode: mode.kind is not Kind.NOISY_SIMULATOR and not _is_followed(mode),
-        "It holds for one step, but held-out data do not go on far enough to tell noise from error.",
+        "It holds for one step, but the held-out pairs cannot be followed further, to tell noise from error.",
     ),
     Rule(
         APPROXIMATE,
