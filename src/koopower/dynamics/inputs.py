@@ -46,11 +46,13 @@ class Response:
     """Training states as they are once the inputs have been ``released`` to their reference, and the step's errors.
 
     In each column, one step misses by ``error``. A free run adds ``drift``, beyond what such misses explain as kicks.
+    Kicks move an eigenvalue by ``sampling`` times their size, over that of its mode.
     """
 
     released: ndarray
     error: ndarray
     drift: ndarray
+    sampling: float
 
     @classmethod
     def of(cls, dataset: Dataset, dynamics: Dynamics) -> "Response | None":
@@ -77,7 +79,8 @@ class Response:
         of_kicks *= np.nan_to_num(misses * next_misses)[:, row].mean(axis=0) < COLOURED * of_step  # kicks are white
         of_run *= 1 if dynamics.linear else dynamics.optimism[1].max() ** 2  # terms can interpolate a short recording
         drift = np.sqrt(np.maximum(of_run - of_step - 2 * of_kicks, 0))
-        return cls(_released(dynamics, start, planned[:, 0], schema.inputs.reference), np.sqrt(of_step), drift)
+        released = _released(dynamics, start, planned[:, 0], schema.inputs.reference)
+        return cls(released, np.sqrt(of_step), drift, dynamics.gain / np.sqrt(len(dataset.train)))
 
 
 def _released(dynamics: Dynamics, states: ndarray, inputs: ndarray, reference: list[float]) -> ndarray:

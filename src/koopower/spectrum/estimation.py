@@ -130,7 +130,7 @@ def _candidates(pairs: Sequence[Eigenpair], space: FeatureSpace) -> Candidates:
     right = right / np.sqrt(quadratic(space.train.xx, right).real + TINY)
     left = left / (bilinear(left, space.train.xx, right).conj() + TINY)
     values, conditions = np.array([pair.value for pair in pairs]), np.array([pair.condition for pair in pairs])
-    errors = np.nan_to_num([pair.estimate.error.size for pair in pairs], posinf=0)
+    errors = np.nan_to_num([0 if pair.of_sink else pair.estimate.error.size for pair in pairs], posinf=0)
     misfits = np.maximum(sines(space.train, right), sines(space.validation, right))
     return Candidates(values, right, left, misfits, errors / conditions, conditions, np.arange(len(pairs)), errors)
 

@@ -180,9 +180,11 @@ def _visible_poles(
     amplitudes = np.abs(shapes[-len(columns) :]).T * sizes[:, None] + TINY  # in each column of the newest row
     error, rounding = response.error[columns], EXACT * offsets.std(axis=0)[-len(columns) :]
     visible = (amplitudes > np.maximum(error, rounding)).any(axis=1)
-    if len(poles) > len(columns) and not visible.all() and (error > rounding).any():
-        visible &= np.abs(poles) > np.median(np.abs(poles[~visible]))
-    accuracies = ((POLE_ERROR * error + response.drift[columns]) / amplitudes).min(axis=1) + LEAST_GROWTH
+    if len(poles) > len(columns) and (error > rounding).any():
+        visible &= np.abs(poles) > np.abs(poles[~visible & (poles.real < 0)]).max(initial=0)
+    by_kicks = STANDARD_ERRORS * response.sampling / rate_scale(poles)[:, None]
+    margins = (POLE_ERROR + by_kicks) * error + response.drift[columns]
+    accuracies = (margins / amplitudes).min(axis=1) + LEAST_GROWTH
     visible &= accuracies < WRONG
     return poles[visible], accuracies[visible]
 
