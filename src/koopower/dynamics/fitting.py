@@ -238,7 +238,7 @@ def _best_terms(
     growing = Backtest.of(replace(plain.recipe, stable=False), folds, plain)
     if REAL_GROWTH * growing.errors[0] < plain.errors[0]:  # as of a plant under feedback, whose free runs must leave
         plain = growing
-    # A fold cannot foresee a level of an input that it lacks, and must not cost us terms that are all but exact.
+    # A fold cannot foresee a level of an input that it lacks, and must not overrule terms that are all but exact.
     is_found = nonlinear and nonlinear[-1].error < SETTLED * linear.error and not all(one.leaves for one in tried)
     best = _best(tried if is_found else [*tried, plain, growing])
     rivals = [plain] if best.recipe.terms else tried[:1]

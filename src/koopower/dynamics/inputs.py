@@ -1,4 +1,4 @@
-"""Inputs: taking their effect out of the pairs, and whether the data can tell that effect."""
+"""Inputs: taking their effect out of the pairs, the response to them, and whether the data can tell it."""
 
 from dataclasses import dataclass, replace
 
@@ -57,11 +57,12 @@ class Response:
     @classmethod
     def of(cls, dataset: Dataset, dynamics: Dynamics) -> "Response | None":
         """Return None for a system without inputs."""
-        schema, last = dataset.schema, int(horizons(dataset.train, STRETCH)[-1])
+        schema, pairs, history = dataset.schema, dataset.train, memory(dynamics.gain)
         if schema.inputs is None:
             return None
-        places = Places.of(dataset.train, dataset.train.sample_indices(4 * STARTS), dataset.whole)
-        scenarios, periods = places.scenarios(memory(dynamics.gain), last + 1), schema.periods * schema.delays
+        last, affordable = int(horizons(pairs, STRETCH)[-1]), CHUNK_VALUES // (history * pairs.dimension)
+        places = Places.of(pairs, pairs.spread(int(np.clip(affordable, STARTS // 4, 4 * STARTS))), dataset.whole)
+        scenarios, periods = places.scenarios(history, last + 1), schema.periods * schema.delays
         start, planned, row = dynamics.start(scenarios), scenarios.planned, slice(-len(schema.columns), None)
         first, second, at_last = places.states(np.array([1, 2, last])).swapaxes(0, 1)
 
@@ -80,7 +81,7 @@ class Response:
         of_run *= 1 if dynamics.linear else dynamics.optimism[1].max() ** 2  # terms can interpolate a short recording
         drift = np.sqrt(np.maximum(of_run - of_step - 2 * of_kicks, 0))
         released = _released(dynamics, start, planned[:, 0], schema.inputs.reference)
-        return cls(released, np.sqrt(of_step), drift, dynamics.gain / np.sqrt(len(dataset.train)))
+        return cls(released, np.sqrt(of_step), drift, dynamics.gain / np.sqrt(len(pairs)))
 
 
 def _released(dynamics: Dynamics, states: ndarray, inputs: ndarray, reference: list[float]) -> ndarray:

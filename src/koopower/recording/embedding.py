@@ -144,16 +144,19 @@ def choose_driven_window(stretches: Stretches, schema: Schema) -> tuple[Window, 
         stretches.lengths.sum() // (PAIRS_PER_WEIGHT * (len(schema.kept) + count)),
         MOST_INPUT_VALUES // count - schema.lag,
     )
-    orders = [order for order in ORDERS if order <= max(longest, 1)]
+    orders = [order for order in ORDERS if order <= longest]
+    single = Window(1, schema.stride, "given the inputs, earlier rows were not found to improve a forecast")
+    if max(orders, default=0) <= schema.delays:
+        return single, 0.0
     pairs = stretches.pairs(schema.lag, orders[-1]).with_inputs(count, input_rows(schema) + orders[-1] - schema.delays)
     steps = _Steps.of(pairs, schema)
     if delays := steps.exact_order(orders):
         gain = float(delays > schema.delays)
     else:
-        delays, excerpts = steps.best_order(orders[1:] or orders), Excerpts.of(stretches, schema)
+        delays, excerpts = steps.best_order(orders[1:]), Excerpts.of(stretches, schema)
         gain = gain_from_the_past(excerpts.parts, schema.delays, delays, must_recur=True, inputs=excerpts.inputs)
     if not gain:
-        return Window(1, schema.stride, "given the inputs, earlier rows were not found to improve a forecast"), gain
+        return single, gain
     cause = f"given the inputs, earlier rows remove {gain:.0%} of the error of a forecast"
     return Window(delays, schema.stride, cause), gain
 
