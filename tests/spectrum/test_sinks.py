@@ -193,3 +193,11 @@ def test_an_integrator_has_no_basins_where_its_input_has_left_it():
     inputs = np.diff(np.repeat(rng.choice([-1.0, 1.0], 40), 50) + 0.02 * rng.standard_normal(2000), append=0)
     model = NeuralPowerIteration(iterations=2).fit(np.cumsum(inputs) - inputs, inputs=inputs).model_
     assert model.n_basins == 1
+
+
+def test_orbits_that_leave_the_data_refute_a_decay_but_no_lasting_cycle():
+    lost = Sink(np.empty(0), np.empty(0), np.empty(0))
+    cycle, spiral = (
+        Eigenpair(Estimate(modulus * np.exp(0.2j)), None, None, None, linear=False, paired=True) for modulus in (1, 0.9)
+    )
+    assert lost.refutes(spiral) and not lost.refutes(cycle)

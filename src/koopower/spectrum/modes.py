@@ -21,6 +21,7 @@ STRAY_ANGLE = 0.1
 # Error can split a repeated real eigenvalue into a pair, whose angle stays under a share of the residual and a cap.
 SPLIT_SHARE = 0.2
 SPLIT_ANGLE = 0.01
+LASTING = 0.005  # of the angle; a decay within it loses about 3% in a cycle
 LEAST_GROWTH = 1e-6  # in a step; single precision cannot tell less from none
 
 # Errors, as shares of a mode's spread or of its eigenvalue.

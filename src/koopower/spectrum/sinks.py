@@ -17,7 +17,17 @@ from koopower.linalg.bases import whitening_map, with_constant
 from koopower.linalg.moments import TINY, significant
 from koopower.spectrum.eigenpairs import RANK_TOLERANCE, Eigenpair, FeatureSpace
 from koopower.spectrum.evaluation import SAMPLE
-from koopower.spectrum.modes import CLOSE, EXACT, LEAST_GROWTH, SHARP, STANDARD_ERRORS, WRONG, Error, rate_scale
+from koopower.spectrum.modes import (
+    CLOSE,
+    EXACT,
+    LASTING,
+    LEAST_GROWTH,
+    SHARP,
+    STANDARD_ERRORS,
+    WRONG,
+    Error,
+    rate_scale,
+)
 
 DETERMINED = 0.03  # of the change in a step; a step that misses less meets no noise to speak of
 ORBITS = 200
@@ -65,7 +75,7 @@ class Sink:
     """The ``principal`` eigenvalues are the Jacobian's, each right to a share ``accuracies`` of its rate of decay.
 
     ``products`` are the largest of theirs. Both lie on or above the real axis, the largest first. A sink without any
-    refutes every mode. A step that ``is_linear`` has linear principal eigenfunctions. One that ``is_rough``, as under
+    refutes every decay. A step that ``is_linear`` has linear principal eigenfunctions. One that ``is_rough``, as under
     noise, cannot overrule a linear mode, unless the system is ``driven``: its pairs are then the step's own.
     """
 
@@ -123,8 +133,9 @@ class Sink:
         """Whether an eigenvalue is none of the sink's. One that is smaller than all listed products might be one."""
         if pair.linear and (self.driven or self.is_rough):
             return self.driven and not self.is_principal(pair)
-        is_smaller = len(self.products) > 0 and abs(pair.value) <= abs(self.products[-1])
-        return not (is_smaller or self._are_near(self.products, pair.value).any())
+        if not len(self.products):  # a step can lose a cycle, beside which it has no pairs
+            return self.driven or not (pair.paired and abs(1 - abs(pair.value)) < LASTING * abs(np.angle(pair.value)))
+        return abs(pair.value) > abs(self.products[-1]) and not self._are_near(self.products, pair.value).any()
 
     def is_principal(self, pair: Eigenpair) -> bool:
         return bool(self._are_near(self.principal, pair.value).any())

@@ -19,6 +19,7 @@ from koopower.spectrum.modes import (
     CLOSE,
     EXACT,
     INTERVAL_NAMES,
+    LASTING,
     LOOSE,
     SHARP,
     STANDARD_ERRORS,
@@ -37,7 +38,6 @@ from koopower.spectrum.shares import LEAST_SHARES
 
 LARGEST_ERROR = 0.15  # of a measured λ(k); with more, agreement with λᵏ shows little
 DECAY_MARGIN = 1 / 3  # of the rate of decay, on each side of its interval
-LASTING_MARGIN = 0.005  # of the angle; a decay within it loses about 3% in a cycle
 SLOW_RATE = 0.01  # of decay, in a step
 SHORTEST_PERIOD = 2.5  # steps: 80% of the Nyquist frequency
 CONSTANT = 1e-3  # a network that has to learn the constant gets this close
@@ -104,7 +104,7 @@ def _is_too_uncertain(mode: Diagnostics) -> bool:
 def _decay_is_uncertain(mode: Diagnostics) -> bool:
     modulus, angle = cmath.polar(mode.value + TINY)
     margin = (STANDARD_ERRORS * mode.error.radial + mode.hidden_damping) / modulus
-    return margin > max(DECAY_MARGIN * abs(math.log(modulus)), LASTING_MARGIN * abs(angle))
+    return margin > max(DECAY_MARGIN * abs(math.log(modulus)), LASTING * abs(angle))
 
 
 def _could_move_far(mode: Diagnostics) -> bool:

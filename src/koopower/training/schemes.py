@@ -195,15 +195,22 @@ class SharedTrunk(Scheme):
         return candidates.subset(~firm), candidates.subset(firm)
 
     def _ridges(self, network: Trunk) -> list[ndarray]:
-        """Return the regressions that compete, the firmest first.
+        """Return the regressions that compete, the firmest first. An infinite penalty leaves a feature out.
 
-        That is the linear one, in which an infinite penalty leaves the other features out.
+        The first are linear, on the state's newest 1, 2, 4, … rows and on all. Needless delays blur a noisy resonance,
+        until held-out pairs no longer show it.
         """
         features = network.count_features(network.architecture)
         if self.settings.solver.ridge is not None:
             return [np.full(features, self.settings.solver.ridge)]
-        linear = np.arange(features) >= features - network.linear_count
-        return [np.where(linear, RIDGES[-1], np.inf), *(size * np.where(linear, LINEAR_SHARE, 1) for size in RIDGES)]
+        linear, delays = network.linear_count, self.schema.delays
+        windows = [linear]
+        if network.components is None:  # principal components have no age
+            windows[:0] = [2**power * linear // delays for power in range((delays - 1).bit_length())]
+        from_the_end = np.arange(features)[::-1]
+        linear_models = [np.where(from_the_end < count, RIDGES[-1], np.inf) for count in windows]
+        shares = np.where(from_the_end < linear, LINEAR_SHARE, 1)
+        return [*linear_models, *(size * shares for size in RIDGES)]
 
     def _iterated_functions(self, step: RitzStep, iteration: int) -> ndarray:
         """Return the modes and then the guards, which keep the search wide at first and then fade."""
