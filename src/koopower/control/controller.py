@@ -1,7 +1,5 @@
 """Model predictive control: ``koopower.Controller``, its planner, and its loop with a simulator."""
 
-from __future__ import annotations
-
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
@@ -160,7 +158,7 @@ class Controller:
             )
         return np.vstack([known, self._guess[0]])
 
-    def _plan(self, state: ndarray) -> Plan:
+    def _plan(self, state: ndarray) -> "Plan":
         planner, plant = self._planner, self._plant
         if self._last is not None:
             surprise = plant.difference(state, self._last.states[1])[plant.newest] / plant.ranges
@@ -168,7 +166,7 @@ class Controller:
                 return planner.improved(state, self._target, planner.shifted(self._last), self._rng)
         return planner.plan_anew(state, self._target, self._guess, self._rng)
 
-    def _checked_plan(self, state: ndarray) -> Plan | None:
+    def _checked_plan(self, state: ndarray) -> "Plan | None":
         plan, plant, schema = None, self._plant, self._parts.schema
         with suppress(ValueError, np.linalg.LinAlgError), np.errstate(all="ignore"):
             plan = self._plan(state)
@@ -190,7 +188,7 @@ class ClosedLoop:
     periods: list[float]
 
     @classmethod
-    def of(cls, system: System, act: Callable[[ndarray], ndarray], start: ndarray, steps: int) -> ClosedLoop:
+    def of(cls, system: System, act: Callable[[ndarray], ndarray], start: ndarray, steps: int) -> "ClosedLoop":
         """``act`` is given all the states so far."""
         states = np.tile(start, (steps + 1, 1))
         inputs = np.empty((steps, len(system.inputs)))
@@ -224,7 +222,7 @@ def default_costs(plant: Plant, state_cost: Any, input_cost: Any) -> tuple[Any, 
     return state_cost, input_cost
 
 
-def objective_of(plant: Plant, state_cost: Any, input_cost: Any, bounds: Any, state_bounds: Any) -> Objective:
+def objective_of(plant: Plant, state_cost: Any, input_cost: Any, bounds: Any, state_bounds: Any) -> "Objective":
     schema, inputs = plant.schema, plant.schema.inputs
     assert inputs is not None
     state_cost, input_cost = default_costs(plant, state_cost, input_cost)
