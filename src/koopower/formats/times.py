@@ -99,9 +99,7 @@ def months_later(date: Any, months: int) -> Any:
     """For a date of pandas or of cftime. The end of a month leads to the end of another."""
     years, month = divmod(date.month - 1 + months, 12)
     first = date.replace(year=date.year + years, month=month + 1, day=1)
-    return first.replace(
-        day=first.days_in_month if date.day == date.days_in_month else min(date.day, first.days_in_month)
-    )
+    return first.replace(day=first.daysinmonth if date.day == date.daysinmonth else min(date.day, first.daysinmonth))
 
 
 # Counts since a date, as in "days since 1850-01-01"
