@@ -34,7 +34,8 @@ def reference_budget(problem: Problem) -> float:
     """Return the seconds of 40,000 plain full-batch AdamW steps on one network of the paper's size, from 400."""
     config = problem.config
     states, successors = (torch.tensor(side).float() for side in standardized_pairs(problem.dataset(0))[:2])
-    network = perceptron(states.shape[1], config["widths"], config["m"], torch.nn.Tanh)
+    widths = config["widths"] or defaults("solver", "paper")["default_widths"]
+    network = perceptron(states.shape[1], widths, config["m"], torch.nn.Tanh)
     targets, optimizer = network(successors).detach(), torch.optim.AdamW(network.parameters(), weight_decay=0)
     for step in range(420):
         if step == 20:

@@ -6,14 +6,15 @@ defaults:
   - logger: tensorboard
   - callbacks: none
   - experiment: null
+  - variant: null
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none
 
 m: null  # modes, the constant included, or auto; null takes the system's
 N: null  # training pairs of a simulator; null takes the system's
-widths: null  # hidden widths; null takes the solver's, or else the system's
+widths: null  # hidden widths; null takes the solver's, or else the system's, or else solver.default_widths
 seed: 0
-iterations: 50  # most power iterations
+iterations: 50  # most power iterations; 0 gives the untrained baseline
 epochs: null  # optimiser steps in each fit; null takes the solver's
 which: largest  # or slowest, or share
 reversible: false  # true assumes detailed balance, as in molecular dynamics

@@ -20,7 +20,7 @@ subprocess.run(["koopower", "train", "-m", *problem, *solver, *sweep], check=Tru
 
 
 def curve(job, tag):
-    """Return what a job logged under this tag, from iteration 0 on."""
+    """Return what a job logged under this tag, from iteration 0 on. The last point is what the run returned."""
     events = EventAccumulator(f"{FOLDER}/{job}/tensorboard").Reload().Scalars(tag)
     return np.array([event.value for event in events])
 

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from koopower import NeuralPowerIteration
+from koopower.aids import Aid
 from koopower.cli import main
 from koopower.cli.job import stop
 from koopower.defaults import defaults
@@ -72,7 +73,7 @@ def train(*args, **kwargs):
 
 def assessed_as_given(functions, eigenvalues, dataset, auto=False):
     """Take eigenpairs that no loop has trained through the rest of the pipeline."""
-    request = Request("largest", len(eigenvalues), auto)
+    request = Request("largest", len(eigenvalues), auto, aids=frozenset(Aid))
     assessment = assess(functions, np.array(eigenvalues, dtype=complex), dataset, request, learn_dynamics(dataset, 0))
     assert not assessment.failures
     return assessment

@@ -5,4 +5,6 @@ network: separate
 optimizer: adamw
 epochs: 800
 learning_rate: 0.001
+default_widths: [64, 64]
 activations: [tanh]
+qr_refit: true

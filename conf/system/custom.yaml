@@ -2,7 +2,7 @@
 name: custom
 m: 3
 N: 10000
-widths: [64, 64]
+widths: null
 rollout: 1
 sampling: uniform  # or adaptive
 map: null

@@ -2,7 +2,7 @@
 name: forced_van_der_pol
 m: 3
 N: 10000
-widths: [64, 64]
+widths: null
 rollout: 1
 sampling: uniform
 dt: 0.01

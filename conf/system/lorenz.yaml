@@ -2,7 +2,7 @@
 name: lorenz
 m: 5
 N: 10000
-widths: [64, 64]
+widths: null
 rollout: 1
 sampling: uniform
 dt: 0.25

@@ -2,7 +2,7 @@
 name: van_der_pol
 m: 5
 N: 10000
-widths: [64, 64]
+widths: null
 rollout: 1
 sampling: uniform
 dt: 0.5

@@ -33,7 +33,7 @@ from koopower.systems.sampling import Simulation, with_next_round
 from koopower.systems.system import System
 from koopower.training.loop import Outcome, PowerIteration, Session
 from koopower.training.settings import Extensions, Settings
-from koopower.training.stopping import only_spare_modes_unsettled
+from koopower.training.stopping import only_spare_modes_unsettled, why_not_borne_out
 from koopower.training.trainer import contained
 
 
@@ -41,16 +41,24 @@ def learn(
     dataset: Dataset, settings: Settings, extensions: Extensions | None = None, session: Session | None = None
 ) -> tuple[Outcome, Assessment]:
     """Train on the training and validation pairs, estimate from all pairs, and judge the modes on the test pairs."""
-    request = Request(settings.which, settings.m, settings.auto, settings.reversible)
+    request = Request(settings.which, settings.m, settings.auto, settings.reversible, settings.solver.aids)
     with contained(settings):
         dynamics, autonomous, outcome = train(dataset, settings, extensions, session)
         assessment = assess(
             outcome.functions, outcome.eigenvalues, _as_drawn(autonomous), request, dynamics, _as_drawn(dataset)
         )
-    kept = assessment.parts.modes
+    return _in_hindsight(outcome, assessment, settings), assessment
+
+
+def _in_hindsight(outcome: Outcome, assessment: Assessment, settings: Settings) -> Outcome:
+    """A run has converged if the modes that it keeps have settled, and the test pairs bear them out."""
+    kept, later_aids = assessment.parts.modes, {pair.aid for pair in assessment.spectrum.pairs if pair.aid}
+    outcome = replace(outcome, aids=outcome.aids | later_aids)
     if settings.auto and outcome.stalled and only_spare_modes_unsettled(len(outcome.eigenvalues), kept):
-        outcome = replace(outcome, status=Status.CONVERGED, warnings=[])
-    return outcome, assessment
+        return replace(outcome, status=Status.CONVERGED, warnings=[])
+    if outcome.status == Status.CONVERGED and (reason := why_not_borne_out(kept, outcome.history)):
+        return replace(outcome, status=Status.NOT_CONVERGED, warnings=[*outcome.warnings, reason])
+    return outcome
 
 
 class Trained(NamedTuple):

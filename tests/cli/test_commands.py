@@ -15,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from koopower import load
 from koopower.cli.overrides import parsed, quoted
-from koopower.defaults import choices
+from koopower.defaults import choices, defaults
 from koopower.report.drawing import drawn
 
 BRIEF = ("iterations=2", "epochs=10", "hydra.run.dir=run")
@@ -24,7 +24,7 @@ BRIEF = ("iterations=2", "epochs=10", "hydra.run.dir=run")
 @pytest.mark.parametrize(
     "choice",
     [f"system={name}" for name in choices("system") if name not in ("file", "custom")]
-    + [f"experiment={name}" for name in choices("experiment")],
+    + [f"experiment={name}" for name in choices("experiment") if "hydra" not in defaults("experiment", name)],
 )
 def test_every_config_trains(choice, monkeypatch):
     monkeypatch.setattr("koopower.report.drawing.png", lambda chart: drawn(chart) and None)  # pixels take long
@@ -47,7 +47,7 @@ def test_a_run_leaves_its_folder_and_prints_only_results_to_standard_output(caps
         assert Path("run", name).stat().st_size > 100
     result, events = result_of("run"), EventAccumulator("run/tensorboard").Reload()
     assert (result["format_version"], result["pairs"], result["iterations"]) == (2, 2500, 2)
-    assert [event.step for event in events.Scalars("residual/2")] == [0, 1, 2]
+    assert [event.step for event in events.Scalars("residual/2")] == [0, 1, 2, 3]
     assert "figures/eigenvalues" in events.Tags()["images"] and events.PluginTagToContent("hparams")
 
 

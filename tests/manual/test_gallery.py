@@ -97,5 +97,5 @@ def test_an_own_network_finds_the_period_of_van_der_pol(run):
 
 def test_the_sweep_logs_every_iteration_and_its_default_rate_finds_the_period(run):
     periods = run("sweep")["periods"]
-    assert [len(curve) for curve in periods.values()] == [11, 11]
+    assert [len(curve) for curve in periods.values()] == [12, 12]
     assert periods["0.02"][-1] == pytest.approx(6.6633, rel=0.03)

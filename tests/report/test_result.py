@@ -22,6 +22,7 @@ def test_a_result_of_format_1_is_typed_and_is_written_back_with_every_key_and_va
     added = {"score": None, "delays": None, "stride": 1, "choices": [], "estimation": None, "reference_input": {}}
     added |= {"chapman_kolmogorov": [], "dependences": [], "rounds": [], "simulator_calls": None, "steps_ahead": 0}
     added |= {"format_version": 2, "failures": [], "other_readings": []}
+    added |= dict.fromkeys(["aids", "returned_iteration", "eigenvalue_error", "wrong_labels"])
     added |= {"detrended": False, "forecast": released["forecast"] | {"left_out": 0.0}}
     assert result_of(".") == released | added | {"modes": [mode | {"share": None} for mode in released["modes"]]}
 
@@ -37,7 +38,7 @@ def test_a_failed_job_has_the_keys_of_the_release():
     write_result(Path("result.json"), job)
     empty = {"format_version": 2, "status": "failed", "score": None, "iterations": 0, "seconds": 0, "pairs": 0}
     told = {"warnings": ["no such file"], "error": "no such file", "bad_input": True, "overrides": ["m=2"]}
-    assert result_of(".") == empty | told | {"modes": [], "failures": []}
+    assert result_of(".") == empty | told | {"modes": [], "aids": [], "failures": []}
     assert read_result(Path("result.json")) == job
 
 

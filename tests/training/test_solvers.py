@@ -118,7 +118,7 @@ def test_streaming_in_chunks_is_exactly_full_batch(monkeypatch):
 
     whole = losses()
     monkeypatch.setattr(datamodule, "CACHE_BYTES", 0)
-    monkeypatch.setattr(datamodule, "CHUNK_ROWS", 300)
+    monkeypatch.setattr(datamodule, "CHUNK_ROWS", 40)
     assert_allclose(losses(), whole, rtol=1e-6)
 
 

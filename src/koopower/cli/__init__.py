@@ -84,8 +84,17 @@ def _parser() -> argparse.ArgumentParser:
     _add_forecast(commands.add_parser("forecast", help="continue a recording with a trained model, as CSV"))
     _add_control(commands.add_parser("control", help="steer a run's simulator to a target with its model"))
     commands.add_parser("report", help="redraw a run's figures and report.html").add_argument("folder", type=Path)
-    commands.add_parser("summarize", help="tabulate and plot the runs of a sweep").add_argument("folder", type=Path)
+    _add_summarize(commands.add_parser("summarize", help="tabulate and plot the runs of a sweep"))
     return parser
+
+
+def _add_summarize(summarize: argparse.ArgumentParser) -> None:
+    summarize.add_argument("folder", type=Path)
+    summarize.add_argument("--x", metavar="KEY", help="the swept key along the axis (default: that with most values)")
+    summarize.add_argument(
+        "--y", action="append", default=[], metavar="COLUMN", help="what to plot; repeat for more (default: the errors)"
+    )
+    summarize.add_argument("--by", metavar="KEY", help="the swept key that has a line for each value")
 
 
 def _add_forecast(forecast: argparse.ArgumentParser) -> None:

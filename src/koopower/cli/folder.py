@@ -34,12 +34,13 @@ RUN_FILES = ("result.json", "charts.npz", "modes.nc", *TRAINED_FILES, *START_FIL
 CONTROL_FILES = ("control.csv", "figures/control.png")
 SWEEP_RECORD = "sweep.json"
 SWEEP_FILES = (SWEEP_RECORD, "multirun.yaml", "optimization_results.yaml", "optimization_results_*.yaml")
-SUMMARY_FILES = ("summary.csv", "summary.png")
+SUMMARY_FILES = ("summary.csv", "summary.png", "summary.pdf")
 LOCK_FILE = ".koopower.lock"
 # Later commands add these to a folder, so they are known by their content, which every release has given this form.
 SIGNATURES = {
     "report.html": rb"(?s)\s*<!DOCTYPE html>.*?Content-Security-Policy.*?<title>Koopman modes of ",
-    "summary.csv": rb"run,(.*,)?status,iterations,seconds,residual,",
+    "summary.csv": rb"run,(.*,)?status,iterations(_run)?,seconds,residual,",
+    "summary.pdf": rb"(?s)%PDF.*/Creator \(koopower\)",
     "control.csv": rb"(?s)time,[^\n]*,cost\n.*,,\n\Z",
 }
 # Loggers and callbacks choose their own names in these folders.
@@ -208,8 +209,8 @@ def require_own(folder: Path, names: Iterable[str], claimed: bool, other: str = 
         )
 
 
-def require_own_table(folder: Path, names: tuple[str, str], other: str = "") -> None:
-    """The same for a table and its picture, which is koopower's if the table beside it is."""
+def require_own_table(folder: Path, names: tuple[str, ...], other: str = "") -> None:
+    """The same for a table and its pictures, which are koopower's if the table beside them is."""
     require_own(folder, names, _could_be_own(folder / names[0]), other)
 
 

@@ -123,5 +123,5 @@ def _is_field_or_cycle(keys: dict[str, Any], during_run: ExitStack) -> bool:
 
 
 def _is_run_setting(word: str) -> bool:
-    top = {*defaults(), *GROUPS, *OPEN_GROUPS} - {"resume", "system"}
+    top = {*defaults(), *GROUPS, *OPEN_GROUPS, "variant"} - {"resume", "system"}
     return _is_setting(word) and key_of(word).partition(".")[0] in top

@@ -39,11 +39,15 @@ LARGEST_SEED = 2**32 - 1  # of NumPy's global generator
 
 @dataclass(frozen=True)
 class Job:
-    """``hydra_files`` has the text of each file that Hydra itself would write into ``.hydra/``."""
+    """``hydra_files`` has the text of each file that Hydra itself would write into ``.hydra/``.
+
+    A job ``of_sweep`` makes no page, and draws only its last iterate: the rest would take five times its space.
+    """
 
     recipe: Recipe
     folder: RunFolder
     hydra_files: dict[str, str] = field(default_factory=dict)
+    of_sweep: bool = False
 
     @property
     def config(self) -> dict[str, Any]:

@@ -174,7 +174,7 @@ def _resumed_job(given: dict[str, Any]) -> Job:
         else:
             _require_same(recipe, key, value, folder)
     if "iterations" in given:
-        whole_number("iterations", given["iterations"])
+        whole_number("iterations", given["iterations"], least=0)
         overrides = [old for old in overrides if not old.startswith("iterations=")]
         overrides.append(f"iterations={given['iterations']}")
 

@@ -154,7 +154,7 @@ def _unknown_key(key: str) -> InputError:
 
 
 def _all_keys() -> list[str]:
-    keys = [*defaults(), *GROUPS, *LOGGING_GROUPS, "experiment"]
+    keys = [*defaults(), *GROUPS, *LOGGING_GROUPS, "experiment", "variant"]
     keys += [f"trainer.{key}" for key in defaults()["trainer"]]
     for group in GROUPS:
         for option in choices(group):

@@ -92,7 +92,8 @@ def next_steps(result: Result, folder: RunFolder) -> list[NextStep]:
     """Return the few that help most: other readings of the data, remedies for doubts, uses, and then checks."""
     readings = (_again(result, f"{other.condition}, say so:", other.setting) for other in result.other_readings)
     remedies = _of_recording(result, folder) if result.is_recording else _of_simulator(result, folder)
-    return list(islice(chain(readings, _of_status(result, folder), remedies, _checks(result)), MOST_NEXT_STEPS))
+    steps = chain(readings, _of_status(result, folder), _of_solver(result), remedies, _checks(result))
+    return list(islice(steps, MOST_NEXT_STEPS))
 
 
 def _again(result: Result, why: str, setting: str) -> NextStep:
@@ -130,11 +131,14 @@ def _of_status(result: Result, folder: RunFolder) -> Iterator[NextStep]:
         yield _again(result, "The modes did not settle. Those nearest to 1 may stand out better:", "which=slowest")
 
 
+def _of_solver(result: Result) -> Iterator[NextStep]:
+    if _has_doubts(result) and result.settings["solver"]["name"] != "fast":
+        yield _again(result, "The fast solver has every aid, and is usually sharper as well as quicker:", "solver=fast")
+
+
 def _of_simulator(result: Result, folder: RunFolder) -> Iterator[NextStep]:
     if _has_doubts(result):
-        if result.settings["solver"]["name"] != "fast":
-            yield _again(result, "The fast solver is usually sharper as well as quicker:", "solver=fast")
-        elif not result.steps_ahead:  # a run that looks ahead would not use more pairs
+        if not result.steps_ahead:  # a run that looks ahead would not use more pairs
             yield _again(result, "More pairs make the modes sharper:", f"N={MORE_PAIRS * result.pairs}")
         elif result.steps_ahead < FAR_AHEAD:
             yield _again(result, "Looking further ahead can settle slow states:", f"solver.lookahead={FAR_AHEAD}")

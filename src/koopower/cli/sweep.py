@@ -49,10 +49,10 @@ from koopower.cli.overrides import explaining, key_of, quoted, shell
 from koopower.cli.recipe import FUNCTION_KEYS, PATH_KEYS, Recipe, data_files, dotted
 from koopower.defaults import choices, defaults, with_optional_groups
 from koopower.errors import Failures, InputError, Status
-from koopower.files import damaged, decoded, read_json, write_json
+from koopower.files import damaged, decoded, read_json, write_atomically, write_json
 from koopower.phrases import listed, natural
-from koopower.report import tables
 from koopower.report.result import FailedJob, Result, typed_values
+from koopower.report.summary import Summary, View
 from koopower.systems.sampling import system_kind
 
 SWEEP_VERSION = 2
@@ -102,7 +102,7 @@ class SweepCallback(Callback):
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         with exit_on_error():
-            if (results := _results(self.folder)) and _print_summary(self.folder, results):
+            if (results := _results(self.folder)) and _print_summary(self.folder, results, View()):
                 sys.exit(1)
         if failed := [result for result in self._written() if result.status == Status.FAILED]:
             sys.exit(2 if all(isinstance(result, FailedJob) and result.bad_input for result in failed) else 1)
@@ -150,13 +150,13 @@ def run_sweep_job(compose: Callable[[RunFolder], Job], overrides: list[str], num
     return score_of(result)
 
 
-def summarize(folder: Path) -> int:
+def summarize(folder: Path, x: str | None, y: list[str], by: str | None) -> int:
     """``koopower summarize``."""
     with locked(folder):
         results = _results(folder)
         if not results:
             raise InputError(f"There is no result.json in or under {folder}. Give the folder of a sweep.")
-        return _print_summary(folder, results)
+        return _print_summary(folder, results, View(x, y, by))
 
 
 def _continue_job(job: Job) -> Result:
@@ -171,7 +171,7 @@ def _continue_job(job: Job) -> Result:
         if folder.stored_recipe() != job.recipe:
             folder.pairs_file.unlink(missing_ok=True)  # they are another simulator's
         job.begin()
-    result = run_job(job)
+    result = run_job(replace(job, of_sweep=True))
     print_how_to_continue(result, folder)
     return result
 
@@ -217,11 +217,23 @@ def _set_optimum_aside(folder: Path) -> None:
         shutil.copy2(optimum, next(name for name in names if name not in copies))
 
 
-def _print_summary(folder: Path, results: dict[str, Result | FailedJob]) -> int:
+def _print_summary(folder: Path, results: dict[str, Result | FailedJob], view: View) -> int:
+    from koopower.report.drawing import pdf, png  # matplotlib takes a second
+
+    summary, failures = Summary.of(results), Failures()
+    summary.require_drawable(view)
     require_own_table(folder, SUMMARY_FILES)
-    failures = Failures()
-    print(tables.summarize(folder, results, failures))
-    print(f"Summary: {folder / 'summary.csv'} and summary.png")
+    table, picture, document = (folder / name for name in SUMMARY_FILES)
+    write_atomically(table, summary.csv())
+
+    def draw() -> None:
+        chart = summary.chart(view)
+        write_atomically(picture, png(chart))
+        write_atomically(document, pdf(chart))
+
+    failures.attempt("Drawing the summary", draw)
+    print(summary.text())
+    print(f"Summary: {table}, {picture.name} and {document.name}. For a job's page, run: koopower report FOLDER")
     return print_failures(failures.messages)
 
 
@@ -273,10 +285,10 @@ def _continued(job: Job) -> Job:
     """Return the job with which the training in its folder goes on, or refuse one with other settings or data."""
     stored = job.folder.stored_recipe() or job.folder.recipe()  # which says what is wrong with it
     _require_same_settings(job, stored)
-    if stored.release != koopower.__version__:  # it goes on with the defaults under which its pairs were made
+    if stored.release != koopower.__version__:  # it goes on with the defaults that it began with
         system = {key: value for key, value in stored.settings["system"].items() if key not in PATH_KEYS}
         code = {key: job.config["system"].get(key) for key in FUNCTION_KEYS if isinstance(system.get(key), str)}
-        settings = job.config | {"system": job.config["system"] | system | code}
+        settings = job.config | {"system": job.config["system"] | system | code, "solver": stored.settings["solver"]}
         job = replace(job, recipe=replace(job.recipe, settings=settings))
     _require_same_data(job, stored)
     return job

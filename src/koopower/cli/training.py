@@ -15,20 +15,22 @@ from hydra.utils import instantiate
 from omegaconf.errors import OmegaConfBaseException
 
 from koopower import pipeline
+from koopower.aids import Aid
 from koopower.checks import one_of
 from koopower.cli import reporting
 from koopower.cli.job import Job, Source, seed_global_generators, stop
 from koopower.cli.overrides import without_interpolations
-from koopower.cli.recipe import FACTORY_KEY, TARGET
+from koopower.cli.recipe import FACTORY_KEY, TARGET, dotted
 from koopower.errors import Failures, InputError, Status
 from koopower.imports import import_callable
 from koopower.model.assessment import Assessment, answers
 from koopower.networks.features import Factory
-from koopower.report import fields, trajectories
+from koopower.report import exact, fields, trajectories
 from koopower.report.figures import makers_of_model
 from koopower.report.monitor import Monitor
-from koopower.report.result import HistoryEntry, Result
+from koopower.report.result import HistoryEntry, Result, typed_values
 from koopower.systems.sampling import Simulation
+from koopower.systems.system import System
 from koopower.training.loggers import LOGGERS, Callback, Logger
 from koopower.training.loop import Outcome, Session
 from koopower.training.settings import Extensions, Settings
@@ -44,7 +46,7 @@ def train(job: Job, source: Source, settings: Settings) -> Result:
     store_once = cache(lambda: _store_raised_iterations(job))
     with contained(settings):
         source, checkpoint = _sampled_in_rounds(job, source, settings, extensions)
-        with closing(Monitor(source.dataset, settings.iterations, extensions.loggers)) as monitor:
+        with closing(Monitor(source.dataset, settings.iterations, extensions.loggers, not job.of_sweep)) as monitor:
 
             def observe(*progress: Any) -> None:
                 store_once()
@@ -107,12 +109,16 @@ def _conclude(job: Job, source: Source, outcome: Outcome, assessment: Assessment
     if fields.is_field(source.dataset.schema):
         failures.attempt("Writing modes.nc", lambda: assessment.model.save_modes(job.folder.path / "modes.nc"))
     result = _result(job, source, outcome, assessment, failures).with_failures(assessment.failures)
+    if system := source.system:
+        compared = failures.attempt("Comparing with the exact answer", lambda: _compared(result, assessment, system))
+        result = compared or result
 
     makers = makers_of_model(assessment.parts, assessment.unforced, source.system)
     makers["free_run"] = partial(trajectories.free_run, assessment.parts, source.dataset)
     charts = reporting.draw_figures(job.folder, makers, result, failures)
     result = result.with_failures(failures.messages)
-    failures.attempt("Writing report.html", lambda: reporting.write_report(job.folder, result, charts))
+    if not job.of_sweep or (job.folder.path / "report.html").exists():  # which must not show an earlier result
+        failures.attempt("Writing report.html", lambda: reporting.write_report(job.folder, result, charts))
     return result.with_failures(failures.messages)
 
 
@@ -132,6 +138,8 @@ def _result(job: Job, source: Source, outcome: Outcome, assessment: Assessment, 
         pairs=dataset.count,
         simulator_calls=calls or None,
         rounds=simulation.rounds.tolist() if simulation else [],
+        returned_iteration=outcome.returned_iteration,
+        aids=[aid for aid in Aid if aid in outcome.aids],
         steps_ahead=outcome.functions.network.architecture.ahead,
         warnings=[*dataset.notes, *outcome.warnings, *assessment.warnings],
         modes=list(assessment.parts.modes),
@@ -153,19 +161,42 @@ def _result(job: Job, source: Source, outcome: Outcome, assessment: Assessment, 
     )
 
 
+def _compared(result: Result, assessment: Assessment, system: System) -> Result:
+    """Add the errors against what is known of a built-in system. Each mode that was asked for counts."""
+    settings, found = Settings.of(result.settings), np.array(result.eigenvalues[1:])
+    count = len(found) if settings.auto else settings.m - 1
+    return replace(
+        result,
+        eigenvalue_error=exact.eigenvalue_error(system, found, count, settings.which),
+        wrong_labels=exact.wrong_labels(system, assessment.parts.functions.values, settings.seed),
+    )
+
+
 def _hyperparameters(result: Result, settings: Settings, outcome: Outcome) -> dict[str, Any]:
-    """Return a run's row in TensorBoard's HParams, which needs the same keys and types in every run."""
-    return {
+    """Return a run's row in TensorBoard's HParams: the main settings, the solver's, and all that the command names."""
+    stored = {key: value for key, value in dotted(result.settings).items() if not isinstance(value, dict)}
+    parameters = {key: stored.get(key, typed) for key, typed in typed_values(result.overrides).items()}
+    parameters |= {key: value for key, value in stored.items() if key.startswith("solver.")}
+    parameters |= {
         "system": result.name,
         "solver": settings.solver.name,
         "m": len(result.modes) if settings.auto else settings.m,
         "N": result.pairs,
-        "widths": str(outcome.functions.network.architecture.widths),
+        "widths": outcome.functions.network.architecture.widths,
         "seed": settings.seed,
         "epochs": settings.epochs,
         "which": settings.which,
         "overrides": " ".join(result.overrides),
     }
+    # One word among numbers would make the whole column sort as text, so a value that is left to the run stays empty.
+    return {key: _sortable(value) for key, value in parameters.items() if value not in (None, "auto")}
+
+
+def _sortable(value: Any) -> bool | float | str:
+    """A list can only be text, in which whole numbers sort rightly if they have the same width."""
+    if isinstance(value, list):
+        return f"[{','.join(f'{item:5}' if isinstance(item, int) else str(item) for item in value)}]"
+    return value if isinstance(value, int | float) else str(value)
 
 
 def _extensions(config: dict[str, Any], folder: Path) -> Extensions:

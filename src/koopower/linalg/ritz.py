@@ -14,6 +14,7 @@ LEAST_FREEDOM = 1e-4  # the share of a direction that a ridge leaves
 NEAR_ONE = 0.02
 LARGEST_OFFSET = 100  # in standard deviations; a larger one means a steady drift, which no offset makes a mode
 NEAR_TIE = 0.005
+MOST_PRODUCTS = 256
 LARGE_OVERLAP = 0.4  # of a function's largest
 
 
@@ -107,10 +108,10 @@ def with_offsets(centered: Moments, values: ndarray, vectors: ndarray) -> ndarra
     return functions / np.sqrt(quadratic(centered.xx, functions).real)
 
 
-def display_order(values: ndarray, which: str) -> ndarray:
+def display_order(values: ndarray, which: str, tie: float = NEAR_TIE) -> ndarray:
     """Return the indices that sort ``values`` for display. Near-ties in modulus go to the lowest frequency."""
     sizes = -np.abs(1 - values) if which == "slowest" else np.abs(values)
-    tie = 0.0 if which == "slowest" else NEAR_TIE
+    tie = 0.0 if which == "slowest" else tie
     frequencies = np.abs(np.angle(values))
     remaining, order = list(range(len(values))), []
     while remaining:
@@ -119,6 +120,18 @@ def display_order(values: ndarray, which: str) -> ndarray:
         order.append(min(tied, key=lambda index: (frequencies[index], -sizes[index])))
         remaining.remove(order[-1])
     return np.array(order, dtype=int)
+
+
+def products(principal: ndarray) -> ndarray:
+    """Return the largest products of powers of some eigenvalues within the unit circle, but for the empty one.
+
+    A product of eigenfunctions is one too, so these are the eigenvalues around a stable point.
+    """
+    found = np.ones(1, dtype=complex)
+    for value in principal:
+        found = np.outer(found, value ** np.arange(MOST_PRODUCTS)).ravel()
+        found = found[np.argsort(-np.abs(found), kind="stable")[:MOST_PRODUCTS]]
+    return np.where(np.abs(found.imag) < 10 * ROUNDING, found.real, found)[1:]
 
 
 def canonical_phases(overlaps: ndarray) -> ndarray:

@@ -65,6 +65,7 @@ class Style(StrEnum):
     DIAMONDS = "diamonds"
     CROSSES = "crosses"
     STARS = "stars"
+    RINGS = "rings"  # around other marks
     BARS = "bars"  # from x = 0
 
 
@@ -91,6 +92,7 @@ PENS = {
     Style.DIAMONDS: Pen(size=7, marker="D", rim=WHITE),
     Style.CROSSES: Pen(size=9, marker="X", rim=WHITE),
     Style.STARS: Pen(size=12, marker="*", rim=INK),
+    Style.RINGS: Pen(size=9, rim=INK),
 }
 
 

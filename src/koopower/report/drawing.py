@@ -1,4 +1,4 @@
-"""A chart as a matplotlib figure, a PNG or a GIF. A user's names are never read as mathematics."""
+"""A chart as a matplotlib figure, a PNG, a PDF or a GIF. A user's names are never read as mathematics."""
 
 import io
 import math
@@ -26,6 +26,7 @@ LOOK: dict[Any, Any] = {
     "figure.constrained_layout.w_pad": 0.15,
     "figure.constrained_layout.h_pad": 0.1,
     "text.parse_math": False,
+    "pdf.fonttype": 42,  # TrueType, since publishers refuse matplotlib's Type 3
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.edgecolor": GREY,
@@ -56,6 +57,10 @@ def drawn(chart: Chart, new_figure: Callable[..., Figure] = Figure) -> Figure:
 
 def png(chart: Chart) -> bytes:
     return _saved(drawn(chart), "png", pil_kwargs={"compress_level": 3})
+
+
+def pdf(chart: Chart) -> bytes:
+    return _saved(drawn(chart), "pdf", metadata={"Creator": "koopower", "CreationDate": None})
 
 
 def gif(chart: Chart) -> bytes | None:

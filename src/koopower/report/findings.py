@@ -150,10 +150,18 @@ def _forecasts(result: Result) -> str:
 def background(result: Result) -> list[str]:
     """Return how it was found: the verdicts, the noise, the origin of the modes, and the simulator's part."""
     found = [] if _why_nothing(result.modes) else list(_evidence(result))
+    if result.aids is not None and result.returned_iteration is not None:
+        aids = f"These aids acted: {listed(result.aids)}." if result.aids else "No aid acted."
+        found.append(f"The run returned iteration {result.returned_iteration}. {aids}")
     if result.steps_ahead:
         found.append(
             f"A learned step fits the pairs, and the eigenfunctions look {result.steps_ahead} steps ahead along it."
         )
+    if result.eigenvalue_error is not None:
+        how = f"are within {result.eigenvalue_error:.2g} of" if result.eigenvalue_error else "equal"
+        found.append(f"The eigenvalues {how} this system's exact ones.")
+    if result.wrong_labels is not None:
+        found.append(f"A long simulation bears out the basin of {1 - result.wrong_labels:.3%} of fresh states.")
     if result.simulator_calls:
         rounds = f" in {len(result.rounds)} rounds" if len(result.rounds) > 1 else ""
         found.append(

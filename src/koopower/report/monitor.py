@@ -1,5 +1,6 @@
 """What is shown while a run trains: the progress bar, and the figures in its loggers."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
+from koopower.aids import Aid
 from koopower.data.dataset import Dataset
 from koopower.errors import Status
 from koopower.networks.eigenfunctions import Eigenfunctions
@@ -17,7 +19,7 @@ from koopower.report.drawing import png
 from koopower.report.figures import FIGURE_FILES
 from koopower.report.result import Result
 from koopower.training import loggers
-from koopower.training.stopping import Record
+from koopower.training.stopping import Record, mode_metrics
 
 FIGURE_SHARE = 0.05  # of a run's time, that drawing may take
 FIRST_FIGURES = 15  # seconds; a shorter run logs only its final figures
@@ -25,14 +27,14 @@ BAR_FORMAT = "{desc} {n}/{total} |{bar:20}| {elapsed}, at most {remaining} left{
 
 
 class Monitor:
-    """An observer of the power iteration."""
+    """An observer of the power iteration. If it ``draws``, it logs figures of the iterates too."""
 
-    def __init__(self, dataset: Dataset, iterations: int, run_loggers: Sequence[loggers.Logger]) -> None:
+    def __init__(self, dataset: Dataset, iterations: int, run_loggers: Sequence[loggers.Logger], draws: bool) -> None:
         self.dataset = dataset
         self.iterations = iterations
         self.loggers = run_loggers
         self.boards = [logger for logger in run_loggers if loggers.shows_figures(logger)]
-        self.figures_due = time.perf_counter() + FIRST_FIGURES
+        self.figures_due = time.perf_counter() + FIRST_FIGURES if draws else math.inf
         self.bar: tqdm | None = None
 
     def __call__(self, history: list[Record], best: Callable[[], tuple[Eigenfunctions, np.ndarray]]) -> None:
@@ -50,14 +52,9 @@ class Monitor:
                 self._log_figure(path.stem, path.read_bytes(), result.iterations)
         if result.status == Status.INTERRUPTED:
             return
-        metrics = {
-            "result/residual": result.worst_residual or 0.0,
-            "result/score": result.score or 0.0,
-            "result/seconds": result.seconds,
-            "result/iterations": result.iterations,
-        }
+        metrics = _final_metrics(result)
         for logger in self.loggers:
-            loggers.log_result(logger, parameters, metrics, result.iterations)
+            loggers.log_result(logger, parameters, metrics, result.iterations + 1)
 
     def close_bar(self) -> None:
         if self.bar is not None:
@@ -96,3 +93,20 @@ class Monitor:
     def _log_figure(self, name: str, content: bytes, iteration: int) -> None:
         for board in self.boards:
             loggers.log_figure(board, name, content, iteration)
+
+
+def _final_metrics(result: Result) -> dict[str, float]:
+    """Each curve ends in what the run returns. That may be an earlier iterate's, and is measured on the test pairs."""
+    figures = {
+        "fit/score": result.score,
+        **mode_metrics(result.eigenvalues, [mode.residual for mode in result.modes]),
+        "result/residual": result.worst_residual,
+        "result/score": result.score,
+        "result/seconds": result.seconds,
+        "result/iterations": result.iterations,
+        "result/returned_iteration": result.returned_iteration,
+        "result/eigenvalue_error": result.eigenvalue_error,
+        "result/wrong_labels": result.wrong_labels,
+        **{f"aids/{aid}": aid in (result.aids or []) for aid in Aid},
+    }
+    return {tag: float(figure) for tag, figure in figures.items() if figure is not None and math.isfinite(figure)}

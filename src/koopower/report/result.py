@@ -31,12 +31,14 @@ class Result:
     """A job that gave a model. docs/results.md explains each field.
 
     ``score`` is on the validation pairs, and lower is better. A file that lacks it, or ``delays``, gives None.
-    Version 1 has neither ``failures`` nor ``other_readings``.
+    Version 1 has no ``failures`` or ``other_readings``. Its ``aids`` and ``returned_iteration`` are unknown, so None.
     """
 
     status: Status
     score: float | None = None
     iterations: int
+    returned_iteration: int | None = None
+    aids: list[str] | None = None
     seconds: float
     pairs: int
     simulator_calls: int | None = None
@@ -45,6 +47,8 @@ class Result:
     warnings: list[str]
     failures: list[str] = field(default_factory=list)
     modes: list[Mode]
+    eigenvalue_error: float | None = None
+    wrong_labels: float | None = None
     step: float
     time_unit: str
     columns: list[str]
@@ -141,4 +145,4 @@ def _nested(stored: dict[str, Any]) -> dict[str, Any]:
 def _padded(job: FailedJob) -> dict[str, Any]:
     """Add the keys that a script can count on in every job of a sweep."""
     empty = {"status": job.status, "score": None, "iterations": 0, "seconds": 0.0, "pairs": 0}
-    return {**empty, "modes": [], "warnings": [job.error], "failures": [], **asdict(job)}
+    return {**empty, "modes": [], "aids": [], "warnings": [job.error], "failures": [], **asdict(job)}

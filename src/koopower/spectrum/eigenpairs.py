@@ -7,6 +7,7 @@ from dataclasses import astuple, dataclass, replace
 import numpy as np
 from numpy import ndarray
 
+from koopower.aids import Aid
 from koopower.data.schema import unrolled
 from koopower.linalg.bases import least_squares
 from koopower.linalg.moments import TINY, Moments, bilinear, quadratic, significant
@@ -26,12 +27,16 @@ TWIN_DISTANCE = 0.01  # an eigenvalue of the complement this near is a twin of t
 
 @dataclass(frozen=True)
 class Request:
-    """``m`` modes, ranked by ``which``. With ``auto``, they are those among which to look for a gap."""
+    """``m`` modes, ranked by ``which``. With ``auto``, they are those among which to look for a gap.
+
+    Of the ``aids``, a linear model and the Jacobian at a sink may offer rivals to the loop's modes.
+    """
 
     which: str
     m: int
     auto: bool = False
     reversible: bool = False
+    aids: frozenset[Aid] = frozenset()
 
     @property
     def count(self) -> int:
@@ -81,13 +86,17 @@ class Eigenpair:
     condition: float = 1.0
     linear: bool = True
     paired: bool = False
-    of_sink: bool = False  # its eigenvalue is from the Jacobian of the learned step
+    aid: Aid | None = None  # that gave its eigenvalue, in place of the iteration
     overlap: float = 1.0
     share: float = 0.0  # of the variance of the data
 
     @property
     def value(self) -> complex:
         return self.estimate.value
+
+    @property
+    def of_sink(self) -> bool:
+        return self.aid is Aid.JACOBIAN
 
     def conjugate(self) -> "Eigenpair":
         estimate = replace(self.estimate, value=self.value.conjugate())

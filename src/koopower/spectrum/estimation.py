@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
+from koopower.aids import Aid
 from koopower.data.dataset import Kind
 from koopower.data.pairs import THINNING, Pairs
 from koopower.linalg.moments import TINY, bilinear, mean_and_error, quadratic, significant
@@ -58,10 +59,12 @@ def estimate_spectrum(features: Evaluation, eigenvalues: ndarray, sink: Sink | N
     is_open = bool(space.linear_count and request.count and not request.reversible)
     # A simulator's states have no sensor noise, and the learned step has allowed for that of a system with inputs.
     corrects = is_open and dataset.whole is not None and dataset.schema.inputs is None
-    rivals = sink.missing(trained, space, request.count) if sink and is_open else []
-    if corrects:
-        linear = subspace_identification(features.functions, dataset.train, space)
-        rivals += _best(linear, space, request.which, request.count + SPARE_MODES)
+    rivals = sink.missing(trained, space, request.count) if sink and is_open and Aid.JACOBIAN in request.aids else []
+    if Aid.LINEAR_MODEL in request.aids:
+        trained = [replace(pair, aid=Aid.LINEAR_MODEL) if pair.linear else pair for pair in trained]
+        linear = subspace_identification(features.functions, dataset.train, space) if corrects else []
+        linear = _best(linear, space, request.which, request.count + SPARE_MODES)
+        rivals += [replace(pair, aid=Aid.LINEAR_MODEL) for pair in linear]
     pairs = _measured([*trained, *rivals], features, space, corrects)
     if pairs and (corrects or (sink and is_open)):
         pairs = _chosen(pairs, len(trained), features, space, sink, request)
@@ -190,7 +193,7 @@ def _against(own: Eigenpair, rival: Eigenpair, misses: ndarray, rival_misses: nd
     distance, chance = abs(own.value - rival.value), significant() * (errors[0] + errors[1]).size
     same_line = distance < SHARP * abs(1 - rival.value) + chance and own.paired == rival.paired
     keeps_its_own = not same_line or (more_precise and distance < chance)
-    return own if keeps_its_own else replace(own, estimate=rival.estimate), sharper
+    return own if keeps_its_own else replace(own, estimate=rival.estimate, aid=rival.aid), sharper
 
 
 def _squared_misses(pairs: Sequence[Eigenpair], features: Evaluation) -> ndarray:

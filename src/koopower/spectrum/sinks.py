@@ -9,12 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy import ndarray
 
+from koopower.aids import Aid
 from koopower.data.dataset import Dataset
 from koopower.data.schema import wrapped
 from koopower.dynamics.inputs import Response
 from koopower.dynamics.step import Dynamics
 from koopower.linalg.bases import whitening_map, with_constant
 from koopower.linalg.moments import TINY, significant
+from koopower.linalg.ritz import products
 from koopower.spectrum.eigenpairs import RANK_TOLERANCE, Eigenpair, FeatureSpace
 from koopower.spectrum.evaluation import SAMPLE
 from koopower.spectrum.modes import (
@@ -33,7 +35,6 @@ DETERMINED = 0.03  # of the change in a step; a step that misses less meets no n
 ORBITS = 200
 STOPS = 2 ** np.arange(4, 15)  # steps
 USUAL_STEPS = 512  # after these, orbits are followed only while they still draw together
-MOST_PRODUCTS = 256
 NEAREST = 20  # pairs for each coordinate, that check the Jacobian
 LEAST_TOLERANCE, SLOPE_ERROR = 0.01, 10  # of the rate of decay; and the error of a Jacobian over that of its step
 POLE_ERROR = 0.2  # times a step's error over a pole's amplitude: nine plants in ten miss the rate by less
@@ -125,8 +126,9 @@ class Sink:
             local = np.linalg.eigvals(jacobian + _slope_of_misses(dynamics, dataset, point, varying))
             moved = np.abs(local - slowest).min() / rate_scale(slowest)
             accuracies = np.clip(significant() * moved, accuracies, 1)
-        order = [j for j in _largest_first(principal) if principal[j].imag >= 0]
-        listed = principal[order] + 0j, accuracies[order], _products(principal)
+        order = [j for j in np.argsort(-np.abs(principal), kind="stable") if principal[j].imag >= 0]
+        powers = products(principal)
+        listed = principal[order] + 0j, accuracies[order], powers[powers.imag >= 0]
         return cls(*listed, is_linear, is_rough=not _is_exact(dynamics), driven=bool(response))
 
     def refutes(self, pair: Eigenpair) -> bool:
@@ -169,7 +171,7 @@ class Sink:
         if not members:
             return []
         pairs = space.eigenpairs(np.array([one for one, _ in members]), np.column_stack([one for _, one in members]))
-        return [replace(pair, of_sink=True) for pair in pairs]
+        return [replace(pair, aid=Aid.JACOBIAN) for pair in pairs]
 
     def _accuracy(self, value: complex) -> float:
         distances = np.abs(self.principal - complex(value.real, abs(value.imag)))
@@ -208,17 +210,3 @@ def _slope_of_misses(dynamics: Dynamics, dataset: Dataset, point: ndarray, varyi
     near = np.argsort(np.linalg.norm(offsets / units, axis=1))[: NEAREST * len(varying)]
     misses = wrapped(successors[near] - dynamics.advance(states[near]), periods)[:, varying]
     return (np.linalg.lstsq(with_constant(offsets[near] / units), misses, rcond=LEAST_GROWTH)[0][1:] / units[:, None]).T
-
-
-def _products(principal: ndarray) -> ndarray:
-    """Multiply in the powers of one principal eigenvalue after another, and keep the largest each time."""
-    products = np.ones(1, dtype=complex)
-    for value in principal:
-        products = np.outer(products, value ** np.arange(MOST_PRODUCTS)).ravel()
-        products = products[_largest_first(products)[:MOST_PRODUCTS]]
-    products = np.where(np.abs(products.imag) < RANK_TOLERANCE, products.real, products)[1:]
-    return products[products.imag >= 0]
-
-
-def _largest_first(values: ndarray) -> ndarray:
-    return np.argsort(-np.abs(values), kind="stable")

@@ -9,8 +9,9 @@ import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
 
-from koopower.checks import MAX_COLUMNS, positive_number, whole_number
+from koopower.checks import MAX_COLUMNS, MAX_MODES, positive_number, whole_number
 from koopower.errors import InputError
+from koopower.linalg.ritz import NEAR_TIE, products
 from koopower.systems.integrators import Field, heun_steps, runge_kutta, substeps
 from koopower.systems.system import System, distribution, number_array
 
@@ -21,7 +22,8 @@ Rates = Callable[..., list[ndarray]]  # from each coordinate, and then any input
 
 def tanh(config: dict[str, Any]) -> System:
     """x⁺ = 0.9 tanh x. The eigenvalues are 0.9ᵏ, for the powers of φ(x) = lim Fⁿ(x) / 0.9ⁿ."""
-    return System(["x"], distribution(config, 1)[0], lambda x, rng: 0.9 * np.tanh(x))
+    draw, _ = distribution(config, 1)
+    return System(["x"], draw, lambda x, rng: 0.9 * np.tanh(x), eigenvalues=products(np.array([0.9])))
 
 
 def linear(config: dict[str, Any]) -> System:
@@ -30,7 +32,9 @@ def linear(config: dict[str, Any]) -> System:
         "matrix", config["matrix"], "a square matrix, as a list of rows", lambda a: a.ndim == 2 and len(a) == len(a.T)
     )
     draw, _ = distribution({"mean": [0] * len(matrix), "std": config["std"]})
-    return System([f"x{i}" for i in range(len(matrix))], draw, lambda x, rng: x @ matrix.T)
+    principal = np.linalg.eigvals(matrix)
+    exact = products(principal) if np.abs(principal).max() < 1 - NEAR_TIE else None  # or no few of them dominate
+    return System([f"x{i}" for i in range(len(matrix))], draw, lambda x, rng: x @ matrix.T, eigenvalues=exact)
 
 
 def slow_manifold(config: dict[str, Any]) -> System:
@@ -40,7 +44,7 @@ def slow_manifold(config: dict[str, Any]) -> System:
         x, y = states.T
         return np.column_stack([0.9 * x, 0.8 * y - 0.01 * x * x])
 
-    return System(["x", "y"], distribution(config, 2)[0], advance)
+    return System(["x", "y"], distribution(config, 2)[0], advance, eigenvalues=products(np.array([0.9, 0.8])))
 
 
 def noisy_logistic(config: dict[str, Any]) -> System:
@@ -57,7 +61,8 @@ def noisy_logistic(config: dict[str, Any]) -> System:
             x = advance(x, rng)
         return x
 
-    return System(["x"], draw, advance)
+    exact = np.array([-0.193338 + 0.190943j, -0.193338 - 0.190943j, -0.026655, 0.022119])
+    return System(["x"], draw, advance, eigenvalues=exact)
 
 
 # Flows
@@ -72,14 +77,18 @@ def _flow(config: dict[str, Any], columns: list[str], rates: Rates) -> System:
     return System(columns, distribution(config, len(columns))[0], lambda x, rng: flow(x), config["dt"])
 
 
-def _multistable(config: dict[str, Any], columns: list[str], rates: Rates, attractors: ndarray) -> System:
-    return replace(_flow(config, columns, rates), attractors=attractors, settle=runge_kutta(_field(rates), 40, 0.04))
+def _multistable(config: dict[str, Any], columns: list[str], rates: Rates, wells: ndarray, jacobian: ndarray) -> System:
+    """The ``wells`` are alike, so each has the eigenvalue 1 and those of the same ``jacobian``."""
+    system = _flow(config, columns, rates)
+    in_a_well = np.append(1, products(np.exp(config["dt"] * np.linalg.eigvals(jacobian))))
+    exact = in_a_well.repeat(len(wells))[1:]
+    return replace(system, attractors=wells, settle=runge_kutta(_field(rates), 40, 0.04), eigenvalues=exact)
 
 
 def duffing(config: dict[str, Any]) -> System:
     """ẍ = −0.5ẋ + x − x³. The eigenvalue 1 is double, for the basins of (±1, 0); the spirals have −0.25 ± 1.3919i."""
-    wells = np.array([[-1.0, 0.0], [1.0, 0.0]])
-    return _multistable(config, ["x", "v"], lambda x, v: [v, x - x * x * x - 0.5 * v], wells)
+    wells, jacobian = np.array([[-1.0, 0.0], [1.0, 0.0]]), np.array([[0, 1], [-2, -0.5]])
+    return _multistable(config, ["x", "v"], lambda x, v: [v, x - x * x * x - 0.5 * v], wells, jacobian)
 
 
 def duffing_sines(config: dict[str, Any]) -> System:
@@ -103,12 +112,16 @@ def three_wells(config: dict[str, Any]) -> System:
         return [u - 0.5 * v, v + 0.5 * u]
 
     angles = 2 * np.pi * np.arange(3) / 3
-    return _multistable(config, ["x", "y"], rates, np.column_stack([np.cos(angles), np.sin(angles)]))
+    wells, jacobian = np.column_stack([np.cos(angles), np.sin(angles)]), np.array([[-1, 1.5], [-0.5, -3]])
+    return _multistable(config, ["x", "y"], rates, wells, jacobian)
 
 
 def van_der_pol(config: dict[str, Any]) -> System:
     """ẍ = (1 − x²)ẋ − x. Its limit cycle has ω = 0.942956 and the Floquet exponent −1.059377."""
-    return _flow(config, ["x", "v"], lambda x, v: [v, (1 - x * x) * v - x])
+    system = _flow(config, ["x", "v"], lambda x, v: [v, (1 - x * x) * v - x])
+    turn = 0.942956 * config["dt"]
+    harmonics = np.exp(1j * np.arange(turn, max(np.pi, 1.5 * turn), turn)[:MAX_MODES])  # higher ones are aliased
+    return replace(system, eigenvalues=np.append(harmonics, harmonics.conj()))
 
 
 def lorenz(config: dict[str, Any]) -> System:
@@ -163,6 +176,7 @@ def ornstein_uhlenbeck(config: dict[str, Any]) -> System:
         lambda count, rng: rng.normal(0, 0.5, (count, 1)),
         lambda x, rng: rng.normal(decay * x, 0.5 * math.sqrt(1 - decay**2)),
         config["dt"],
+        eigenvalues=products(np.array([decay])),
     )
 
 
@@ -184,7 +198,7 @@ def prinz(config: dict[str, Any]) -> System:
     def advance(states: ndarray, rng: Generator) -> ndarray:
         return heun_steps(drift, lambda t, x: np.sqrt(2.0), states, dt, steps, rng.standard_normal)
 
-    return System(["x"], draw, advance, dt)
+    return System(["x"], draw, advance, dt, eigenvalues=np.exp(-dt / np.array([0.8340, 0.12677, 0.06510])) + 0j)
 
 
 BUILT_IN: dict[str, Callable[[dict[str, Any]], System]] = {

@@ -24,7 +24,8 @@ CHUNK_STATES = 8192
 class System:
     """``draw`` gives n states and ``advance`` their successors, a time ``dt`` later, or one step if that is None.
 
-    The solver sees ``observe(states)``. ``attractors`` are known stable points, used only to draw the true basins.
+    The solver sees ``observe(states)``. It never sees the known ``attractors``, which are stable points, or the
+    dominant ``eigenvalues`` beside the constant's. Those serve only to compare a finished model with.
     A system with ``inputs`` has them as the last columns of each state, and ``advance`` holds them over its step.
     ``angles`` numbers the columns that are in radians. A ``check`` is due before a new run, but not a resumed one.
     """
@@ -36,6 +37,7 @@ class System:
     observe: Field | None = None
     attractors: ndarray | None = None
     settle: Field | None = None
+    eigenvalues: ndarray | None = None
     inputs: tuple[str, ...] = ()
     input_box: ndarray | None = None
     angles: tuple[int, ...] = ()

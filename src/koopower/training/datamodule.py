@@ -24,19 +24,21 @@ from koopower.training.trainer import sum_over_processes
 
 CACHE_BYTES = 2**27
 DELAYED_CACHE_SHARE = 0.25  # delays repeat the data, so less of them is kept
-CHUNK_ROWS = 2500  # for each of up to two threads: few enough that the activations stay in a core's own cache
+# For each of up to two threads: few enough that the activations of a layer so wide stay in a core's own cache.
+CHUNK_ROWS, CHUNK_WIDTH = 2500, 64
 
 
 class Shard:
     """This process's share of a ``total`` of pairs, encoded.
 
-    They are kept if they take less than CACHE_BYTES, and are otherwise read anew on every pass.
+    They are kept if they take less than CACHE_BYTES, and are otherwise read anew on every pass, so many ``rows`` at a
+    time.
     """
 
-    def __init__(self, pairs: Pairs, encoder: torch.nn.Module, like: Tensor, trainer: pl.Trainer) -> None:
+    def __init__(self, pairs: Pairs, encoder: torch.nn.Module, like: Tensor, trainer: pl.Trainer, rows: int) -> None:
         self.pairs, self.total = pairs.blocks(trainer.world_size)[trainer.global_rank], len(pairs)
         self.encoder, self.like, self.trainer = encoder, like, trainer
-        self.rows = min(CHUNK_ROWS * min(torch.get_num_threads(), 2), max(1, CHUNK_VALUES // pairs.dimension))
+        self.rows = min(rows, max(1, CHUNK_VALUES // pairs.dimension))
         self._cache: Tensor | None = None
         shape = 2, len(self), self.take(np.arange(1))[0].shape[1]
         if math.prod(shape) * like.element_size() <= CACHE_BYTES * (DELAYED_CACHE_SHARE if pairs.delays > 1 else 1):
@@ -116,8 +118,10 @@ class SnapshotPairs(pl.LightningDataModule):
 
     batches: Batches
 
-    def __init__(self, dataset: Dataset, encoder: Encoder, like: Tensor, trainer: pl.Trainer) -> None:
+    def __init__(self, dataset: Dataset, encoder: Encoder, like: Tensor, trainer: pl.Trainer, width: int) -> None:
+        """``width`` is that of the network's widest layer."""
         super().__init__()
+        self._rows = CHUNK_ROWS * min(torch.get_num_threads(), 2) * max(CHUNK_WIDTH // width, 1)
         self.dataset, self._encoder, self._trainer = dataset, encoder, trainer
         self.probe = encoder.probe(dataset.train).to(like)
         self.train, self.validation = self._shard(dataset.train, encoder), self._shard(dataset.validation, encoder)
@@ -156,7 +160,7 @@ class SnapshotPairs(pl.LightningDataModule):
         return pairs
 
     def _shard(self, pairs: Pairs, encoder: torch.nn.Module) -> Shard:
-        return Shard(pairs, encoder, self.probe, self._trainer)
+        return Shard(pairs, encoder, self.probe, self._trainer, self._rows)
 
     def plan_fit(self, targets: Targets, steps: int, batch_size: int | None, rng: np.random.Generator) -> Batches:
         """Set the batches of the next fit. Without a ``batch_size``, each epoch is one step on all pairs."""

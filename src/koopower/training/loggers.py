@@ -12,6 +12,7 @@ from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger
 from pytorch_lightning.utilities import rank_zero_only
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
+from torch.utils.tensorboard.summary import hparams
 
 __all__ = ["LOGGERS", "Callback", "Logger", "close", "log_figure", "log_result", "shows_figures"]
 
@@ -34,6 +35,14 @@ class RunTensorBoard(TensorBoardLogger):
             self.experiment.file_writer.add_event(Event(session_log=SessionLog(status=SessionLog.START)), step)
             self.continues = False
         super().log_metrics(metrics, step)
+
+    @rank_zero_only
+    def log_hyperparams(self, params: Any, metrics: Any = None, step: int | None = None) -> None:
+        """Lightning would also list the columns. TensorBoard takes one run's list for all, and without any has all."""
+        self.log_metrics(metrics or {}, step)
+        _, *session = hparams(dict(params), {})
+        for record in session:
+            self.experiment.file_writer.add_summary(record, step)
 
     def save(self) -> None:
         """There is no hparams.yaml to write: a run's settings are in its result."""

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from koopower.aids import Aid
 from koopower.checks import require_memory
 from koopower.data.dataset import Dataset
 from koopower.dynamics.step import Dynamics
@@ -55,6 +56,8 @@ class Outcome:
     status: Status
     score: float  # on the validation pairs; lower is better
     history: list[Record]
+    returned_iteration: int
+    aids: frozenset[Aid]  # those that acted
     seconds: float
     warnings: list[str]
     stalled: bool = False  # it did not converge for want of progress, rather than at a limit or on request
@@ -102,18 +105,26 @@ class PowerIteration:
 
     def run(self, autonomous: Dataset, dynamics: Dynamics | None) -> Outcome:
         """Iterate on pairs that no input acts on, and look ahead through ``dynamics`` if that pays."""
-        pairs = SnapshotPairs(autonomous, self.encoder, self.like, self.trainer)
+        width = max(self.module.network.architecture.widths, default=MAX_FEATURES)
+        pairs = SnapshotPairs(autonomous, self.encoder, self.like, self.trainer, width)
         self.refit = QRRefit(self.module.network, self.scheme, pairs, dynamics)
         self.trainer.callbacks.insert(0, self.refit)  # type: ignore[attr-defined]
+        try:
+            self.refit.choose_start()  # a resumed run too, which so knows the aids that it began with
+        except Halted:
+            raise InputError(
+                "The features overflow on these states. Lower solver.degree or solver.gain, or remove outliers."
+            ) from None
         self.started -= self.checkpoints.restore(self.trainer, self.module)
 
         status = self._iterate_to_the_end()
         iterate = self.refit.best if status == Status.INTERRUPTED else self.refit.final()
-        found = Eigenpairs(self._functions(iterate), iterate.eigenvalues, iterate.record.residual)
+        found = trained = Eigenpairs(self._functions(iterate), iterate.eigenvalues, iterate.record.residual)
         # Linear modes have nothing to gain, and a learned step has an error of its own.
-        could_gain = self.scheme.polishes and not iterate.record.linear and self.refit.pairs.ahead is None
+        could_gain = self.settings.solver.polishing and not iterate.record.linear and self.refit.pairs.ahead is None
         if could_gain and status != Status.INTERRUPTED and self.trainer.is_global_zero:
-            found = polish(found, autonomous)
+            found = polish(trained, autonomous)
+        acted = {Aid.LOOKAHEAD: self.refit.pairs.steps_ahead > 0, Aid.POLISHING: found is not trained}
         at_a_limit = self.trainer.should_stop or len(self.refit.history) > self.settings.iterations
         return Outcome(
             functions=found.functions,
@@ -121,6 +132,8 @@ class PowerIteration:
             status=status,
             score=iterate.record.score,
             history=self.refit.history,
+            returned_iteration=iterate.record.iteration,
+            aids=frozenset(self.refit.aids | {aid for aid in acted if acted[aid]}),
             seconds=self._seconds(),
             warnings=self.checkpoints.warnings + self._warnings(status),
             stalled=status == Status.NOT_CONVERGED and not at_a_limit,
@@ -141,10 +154,6 @@ class PowerIteration:
             status = Status.CONVERGED if settled else Status.NOT_CONVERGED
         except Halted as halt:
             status = halt.status
-        if not refit.history:
-            raise InputError(
-                "The features overflow on these states. Lower solver.degree or solver.gain, or remove outliers."
-            )
         self.checkpoints.save(self.trainer, len(refit.history), self._seconds())
         if len(refit.history) == 1:  # Lightning finalises the loggers only after a fit
             for logger in self.trainer.loggers:

@@ -12,6 +12,7 @@ import torch
 from numpy import ndarray
 from pytorch_lightning.loggers import Logger
 
+from koopower.aids import Aid
 from koopower.dynamics.step import Dynamics
 from koopower.errors import Status
 from koopower.linalg.bases import subspace_distance
@@ -53,7 +54,9 @@ class QRRefit(pl.Callback):
 
     def __init__(self, network: Features, scheme: Scheme, pairs: SnapshotPairs, dynamics: Dynamics | None) -> None:
         self.network, self.scheme, self.pairs, self.dynamics = network, scheme, pairs, dynamics
-        self.rows = scheme.ritz_rows if scheme.settings.solver.batch_size else None
+        self.solver = scheme.settings.solver
+        self.rows = scheme.ritz_rows if self.solver.batch_size else None
+        self.aids: set[Aid] = set()  # those that have acted
         self.history: list[Record] = []
         self.fit = 0  # within the iteration
         self.probe_values = np.empty(0)
@@ -63,16 +66,20 @@ class QRRefit(pl.Callback):
         """Whether the current fit is the last of its iteration. Only that one is validated."""
         return self.fit == self.scheme.fits - 1
 
-    def start(self, loggers: Iterable[Logger]) -> None:
-        """Make iteration 0, the Ritz step on the untrained network. The default network may first be started better."""
+    def choose_start(self) -> None:
+        """Take the Ritz step on the untrained network. An aid may first change the default network's first layer."""
         self.step = self._ritz_step(self.network, self.rows)
         if isinstance(self.network, PerceptronTrunk):
-            linear = self.step.is_sharp_and_linear(self.network.linear_count)
-            if not linear:
+            if self.solver.smooth_start and not self._is_linear():
                 self._try_smoother_starts(self.network)
-            self._try_a_focused_start(self.network)
-            if self.step.overshadowed or (self.step.residuals.max() > NEGLIGIBLE_RESIDUAL and not linear):
-                self._try_looking_ahead()
+            if self.solver.focused_start:
+                self._try_a_focused_start(self.network)
+
+    def start(self, loggers: Iterable[Logger]) -> None:
+        """Make iteration 0 from the chosen start, and look ahead from now on if that pays."""
+        is_rough = self.step.residuals.max() > NEGLIGIBLE_RESIDUAL and not self._is_linear()
+        if self.solver.lookahead and isinstance(self.network, PerceptronTrunk) and (self.step.overshadowed or is_rough):
+            self._try_looking_ahead()
         record = self._record(math.nan)
         for logger in loggers:  # no fit is under way, so the LightningModule cannot log
             logger.log_metrics(record.metrics(), step=0)
@@ -131,17 +138,22 @@ class QRRefit(pl.Callback):
         share_buffers(self.network.eval(), trainer)
         self.step = self._ritz_step(self.network, self.rows)
 
+    def _is_linear(self) -> bool:
+        """Whether a linear model may stand in for the network, and leaves it nothing to learn."""
+        return self.solver.linear_model and self.step.is_sharp_and_linear(self.network.linear_count)
+
     def _try_smoother_starts(self, network: PerceptronTrunk) -> None:
         """Take smaller first weights if those fit at once. Otherwise they would train worse on sharp edges."""
         if not self.step.residuals.max() < HOPEFUL_START:
             return
         for smoother in [network.rescaled(shrink) for shrink in SHRINKS]:
-            if self.step.residuals.max() <= self.scheme.settings.solver.tolerance:
+            if self.step.residuals.max() <= self.solver.tolerance:
                 break
             tried = self._ritz_step(smoother, self.rows)
             if tried.score < self.step.score and tried.residuals.max() < NEARLY_EXACT and not tried.overshadowed:
                 self.step = tried
                 network.load_state_dict(smoother.state_dict())
+                self.aids.add(Aid.SMOOTH_START)
 
     def _try_a_focused_start(self, network: PerceptronTrunk) -> None:
         """In many dimensions, random units miss the few directions that matter, which the linear model has found."""
@@ -152,6 +164,7 @@ class QRRefit(pl.Callback):
         if tried.score < self.step.score:
             self.step = tried
             network.load_state_dict(focused.state_dict())
+            self.aids.add(Aid.FOCUSED_START)
 
     def _try_looking_ahead(self) -> None:
         """Looking ahead makes a model slower to evaluate, so it must lower the score by much of its doubt.
@@ -159,7 +172,7 @@ class QRRefit(pl.Callback):
         Where all states draw together, it gives any eigenvalue a small residual. So some mode must outlast it, unless
         the modes without it are known to be lesser ones.
         """
-        lesser, lookahead = self.step.overshadowed, self.scheme.settings.solver.lookahead
+        lesser, lookahead = self.step.overshadowed, self.solver.lookahead
         for advanced in self._advanced_pairs():
             earlier, self.pairs = self.pairs, advanced
             tried = self._ritz_step(self.network, self.rows)
@@ -173,7 +186,7 @@ class QRRefit(pl.Callback):
         """What a linear step could show, the linear features hold already."""
         if self.dynamics is None or self.dynamics.linear:
             return []
-        return self.pairs.looking_ahead(self.dynamics, self.scheme.settings.solver.lookahead)
+        return self.pairs.looking_ahead(self.dynamics, self.solver.lookahead)
 
     def _rescore(self, iteration: int, step: RitzStep) -> Record:
         """Give a stored record today's scores, which a checkpoint of an earlier format lacks."""
@@ -210,7 +223,7 @@ class QRRefit(pl.Callback):
             noise=step.noise,
             change=subspace_distance(earlier_values, self.probe_values) if self.history else math.nan,
             orthonormality=float(np.abs(gram - np.eye(len(gram))).max(initial=0)),
-            linear=step.is_sharp_and_linear(self.network.linear_count),
+            linear=self._is_linear(),
         )
         if not self.history or self.scheme.prefers(record.score, self.best.record.score):
             self.best = Iterate(copy.deepcopy(self.network), step.eigenvalues, step.coefficients, record)

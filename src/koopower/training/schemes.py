@@ -19,6 +19,7 @@ from koopower.linalg.ritz import RIDGES, ShrunkRitz, canonical_phases, display_o
 from koopower.linalg.selection import LARGEST_SHIFT, Candidates, LeastLoss, by_eigenvalue, doubt_as_target, eigenpairs
 from koopower.networks.architectures import LINEAR_SHARE, Trunk, checked_width, picture_shape
 from koopower.networks.features import Architecture, Factory, Features
+from koopower.phrases import listed
 from koopower.spectrum.balance import equilibrium_weights, reversible_ritz, symmetrized, within_span
 from koopower.training.settings import Settings
 
@@ -82,7 +83,6 @@ class Scheme(ABC):
     """One way to make a power iteration, in ``fits`` Lightning fits."""
 
     fits: int
-    polishes = False  # whether nearly exact eigenpairs get a second-order fit at the end
     ritz_rows = 16384  # a solver that fits minibatches sees no more pairs between fits, and all of them at the end
     size_setting = "widths"  # which a message about the network's size names
 
@@ -121,6 +121,12 @@ def _combined(network: Features, inputs: Tensor, functions: ndarray) -> Tensor:
     return torch.addmm(weights[0], network(inputs).double(), weights[1:]).to(inputs.dtype)
 
 
+def _at_successors(network: Features, functions: ndarray) -> Targets:
+    """The targets of a power step on some functions, as they are now."""
+    frozen = copy.deepcopy(network)
+    return lambda states, successors: _combined(frozen, successors, functions)
+
+
 class SharedTrunk(Scheme):
     """The head is linear, so the orthonormal basis is written into it, and one fit makes an iteration.
 
@@ -128,7 +134,6 @@ class SharedTrunk(Scheme):
     """
 
     fits = 1
-    polishes = True
 
     @property
     def _columns(self) -> int:
@@ -170,6 +175,8 @@ class SharedTrunk(Scheme):
 
     def aim(self, network: Features, step: RitzStep, iteration: int, fit: int) -> Targets:
         assert isinstance(network, Trunk)
+        if not self.settings.solver.qr_refit:  # each output takes its own power step, wherever that leads
+            return _at_successors(network, np.roll(network.head.detach().cpu().double().numpy(), 1, axis=0))
         aims = self._iterated_functions(step, iteration)
         ridge = np.diag([0] + [self.settings.solver.search_ridge] * (len(aims) - 1))
         head = least_squares(step.train.xx + ridge, step.train.xy @ aims)
@@ -179,8 +186,7 @@ class SharedTrunk(Scheme):
         weights[: self.settings.m - 1] = 1
         with torch.no_grad():
             network.head.copy_(torch.from_numpy(np.roll(head * weights, -1, axis=0)))
-        frozen, functions = copy.deepcopy(network), aims * weights
-        return lambda states, successors: _combined(frozen, successors, functions)
+        return _at_successors(network, aims * weights)
 
     def _candidates(self, network: Trunk, centered: Moments, validation: Moments) -> tuple[Candidates, Candidates]:
         """Return the candidates for the answer, and those for the next targets.
@@ -197,8 +203,8 @@ class SharedTrunk(Scheme):
     def _ridges(self, network: Trunk) -> list[ndarray]:
         """Return the regressions that compete, the firmest first. An infinite penalty leaves a feature out.
 
-        The first are linear, on the state's newest 1, 2, 4, … rows and on all. Needless delays blur a noisy resonance,
-        until held-out pairs no longer show it.
+        With ``linear_model`` the first are linear, on the state's newest 1, 2, 4, … rows and on all. Needless delays
+        blur a noisy resonance, until held-out pairs no longer show it.
         """
         features = network.count_features(network.architecture)
         if self.settings.solver.ridge is not None:
@@ -210,7 +216,8 @@ class SharedTrunk(Scheme):
         from_the_end = np.arange(features)[::-1]
         linear_models = [np.where(from_the_end < count, RIDGES[-1], np.inf) for count in windows]
         shares = np.where(from_the_end < linear, LINEAR_SHARE, 1)
-        return [*linear_models, *(size * shares for size in RIDGES)]
+        of_network = [size * shares for size in RIDGES]
+        return linear_models + of_network if self.settings.solver.linear_model else of_network
 
     def _iterated_functions(self, step: RitzStep, iteration: int) -> ndarray:
         """Return the modes and then the guards, which keep the search wide at first and then fade."""
@@ -230,7 +237,6 @@ def _orthonormal(functions: ndarray, centered: Moments) -> ndarray:
 class ReversibleTrunk(SharedTrunk):
     """A fit still regresses forwards in time, which needs no weights. The Ritz step uses both directions."""
 
-    polishes = False
     ritz_rows = 2**17  # a rare state is entered and left only a few times
 
     def weights(self, train: Moments) -> ndarray | None:
@@ -285,7 +291,9 @@ class TwoFits(Scheme):
     The constant is one of the functions that have to be learned.
     """
 
-    fits = 2
+    def __init__(self, settings: Settings, schema: Schema, network: Factory | str | None) -> None:
+        super().__init__(settings, schema, network)
+        self.fits = 2 if settings.solver.qr_refit else 1
 
     def architecture(self, inputs: int) -> Architecture:
         widths = self.settings.widths_for(inputs)
@@ -364,6 +372,9 @@ def build_scheme(settings: Settings, schema: Schema, network: Factory | str | No
         raise InputError(
             f"solver={name} has a network of its own, and cannot train yours. Use solver=fast or solver=adamw."
         )
+    if settings.solver.aids and kind != SharedTrunk:
+        keys = listed(f"solver.{aid}" for aid in sorted(settings.solver.aids))
+        raise InputError(f"solver={name} stays as published, and takes no aid. Leave out {keys}, or use solver=adamw.")
     if not settings.reversible:
         return kind(settings, schema, network)
     refusal = "reversible=true cannot be used"

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from koopower.aids import Aid
 from koopower.checks import MAX_LAYERS, MAX_MODES, MAX_WIDTH, one_of, positive_number, whole_number
 from koopower.defaults import setting_in_force
 from koopower.errors import InputError
@@ -33,13 +34,20 @@ class Solver:
     anneal: float = 0.0
     ramp: int = 1
     batch_size: int | None = None
+    default_widths: Sequence[int] = (64, 64)
     activations: tuple[str, ...] = ("tanh",)
     gain: float | None = None
     ridge: float | None = None
     search_ridge: float = 1e-3
     guards: int = 0
     guard_decay: float = 0.7
+    qr_refit: bool = True
+    smooth_start: bool = False
+    focused_start: bool = False
     lookahead: int = 0
+    polishing: bool = False
+    linear_model: bool = False
+    jacobian: bool = False
     patience: int | None = None
     persistence: int = 5
     progress: float = 0.025
@@ -51,15 +59,28 @@ class Solver:
         unknown = set(config) - {*CHECKS, "widths", "epochs"}
         if unknown:
             raise InputError(f"solver has no key {listed(sorted(unknown))}. Its keys are {listed(CHECKS, most=30)}.")
+        if config.get("network") == "trunk":  # it has each aid that its file does not turn off, but for looking ahead
+            config = {aid: True for aid in Aid if aid != Aid.LOOKAHEAD} | config
         given = [key for key in CHECKS if config.get(key) is not None]
         required = ["name", "network", "degree" if config.get("network") == "polynomial" else "optimizer"]
         return cls(**{key: CHECKS[key](f"solver.{key}", config.get(key)) for key in (*required, *given)})
+
+    @property
+    def aids(self) -> frozenset[Aid]:
+        """Those that are switched on. Each acts only where it does better than the iteration."""
+        return frozenset(aid for aid in Aid if getattr(self, aid))
 
     def activations_for(self, widths: list[int]) -> list[str]:
         """Stretch the activations over the layers: [silu, tanh] on four layers gives two of each."""
         depth, kinds = len(widths), len(self.activations)
         from_the_end = [self.activations[-1 - layer * kinds // depth] for layer in range(depth)]
         return from_the_end[::-1]
+
+
+def _switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name}={value!r} cannot be used. Give true or false.")
+    return value
 
 
 def _ridge(name: str, value: Any) -> float | None:
@@ -78,6 +99,13 @@ def _betas(name: str, value: Any) -> tuple[float, ...]:
     return betas
 
 
+def _widths(name: str, given: Any) -> list[int]:
+    widths = list(given) if isinstance(given, list | tuple) else [given]
+    if not 1 <= len(widths) <= MAX_LAYERS:
+        raise InputError(f"{name} has {len(widths)} layers. Give 1 to {MAX_LAYERS}, as in '{name}=[64,64]'.")
+    return [whole_number(name, width, most=MAX_WIDTH) for width in widths]
+
+
 _at_least_zero = partial(positive_number, or_zero=True)
 CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "name": lambda name, value: str(value),
@@ -89,12 +117,15 @@ CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "anneal": _at_least_zero,
     "ramp": whole_number,
     "batch_size": whole_number,
+    "default_widths": _widths,
     "activations": _activations,
     "gain": positive_number,
     "ridge": _ridge,
     "search_ridge": positive_number,
     "guards": partial(whole_number, least=0, most=MAX_GUARDS),
     "guard_decay": positive_number,
+    "qr_refit": _switch,
+    **dict.fromkeys(Aid, _switch),
     "lookahead": partial(whole_number, least=0, most=MAX_LOOKAHEAD),
     "patience": whole_number,
     "persistence": partial(whole_number, least=0),
@@ -153,7 +184,7 @@ class TrainerSettings:
 
 @dataclass(frozen=True)
 class Settings:
-    """With ``auto``, ``m`` is the most modes to look for a gap among. ``widths`` is None for the default."""
+    """With ``auto``, ``m`` is the most modes to look for a gap among. ``widths`` is None for "auto"."""
 
     solver: Solver
     trainer: TrainerSettings
@@ -171,16 +202,18 @@ class Settings:
         """Check the keys of ``train.yaml``."""
         solver, reversible = Solver.of(config["solver"]), _switch("reversible", config.get("reversible", False))
         if reversible:
-            solver = replace(solver, guards=0, lookahead=0, learning_rate=REVERSIBLE_RATE * solver.learning_rate)
-        m = setting_in_force(config, "m")
+            rate = REVERSIBLE_RATE * solver.learning_rate
+            solver = replace(solver, guards=0, lookahead=0, polishing=False, learning_rate=rate)
+        m, widths = (setting_in_force(config, key) for key in ("m", "widths"))
+        widths = solver.default_widths if widths is None else widths
         return cls(
             solver=solver,
             trainer=TrainerSettings.of(config["trainer"]),
             m=AUTO_MODES if m == "auto" else whole_number("m", m, most=MAX_MODES),
             auto=m == "auto",
-            widths=_widths(setting_in_force(config, "widths")),
+            widths=None if widths in ("auto", ["auto"]) else _widths("widths", widths),
             seed=whole_number("seed", config["seed"], least=0, most=2**32 - 1),
-            iterations=whole_number("iterations", config["iterations"]),
+            iterations=whole_number("iterations", config["iterations"], least=0),
             epochs=whole_number("epochs", setting_in_force(config, "epochs")) if solver.optimizer else 0,
             which=one_of("which", config["which"], ("largest", "slowest", "share")),
             reversible=reversible,
@@ -190,21 +223,6 @@ class Settings:
         """Return the widths that were given, or else a default. Functions of one variable need no depth."""
         several = REVERSIBLE_WIDTHS if self.reversible else AUTO_WIDTHS
         return self.widths or list(ONE_VARIABLE_WIDTHS if inputs == 1 else several)
-
-
-def _switch(name: str, value: Any) -> bool:
-    if not isinstance(value, bool):
-        raise InputError(f"{name}={value!r} cannot be used. Give true or false.")
-    return value
-
-
-def _widths(given: Any) -> list[int] | None:
-    widths = list(given) if isinstance(given, list | tuple) else [given]
-    if widths == ["auto"]:
-        return None
-    if not 1 <= len(widths) <= MAX_LAYERS:
-        raise InputError(f"widths has {len(widths)} layers. Give 1 to {MAX_LAYERS}, as in 'widths=[64,64]'.")
-    return [whole_number("widths", width, most=MAX_WIDTH) for width in widths]
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopower.linalg.moments import significant
-from koopower.phrases import counted
+from koopower.phrases import counted, listed, plural
 from koopower.spectrum.modes import Mode, Verdict
 from koopower.training.settings import Settings
 
@@ -52,11 +52,17 @@ class Record:
             "fit/subspace_change": self.change,
             "fit/orthonormality_error": self.orthonormality,
         }
-        for mode, (value, residual) in enumerate(zip(self.eigenvalues, self.residuals, strict=True)):
-            metrics[f"eigenvalue_real/{mode}"] = value.real
-            metrics[f"eigenvalue_imag/{mode}"] = value.imag
-            metrics[f"residual/{mode}"] = residual
+        metrics |= mode_metrics(self.eigenvalues, self.residuals)
         return {tag: figure for tag, figure in metrics.items() if math.isfinite(figure)}
+
+
+def mode_metrics(eigenvalues: Sequence[complex], residuals: Sequence[float]) -> dict[str, float]:
+    metrics = {}
+    for mode, (value, residual) in enumerate(zip(eigenvalues, residuals, strict=True)):
+        metrics[f"eigenvalue_real/{mode}"] = value.real
+        metrics[f"eigenvalue_imag/{mode}"] = value.imag
+        metrics[f"residual/{mode}"] = residual
+    return metrics
 
 
 LEAST_GAIN = 0.01  # so that a mode that is already sharp is not polished for long
@@ -101,6 +107,8 @@ class Stopping:
 
     def diagnosis(self, history: list[Record], best: Record, used_all_pairs: bool) -> str:
         """Say why the loop has not settled, and what to change. More pairs would not reach a run that left some."""
+        if len(history) == 1:
+            return f"{_not_converged(history)} These are the modes of the untrained network. Raise iterations."
         sharpest = min(best.residuals[1:], default=0)
         some_are_sharp = best.residual < SMALL_RESIDUAL or sharpest < best.residual / FAR_SHARPER
         if best.residual > max(OVERFIT * best.train_residual, NEGLIGIBLE_RESIDUAL):
@@ -125,7 +133,7 @@ class Stopping:
             cause = (
                 f"too narrow a network: the residual stays at {best.train_residual:.2g} even in training. Raise widths"
             )
-        return f"Not converged after {counted(history[-1].iteration, 'iteration')}. The likely cause is {cause}."
+        return f"{_not_converged(history)} The likely cause is {cause}."
 
     def _sharp(self, record: Record) -> bool:
         """Exact modes need not be the dominant ones. Those show first as targets that the features cannot yet hold."""
@@ -157,3 +165,19 @@ class Stopping:
 def only_spare_modes_unsettled(trained: int, kept: Sequence[Mode]) -> bool:
     """``m=auto`` trains more modes than it keeps. That those which it drops never settle says nothing of the others."""
     return 1 < len(kept) < trained and all(mode.verdict == Verdict.RESOLVED for mode in kept)
+
+
+def why_not_borne_out(kept: Sequence[Mode], history: list[Record]) -> str | None:
+    """Modes also stop improving where a network cannot learn, or the system has none to find."""
+    doubted = [number for number, mode in enumerate(kept) if not mode.trusted]
+    if not doubted:
+        return None
+    ending = "The modes only stopped improving" if history[-1].iteration else "There was no fit"
+    return (
+        f"{_not_converged(history)} {ending}, and held-out data do not bear out "
+        f"{plural('mode', len(doubted))} {listed(doubted)}. See the reasons for the verdicts, or lower m."
+    )
+
+
+def _not_converged(history: list[Record]) -> str:
+    return f"Not converged after {counted(history[-1].iteration, 'iteration')}."
