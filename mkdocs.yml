@@ -86,6 +86,7 @@ nav:
       - algorithm.md
       - dynamics.md
       - estimation.md
+      - experiments.md
       - paper.md
       - benchmarks.md
       - scoreboard.md

@@ -45,7 +45,7 @@ def test_python_names():
     assert list(inspect.signature(koopower.NeuralPowerIteration).parameters) == [
         *("n_components", "lag", "delays", "dt", "periodic", "angle_unit", "solver", "widths", "which"),
         *("iterations", "epochs", "random_state", "network", "stride", "trend", "time_axis", "missing", "pad"),
-        *("reference_input", "rank", "reversible"),
+        *("reference_input", "rank", "reversible", "variant"),
     ]
 
 

@@ -7,5 +7,5 @@ hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      m: 2,3,4,5,6
+      m: 2,3,4,5
       seed: 0,1,2

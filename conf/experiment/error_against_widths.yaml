@@ -3,7 +3,8 @@
 defaults:
   - override /system: van_der_pol
 
-N: 2500
+N: 2000
+iterations: 30
 
 hydra:
   mode: MULTIRUN

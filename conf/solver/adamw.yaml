@@ -16,8 +16,8 @@ qr_refit: true
 guards: 2
 guard_decay: 0.7
 patience: 3
-persistence: 2
-progress: 0.17
+persistence: 3
+progress: 0.1
 tolerance: 3.0e-4
 
 # The aids, which do the iteration's job by other means. variant=aided turns them all on.

@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from koopower.aids import Aid
 from koopower.data.schema import Schema
 from koopower.defaults import defaults
 from koopower.errors import InputError, KoopowerWarning, Status
@@ -70,8 +71,8 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     angle_unit : str, optional
         "degrees" or "radians", for angles whose names and ranges do not tell.
     solver : str, default "fast"
-        "fast" fits in minibatches, and "adamw" on all pairs at once. "paper" is the algorithm as Berger and Jungers
-        print it, and "edmd" is extended DMD on the monomials up to degree 3.
+        "fast" fits in minibatches, with every aid. "adamw" is the plain iteration, on all pairs at once. "paper" is the
+        algorithm as Berger and Jungers print it, and "edmd" is extended DMD on the monomials up to degree 3.
     widths : list of int, optional
         The widths of the hidden layers. By default "fast" has four layers of 64, or (32, 32) with ``reversible``, or
         (16, 56) for a state of one variable. The other networks have (32, 32).
@@ -79,7 +80,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         Which modes to prefer. "largest", the default, takes those that decay most slowly, "slowest" those with λ
         nearest to 1, and "share" those that carry most of the variance. Each also weighs how well a mode fits.
     iterations : int, optional
-        The most power iterations; 50 by default.
+        The most power iterations; 50 by default. 0 leaves the network untrained.
     epochs : int, optional
         The optimiser's steps in each iteration; by default 150 for "fast", and 800 for "adamw" and "paper".
     random_state : int, RandomState or None, default 0
@@ -106,6 +107,9 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     reversible : bool, default False
         Whether to assume detailed balance, as in molecular dynamics, which makes the eigenvalues real. It allows
         neither delays nor inputs.
+    variant : str or list of str, optional
+        Changes to the solver, applied in turn. "aided" turns every aid on, "plain" turns them off, and an aid's name,
+        such as "lookahead", turns that one on. "no_qr_refit" and "untrained" are baselines.
 
     Attributes
     ----------
@@ -116,7 +120,9 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
     n_iter_ : int
         The number of power iterations that were run. It is 0 if the first estimate needed none.
     converged_ : bool
-        Whether the iterations settled. The verdicts in ``model_.modes`` say whether the result can be trusted.
+        Whether the iterations settled, on modes that held-out data bear out. ``model_.modes`` has each one's verdict.
+    aids_ : list of str
+        The aids that acted, such as "lookahead".
     delays_ : int
         The number of delays that was used.
     stride_ : int
@@ -162,6 +168,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         reference_input: Any = None,
         rank: int | str = "auto",
         reversible: bool = False,
+        variant: Any = None,
     ) -> None:
         self.n_components = n_components
         self.lag = lag
@@ -184,6 +191,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.reference_input = reference_input
         self.rank = rank
         self.reversible = reversible
+        self.variant = variant
 
     def fit(self, X: Any, y: Any = None, inputs: Any = None) -> Self:
         """Fit to one trajectory or to several.
@@ -418,6 +426,7 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
         self.delays_, self.stride_ = dataset.schema.delays, dataset.schema.stride
         self.choices_ = list(dataset.choices)
         self.n_iter_ = outcome.history[-1].iteration
+        self.aids_ = [str(aid) for aid in Aid if aid in outcome.aids]
         self.converged_ = outcome.status == Status.CONVERGED
         for message in (*dataset.notes, *outcome.warnings, *assessment.warnings):
             warnings.warn(message, KoopowerWarning, stacklevel=3)
@@ -450,7 +459,11 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             "reversible": self.reversible,
         }
         groups = {"solver": defaults("solver", self.solver), "system": defaults("system", "file")}
-        return defaults() | groups | {key: untyped(value) for key, value in given.items() if value is not None}
+        config, variants = defaults() | groups, untyped(self.variant) or []
+        for name in variants if isinstance(variants, list) else [variants]:
+            changes = defaults("variant", name)
+            config |= changes | {"solver": config["solver"] | changes.get("solver", {})}
+        return config | {key: untyped(value) for key, value in given.items() if value is not None}
 
     def _trajectories(self, X: Any) -> list[Any]:
         """Return the trajectories of ``X``, checked against those that were fitted."""

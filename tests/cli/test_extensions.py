@@ -98,8 +98,8 @@ def test_two_processes_train_an_own_network_as_one_does():
 def test_the_csv_logger_has_a_row_for_each_iteration_and_none_leaves_no_log():
     assert koopower(*BRIEF, "logger=csv", "hydra.run.dir=run") == 0
     table = pd.read_csv("run/csv/version_0/metrics.csv").dropna(subset="fit/score")
-    assert table.step.tolist() == [0, 1, 2]
-    assert_allclose(table["fit/loss"][1:], losses("run"), rtol=1e-6)
+    assert table.step.tolist() == [0, 1, 2, 3]  # the last is the result
+    assert_allclose(table["fit/loss"][1:3], losses("run"), rtol=1e-6)
     assert koopower(*BRIEF, "logger=none", "hydra.run.dir=quiet") == 0
     assert not Path("quiet/tensorboard").exists() and not Path("quiet/csv").exists()
 

@@ -17,7 +17,7 @@ def test_a_lone_run_in_a_later_task_of_slurm_writes_its_logs(monkeypatch):
     monkeypatch.setattr(rank_zero_only, "rank", 1)  # as Lightning sets it from that variable, when it is imported
     assert koopower(*BRIEF, "hydra.run.dir=board") == koopower(*BRIEF, "logger=csv", "hydra.run.dir=table") == 0
     events = EventAccumulator("board/tensorboard").Reload()
-    assert [event.step for event in events.Scalars("fit/score")] == [0, 1, 2] and events.Scalars("result/score")
+    assert [event.step for event in events.Scalars("fit/score")] == [0, 1, 2, 3] and events.Scalars("result/score")
     assert "result/score" in Path("table/csv/version_0/metrics.csv").read_text()
     assert rank_zero_only.rank == 1
 

@@ -22,6 +22,8 @@ REPLACEMENTS = {
     r"(python -m benchmarks\.scale).*": r"\1 --trials reading",
     r"(python -m benchmarks\.release).*": r"\1 --cases slow_manifold --seeds 0",
     r"(python -m benchmarks\.fuzz).*": r"\1 --inputs 200",
+    r"(.*experiment=ablation.*)": rf"\1 system=tanh variant=untrained,plain seed=0 {BRIEFLY}",
+    r"(.*experiment=error_against_.*)": rf"\1 seed=0 N=100,200 widths=[8] m=3 {BRIEFLY}",
     r"(.*experiment=paper_\w+.*)": rf"\1 {BRIEFLY}",
 }
 

@@ -29,7 +29,8 @@ def test_sensor_noise_is_not_taken_for_damping(solver):
     mode = found.model.modes[1]
     assert mode.eigenvalue == pytest.approx(np.exp(0.2j), abs=5e-5) and mode.verdict == "resolved"
     assert found.estimation.sensor_noise == pytest.approx(0.2, rel=0.15) and found.estimation.driving_noise is None
-    assert found.estimation.whole_record == found.estimation.linear == [1, 2]
+    assert found.estimation.whole_record == [1, 2]
+    assert (found.estimation.linear if solver == "fast" else found.estimation.network) == [1, 2]
 
 
 def test_a_noisy_ring_down_has_its_timescale_and_no_metastable_sets():

@@ -10,7 +10,7 @@ import pytorch_lightning as pl
 import torch
 from helpers import FIXTURES, circle, configure, koopower, result_of, train
 
-from koopower import InputError, pipeline
+from koopower import InputError, NeuralPowerIteration, pipeline
 from koopower.aids import Aid
 from koopower.defaults import choices, defaults
 from koopower.report.exact import wrong_labels
@@ -99,6 +99,18 @@ def test_without_the_qr_refit_the_outputs_fall_onto_the_constant(solver):
         return outputs.spread
 
     assert spread(qr_refit=False) < 0.05 < 0.3 < spread(qr_refit=True)
+
+
+@pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
+def test_python_takes_the_same_variants():
+    def fitted(solver, variant):
+        return NeuralPowerIteration(3, solver=solver, variant=variant, epochs=5).fit(circle())
+
+    assert fitted("adamw", "aided").aids_ == fitted("fast", None).aids_ == ["linear_model"]
+    untrained = fitted("fast", ["plain", "untrained"])
+    assert (untrained.aids_, untrained.n_iter_) == ([], 0)
+    with pytest.raises(InputError, match="variant"):
+        fitted("fast", "aidd")
 
 
 def test_a_baseline_refuses_an_aid():

@@ -27,10 +27,12 @@ def test_adamw_finds_the_tanh_eigenvalues_with_one_fit_of_800_epochs_for_each_it
         epochs.append(trainer.current_epoch)
 
     monkeypatch.setattr(pl.Trainer, "fit", counted)
-    outcome, *_ = train("tanh", "adamw", iterations=8)
-    assert not outcome.functions.network.architecture.ahead  # where all states draw together, that would mislead
-    assert epochs == list(range(800, 6401, 800))
-    assert_allclose(outcome.eigenvalues, [1, 0.9, 0.81], atol=0.01)
+    outcome, assessment, _ = train("tanh", "adamw")
+    assert not outcome.aids and outcome.status == "converged"
+    assert epochs == [800 * record.iteration for record in outcome.history[1:]]
+    assert (abs(assessment.model.eigenvalues - [1, 0.9, 0.81]) < [1e-9, 0.005, 0.01]).all()
+    for mode, exact in zip(assessment.model.modes[1:], [0.9, 0.81], strict=True):
+        assert mode.intervals["real"][0] - 0.002 < exact < mode.intervals["real"][1] + 0.002
     assert max(record.orthonormality for record in outcome.history) < 1e-6
 
 
@@ -129,7 +131,7 @@ def test_training_never_reads_the_test_pairs():
 
 
 def test_a_non_finite_loss_keeps_the_last_good_iterate():
-    outcome, assessment, _ = train("tanh", "adamw", solver_keys={"learning_rate": 1e30}, epochs=20)
+    outcome, assessment, _ = train("tanh", "adamw", solver_keys={"learning_rate": 1e30, "jacobian": True}, epochs=20)
     assert outcome.status == "failed" and "non-finite" in outcome.warnings[0]
     assert_allclose(outcome.eigenvalues, outcome.history[0].eigenvalues)
     assert_allclose(assessment.model.eigenvalues, [1, 0.9, 0.81], atol=0.02)

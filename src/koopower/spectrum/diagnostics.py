@@ -210,7 +210,7 @@ def diagnose(spectrum: Spectrum, features: Evaluation, sink: Sink | None) -> lis
             signal=float(signals[j]),
             real=bool(real[j]),
             driven=dataset.schema.inputs is not None,
-            sink_agrees=not sink.refutes(pair) if sink else None,
+            sink_agrees=not sink.rules_out(pair) if sink else None,
             sink_error=sink.error(pair) if sink else NO_ERROR,
         )
         for j, pair in enumerate(spectrum.pairs)

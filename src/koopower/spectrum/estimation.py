@@ -157,10 +157,8 @@ def _chosen(
     Of two that are the same mode, only the better one counts.
     """
 
-    def fails(pair: Eigenpair) -> bool:
-        return not pair.estimate.sound or bool(sink and sink.refutes(pair))
-
-    candidates, failing = _candidates(pairs, space), np.array([*map(fails, pairs)])
+    candidates = _candidates(pairs, space)
+    failing = np.array([not pair.estimate.sound or bool(sink and sink.refutes(pair)) for pair in pairs])
     misses, pairs, losing = _squared_misses(pairs, features), list(pairs), failing.copy()
     for own in np.flatnonzero(~failing[:trained]):
         overlaps = projector_overlaps(candidates.subset(np.array([own])), candidates, space.train.xx)
@@ -173,7 +171,9 @@ def _chosen(
 
     best = _best(pairs, space, request.which, request.count, FAILED_LOSS * losing)
     order = display_order(np.array([pair.value for pair in best], dtype=complex), request.which)
-    return sorted((best[j] for j in order), key=fails)
+    return sorted(
+        (best[j] for j in order), key=lambda pair: not pair.estimate.sound or bool(sink and sink.rules_out(pair))
+    )
 
 
 def _against(own: Eigenpair, rival: Eigenpair, misses: ndarray, rival_misses: ndarray) -> tuple[Eigenpair, bool]:

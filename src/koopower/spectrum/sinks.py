@@ -139,6 +139,16 @@ class Sink:
             return self.driven or not (pair.paired and abs(1 - abs(pair.value)) < LASTING * abs(np.angle(pair.value)))
         return abs(pair.value) > abs(self.products[-1]) and not self._are_near(self.products, pair.value).any()
 
+    def near_miss(self, pair: Eigenpair) -> float:
+        """Return by how much a network's mode that it refutes misses a product, if only for want of digits; else 0."""
+        if pair.linear or self.driven or not self.refutes(pair):
+            return 0.0
+        distances = np.abs(self.products - complex(pair.value.real, abs(pair.value.imag)))
+        return float(min(distances[distances < CLOSE * rate_scale(self.products)], default=0))
+
+    def rules_out(self, pair: Eigenpair) -> bool:
+        return self.refutes(pair) and not self.near_miss(pair)
+
     def is_principal(self, pair: Eigenpair) -> bool:
         return bool(self._are_near(self.principal, pair.value).any())
 
@@ -147,6 +157,7 @@ class Sink:
         accuracy = self._accuracy(pair.value)
         counts = pair.of_sink or self.driven or (accuracy > LEAST_TOLERANCE and not pair.linear)
         error = counts * accuracy * float(rate_scale(np.array(pair.value))) / STANDARD_ERRORS
+        error += self.near_miss(pair)
         return Error(error, error * pair.paired)
 
     def missing(self, found: list[Eigenpair], space: FeatureSpace, count: int) -> list[Eigenpair]:
