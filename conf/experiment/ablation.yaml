@@ -1,7 +1,7 @@
 # @package _global_
 # A sweep: what training, the QR refit and each aid are worth. A focused start needs eight variables, so is left out.
 N: 2000
-iterations: 30
+iterations: 20
 
 hydra:
   mode: MULTIRUN

@@ -4,7 +4,7 @@ defaults:
   - override /system: van_der_pol
 
 N: 2000
-iterations: 30
+iterations: 20
 
 hydra:
   mode: MULTIRUN

@@ -5,9 +5,9 @@ optimizer: adamw
 epochs: 800
 learning_rate: 0.02
 betas: [0.97, 0.99]
-decay: 0.92
+decay: 0.89
 anneal: 1.0
-default_widths: [24, 24, 24, 32]  # half the cost of the paper's two layers of 64, and sharper at edges
+default_widths: [32, 32, 32, 32]  # cheaper than the paper's two layers of 64, and sharper at edges
 activations: [silu, tanh]
 gain: 1.5
 ridge: auto

@@ -34,8 +34,10 @@ def sink_of(step, states):
 
 
 class Power(Features):
+    exponent = 2.6
+
     def forward(self, inputs):
-        return torch.abs(inputs) ** 2.6
+        return torch.abs(inputs) ** self.exponent
 
 
 def test_the_eigenvalues_of_a_sink_are_the_products_of_its_jacobians():
@@ -56,6 +58,16 @@ def test_a_fractional_power_is_not_trusted_though_it_obeys_the_equation_exactly(
     functions = Eigenfunctions(Encoder(dataset.schema), Power(Architecture("custom", 1, 0)), np.eye(2))
     mode = assessed_as_given(functions, [1, 0.9**2.6], dataset).model.modes[1]
     assert mode.residual < 1e-9 and mode.verdict == "unresolved"
+
+
+@pytest.mark.parametrize(("exponent", "verdict"), [(2.05, "resolved"), (2.15, "approximate"), (2.25, "unresolved")])
+def test_a_power_that_is_nearly_whole_is_trusted_as_far_as_it_is_right(exponent, verdict, monkeypatch):
+    monkeypatch.setattr(Power, "exponent", exponent)
+    dataset = pairs_of(lambda x: 0.9 * x, STATES)
+    functions = Eigenfunctions(Encoder(dataset.schema), Power(Architecture("custom", 1, 0)), np.eye(2))
+    mode = assessed_as_given(functions, [1, 0.9**exponent], dataset).model.modes[1]
+    low, high = mode.intervals["real"]
+    assert mode.verdict == verdict and mode.trusted == (low < 0.81 < high)
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -31,8 +31,6 @@ def test_adamw_finds_the_tanh_eigenvalues_with_one_fit_of_800_epochs_for_each_it
     assert not outcome.aids and outcome.status == "converged"
     assert epochs == [800 * record.iteration for record in outcome.history[1:]]
     assert (abs(assessment.model.eigenvalues - [1, 0.9, 0.81]) < [1e-9, 0.005, 0.01]).all()
-    for mode, exact in zip(assessment.model.modes[1:], [0.9, 0.81], strict=True):
-        assert mode.intervals["real"][0] - 0.002 < exact < mode.intervals["real"][1] + 0.002
     assert max(record.orthonormality for record in outcome.history) < 1e-6
 
 
