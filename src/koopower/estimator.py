@@ -459,11 +459,12 @@ class NeuralPowerIteration(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Ba
             "reversible": self.reversible,
         }
         groups = {"solver": defaults("solver", self.solver), "system": defaults("system", "file")}
-        config, variants = defaults() | groups, untyped(self.variant) or []
+        config = defaults() | groups | {key: untyped(value) for key, value in given.items() if value is not None}
+        variants = untyped(self.variant) or []
         for name in variants if isinstance(variants, list) else [variants]:
             changes = defaults("variant", name)
             config |= changes | {"solver": config["solver"] | changes.get("solver", {})}
-        return config | {key: untyped(value) for key, value in given.items() if value is not None}
+        return config
 
     def _trajectories(self, X: Any) -> list[Any]:
         """Return the trajectories of ``X``, checked against those that were fitted."""

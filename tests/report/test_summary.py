@@ -57,6 +57,19 @@ def test_only_seeds_share_a_point_and_a_third_key_gets_panels():
     assert [line.y.tolist() for line in panels[1].series] == [[7, 14, 21], [14, 28, 42]]
 
 
+def test_runs_that_differ_in_a_key_that_goes_with_the_axis_share_no_point():
+    found = summary(*(run(degree, f"N={n}", f"degree={degree}") for n, degree in [(1, 2), (1, 3), (5, 6), (5, 8)]))
+    (panel,) = found.chart(View(x="N")).panels
+    assert (panel.series[-1].x.tolist(), panel.series[-1].y.tolist()) == ([1, 1, 5, 5], [2, 3, 6, 8])
+    assert not panel.bands and "seeds" not in panel.title
+
+
+def test_lists_of_numbers_are_put_in_order_and_lists_of_names_are_not():
+    numbers = summary(*(run(1, f"betas=[{beta},0.99]") for beta in (0.9, 0.85, 0.97))).chart(View()).panels[0]
+    assert numbers.x.ticks == ["[0.85,0.99]", "[0.9,0.99]", "[0.97,0.99]"]
+    assert summary(run(1, "v=[z,a]"), run(1, "v=[b]")).chart(View()).panels[0].y.ticks == ["[z,a]", "[b]"]
+
+
 def test_keys_that_a_search_draws_anew_each_get_an_axis():
     draws = np.random.default_rng(0).uniform(1, 2, (5, 2))
     panels = summary(*(run(a, f"a={a}", f"b={b}") for a, b in draws)).chart(View()).panels
@@ -89,6 +102,8 @@ def test_the_table_is_numeric_with_one_name_for_each_column_and_text_stays_text(
     assert table.iterations.tolist() == [0, 10, 5] and table["shift"].tolist() == [-0.5, 2, 1]
     numbers = table[["iterations_run", "seconds", "residual", "score", "eigenvalue_error", "wrong_labels"]]
     assert (numbers.dtypes == "float64").all() and numbers.iloc[2].isna().all() and table.score[0] == -2
+    found.require_drawable(view := View(x="iterations", y=["iterations_run"]))
+    assert found.chart(view).panels[0].series
     assert table.name[0] == "'=1+1"
 
 

@@ -81,7 +81,7 @@ def test_a_linear_model_corrects_a_noisy_recording_only_as_an_aid():
 def test_without_training_the_basins_are_little_better_than_chance_and_the_run_has_not_converged(keys):
     outcome, assessment, _ = train("duffing", "adamw", N=2000, **keys)
     assert mislabelled(assessment) > 0.35 and not outcome.aids and outcome.status == "not_converged"
-    assert ("untrained network" if "iterations" in keys else "only stopped improving") in outcome.warnings[0]
+    assert ("network is untrained" if "iterations" in keys else "only stopped improving") in outcome.warnings[0]
 
 
 @pytest.mark.slow
@@ -104,13 +104,19 @@ def test_without_the_qr_refit_the_outputs_fall_onto_the_constant(solver):
 @pytest.mark.filterwarnings("ignore::koopower.KoopowerWarning")
 def test_python_takes_the_same_variants():
     def fitted(solver, variant):
-        return NeuralPowerIteration(3, solver=solver, variant=variant, epochs=5).fit(circle())
+        return NeuralPowerIteration(3, solver=solver, variant=variant, iterations=2, epochs=5).fit(circle())
 
     assert fitted("adamw", "aided").aids_ == fitted("fast", None).aids_ == ["linear_model"]
     untrained = fitted("fast", ["plain", "untrained"])
     assert (untrained.aids_, untrained.n_iter_) == ([], 0)
     with pytest.raises(InputError, match="variant"):
         fitted("fast", "aidd")
+
+
+def test_the_untrained_variant_stays_so_in_a_sweep_with_iterations():
+    sweep = "system=tanh", "N=100", "variant=untrained,plain", "iterations=1", "epochs=2", "hydra.sweep.dir=sweep"
+    assert koopower("train", "-m", *sweep) == 0
+    assert [result_of(f"sweep/{job}")["iterations"] for job in (0, 1)] == [0, 1]
 
 
 def test_a_baseline_refuses_an_aid():

@@ -26,6 +26,7 @@ from koopower.defaults import CONF, choices, defaults, setting_in_force, with_op
 from koopower.errors import InputError
 from koopower.imports import search_also, split_target
 from koopower.phrases import listed, suggestion
+from koopower.report.result import typed_values
 from koopower.systems.sampling import system_kind
 
 SWEEP_FLAGS = ("-m", "--multirun")
@@ -107,6 +108,8 @@ def _composed_job(composed: DictConfig, typed: Recipe, folder: RunFolder) -> Job
     for group in (*GROUPS, *LOGGING_GROUPS):
         if not isinstance(config.get(group), dict):
             raise InputError(f"No {group} was chosen. Give one, as in {group}={choices(group)[0]}.")
+    if "untrained" in typed_values(typed.overrides).get("variant", ""):  # a sweep's iterations are for its other jobs
+        config["iterations"] = 0
     system = _completed(config["system"], typed.overrides)
     config["system"] = system | {key: _absolute(system[key], folder.origin) for key in PATH_KEYS if system.get(key)}
     if folder.origin != Path.cwd():  # with hydra.job.chdir=true, code is still found from where the command was given
@@ -205,6 +208,7 @@ def _require_same(recipe: Recipe, key: str, value: Any, folder: RunFolder) -> No
     same_paths = key.endswith("path") and _absolute(value, Path.cwd()) == stored
     if value == stored or same_paths or f"{key}={value}" in recipe.overrides:
         return
+    stored = typed_values(recipe.overrides).get(key) if stored is None else stored  # a variant is no setting itself
     raise InputError(
         f"{key}={value} differs from the run in {folder}, which has {key}={stored}. "
         f"A resumed run may change only {listed(CHANGEABLE + LOGGING_GROUPS)}; start a new run to change more."

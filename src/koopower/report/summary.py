@@ -1,8 +1,10 @@
 """The summary of a sweep: a tidy table with a row for each run, and a figure of its medians over the seeds."""
 
+import json
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, NamedTuple, Self
@@ -13,8 +15,8 @@ from numpy import ndarray
 from koopower.errors import InputError, Status
 from koopower.files import plain
 from koopower.model.modes import shown_modes
-from koopower.phrases import counted, listed, natural, number, suggestion
-from koopower.report.chart import Axis, Band, Chart, Panel, Series, Style, series_colour
+from koopower.phrases import counted, listed, number, suggestion
+from koopower.report.chart import SERIES, Axis, Band, Chart, Panel, Series, Style, series_colour
 from koopower.report.result import FailedJob, Result, typed_values
 from koopower.report.tables import aligned, as_csv
 
@@ -26,7 +28,7 @@ MEASURES = {
     "wrong_labels": "share of states in the wrong basin",
     "score": "score",
     "seconds": "seconds of training",
-    "iterations": "iterations",
+    "iterations": "iterations that were run",
     "returned_iteration": "returned iteration",
 }
 ERRORS = ("residual", "eigenvalue_error", "wrong_labels")  # which the figure shows by default
@@ -122,7 +124,7 @@ class Summary:
     def require_drawable(self, view: View) -> None:
         """Refuse a view that names what the sweep does not have."""
         keys = self.keys or ["run"]
-        measures = [name for name in MEASURES if self._have(name)]
+        measures = [self._heading(name) for name in MEASURES if self._have(name)]
         named = [("--x", view.x, keys), ("--by", view.by, keys), *(("--y", name, measures) for name in view.y)]
         for option, name, known in named:
             if name is not None and name not in known:
@@ -137,20 +139,18 @@ class Summary:
         An optimising sweeper may draw a new value of several keys for each run. Each of those is an axis of its own.
         """
         finished = [run for run in self.runs if run.is_finished]
-        free = [key for key in self.keys if key not in ("seed", view.by)] or [
-            key for key in ("seed", "run") if key in self.runs[0].levels and key != view.by
-        ]
-        x = view.x or max(free or ["run"], key=self._resolution)
-        others = [key for key in self.keys if key not in (x, "seed", view.by)]
+        free = [key for key in self.keys if key not in ("seed", view.by)]
+        x = view.x or max(free, key=self._resolution, default="seed" if "seed" in {*self.keys} - {view.by} else "run")
+        others = [key for key in free if key != x]
         crossed = [key for key in others if any(len(_grouped(runs, [x])) > 1 for runs in _grouped(self.runs, [key]))]
-        axes = [x] if view.x else [x, *(key for key in others if key not in crossed)]
+        tied = [key for key in others if key not in crossed]
         lines, facets = ([view.by], crossed) if view.by else (crossed[:1], crossed[1:])
 
-        measures = view.y or [name for name in ERRORS if self._have(name)] or ERRORS[:1]
-        layouts = [_Layout(axis, measure, lines, self.runs) for axis in axes for measure in measures]
+        measures = [name.removesuffix("_run") for name in view.y] or [*filter(self._have, ERRORS)] or ["residual"]
+        axes = [x] if view.x else [x, *tied]
+        layouts = [_Layout(axis, measure, lines, free, self.runs) for axis in axes for measure in measures]
         panels = [layout.panel(runs, facets) for runs in _grouped(finished, facets) or [[]] for layout in layouts]
-        panels = [panel for panel in panels if panel.series] or panels[:1]
-        return Chart(panels)
+        return Chart([panel for panel in panels if panel.series] or panels[:1])
 
     def _have(self, measure: str) -> bool:
         return any(run.is_finished and getattr(run.outcome, measure) is not None for run in self.runs)
@@ -160,9 +160,12 @@ class Summary:
         return len(_grouped(self.runs, [key])), not isinstance(self.runs[0].levels[key], str)
 
     def _table(self) -> list[list[Any]]:
-        """A swept ``iterations`` keeps its name, so the count of those that were run then needs another."""
-        names = [f"{name}_run" if name in self.keys else name for name in Outcome._fields]
+        names = map(self._heading, Outcome._fields)
         return [["run", *self.keys, *names], *([*run.levels.values(), *run.outcome] for run in self.runs)]
+
+    def _heading(self, name: str) -> str:
+        """A swept ``iterations`` keeps its name, so the count of those that were run then needs another."""
+        return f"{name}_run" if name in self.keys else name
 
     def _notes(self) -> Iterator[str]:
         if differing := _uncommon_aids(self.runs):
@@ -192,13 +195,14 @@ def _grouped(runs: Iterable[Run], keys: Sequence[str]) -> list[list[Run]]:
     groups = defaultdict(list)
     for run in runs:
         groups[tuple(run.levels[key] for key in keys)].append(run)
-    return [groups[levels] for levels in sorted(groups, key=lambda levels: [*map(_rank, levels)])]
+    return [groups[levels] for levels in sorted(groups, key=lambda levels: [*map(_numbers, levels)])]
 
 
-def _rank(level: Level) -> Level:
-    if not isinstance(level, str):
-        return level
-    return natural(level) if level.startswith("[") else ""
+def _numbers(level: Level) -> list[float]:
+    """Return those of a number or of a list of numbers. A name has none."""
+    with suppress(TypeError, ValueError):
+        return [float(item) for item in json.loads(level)] if isinstance(level, str) else [level]
+    return []
 
 
 def _uncommon_aids(runs: list[Run]) -> list[str]:
@@ -227,12 +231,14 @@ class _Points(NamedTuple):
 class _Layout:
     """One ``measure`` against the key ``x``, with a line for each value of ``by``, as ``everyone`` of a sweep has them.
 
-    Numbers and lists have an order, and get lines with bands. Names do not, and get rows of dots with whiskers.
+    Runs share a point only if they agree in all the ``settings``. Numbers and lists of them have an order, and get
+    lines with bands. Names do not, and get dots with whiskers, as do several points at one place.
     """
 
     x: str
     measure: str
     by: list[str]
+    settings: list[str]
     everyone: list[Run]
 
     def panel(self, runs: list[Run], facets: list[str]) -> Panel:
@@ -244,22 +250,26 @@ class _Layout:
         floor = values[values > 0].min() / 2 if measured.log else -math.inf
 
         lines = [*self._lines(runs, names, floor)]
-        seeds = max(map(len, _grouped(runs, [self.x, *self.by])), default=0)
+        seeds = max(map(len, _grouped(runs, [self.x, *self.by, *self.settings])), default=0)
         remarks = [
             _named(runs[0], facets) if runs else "",
             f"median and range of {seeds} seeds" if seeds > 1 else "",
             f"0 is drawn at {number(floor, 2)}" if (values < floor).any() else "",
         ]
         title = "; ".join(filter(None, remarks))
-        if names and not all(name.startswith("[") for name in names):
+        if not all(map(_numbers, names)):
             rows = Axis(self.x, limits=(len(names) - 0.5, -0.5), ticks=names)
-            return Panel(title, measured, rows, series=self._dots(lines))
+            dots = [replace(one, x=one.y, y=one.x) for one in self._dots(lines, DODGE)]
+            return Panel(title, measured, rows, series=dots)
 
         numbers = np.array([] if names else levels, dtype=float)
         log = _spans_a_decade(numbers) and 0 not in numbers
         along = Axis(self.x, log, ticks=names, whole=not (numbers % 1).any())
+        if any((np.diff(line.places) == 0).any() for line in lines):
+            return Panel(title, along, measured, series=self._dots(lines, dodge=0))
         bands = [Band(line.places, line.low, line.high, line.colour) for line in lines]
         series = [Series(line.places, line.median, Style.JOINED, line.colour, line.name) for line in lines]
+        series[len(SERIES) :] = [replace(one, style=Style.DASHED) for one in series[len(SERIES) :]]  # colours repeat
         return Panel(title, along, measured, bands=bands, series=series + self._aided(lines))
 
     def _lines(self, runs: list[Run], names: list[str], floor: float) -> Iterator[_Points]:
@@ -267,7 +277,7 @@ class _Layout:
         uncommon = set(_uncommon_aids(self.everyone))
         for position, (first, *_) in enumerate(_grouped(self.everyone, self.by)):
             name = _named(first, self.by)
-            if groups := _grouped([run for run in runs if _named(run, self.by) == name], [self.x]):
+            if groups := _grouped([run for run in runs if _named(run, self.by) == name], [self.x, *self.settings]):
                 levels = [group[0].levels[self.x] for group in groups]
                 places = np.array([names.index(level) if isinstance(level, str) else level for level in levels])
                 values = ([getattr(run.outcome, self.measure) for run in group] for group in groups)
@@ -277,15 +287,15 @@ class _Layout:
                 columns = (column[order] for column in (places, low, median, high, aided))
                 yield _Points(name, series_colour(position), *columns)
 
-    def _dots(self, lines: list[_Points]) -> list[Series]:
-        shifts = DODGE * ((np.arange(len(lines)) + 0.5) / max(len(lines), 1) - 0.5)
+    def _dots(self, lines: list[_Points], dodge: float) -> list[Series]:
+        shifts = dodge * ((np.arange(len(lines)) + 0.5) / max(len(lines), 1) - 0.5)
         lines = [line._replace(places=line.places + shift) for line, shift in zip(lines, shifts, strict=True)]
         series = []
         for line in lines:
             ends = np.column_stack([line.low, line.high, np.nan * line.low])  # NaN lifts the pen
             series.append(Series(line.places.repeat(3), ends.ravel(), Style.THIN, line.colour))
             series.append(Series(line.places, line.median, Style.DOTS, line.colour, line.name))
-        return [replace(one, x=one.y, y=one.x) for one in series + self._aided(lines)]
+        return series + self._aided(lines)
 
     def _aided(self, lines: list[_Points]) -> list[Series]:
         """Ring each point at which an aid acted that not all runs had: a step in the line there may be the aid's."""

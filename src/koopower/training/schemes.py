@@ -374,7 +374,7 @@ def build_scheme(settings: Settings, schema: Schema, network: Factory | str | No
         )
     if settings.solver.aids and kind != SharedTrunk:
         keys = listed(f"solver.{aid}" for aid in sorted(settings.solver.aids))
-        raise InputError(f"solver={name} stays as published, and takes no aid. Leave out {keys}, or use solver=adamw.")
+        raise InputError(f"solver={name} takes no aid, but has {keys}. Leave out that or the variant, or use adamw.")
     if not settings.reversible:
         return kind(settings, schema, network)
     refusal = "reversible=true cannot be used"

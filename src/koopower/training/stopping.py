@@ -108,7 +108,7 @@ class Stopping:
     def diagnosis(self, history: list[Record], best: Record, used_all_pairs: bool) -> str:
         """Say why the loop has not settled, and what to change. More pairs would not reach a run that left some."""
         if len(history) == 1:
-            return f"{_not_converged(history)} These are the modes of the untrained network. Raise iterations."
+            return f"{_not_converged(history)} The network is untrained, whatever any aid has found. Raise iterations."
         sharpest = min(best.residuals[1:], default=0)
         some_are_sharp = best.residual < SMALL_RESIDUAL or sharpest < best.residual / FAR_SHARPER
         if best.residual > max(OVERFIT * best.train_residual, NEGLIGIBLE_RESIDUAL):
