@@ -41,7 +41,7 @@ LARGEST_SEED = 2**32 - 1  # of NumPy's global generator
 class Job:
     """``hydra_files`` has the text of each file that Hydra itself would write into ``.hydra/``.
 
-    A job ``of_sweep`` makes no page, and draws only its last iterate: the rest would take five times its space.
+    A job ``of_sweep`` makes no page and logs no figures, which would take five times the space of its other files.
     """
 
     recipe: Recipe

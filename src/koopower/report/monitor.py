@@ -27,14 +27,14 @@ BAR_FORMAT = "{desc} {n}/{total} |{bar:20}| {elapsed}, at most {remaining} left{
 
 
 class Monitor:
-    """An observer of the power iteration. If it ``draws``, it logs figures of the iterates too."""
+    """An observer of the power iteration. If it ``draws``, it logs figures too."""
 
     def __init__(self, dataset: Dataset, iterations: int, run_loggers: Sequence[loggers.Logger], draws: bool) -> None:
         self.dataset = dataset
         self.iterations = iterations
         self.loggers = run_loggers
-        self.boards = [logger for logger in run_loggers if loggers.shows_figures(logger)]
-        self.figures_due = time.perf_counter() + FIRST_FIGURES if draws else math.inf
+        self.boards = [logger for logger in run_loggers if draws and loggers.shows_figures(logger)]
+        self.figures_due = time.perf_counter() + FIRST_FIGURES
         self.bar: tqdm | None = None
 
     def __call__(self, history: list[Record], best: Callable[[], tuple[Eigenfunctions, np.ndarray]]) -> None:

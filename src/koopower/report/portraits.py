@@ -166,7 +166,7 @@ def eigenfunctions(scene: Scene) -> Chart | None:
     for i, j in enumerate(scene.leading):
         at_states = scene.values[:, j].real
         points, (across, upright) = scene.projected(at_states)
-        x, y, values = (grid.x, grid.y, grid.values[..., i]) if grid else (*points.T, at_states)
+        x, y, values = (grid.x, grid.y, _to_store(grid.values[..., i])) if grid else (*points.T, at_states)
         reach = colour_reach(at_states)
         shading = Shading(x, y, values, Scale(-reach, reach, name=scene.name(j)))
         panels.append(Panel(scene.title(j), across, upright, shading))
@@ -253,6 +253,11 @@ def _nearness(eigenvalues: ndarray, at_attractors: ndarray, values: ndarray) -> 
     """In a model without sets, a state goes to the attractor that is nearest in the slowest modes."""
     slow = 1 + np.argsort(np.abs(1 - eigenvalues[1:]), kind="stable")[: len(at_attractors) - 1]
     return -np.linalg.norm(values[:, None, slow] - at_attractors[:, slow], axis=2)
+
+
+def _to_store(values: ndarray) -> ndarray:
+    """Round functions of unit norm to ten bits, which is finer than any colour, and halves the stored chart."""
+    return np.ldexp(np.round(np.ldexp(values, 10)), -10)
 
 
 def _by_label(weights: Surface, sure: float, word: str) -> Shading:
