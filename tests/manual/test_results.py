@@ -80,7 +80,7 @@ def test_the_example_of_an_own_callback():
 
 def test_the_example_of_an_own_logger(capsys):
     run_example("A logger", "logs.py")
-    assert re.findall(r"iteration (\d): score", capsys.readouterr().out) == ["0", "1", "2"]
+    assert re.findall(r"iteration (\d): score", capsys.readouterr().out) == ["0", "1", "2", "3"]
 
 
 def test_the_example_of_an_own_system_file():

@@ -56,7 +56,7 @@ def drawn(chart: Chart, new_figure: Callable[..., Figure] = Figure) -> Figure:
 
 
 def png(chart: Chart) -> bytes:
-    return _saved(drawn(chart), "png", pil_kwargs={"compress_level": 3})
+    return _saved(drawn(chart), "png", pil_kwargs={"compress_level": 6})
 
 
 def pdf(chart: Chart) -> bytes:

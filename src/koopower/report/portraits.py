@@ -256,8 +256,8 @@ def _nearness(eigenvalues: ndarray, at_attractors: ndarray, values: ndarray) -> 
 
 
 def _to_store(values: ndarray) -> ndarray:
-    """Round functions of unit norm to ten bits, which is finer than any colour, and halves the stored chart."""
-    return np.ldexp(np.round(np.ldexp(values, 10)), -10)
+    """Round functions of unit norm to five decimals, in binary, so that their stored chart compresses."""
+    return np.ldexp(np.round(np.ldexp(values, 16)), -16)
 
 
 def _by_label(weights: Surface, sure: float, word: str) -> Shading:
