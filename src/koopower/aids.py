@@ -4,7 +4,7 @@ from enum import StrEnum
 
 
 class Aid(StrEnum):
-    """In the order in which they act. docs/algorithm.md describes each."""
+    """In the order in which they act. docs/experiments.md describes each."""
 
     SMOOTH_START = "smooth_start"
     FOCUSED_START = "focused_start"

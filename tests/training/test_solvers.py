@@ -5,7 +5,10 @@ from helpers import configure, frequency, learned, public_recording, train
 from numpy.testing import assert_allclose
 
 from koopower import InputError, pipeline
+from koopower.errors import Status
 from koopower.training import datamodule
+from koopower.training.refit import QRRefit
+from koopower.training.regression import Halted
 
 
 def test_fast_finds_the_tanh_eigenpairs():
@@ -126,6 +129,16 @@ def test_training_never_reads_the_test_pairs():
     dataset, settings = configure("tanh", iterations=1)
     dataset.test.sources[0].states[:] = dataset.paths.sources[0].states[:] = np.nan
     assert_allclose(pipeline.train(dataset, settings).outcome.eigenvalues, [1, 0.9, 0.81], atol=1e-3)
+
+
+@pytest.mark.parametrize("stage", ["choose_start", "_try_looking_ahead"])
+def test_features_that_overflow_before_the_first_record_are_refused(stage, monkeypatch):
+    def overflow(refit):
+        raise Halted(Status.FAILED)
+
+    monkeypatch.setattr(QRRefit, stage, overflow)
+    with pytest.raises(InputError, match="features overflow"):
+        train("duffing", N=200)
 
 
 def test_a_non_finite_loss_keeps_the_last_good_iterate():

@@ -157,9 +157,8 @@ def background(result: Result) -> list[str]:
         found.append(
             f"A learned step fits the pairs, and the eigenfunctions look {result.steps_ahead} steps ahead along it."
         )
-    if result.eigenvalue_error is not None:
-        how = f"are within {result.eigenvalue_error:.2g} of" if result.eigenvalue_error else "equal"
-        found.append(f"The eigenvalues {how} this system's exact ones.")
+    if result.eigenvalue_error:  # that of basins alone is 0 by construction, which is no evidence
+        found.append(f"The eigenvalues are within {result.eigenvalue_error:.2g} of this system's exact ones.")
     if result.wrong_labels is not None:
         found.append(f"A long simulation bears out the basin of {1 - result.wrong_labels:.3%} of fresh states.")
     if result.simulator_calls:

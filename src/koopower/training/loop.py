@@ -109,14 +109,6 @@ class PowerIteration:
         pairs = SnapshotPairs(autonomous, self.encoder, self.like, self.trainer, width)
         self.refit = QRRefit(self.module.network, self.scheme, pairs, dynamics)
         self.trainer.callbacks.insert(0, self.refit)  # type: ignore[attr-defined]
-        try:
-            self.refit.choose_start()  # a resumed run too, which so knows the aids that it began with
-        except Halted:
-            raise InputError(
-                "The features overflow on these states. Lower solver.degree or solver.gain, or remove outliers."
-            ) from None
-        self.started -= self.checkpoints.restore(self.trainer, self.module)
-
         status = self._iterate_to_the_end()
         iterate = self.refit.best if status == Status.INTERRUPTED else self.refit.final()
         found = trained = Eigenpairs(self._functions(iterate), iterate.eigenvalues, iterate.record.residual)
@@ -142,6 +134,8 @@ class PowerIteration:
     def _iterate_to_the_end(self) -> Status:
         refit, optimizer = self.refit, self.module.optimizer
         try:
+            refit.choose_start()  # a resumed run too, which so knows the aids that it began with
+            self.started -= self.checkpoints.restore(self.trainer, self.module)
             if not refit.history:
                 refit.start(self.trainer.loggers)
                 self._observe_and_save()
@@ -154,6 +148,10 @@ class PowerIteration:
             status = Status.CONVERGED if settled else Status.NOT_CONVERGED
         except Halted as halt:
             status = halt.status
+        if not refit.history:
+            raise InputError(
+                "The features overflow on these states. Lower solver.degree or solver.gain, or remove outliers."
+            )
         self.checkpoints.save(self.trainer, len(refit.history), self._seconds())
         if len(refit.history) == 1:  # Lightning finalises the loggers only after a fit
             for logger in self.trainer.loggers:
