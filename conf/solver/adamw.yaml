@@ -24,6 +24,7 @@ tolerance: 3.0e-4
 smooth_start: false
 focused_start: false
 lookahead: 0
+steering: false
 polishing: false
 linear_model: false
 jacobian: false

@@ -26,6 +26,7 @@ tolerance: 3.0e-5
 smooth_start: true
 focused_start: true
 lookahead: 16
+steering: true
 polishing: true
 linear_model: true
 jacobian: true

@@ -4,7 +4,9 @@ m: 3
 N: 10000
 widths: null
 rollout: 1
-sampling: uniform  # or adaptive
+sampling: auto  # or uniform, or adaptive
+budget: null  # the most calls of the simulator, from which N then follows
+verify: 0  # fresh states to follow to their end, for a bound on the wrong labels
 map: null
 vector_field: null
 drift: null

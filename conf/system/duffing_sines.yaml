@@ -4,7 +4,9 @@ m: 2
 N: 10000
 widths: null
 rollout: 1
-sampling: uniform
+sampling: auto
+budget: null
+verify: 0
 features: 100
 dt: 1.0
 integration_step: 0.01

@@ -4,7 +4,9 @@ m: 3
 N: 10000
 widths: null
 rollout: 1
-sampling: uniform
+sampling: auto
+budget: null
+verify: 0
 dt: 0.01
 integration_step: 0.01
 box: [[-1, 1], [-1, 1]]

@@ -4,6 +4,8 @@ m: 3
 N: 2500
 widths: [16, 16]
 rollout: 1
-sampling: uniform
+sampling: auto
+budget: null
+verify: 0
 matrix: [[0.6, -0.5], [0.5, 0.6]]
 std: 1.0

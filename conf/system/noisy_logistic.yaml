@@ -4,4 +4,6 @@ m: 3
 N: 16385
 widths: [32, 32]
 rollout: 1
-sampling: uniform
+sampling: auto
+budget: null
+verify: 0

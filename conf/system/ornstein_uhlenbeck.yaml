@@ -4,5 +4,7 @@ m: 3
 N: 10000
 widths: [16, 16]
 rollout: 1
-sampling: uniform
+sampling: auto
+budget: null
+verify: 0
 dt: 0.5

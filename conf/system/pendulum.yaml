@@ -4,7 +4,9 @@ m: 2
 N: 10000
 widths: null
 rollout: 1
-sampling: uniform
+sampling: auto
+budget: null
+verify: 0
 dt: 0.05
 integration_step: 0.01
 box: [[-3.141592653589793, 3.141592653589793], [-8, 8]]

@@ -4,5 +4,7 @@ m: 4
 N: 2500
 widths: [16, 16]
 rollout: 1
-sampling: uniform
+sampling: auto
+budget: null
+verify: 0
 box: [[-1, 1], [-1, 1]]

@@ -4,6 +4,8 @@ m: 3
 N: 2500
 widths: [8, 8]
 rollout: 1
-sampling: uniform
+sampling: auto
+budget: null
+verify: 0
 mean: [0.0]
 std: 1.0

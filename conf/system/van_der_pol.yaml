@@ -4,7 +4,9 @@ m: 5
 N: 10000
 widths: null
 rollout: 1
-sampling: uniform
+sampling: auto
+budget: null
+verify: 0
 dt: 0.5
 integration_step: 0.01
 box: [[-3, 3], [-3, 3]]

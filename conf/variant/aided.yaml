@@ -4,6 +4,7 @@ solver:
   smooth_start: true
   focused_start: true
   lookahead: 16
+  steering: true
   polishing: true
   linear_model: true
   jacobian: true

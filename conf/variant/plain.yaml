@@ -4,6 +4,7 @@ solver:
   smooth_start: false
   focused_start: false
   lookahead: 0
+  steering: false
   polishing: false
   linear_model: false
   jacobian: false

@@ -9,6 +9,7 @@ class Aid(StrEnum):
     SMOOTH_START = "smooth_start"
     FOCUSED_START = "focused_start"
     LOOKAHEAD = "lookahead"
+    STEERING = "steering"
     POLISHING = "polishing"
     LINEAR_MODEL = "linear_model"
     JACOBIAN = "jacobian"

@@ -141,9 +141,9 @@ def _complex(stored: Any, _: object) -> complex:
 
 
 def _array(stored: Any, _: object) -> ndarray:
-    if not isinstance(stored, ndarray):
+    if not isinstance(stored, ndarray | list):
         raise TypeError(f"it has {stored!r} in place of an array")
-    return stored
+    return np.asarray(stored)
 
 
 _DECODER = cattrs.Converter(detailed_validation=False)

@@ -18,13 +18,10 @@ MULTIPLES = (1, 2, 3, 5, 8, 12, 20, 32, 50, 80, 128)  # of the step
 RELAXATIONS = 2  # of the slowest set, that the check goes on for
 
 
-def kinetics(crisp: Partition, spectrum: Spectrum, exits: bool = True) -> Kinetics:
-    """Without ``exits``, there is only the time that the data spend in each set."""
+def kinetics(crisp: Partition, spectrum: Spectrum) -> Kinetics:
     sets, labels, values = crisp.sets, crisp.transitions.before, spectrum.series.values.usable
     step = spectrum.series.dataset.schema.step
     times = np.bincount(labels) * step / max(values.shift, 1)
-    if not exits:
-        return Kinetics(np.zeros((len(times), len(times))).tolist(), times.tolist(), populations=None)
     now, later = (coordinates(side, sets.parts) for side in values.take(np.arange(len(values))))
     logarithm = _logarithm(sets, spectrum.eigenvalues, len(now))
     centres = np.array([now[labels == i].mean(axis=0) for i in range(len(times))])

@@ -26,7 +26,7 @@ LEAST_STAYING = 0.6  # of a set's states after a step; an arbitrary half keeps 0
 
 @dataclass(frozen=True)
 class Transitions:
-    """The (n,) labels ``before`` and ``after`` each of n pairs, and the ``ages`` of those along their trajectories.
+    """The (n,) labels ``before`` and ``after`` each of n pairs.
 
     A passage is given by the last pair that is settled in the set that it is ``leaving``, and the first in the one
     that it is ``entering``. So a visit that is shorter than a step is none.
@@ -34,7 +34,6 @@ class Transitions:
 
     before: ndarray
     after: ndarray
-    ages: ndarray
     leaving: ndarray
     entering: ndarray
 
@@ -42,10 +41,10 @@ class Transitions:
     def of(cls, sets: Sets, values: Pairs) -> "Transitions":
         indices = np.arange(len(values))
         now, later = map(sets.memberships, values.take(indices))
-        before, after, (runs, rows) = now.argmax(axis=1), later.argmax(axis=1), values.locate(indices)
+        before, after, (runs, _) = now.argmax(axis=1), later.argmax(axis=1), values.locate(indices)
         settled = np.flatnonzero((before == after) & (now.max(axis=1) > CORE) & bool(values.shift))
         passes = (np.diff(runs[settled]) == 0) & (np.diff(before[settled]) != 0)
-        return cls(before, after, rows - values.firsts[runs], settled[:-1][passes], settled[1:][passes])
+        return cls(before, after, settled[:-1][passes], settled[1:][passes])
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ def partition(spectrum: Spectrum, modes: tuple[int, ...]) -> Partition | None:
         return None
     order = _by_mean_state(members, series.states.usable)
     shares = [len(members[i]) / len(labels) for i in order]
-    sets = Sets(SetKind.BASINS, parts, corners[order].tolist(), shares, [None] * len(order))
+    sets = Sets(SetKind.METASTABLE, parts, corners[order].tolist(), shares, [None] * len(order))
     moves = Transitions.of(sets, values)
     staying = np.bincount(moves.before, moves.before == moves.after) / np.bincount(moves.before)
     return Partition(sets, moves) if staying.min() >= LEAST_STAYING else None

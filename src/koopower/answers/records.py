@@ -2,8 +2,66 @@
 
 from dataclasses import dataclass, field
 
+from numpy import ndarray
+
 from koopower.answers.sets import SetKind
+from koopower.dynamics.kinds import AttractorKind
 from koopower.forecast.scores import ForecastScores
+
+
+@dataclass(frozen=True, eq=False)
+class Attractor:
+    """A set on which orbits end. A model's ``attractors`` has one for each label of ``basins``.
+
+    Attributes
+    ----------
+    kind : AttractorKind
+        "point", "cycle", "torus", "chaos" or "escape".
+    states : ndarray of shape (n, d)
+        States on it: the point, those of a cycle in their order, or a sample. Escape has none.
+    period : float or None
+        That of a cycle, in the model's ``time_unit``.
+    multipliers : list of complex, or None
+        The factors by which small deviations change, the largest first: in one ``step`` at a point, and in one
+        period on a cycle. The first of a closed curve is the 1 along it. Directions that the data never take have none.
+    share : float
+        The part of the training states that end on it.
+    share_interval : (float, float)
+        The 90% interval of that.
+    least_shock : float or None
+        The length of the shortest jump from it into another basin that was found, in the units of the data. It is None
+        for escape, for a lone attractor, and for a state with delays or principal components.
+    confirmed : bool or None
+        Whether the simulator stays on it too, or None if none was asked.
+
+    Examples
+    --------
+    >>> low, high = switch.attractors
+    >>> print(high.kind, high.states.round(2), f"{high.share:.1f}", f"{high.least_shock:.1f}")
+    point [[1.]] 0.5 1.0
+    """
+
+    kind: AttractorKind
+    states: ndarray
+    period: float | None
+    multipliers: list[complex] | None
+    share: float
+    share_interval: tuple[float, float]
+    least_shock: float | None
+    confirmed: bool | None = None
+
+
+@dataclass(frozen=True)
+class Verified:
+    """Of so many fresh ``states``, which took so many ``calls`` to follow to their end, the model has some ``wrong``.
+
+    With a confidence of 95%, it labels a share of at most ``most_wrong`` of all states wrongly.
+    """
+
+    states: int
+    wrong: int
+    calls: int
+    most_wrong: float
 
 
 @dataclass(frozen=True)
@@ -45,6 +103,7 @@ class Basins:
     rates: list[list[float]] = field(default_factory=list)
     passage_times: list[list[float | None]] = field(default_factory=list)
     held_out: Retention | None = None
+    verified: Verified | None = None
 
 
 @dataclass(frozen=True)
@@ -128,3 +187,4 @@ class Answers:
     estimation: Estimation | None = None
     chapman_kolmogorov: list[StayingCheck] = field(default_factory=list)
     dependences: list[Dependence] = field(default_factory=list)
+    attractors: list[Attractor] = field(default_factory=list)

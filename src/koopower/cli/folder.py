@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -29,7 +30,7 @@ START_FILES = (  # which a run may write before it has anything to lose
     *(".hydra/config.yaml", ".hydra/hydra.yaml", ".hydra/overrides.yaml"),
     *("checkpoints/settings.json", "checkpoints/pairs.npz", "tensorboard/events.*"),
 )
-TRAINED_FILES = ("model.safetensors", "checkpoints/last.ckpt", "checkpoints/round_*.ckpt")
+TRAINED_FILES = ("model.safetensors", "checkpoints/last.ckpt", "checkpoints/calls.npz")
 RUN_FILES = ("result.json", "charts.npz", "modes.nc", *TRAINED_FILES, *START_FILES, *REPORT_FILES)
 CONTROL_FILES = ("control.csv", "figures/control.png")
 SWEEP_RECORD = "sweep.json"
@@ -60,20 +61,21 @@ class RunFolder:
         self.checkpoint = path / "checkpoints" / "last.ckpt"
         self.settings_file = path / "checkpoints" / "settings.json"
         self.pairs_file = path / "checkpoints" / "pairs.npz"
+        self.calls_file = path / "checkpoints" / "calls.npz"
 
     def __str__(self) -> str:
         inside = self.path.is_relative_to(self.origin)
         return str(self.path.relative_to(self.origin) if inside else self.path)
 
-    def round_checkpoint(self, number: int) -> Path:
-        """Return the checkpoint of a round of adaptive sampling that is not the last."""
-        return self.checkpoint.with_name(f"round_{number}.ckpt")
+    def code_names(self, settings: dict[str, Any]) -> dict[str, str]:
+        """Return the settings that name code which a resumed run needs. One that broke off also needs its simulator."""
+        return code_names(settings) | (simulator_names(settings) if self.calls_file.exists() else {})
 
     def resume_command(self) -> str:
         """Return the command that continues the run, with the names of any code of the user's that it needs."""
         names: dict[str, str] = {}
         with suppress(InputError):
-            names = code_names(self.recipe().settings)
+            names = self.code_names(self.recipe().settings)
         words = [quoted(key, value) for key, value in {"resume": str(self), **names}.items()]
         return f"koopower train {shell(words)}"
 

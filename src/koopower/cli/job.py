@@ -22,7 +22,7 @@ import numpy as np
 
 from koopower.checks import whole_number
 from koopower.cli.folder import RUN_FILES, RunFolder
-from koopower.cli.recipe import Recipe
+from koopower.cli.recipe import Recipe, simulator_names
 from koopower.data.dataset import Dataset
 from koopower.errors import Failures, InputError, Status
 from koopower.files import discard_partial_files, write_atomically
@@ -30,7 +30,9 @@ from koopower.phrases import counted
 from koopower.report.findings import background, doubts, findings
 from koopower.report.result import Result, write_result
 from koopower.report.tables import mode_table
-from koopower.systems.sampling import Simulation, build_system, replayed, round_sizes, simulate, system_kind
+from koopower.systems.calls import Calls
+from koopower.systems.plan import TRIAL_STATES, Plan
+from koopower.systems.sampling import REPLAYED, Simulation, build_system, require_unchanged, simulate, system_kind
 from koopower.systems.system import System
 
 TERMINATED = 128 + signal.SIGTERM
@@ -54,15 +56,6 @@ class Job:
         """The settings, as plain values with the keys of ``conf/train.yaml``."""
         return self.recipe.settings
 
-    @property
-    def sampling(self) -> str:
-        return str(self.config["system"].get("sampling", "uniform"))
-
-    @property
-    def count(self) -> int:
-        """That of a simulator's training pairs."""
-        return whole_number("N", self.config["system"]["N"] if self.config["N"] is None else self.config["N"])
-
     def begin(self) -> None:
         """Record the settings, from which moment the run can be resumed."""
         self.folder.store_recipe(self.recipe)
@@ -72,19 +65,21 @@ class Job:
 
 @dataclass(frozen=True)
 class Source:
-    """Pairs, a name for them, and the simulation behind them if any, with its ``system`` if that may be run."""
+    """Pairs, a name for them, and the simulation behind them if any, with the ``calls`` of a system that may be run."""
 
     dataset: Dataset
     name: str
     simulation: Simulation | None = None
-    system: System | None = None
-    rounds_left: tuple[int, ...] = ()  # the pairs that each is to add
+    calls: Calls | None = None
 
     @classmethod
-    def simulated(cls, job: Job, simulation: Simulation, system: System | None) -> "Source":
+    def simulated(cls, job: Job, simulation: Simulation, calls: Calls | None) -> "Source":
         keys = job.config["system"]
-        left = round_sizes(job.count, job.sampling)[max(len(simulation.rounds), 1) :]
-        return cls(simulation.dataset(keys.get("reference_input")), keys["name"], simulation, system, tuple(left))
+        return cls(simulation.dataset(keys.get("reference_input")), keys["name"], simulation, calls)
+
+    @property
+    def system(self) -> System | None:
+        return self.calls.system if self.calls else None
 
 
 def run_job(job: Job) -> Result:
@@ -147,25 +142,53 @@ def _uncollected() -> Iterator[None]:
 
 def load_source(job: Job, leading: bool) -> Source:
     """Read or simulate the pairs. Of several processes, only the ``leading`` one prints and writes."""
-    keys, pairs_file = job.config["system"], job.folder.pairs_file
-    kind, adaptive = system_kind(keys), job.sampling == "adaptive"
-    if kind == "file":
+    keys, folder = job.config["system"], job.folder
+    if system_kind(keys) == "file":
         return _recorded(job, leading)
-    if adaptive:
-        _require_adaptable(job.config)
-    elif kind == "custom" and job.config["resume"]:  # a stored run must not be able to name code and have it run
-        if not pairs_file.exists():
-            raise InputError(f"The run in {job.folder} stopped before it had sampled its pairs. Start it anew.")
-        return Source.simulated(job, Simulation.load(pairs_file), None)
+    plan, stored = Plan.of(job.config), Simulation.load(folder.pairs_file) if folder.pairs_file.exists() else None
+    if job.config["resume"] and simulator_names(job.config).keys() - folder.code_names(job.config).keys():
+        if stored is None:  # a stored run must not be able to name code and have it run
+            raise InputError(f"The run in {folder} stopped before it had sampled its pairs. Start it anew.")
+        return Source.simulated(job, stored, None)
 
     seed_global_generators(whole_number("seed", job.config["seed"], least=0, most=LARGEST_SEED))
     system = build_system(keys)
-    if adaptive and pairs_file.exists():
-        return Source.simulated(job, replayed(Simulation.load(pairs_file), system), system)
-    simulation = simulate(system, job.count, job.config["seed"], keys["rollout"], job.sampling)
-    if leading and (adaptive or kind == "custom"):
-        simulation.save(pairs_file)
-    return Source.simulated(job, simulation, system)
+    calls = Calls.load(system, folder.calls_file) if folder.calls_file.exists() else Calls(system)
+    if stored:
+        check = Calls(system)
+        if not stored.finished and plan.left(int(stored.calls)) > REPLAYED:
+            require_unchanged(stored, check)
+        calls.spent = max(calls.spent, int(stored.calls)) + check.spent
+        return Source.simulated(job, stored, calls)
+    with keeping(calls, job):
+        simulation = simulate(calls, plan, job.config["seed"], keys["rollout"])
+    if leading:
+        store(simulation, calls, job)
+    return Source.simulated(job, simulation, calls)
+
+
+def store(simulation: Simulation, calls: Calls, job: Job) -> None:
+    """Keep the pairs, unless the seed gives them again at little cost."""
+    if calls.system.batch or len(simulation.rounds) > 1 or Plan.of(job.config).needs_simulator:
+        simulation.save(job.folder.pairs_file)
+    job.folder.calls_file.unlink(missing_ok=True)
+    calls.made.clear()
+
+
+@contextmanager
+def keeping(calls: Calls, job: Job) -> Iterator[None]:
+    """If a user's simulator fails, keep the calls that it has answered, beyond the two that look for noise."""
+    try:
+        yield
+    except InputError as error:
+        answered = sum(batch.pairs.shape[1] for batch in calls.made)
+        if answered <= 4 * TRIAL_STATES:
+            raise
+        calls.save(job.folder.calls_file)
+        raise InputError(
+            f"{error}\nThe {answered:,} calls before that are kept. Once it is mended, continue with: "
+            f"{job.folder.resume_command()}"
+        ) from error
 
 
 def seed_global_generators(seed: int) -> None:
@@ -196,16 +219,6 @@ def _recorded(job: Job, leading: bool) -> Source:
     ):
         dataset = earlier
     return Source(dataset, recording.name if keys["name"] == "file" else keys["name"])
-
-
-def _require_adaptable(config: dict[str, Any]) -> None:
-    trainer, refusal = config["trainer"], "system.sampling=adaptive cannot be used"
-    if trainer["devices"] not in (1, "auto") or trainer["num_nodes"] != 1:
-        raise InputError(f"{refusal} with several processes, since each round trains anew. Set trainer.devices=1.")
-    if config["system"].get("input_box"):
-        raise InputError(f"{refusal} with inputs: no mode tells which inputs to try. Leave out one of the two.")
-    if config.get("reversible"):
-        raise InputError(f"{refusal} with reversible=true, whose states must be drawn alike. Leave out one of the two.")
 
 
 def print_result(result: Result, folder: RunFolder) -> int:

@@ -172,7 +172,7 @@ def _resumed_job(given: dict[str, Any]) -> Job:
     settings, overrides = recipe.settings, recipe.overrides
     replaced = [key for key in given if key.partition(".")[0] in LOGGING_GROUPS]
     for key, value in given.items():
-        if key in (*CHANGEABLE, *replaced, *code_names(settings)):
+        if key in (*CHANGEABLE, *replaced, *folder.code_names(settings)):
             settings = with_value(settings, key, _built_in(key, value) if key in LOGGING_GROUPS else value)
         else:
             _require_same(recipe, key, value, folder)
@@ -182,7 +182,7 @@ def _resumed_job(given: dict[str, Any]) -> Job:
         overrides.append(f"iterations={given['iterations']}")
 
     within_given = tuple(f"{key}." for key in replaced)  # as in callbacks.mine={...}
-    if missing := [key for key in code_names(settings) if key not in given and not key.startswith(within_given)]:
+    if missing := [key for key in folder.code_names(settings) if key not in given and not key.startswith(within_given)]:
         raise InputError(
             f"The run in {folder} uses code that is not koopower's, and a stored name is never imported. "
             f"Name {listed(missing)} again. If you trust these names, run: {folder.resume_command()}"

@@ -29,7 +29,7 @@ FIRST_KEYS = (  # which every release has stored
 )
 LATER_SYSTEM_KEYS = (
     *("stride", "trend", "time_axis", "missing", "inputs", "input_box", "reference_input", "periodic"),
-    *("topology", "features", "rank", "sampling", "trajectory_axis"),
+    *("topology", "features", "rank", "sampling", "trajectory_axis", "budget", "verify"),
 )
 
 
@@ -91,7 +91,8 @@ def code_names(config: dict[str, Any]) -> dict[str, str]:
     names = factory_names(config)
     for group in ("callbacks", "logger", "optimizer"):
         names |= dict(_targets(group, config.get(group)))
-    if config["system"].get("sampling") == "adaptive":  # otherwise the stored pairs stand in for the simulator
+    system = config["system"]
+    if system.get("sampling") == "adaptive" or system.get("budget") or system.get("verify"):  # else the pairs will do
         names |= simulator_names(config)
     return names
 

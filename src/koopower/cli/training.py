@@ -18,9 +18,10 @@ from koopower import pipeline
 from koopower.aids import Aid
 from koopower.checks import one_of
 from koopower.cli import reporting
-from koopower.cli.job import Job, Source, seed_global_generators, stop
+from koopower.cli.job import Job, Source, keeping, seed_global_generators, stop, store
 from koopower.cli.overrides import without_interpolations
 from koopower.cli.recipe import FACTORY_KEY, TARGET, dotted
+from koopower.dynamics.attractors import Portrait
 from koopower.errors import Failures, InputError, Status
 from koopower.imports import import_callable
 from koopower.model.assessment import Assessment, answers
@@ -29,7 +30,7 @@ from koopower.report import exact, fields, trajectories
 from koopower.report.figures import makers_of_model
 from koopower.report.monitor import Monitor
 from koopower.report.result import HistoryEntry, Result, typed_values
-from koopower.systems.sampling import Simulation
+from koopower.systems.plan import Plan
 from koopower.systems.system import System
 from koopower.training.loggers import LOGGERS, Callback, Logger
 from koopower.training.loop import Outcome, Session
@@ -45,16 +46,17 @@ def train(job: Job, source: Source, settings: Settings) -> Result:
     # This waits until the checkpoint has been accepted, so that a refused command changes nothing.
     store_once = cache(lambda: _store_raised_iterations(job))
     with contained(settings):
-        source, checkpoint = _sampled_in_rounds(job, source, settings, extensions)
+        source, portrait = _sampled_further(job, source, settings.seed)
+        unfinished = stop() and source.calls is not None and not (portrait or job.folder.checkpoint.exists())
         with closing(Monitor(source.dataset, settings.iterations, extensions.loggers, not job.of_sweep)) as monitor:
 
             def observe(*progress: Any) -> None:
                 store_once()
                 failures.attempt("Showing progress", lambda: monitor(*progress))
 
-            session = Session(checkpoint, stop, observe)
-            outcome, assessment = pipeline.learn(source.dataset, settings, extensions, session)
-            if source.rounds_left:
+            session = Session(None if unfinished else job.folder.checkpoint, stop, observe)
+            outcome, assessment = pipeline.learn(source.dataset, settings, extensions, session, portrait)
+            if unfinished:
                 outcome = replace(outcome, status=Status.INTERRUPTED)
             store_once()
             monitor.close_bar()
@@ -70,27 +72,23 @@ def train_shard(job: Job, source: Source) -> None:
     pipeline.train(source.dataset, Settings.of(job.config), extensions, Session(job.folder.checkpoint, stop))
 
 
-def _sampled_in_rounds(job: Job, source: Source, settings: Settings, extensions: Extensions) -> tuple[Source, Path]:
-    """Return all the pairs and their checkpoint; or, if asked to stop, those of the round under way."""
-    if source.simulation is None or source.system is None:
-        return source, job.folder.checkpoint
-    first, system, counts = source.simulation, source.system, source.rounds_left
-
-    def begin_round(simulation: Simulation) -> Session:
-        number, total = len(simulation.rounds), len(first.rounds) + len(counts)
-        print(f"Round {number} of {total}: training on {simulation.rounds.sum():,} pairs.", file=sys.stderr)
-        seed_global_generators(int(np.random.SeedSequence([settings.seed, number]).generate_state(1)[0]))
-        return Session(job.folder.round_checkpoint(number), stop)
-
-    latest = first
-    for latest in pipeline.sample_adaptively(first, system, counts, settings, extensions, begin_round):
-        latest.save(job.folder.pairs_file)
-        source = Source.simulated(job, latest, system)
-    if source.rounds_left:
-        return source, job.folder.round_checkpoint(len(latest.rounds))
-    if source.dataset.typical:
-        print(f"Last round: training on {source.dataset.count:,} pairs.", file=sys.stderr)
-    return source, job.folder.checkpoint
+def _sampled_further(job: Job, source: Source, seed: int) -> tuple[Source, Portrait | None]:
+    """Return all the pairs, and their portrait if that was learned; or, if asked to stop, the pairs so far."""
+    simulation, calls, portrait = source.simulation, source.calls, None
+    if simulation is None or calls is None or simulation.finished or source.dataset.schema.inputs:
+        return source, None
+    plan = Plan.of(job.config)
+    if job.folder.checkpoint.exists():  # whose weights were fitted to these pairs
+        plan = replace(plan, rounds=())
+    rounds = pipeline.sample_further(simulation, calls, plan, seed)
+    with keeping(calls, job):
+        while not (simulation.finished or stop()):
+            seed_global_generators(int(np.random.SeedSequence([seed, *simulation.rounds]).generate_state(1)[0]))
+            simulation, portrait = next(rounds)
+            store(simulation, calls, job)
+            if not simulation.finished:
+                print(f"There are now {simulation.train.shape[1]:,} training pairs.", file=sys.stderr)
+    return Source.simulated(job, simulation, calls), portrait
 
 
 def _store_raised_iterations(job: Job) -> None:
@@ -168,7 +166,7 @@ def _compared(result: Result, assessment: Assessment, system: System) -> Result:
     return replace(
         result,
         eigenvalue_error=exact.eigenvalue_error(system, found, count, settings.which),
-        wrong_labels=exact.wrong_labels(system, assessment.parts.functions.values, settings.seed),
+        wrong_labels=exact.wrong_labels(system, assessment.parts, settings.seed),
     )
 
 

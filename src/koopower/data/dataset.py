@@ -39,6 +39,18 @@ class OtherReading:
 
 
 @dataclass(frozen=True)
+class Verification:
+    """Fresh ``states``, and the ``labels`` of the attractors to which so many ``calls`` of a simulator took them.
+
+    A label is negative where the orbit reached none that is known.
+    """
+
+    states: ndarray
+    labels: ndarray
+    calls: int
+
+
+@dataclass(frozen=True)
 class Dataset:
     """``train`` is fitted, ``validation`` picks the ridge and the iterate, and ``test`` judges the modes afterwards.
 
@@ -48,6 +60,10 @@ class Dataset:
     lack variables, and ``drifts`` that a trend is left in them. ``row_scatter`` is the spread in each column that the
     means of a stride cannot give back. If some training pairs were placed on purpose, ``typical`` has the others, from
     which alone shares and means can be taken.
+
+    A simulator may have ``lost`` some states, which have no finite successor and so no pair: a ``lost_share`` of those
+    drawn. Its ``confirmations`` are (2, n, d): states on the attractors of the learned step, and where it took them.
+    It is ``forced`` if its step is one period of a forcing.
     """
 
     train: Pairs
@@ -66,6 +82,11 @@ class Dataset:
     row_scatter: ndarray | None = None
     typical: Pairs | None = None
     other_readings: tuple[OtherReading, ...] = ()
+    lost: ndarray | None = None
+    lost_share: float = 0.0
+    confirmations: ndarray | None = None
+    verification: Verification | None = None
+    forced: bool = False
 
     @property
     def kind(self) -> Kind:

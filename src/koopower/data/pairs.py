@@ -10,6 +10,15 @@ from numpy import ndarray
 THINNING = 5  # a horizon that under a fifth of the pairs reach would speak for a few trajectories only
 
 CHUNK_VALUES = 2**21
+BULK, FAR = 0.05, 3  # the share of successors left out at each end of a range, and how many ranges beyond it are far
+
+
+def reach(states: ndarray, successors: ndarray) -> ndarray:
+    """Return the (2, d) range that holds the states and most successors with much room. Beyond it, one has run away."""
+    bulk = np.nanquantile(np.where(np.isfinite(successors), successors, states), [BULK, 1 - BULK], axis=0)
+    low, high = np.minimum(states.min(axis=0), bulk[0]), np.maximum(states.max(axis=0), bulk[1])
+    room = np.where(high > low, FAR * (high - low), np.inf)
+    return np.array([low - room, high + room])
 
 
 @dataclass(frozen=True)
@@ -207,6 +216,10 @@ class Pairs:
             room = self.ends - self.firsts - steps * self.shift
             counts = np.minimum(counts, room if self.shift else 0)
         return replace(self._with_runs(self.firsts, counts), shift=steps * self.shift)
+
+    def every_step(self) -> "Pairs":
+        """Return all the pairs from the start of each run to the end of its trajectory."""
+        return self._with_runs(self.firsts, self.ends - self.firsts - self.shift) if self.shift else self
 
     def _with_runs(self, firsts: ndarray, counts: ndarray) -> "Pairs":
         """Return other runs within the same stretches, without those that are empty."""

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from koopower.data.dataset import Dataset
-from koopower.data.pairs import Pairs
+from koopower.data.pairs import Pairs, reach
 from koopower.data.schema import Schema, rolled
 from koopower.dynamics.backtests import (
     EXACT,
@@ -49,7 +49,7 @@ PILE_UP = 1.5  # of the rows in the last band over those in the two before it; a
 @np.errstate(all="ignore")  # a candidate that overflows is refused like any other bad one
 def learn_dynamics(dataset: Dataset, seed: int) -> Dynamics:
     """Return the step that held-out data prefer. It never sees the states of the test."""
-    schema = dataset.schema
+    dataset, schema = within_reach(dataset), dataset.schema
     chart = Chart.of(dataset.train, schema)
     train = chart.examples(dataset.train, schema, MOST_PAIRS)
     held = chart.examples(dataset.validation, schema, JUDGED_PAIRS)
@@ -71,6 +71,22 @@ def learn_dynamics(dataset: Dataset, seed: int) -> Dynamics:
         held_out = replace(sample, pairs=dataset.train).fitted(replace(best.recipe, emphases=()))
     error = float(np.sqrt(np.mean(_one_step_squares(held_out, held))))
     return Dynamics(schema, chart, step, best.gain, error, error / max(held.change, EXACT), optimism)
+
+
+def within_reach(dataset: Dataset) -> Dataset:
+    """Leave out ready-made pairs that end far beyond all others, as near a blow-up. A few would outweigh the rest."""
+    if dataset.train.shift or dataset.schema.inputs:
+        return dataset
+    extent = reach(*dataset.train.sample(MOST_PAIRS))
+
+    def near(pairs: Pairs) -> Pairs:
+        if pairs.shift:
+            return pairs
+        kept = np.concatenate([((extent[0] <= ends) & (ends <= extent[1])).all(axis=1) for _, ends in pairs.chunks()])
+        return pairs if kept.all() else pairs.within(np.flatnonzero(np.diff(kept, prepend=False, append=False)))
+
+    parts = {name: near(getattr(dataset, name)) for name in ("train", "validation", "validation_paths")}
+    return replace(dataset, **parts)  # type: ignore[arg-type]
 
 
 def linear_dynamics(pairs: Pairs, schema: Schema) -> Dynamics:

@@ -25,6 +25,8 @@ STARTS = ((4, 0.4), (10, 1.2))  # units for each of d + 2, and their slope: a fe
 PHASES = ((256, 0.25, 1, 14), (400, 0.5, 3, 6), (1024, 0.5, 10, 6))
 PATIENCE, PROGRESS = 5, 0.7  # a phase ends when so many steps have not cut the median miss to this share
 HOPELESS = 0.02  # a median miss that the later phases, which mend the worst misses, would not bring down
+NOISY = (1e-3, 0.1)  # median misses that may be noise, which a last few steps average over many more pairs
+LAST_STEPS, LAST_PAIRS = 5, 8192
 DAMPINGS = (1e-12, 1e-3)  # of the outer weights; the least keeps them small enough for single precision
 INNER_DAMPING = 1e5  # against that of the outer weights, in which the field is linear
 ROUNDING = 1e-5  # of the states' spread; single precision leaves about that much after a step
@@ -79,6 +81,9 @@ class Flow:
                 medians.append(problem.median)
             if not medians[-1] < HOPELESS:
                 break
+        for _ in range(LAST_STEPS if NOISY[0] < medians[-1] < NOISY[1] else 0):
+            problem = _Linearization(flow, train.thinned(LAST_PAIRS), *PHASES[1][1:3])
+            flow = marquardt.step(problem.moved, problem.cost, problem.present) or flow
         return flow
 
     def single(self) -> "Flow":

@@ -34,19 +34,21 @@ class Examples:
     """n pairs in standardised coordinates. Each of the ``points`` is [1, state, inputs], with rows oldest first.
 
     ``targets`` are the last columns of the ``successors``: the rows that are new. ``ages`` says of each column of
-    the points after the first how many newer rows its window has.
+    the points after the first how many newer rows its window has. Each row ends with the cosines and the sines of so
+    many ``angles``.
     """
 
     points: ndarray
     successors: ndarray
     targets: ndarray
     ages: ndarray
+    angles: int = 0
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, chosen: ndarray) -> "Examples":
-        return Examples(self.points[chosen], self.successors[chosen], self.targets[chosen], self.ages)
+        return Examples(self.points[chosen], self.successors[chosen], self.targets[chosen], self.ages, self.angles)
 
     def thinned(self, most: float) -> "Examples":
         """Keep so many at random, in their order. A fixed stride would alias with a periodic signal."""

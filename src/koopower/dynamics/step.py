@@ -25,6 +25,7 @@ from koopower.linalg.bases import leading_directions, least_squares
 MOST_COORDINATES = 128  # of a row, and four times as many of a state; wider ones give their principal components
 FADE = 2.0  # in spreads; the distance beyond the limits over which a step turns into the linear one
 DIFFERENCE = 1e-5  # in spreads; central differences then err by about 1e-10
+DETERMINED = 0.03  # of the change in a step; a step that misses less meets no noise to speak of
 FIGURES = ("gain", "error", "unexplained", "optimism")  # the fields of Dynamics, stored as they are
 CHUNK_STATES = 2048  # whose features stay in a core's own cache
 
@@ -84,7 +85,7 @@ class Chart:
             states, successors = map(self.encoded, pairs.take(indices))
             parts.append((as_points(states, offsets(pairs.inputs(indices), schema)), successors))
         points, successors = map(np.vstack, zip(*parts, strict=True))
-        return Examples(points, successors, successors[:, -schema.new_rows * width :], ages)
+        return Examples(points, successors, successors[:, -schema.new_rows * width :], ages, len(self.angles))
 
     def scenarios(self, scenarios: Scenarios, schema: Schema) -> Scenarios:
         return Scenarios(self.encoded(scenarios.states), offsets(scenarios.inputs, schema))
@@ -191,12 +192,30 @@ class Dynamics:
     def linear(self) -> bool:
         return not self.step.terms
 
+    @property
+    def is_determined(self) -> bool:
+        """Whether the state determines its successor, so that the misses are errors of the step and not noise."""
+        return bool(self.unexplained < DETERMINED)
+
     def advance(self, states: ndarray, inputs: ndarray | None = None) -> ndarray:
         """Return the successors. An angle goes on from that of the state, and is not wrapped."""
         applied = self._offsets(inputs, len(states))
         chunks = (slice(start, start + CHUNK_STATES) for start in range(0, max(len(states), 1), CHUNK_STATES))
         with np.errstate(all="ignore"):  # as in torch, a state that overflows just gives NaN
             return np.concatenate([self._advance(states[chunk], applied[chunk]) for chunk in chunks])
+
+    def onward(self, coordinates: ndarray) -> ndarray:
+        """Return the successors at the reference, for states that are in the chart's coordinates and stay in them."""
+        if len(coordinates) > CHUNK_STATES:
+            return np.vstack([*map(self.onward, np.array_split(coordinates, 1 + len(coordinates) // CHUNK_STATES))])
+        with np.errstate(all="ignore"):
+            return self.step.advance(coordinates, self._offsets(None, len(coordinates)))
+
+    def states(self, coordinates: ndarray) -> ndarray:
+        """Return the states at some of the chart's coordinates, with angles within half a turn of zero."""
+        rows = coordinates.reshape(len(coordinates), self.schema.delays, coordinates.shape[1] // self.schema.delays)
+        size = len(self.schema.columns)
+        return self.chart.decoded(rows, np.zeros((1, 1, size))).reshape(len(rows), self.schema.delays * size)
 
     def jacobians(self, states: ndarray, inputs: ndarray | None = None) -> tuple[ndarray, ndarray]:
         """Return the derivatives of the successors by the states, (n, d, d), and by the inputs, (n, d, rows × p)."""

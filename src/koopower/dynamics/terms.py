@@ -24,6 +24,10 @@ PATIENCE = 2  # rounds in a row that may fail; an odd system gains nothing from 
 PROBED, WAVES = 4096, 160  # pairs and random features, with which to look for structure in about 30 ms
 STRUCTURE = 0.3  # the share of the misses that must be predictable for a costly term to be worth its time
 NEGLIGIBLE = 0.0015  # of the error; not worth giving up a linear step, whose stability is certain
+GAINING, ONWARD = (
+    1.25,
+    10,
+)  # a costly term that has cut the error by the one factor goes on, by the other past its reach
 UNDERFIT = 2  # the ratio of two mean square errors
 ALIKE = 1.05  # figures within this ratio are much the same
 
@@ -107,10 +111,12 @@ def forward_selection(train: Examples, held: Examples, rng: Generator) -> list[R
     admitted, nonlinear = [Regression.tuned((), train, held)], list[Regression]()
     structured = cache(lambda regression: _has_structure(regression, train.thinned(PROBED), held, rng))
     for kind in TERMS.values():
-        failures, rounds = 0, kind.proposals(train, rng)
+        failures, gaining, rounds = 0, False, kind.proposals(train, rng)
         others = min(nonlinear, key=attrgetter("error")).terms if nonlinear and not kind.reach else ()
         enough = max(kind.reach * min(held.change, 1), EXACT**0.5)
-        while failures < PATIENCE and admitted[-1].error > enough and (not kind.reach or structured(admitted[-1])):
+        while failures < PATIENCE and admitted[-1].error > enough / (ONWARD if gaining else 1):
+            if kind.reach and not gaining and not structured(admitted[-1]):
+                break
             proposed = next(rounds, [])
             sums: list[tuple[Term, ...]] = [(term,) for term in proposed]
             sums[1:1] = [(*others, term) for term in proposed[:1] if others]
@@ -121,6 +127,7 @@ def forward_selection(train: Examples, held: Examples, rng: Generator) -> list[R
             nonlinear += rivals
             winner = simplest([one.squares for one in (admitted[-1], *rivals)], errors=2)  # since many are tried
             failures = 0 if winner else failures + 1
+            gaining = bool(kind.reach and winner and GAINING * rivals[winner - 1].error < admitted[-1].error)
             if winner:
                 admitted.append(rivals[winner - 1])
     linear = admitted[0]
@@ -130,7 +137,8 @@ def forward_selection(train: Examples, held: Examples, rng: Generator) -> list[R
 def _has_structure(regression: Regression, train: Examples, held: Examples, rng: Generator) -> bool:
     """Whether held-out misses can be predicted, as those of noise cannot.
 
-    In few dimensions the nearest training pair shows that, however fine the structure. In many, random waves do.
+    In few dimensions the nearest training pair shows that, however fine the structure. In many, random waves do,
+    though the more coordinates there are, the less of it they catch.
     """
     few = held.thinned(PROBED / 8)
     misses, held_misses = (one.targets - one.regressors(regression.terms) @ regression.weights for one in (train, few))
@@ -144,6 +152,6 @@ def _has_structure(regression: Regression, train: Examples, held: Examples, rng:
     frequencies = rng.normal(0, 2, shape) * (rng.random(shape) < 2 / shape[0])  # each along about two coordinates
     frequencies[0] = rng.uniform(0, 2 * np.pi, shape[1])
     waves: Any = lambda points: np.cos((points @ frequencies).astype(np.float32))  # noqa: E731
-    return (
-        Regression.tuned((*regression.terms, waves), train, held, 0).error ** 2 < (1 - STRUCTURE) * regression.error**2
-    )
+    waved = Regression.tuned((*regression.terms, waves), train, held, 0)
+    gain = 1 - waved.error**2 / regression.error**2
+    return bool(gain > STRUCTURE / (shape[0] - 1) and simplest([regression.squares, waved.squares], errors=2))

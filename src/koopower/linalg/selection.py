@@ -58,6 +58,10 @@ class Candidates:
     def subset(self, indices: ndarray) -> "Candidates":
         return Candidates(*(getattr(self, field.name)[..., indices] for field in fields(self)))
 
+    def joined(self, other: "Candidates") -> "Candidates":
+        both = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Candidates(*(np.concatenate(arrays, axis=-1) for arrays in both))
+
     @property
     def columns(self) -> ndarray:
         """The real functions that each candidate stands for: two for a conjugate pair, and otherwise one."""
@@ -149,11 +153,13 @@ class LeastLoss:
     state: ndarray
     doubt: Callable[[Candidates], ndarray] = doubt_as_answer
 
-    def __call__(self, candidates: Candidates, centered: Moments, count: int) -> Selection:
-        """Choose ``count`` modes; one more if that would split a conjugate pair, and fewer if there are no more."""
+    def __call__(self, candidates: Candidates, centered: Moments, count: int, given: int = 0) -> Selection:
+        """Choose ``count`` modes; one more if that would split a conjugate pair, and fewer if there are no more.
+
+        The first so many candidates are ``given``: they are real, have λ = 1, and are taken whatever their doubt.
+        """
         doubts = self.doubt(candidates)
-        chosen: list[int] = []
-        losses: list[float] = []
+        chosen, losses = [*range(given)], doubts[:given].tolist()
         while len(losses) < count:
             taken = candidates.subset(np.array(chosen, dtype=int))
             span = real_span(taken.right, centered.xx)
@@ -206,9 +212,10 @@ def by_eigenvalue(candidates: Candidates, which: str, count: int) -> Candidates:
     return candidates.subset(order[columns.cumsum() - columns < count])
 
 
-def eigenpairs(modes: Candidates, centered: Moments, which: str) -> tuple[ndarray, ndarray]:
-    """Return the eigenvalues and eigenfunctions as shown: the constant first, and each conjugate after its partner."""
-    return with_conjugates(modes.subset(display_order(modes.values, which)), centered)
+def eigenpairs(modes: Candidates, centered: Moments, which: str, given: int = 0) -> tuple[ndarray, ndarray]:
+    """Return the eigenpairs as shown: the constant, any that were ``given``, and each conjugate after its partner."""
+    order = np.r_[:given, given + display_order(modes.values[given:], which)]
+    return with_conjugates(modes.subset(order), centered)
 
 
 def with_conjugates(modes: Candidates, centered: Moments) -> tuple[ndarray, ndarray]:

@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from koopower.answers.basins import retention
+from koopower.answers.attractors import verified
 from koopower.answers.checks import dependences, implied_timescales, pseudospectrum
 from koopower.answers.kinetics import chapman_kolmogorov
 from koopower.answers.noise import estimation
 from koopower.answers.records import Answers, Basins, Estimation, Stability
-from koopower.answers.sets import Sets
+from koopower.answers.retention import retention
+from koopower.answers.sets import SetKind
 from koopower.data.dataset import Dataset
 from koopower.errors import Failures
 from koopower.forecast.scores import ForecastScores, score_forecasts
@@ -57,7 +58,8 @@ def answers(assessment: Assessment, dataset: Dataset, failures: Failures) -> Ans
     sets, values, features = parts.sets, spectrum.series.values, assessment.features.values
     return Answers(
         gap=assessment.gap,
-        basins=attempt("Following labels", lambda: _basins(sets, values)) if sets else None,
+        basins=attempt("Following labels", lambda: _basins(parts, spectrum.series, dataset)),
+        attractors=[replace(one, states=one.states[:0]) if parts.schema.basis else one for one in parts.attractors],
         oscillations=oscillations(parts.modes),
         stability=attempt("Checking stability", lambda: _stability(parts, values)),
         forecast=attempt("Scoring forecasts", lambda: score_forecasts(parts.forecaster, parts.modes, dataset))
@@ -72,8 +74,16 @@ def answers(assessment: Assessment, dataset: Dataset, failures: Failures) -> Ans
     )
 
 
-def _basins(sets: Sets, values: Dataset) -> Basins:
-    found = Basins(sets.kind, len(sets.corners), sets.shares, sets.residence_times, held_out=retention(sets, values))
+def _basins(parts: ModelParts, series: Evaluation, dataset: Dataset) -> Basins | None:
+    """One basin has a record only to hold its verification."""
+    sets, fresh = parts.sets, dataset.verification
+    bound = (
+        verified(fresh, parts.labels(fresh.states)) if fresh and not (sets and sets.kind != SetKind.BASINS) else None
+    )
+    if sets is None:
+        return Basins(SetKind.BASINS, 1, [1.0], [None], verified=bound) if bound else None
+    held_out = retention(parts.destinations, series.states) if parts.destinations else retention(sets, series.values)
+    found = Basins(sets.kind, len(sets.corners), sets.shares, sets.residence_times, held_out=held_out, verified=bound)
     kinetics = sets.kinetics
     if kinetics is None:
         return found

@@ -12,9 +12,11 @@ import safetensors.numpy
 import torch
 from numpy import ndarray
 
+from koopower.answers.records import Attractor
 from koopower.answers.sets import Sets
 from koopower.checks import require_memory
 from koopower.data.schema import ARRAYS, Basis, Schema
+from koopower.dynamics.orbits import Destinations
 from koopower.dynamics.step import Dynamics
 from koopower.errors import InputError
 from koopower.files import check_version, damaged, decoded, plain, write_atomically
@@ -36,7 +38,7 @@ FORMAT_VERSION = 4
 MODEL_FILE = "model.safetensors"
 DESCRIPTION = "description"  # a tensor of bytes, since the names of a field's points can exceed a header's 100 MB
 FUNCTIONS = "functions."  # starts the name of each tensor of the eigenfunctions
-FORECASTER, DUALS, BASIS = "forecaster.", "duals.", "basis."
+FORECASTER, DUALS, BASIS, TRAPS, STEP = "forecaster.", "duals.", "basis.", "traps.", "step."
 PREDICTORS: dict[str, type[Predictor]] = {one.kind: one for one in (Modal, FreeRun, Persistence, FeatureRun)}
 
 
@@ -88,6 +90,9 @@ def _arrays(parts: ModelParts) -> dict[str, ndarray]:
     duals = vars(parts.duals) if parts.duals else {}
     arrays |= {DUALS + name: np.ascontiguousarray(array, dtype=complex).view(float) for name, array in duals.items()}
     arrays |= {BASIS + name: getattr(parts.schema.basis, name) for name in ARRAYS if parts.schema.basis}
+    if destinations := parts.destinations:
+        arrays |= {TRAPS + name: array for name, array in destinations.arrays().items()}
+        arrays |= {STEP + name: array for name, array in destinations.dynamics.arrays().items()}
     arrays["samples"] = parts.samples
     arrays["bounds"] = parts.bounds
     return {name: np.ascontiguousarray(array) for name, array in arrays.items()}
@@ -102,6 +107,7 @@ def _description(parts: ModelParts) -> dict[str, Any]:
         "modes": [asdict(mode) for mode in parts.modes],
         "predictors": [predictor.kind for predictor in parts.forecaster.predictors],
         "sets": asdict(parts.sets) if parts.sets else None,
+        "attractors": [asdict(attractor) for attractor in parts.attractors],
         "whole_columns": parts.whole_columns,
         "point_masses": [asdict(mass) for mass in parts.point_masses],
     }
@@ -133,7 +139,10 @@ def _parts(description: dict[str, Any], arrays: dict[str, ndarray], factory: Fac
     else:
         eigenvalues = np.array([mode.eigenvalue for mode in modes])
         forecaster = Forecaster.of(Modal(functions, eigenvalues, arrays["readout"].view(complex)))
+    traps, attractors = prefixed(arrays, TRAPS), (decoded(Attractor, one) for one in description.get("attractors", ()))
     return ModelParts(
+        attractors=tuple(replace(one, states=one.states.reshape(-1, len(schema.columns))) for one in attractors),
+        destinations=Destinations.restored(traps, Dynamics.restored(prefixed(arrays, STEP), schema)) if traps else None,
         modes=modes,
         schema=schema,
         functions=functions,

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
+from koopower.answers.records import Attractor
 from koopower.answers.sets import Kinetics
 from koopower.checks import whole_number
 from koopower.data.schema import Schema
@@ -426,10 +427,10 @@ class KoopmanModel:
 
     @property
     def n_basins(self) -> int:
-        """The number of basins or metastable sets; 1 if the modes do not split the states.
+        """The number of basins or metastable sets; 1 if the states are not split.
 
-        States never leave a basin, and seldom leave a metastable set. It takes k modes near 1 to find k sets, the
-        constant included. Their labels count from 0, in the order of their mean states.
+        States never leave a basin, and seldom leave a metastable set. It takes k modes near 1 to find k metastable
+        sets, the constant included. Labels count from 0, in the order of the mean states of the attractors or the sets.
 
         Examples
         --------
@@ -438,6 +439,25 @@ class KoopmanModel:
         """
         sets = self._parts.sets
         return 1 if sets is None else len(sets.corners)
+
+    @property
+    def attractors(self) -> tuple[Attractor, ...]:
+        """The sets on which orbits end: one for each label of ``basins``, with its kind, states, period and share.
+
+        It is empty if none was established, as where noise keeps the states moving or nothing is dissipated.
+
+        Examples
+        --------
+        >>> [(str(attractor.kind), attractor.states.round(2).tolist()) for attractor in switch.attractors]
+        [('point', [[-1.0]]), ('point', [[1.0]])]
+        >>> wells.attractors
+        ()
+        """
+        basis = self._parts.schema.basis
+        return tuple(
+            replace(one, states=basis.rows(one.states) if basis and len(one.states) else one.states)
+            for one in copy.deepcopy(self._parts.attractors)
+        )
 
     @property
     def residence_times(self) -> list[float | None]:
@@ -544,13 +564,17 @@ class KoopmanModel:
             message = f"No passage between sets {source} and {target} was seen, so between them this is a guess."
             warnings.warn(message, KoopowerWarning, stacklevel=2)
         assert self._parts.sets is not None
-        return self._parts.sets.blended(self.eigenfunctions(x), kinetics.committors(source, target)).clip(0, 1)
+        chances = kinetics.committors(source, target)
+        if self._parts.destinations:
+            return self.memberships(x) @ chances
+        return self._parts.sets.blended(self.eigenfunctions(x), chances).clip(0, 1)
 
     def memberships(self, x: Any) -> ndarray:
         """Return how far each state belongs to each basin or metastable set.
 
         The slow eigenfunctions map the centres of the sets to the corners of a simplex. The memberships of a state are
-        its barycentric coordinates there, clipped at 0.
+        its barycentric coordinates there, clipped at 0. Where the aid "steering" acted, they are votes instead: 0.6 for
+        the orbit of the learned step, and 0.1 for each of four that are shaken by its error.
 
         Parameters
         ----------
@@ -568,9 +592,7 @@ class KoopmanModel:
         array([[1. , 0. ],
                [0.5, 0.5]])
         """
-        values = self.eigenfunctions(x)
-        sets = self._parts.sets
-        return np.ones((len(values), 1)) if sets is None else sets.memberships(values)
+        return self._parts.memberships(self._states(x))
 
     def basins(self, x: Any) -> ndarray:
         """Return the label of the basin or metastable set in which each state has its largest membership.
@@ -590,13 +612,14 @@ class KoopmanModel:
         >>> wells.basins([[-1.2], [-0.7], [0.9]])
         array([0, 0, 1])
         """
-        return self.memberships(x).argmax(axis=1)
+        return self._parts.labels(self._states(x))
 
     def uncertain(self, x: Any) -> ndarray:
         """Return whether each state lies in the band between the sets, where its label is in doubt.
 
         The band holds the states whose largest membership is under 0.75. For basins, held-out states may have raised
-        that level.
+        that level. Where orbits of the learned step give the labels, a state is uncertain if the error of the step can
+        change its label, or if its orbit leaves the range in which the pairs begin.
 
         Parameters
         ----------
@@ -606,15 +629,14 @@ class KoopmanModel:
         Returns
         -------
         ndarray of shape (n,)
-            Booleans, which are all false for a model without sets.
+            Booleans.
 
         Examples
         --------
         >>> wells.uncertain([[-1], [0], [1]]).tolist()
         [False, True, False]
         """
-        values, sets = self.eigenfunctions(x), self._parts.sets
-        return np.zeros(len(values), dtype=bool) if sets is None else sets.uncertain(values)
+        return self._parts.uncertain(self._states(x))
 
     def lyapunov(self, x: Any) -> ndarray:
         """Return a Lyapunov-like function. Its fall along trajectories is evidence of stability, not a certificate.
@@ -676,6 +698,43 @@ class KoopmanModel:
         array([18., 18., 18.])
         """
         return np.angle(self.eigenfunctions(x)[:, self._oscillation(mode)])
+
+    def phase_response(self, x: Any, mode: int | None = None) -> ndarray:
+        """Return the gradient of ``phase``: by how much a small kick to each coordinate advances the oscillation.
+
+        Along a cycle this is its phase response curve. Divide by the angular frequency to get a shift in time.
+
+        Parameters
+        ----------
+        x : array_like or DataFrame of shape (n, d)
+            States, as for ``eigenfunctions``.
+        mode : int, optional
+            A position in ``modes``. By default it is the leading oscillation, as for ``phase``.
+
+        Returns
+        -------
+        ndarray of shape (n, d)
+            Radians for each unit of each column. With delays it has shape (n, delays × d), the oldest row first.
+
+        Raises
+        ------
+        InputError
+            If no mode is named, and no trusted mode oscillates.
+
+        Examples
+        --------
+        >>> oscillator.phase_response([[1, 0], [0, 0.5]]).round(2) + 0
+        array([[ 0.,  1.],
+               [-2.,  0.]])
+        """
+        schema, slopes = (
+            self._parts.schema,
+            self._parts.functions.phase_slopes(self._states(x), self._oscillation(mode)),
+        )
+        if schema.basis is None:
+            return slopes
+        of_rows = slopes.reshape(len(slopes), schema.delays, -1) @ schema.basis.directions.T / schema.basis.scale
+        return of_rows.reshape(len(slopes), -1)
 
     def amplitude(self, x: Any, mode: int | None = None) -> ndarray:
         """Return the amplitude |g| of a mode, which changes by the factor |λ| in each step.
@@ -813,6 +872,9 @@ class KoopmanModel:
     def _repr_html_(self) -> str:
         """The table that a notebook shows."""
         return ModeTable.of(self.modes, self.step, self.time_unit).as_html()
+
+    def _states(self, x: Any) -> ndarray:
+        return self._parts.checked(as_states(x, self._parts))
 
     def _kinetics(self) -> Kinetics:
         sets = self._parts.sets

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from koopower.answers.records import Attractor
 from koopower.answers.sets import Sets
 from koopower.data.dataset import SAMPLE, Dataset
 from koopower.data.pairs import CHUNK_VALUES
 from koopower.data.schema import Schema
+from koopower.dynamics.orbits import Destinations
 from koopower.errors import InputError, KoopowerWarning
 from koopower.forecast.forecaster import Forecaster
 from koopower.forecast.predictors import to_linear
@@ -42,6 +44,8 @@ class ModelParts:
     duals: Duals | None = None  # which a model of the first release lacks
     whole_columns: tuple[int, ...] = ()  # those that were recorded as whole numbers, which stand-ins are not
     point_masses: tuple[PointMass, ...] = ()
+    attractors: tuple[Attractor, ...] = ()  # one for each label, if the sets are basins or there are none
+    destinations: Destinations | None = None  # which then label the states, in place of the modes
     holds_recorded_rows: bool = True  # as one of an earlier release does, in its samples and at the ends of its ranges
 
     @property
@@ -67,8 +71,27 @@ class ModelParts:
         """Return the (n,) V = (Σ |g|²)^½ over the decaying modes, from (n, m) eigenfunction values."""
         return np.linalg.norm(values[:, self.decaying], axis=1)
 
+    def labels(self, states: ndarray) -> ndarray:
+        """Return the (n,) basin or metastable set of each state."""
+        return self.destinations.labels(states) if self.destinations else self.memberships(states).argmax(axis=1)
+
+    def memberships(self, states: ndarray) -> ndarray:
+        if self.sets is None:
+            return np.ones((len(states), 1))
+        if self.destinations:
+            return self.destinations.memberships(states)
+        return self.sets.memberships(self.functions.values(states))
+
+    def uncertain(self, states: ndarray) -> ndarray:
+        if self.destinations:
+            return self.destinations.uncertain(states)
+        return self.sets.uncertain(self.functions.values(states)) if self.sets else np.zeros(len(states), dtype=bool)
+
     def checked_values(self, states: ndarray) -> ndarray:
         """Return the (n, m) eigenfunction values at a user's states, with a warning if some are far from the data."""
+        return self.functions.values(self.checked(states))
+
+    def checked(self, states: ndarray) -> ndarray:
         count = 0
         for start in range(0, len(states), CHUNK):
             chunk = encoded(self.functions, states[start : start + CHUNK].copy())
@@ -77,8 +100,8 @@ class ModelParts:
             message = (
                 f"{count} of {len(states)} states lie far outside the training data, where the model only extrapolates."
             )
-            warnings.warn(message, KoopowerWarning, stacklevel=3)
-        return self.functions.values(states)
+            warnings.warn(message, KoopowerWarning, stacklevel=4)
+        return states
 
 
 def assemble(

@@ -9,6 +9,7 @@ from koopower.data.schema import Basis
 from koopower.networks.features import Encoder, Features
 
 CHUNK = 4096  # states at a time, whose activations stay in the cache
+SLOPE_CHUNK = 256  # for a gradient, which keeps those of every step ahead
 
 
 class Ahead(nn.Module):
@@ -105,6 +106,14 @@ class Eigenfunctions(nn.Module):
             parts = torch.addmm(self.weights[0], features, self.weights[-features.shape[1] :])
             values[start : start + CHUNK] = parts.numpy().view(complex)
         return values
+
+    @torch.enable_grad()
+    def phase_slopes(self, states: ndarray, mode: int) -> ndarray:
+        """Return the (n, d) gradients of the argument of one function."""
+        slopes = []
+        for chunk in torch.tensor(states, dtype=torch.float64, requires_grad=True).split(SLOPE_CHUNK):
+            slopes += torch.autograd.grad(self(chunk)[:, mode].angle().sum(), chunk)
+        return torch.cat(slopes).numpy()
 
     @torch.no_grad()
     def feature_values(self, states: ndarray) -> ndarray:

@@ -30,11 +30,12 @@ OUTLINE = "outline"  # the entry that has all but the arrays, as JSON, with {"ar
 
 
 class Ramp(StrEnum):
-    """The colours of values with a sign, of sizes, and of residuals, by their names in matplotlib."""
+    """The colours of values with a sign, of sizes, of residuals and of phases, by their names in matplotlib."""
 
     SIGNED = "RdBu_r"
     SIZE = "viridis"
     RESIDUAL = "Blues_r"
+    PHASE = "twilight"
 
 
 def series_colour(number: int) -> str:

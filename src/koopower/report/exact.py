@@ -1,13 +1,12 @@
 """A finished model against what is known of a built-in system. Nothing that learns or judges sees these figures."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy import ndarray
 from scipy.optimize import linear_sum_assignment
 
 from koopower.linalg.ritz import display_order
-from koopower.systems.sampling import TEST_PAIRS
+from koopower.model.parts import ModelParts
+from koopower.systems.plan import TEST_PAIRS
 from koopower.systems.system import System
 
 
@@ -25,15 +24,29 @@ def eigenvalue_error(system: System, found: ndarray, count: int, which: str) -> 
     return float(distances[linear_sum_assignment(distances**2)].max())
 
 
-def wrong_labels(system: System, eigenfunctions: Callable[[ndarray], ndarray], seed: int) -> float | None:
-    """Return the share of fresh states whose leading eigenfunctions are nearest to those of the wrong attractor.
-
-    So it measures the functions, whether or not they are sharp enough for the model to claim basins.
-    """
+def wrong_labels(system: System, parts: ModelParts, seed: int) -> float | None:
+    """Return the share of fresh states that are not labelled as the attractor is which a long simulation reaches."""
     if system.attractors is None:
         return None
     states = system.draw(TEST_PAIRS, np.random.default_rng([seed, TEST_PAIRS]))
-    leading = slice(1, len(system.attractors))
-    at_states, at_attractors = (eigenfunctions(system.observed(x))[:, leading] for x in (states, system.attractors))
-    labels = np.linalg.norm(at_states[:, None] - at_attractors, axis=2).argmin(axis=1)
-    return float(np.mean(labels != system.basins(states)))
+    return float(np.mean(are_wrong(system, parts, states)))
+
+
+def are_wrong(system: System, parts: ModelParts, states: ndarray) -> ndarray:
+    """Where no orbit gives the labels, a state goes to the attractor that is nearest in the leading eigenfunctions.
+
+    So it measures the functions, whether or not they are sharp enough for the model to claim basins.
+    """
+    assert system.attractors is not None
+    seen, reached = [system.observed(x) for x in (states, system.attractors)], system.basins(states)
+    if parts.destinations is None:
+        return nearness(parts, seen[1], seen[0]).argmax(axis=1) != reached
+    labels, of_attractors = map(parts.labels, seen)
+    shared = np.bincount(of_attractors)[of_attractors] > 1
+    return (labels != of_attractors[reached]) | shared[reached]
+
+
+def nearness(parts: ModelParts, attractors: ndarray, states: ndarray) -> ndarray:
+    """Return minus the (n, k) distances from states to attractors, in the k − 1 eigenfunctions after the constant."""
+    at_states, at_attractors = (parts.functions.values(x)[:, 1 : len(attractors)] for x in (states, attractors))
+    return -np.linalg.norm(at_states[:, None] - at_attractors, axis=2)

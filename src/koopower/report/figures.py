@@ -26,8 +26,12 @@ PICTURES = {
         "Each has its root-mean-square strength over the recording."
     ),
     "basins": (
-        "The set that the model gives each state. Grey marks the uncertain band between the sets, "
-        "and where there are no data the map is blank."
+        "The basin or set that the model gives each state. Any grey is the uncertain band between sets, and where "
+        "there are no data the map is blank. A slice shows a cycle or chaos by its shadow."
+    ),
+    "isochrons": (
+        "States of one colour join the cycle in step with each other. The phase response says how far a small kick "
+        "to each column advances the cycle."
     ),
     "free_run": "A typical forecast from a held-out start. The model is given no state after time 0.",
     "eigenfunctions": "The leading eigenfunctions. One step of the dynamics multiplies each by its eigenvalue.",
@@ -90,7 +94,7 @@ def makers_of_model(
     parts: "ModelParts", autonomous: Dataset | None = None, system: System | None = None
 ) -> dict[str, Maker]:
     """Draw over the held-out states of the pairs without inputs, or else over the stand-ins that the model keeps."""
-    from koopower.report import fields, portraits
+    from koopower.report import basins, fields, portraits
 
     @cache
     def scene() -> portraits.Scene:
@@ -98,7 +102,8 @@ def makers_of_model(
 
     of_field = {"spatial_modes": fields.spatial_modes, "amplitudes": fields.amplitudes, "shares": fields.shares}
     return {name: partial(make, parts) for name, make in of_field.items() if fields.is_field(parts.schema)} | {
-        "basins": lambda: portraits.basins(parts, scene(), system),
+        "basins": lambda: basins.basins(parts, scene(), system),
+        "isochrons": lambda: basins.isochrons(parts, scene()),
         "free_energy": lambda: portraits.free_energy(parts, autonomous),
         "eigenfunctions": lambda: portraits.eigenfunctions(scene()),
         "over_time": lambda: portraits.over_time(scene()),

@@ -6,15 +6,18 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from koopower.answers.records import Basins, Estimation, Retention
+from koopower.answers.records import Attractor, Basins, Estimation, Retention
 from koopower.answers.sets import SetKind
+from koopower.dynamics.kinds import AttractorKind
 from koopower.forecast.scores import BASELINES, OWN_FORECAST
 from koopower.model.modes import ShownMode, shown_modes
 from koopower.phrases import counted, duration, listed, number, percent, plural, time_unit_for
 from koopower.report.result import Result
 from koopower.spectrum.modes import Mode, Verdict, factors, grows, may_persist
+from koopower.systems.integrators import shown as shown_state
 
-MOST_OSCILLATIONS = 4  # the table has the rest
+MOST_OSCILLATIONS, MOST_ATTRACTORS = 4, 6  # the tables have the rest
+SHOWN_VALUES = 6  # of a state
 AT_EQUILIBRIUM = 0.1  # of a share; populations that are nearer need no words
 LASTING_PERIODS = 100  # a longer timescale loses under 1% in a cycle
 RUN_AWAY = 10  # spreads of the data
@@ -29,7 +32,10 @@ def findings(result: Result) -> list[str]:
     if result.detrended:
         found.append("A trend was taken out first, and the modes are those of the rest.")
     why_nothing = _why_nothing(result.modes)
-    found += [why_nothing] if why_nothing else list(_dynamics(result)) or [NO_PATTERN]
+    found += _ends(result)
+    found += (
+        [why_nothing] if why_nothing else list(_dynamics(result)) or ([] if result.answers.basins else [NO_PATTERN])
+    )
     if result.answers.forecast.steps and (held or not why_nothing):
         found.append(_forecasts(result))
     return found
@@ -44,10 +50,44 @@ def doubts(result: Result) -> list[str]:
     ]
 
 
+def _ends(result: Result) -> Iterator[str]:
+    """Say where orbits end. A lone point is left to the decays, which say more."""
+    attractors, sets = result.answers.attractors, result.answers.basins
+    if sets and sets.count > 1:
+        yield from _sets(sets, result.time_unit)
+    if len(attractors) > 1:
+        yield from (
+            f"Basin {i} leads to {_attractor(one, result)}." for i, one in enumerate(attractors[:MOST_ATTRACTORS])
+        )
+    elif attractors and attractors[0].kind is not AttractorKind.POINT:
+        yield f"All orbits lead to {_attractor(attractors[0], result)}."
+    if sets and (bound := sets.verified):
+        yield (
+            f"Of {bound.states:,} fresh states that were simulated to their end, {bound.wrong:,} had a wrong label. "
+            f"With a confidence of 95%, at most {percent(bound.most_wrong)} of all states have one."
+        )
+
+
+def _attractor(one: Attractor, result: Result) -> str:
+    is_short = 0 < one.states.size <= SHOWN_VALUES
+    words = {
+        AttractorKind.POINT: f"a point near {shown_state(_rounded(one))}" if is_short else "a point",
+        AttractorKind.CYCLE: f"a cycle with a period of {duration(one.period or 0, result.time_unit, 4)}",
+        AttractorKind.TORUS: "a torus",
+        AttractorKind.CHAOS: "chaos",
+        AttractorKind.ESCAPE: "escape from the range of the data",
+    }[one.kind]
+    words += f", which a shock of {number(one.least_shock, 2)} can leave" if one.least_shock else ""
+    return words + (", but the simulator does not bear that out" if one.confirmed is False else "")
+
+
+def _rounded(point: Attractor) -> np.ndarray:
+    """A coordinate that is a thousand times smaller than the least shock is zero, but for the error of the step."""
+    return np.where(np.abs(point.states[0]) < (point.least_shock or 0) / 1000, 0, point.states[0])
+
+
 def _dynamics(result: Result) -> Iterator[str]:
     """What is resolved comes before what is only suggested."""
-    if result.answers.basins:
-        yield from _sets(result.answers.basins, result.time_unit)
     rows = {shown.number: shown for shown in shown_modes(result.modes, result.time_unit)[1:]}
     resolved = [shown for shown in rows.values() if shown.mode.verdict == Verdict.RESOLVED]
     # Release 0.1 could list a mode without a period.
@@ -194,10 +234,10 @@ def _evidence(result: Result) -> Iterator[str]:
 def _band(held_out: Retention) -> str:
     if not held_out.uncertain_share:
         return "No held-out state lies in the uncertain band between the sets."
-    band = (
-        f"The uncertain band, where no membership reaches {held_out.sure_membership:.2f}, "
-        f"holds {percent(held_out.uncertain_share)} of the held-out states."
-    )
+    doubt = f"no membership reaches {held_out.sure_membership:.2f}"
+    if held_out.sure_membership == 1:
+        doubt = "the error of the learned step can change a label or an orbit leaves the data"
+    band = f"The uncertain band, where {doubt}, holds {percent(held_out.uncertain_share)} of the held-out states."
     if held_out.kept_when_sure is not None:
         steps = counted(held_out.path_steps, "step")
         band += f" Of those outside it, {held_out.kept_when_sure:.1%} keep their label for {steps}."
@@ -248,5 +288,5 @@ def _why_nothing(modes: list[Mode]) -> str | None:
     if len(modes) == 1:
         return "There is no mode beyond the constant, so nothing is concluded about the dynamics."
     if not any(mode.trusted for mode in modes[1:]):
-        return "No mode beyond the constant holds up on held-out data, so nothing can be concluded about the dynamics."
+        return "No mode beyond the constant holds up on held-out data, so nothing can be concluded from the modes."
     return None

@@ -1,4 +1,4 @@
-"""Charts of a model's functions over the states: eigenfunctions, basins or metastable sets, and the free energy.
+"""Charts of a model's functions over the states: eigenfunctions and the free energy.
 
 Each is None if there is nothing to show. Over a plane, a function is evaluated on a fine grid, but only where a coarser
 grid would get it wrong.
@@ -6,7 +6,7 @@ grid would get it wrong.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,6 @@ from numpy import ndarray
 from scipy import ndimage
 from scipy.spatial import KDTree
 
-from koopower.answers.sets import SetKind
 from koopower.data.dataset import Dataset
 from koopower.data.schema import Schema
 from koopower.linalg.bases import leading_directions
@@ -25,8 +24,6 @@ from koopower.networks.eigenfunctions import Eigenfunctions, encoded
 from koopower.report.chart import (
     INK,
     MOST_PANELS,
-    PALE,
-    WHITE,
     Axis,
     Chart,
     Note,
@@ -47,7 +44,6 @@ POINTS = 3000  # in a cloud; more would only cover each other
 LINE_POINTS = 1000  # along a curve or an edge: about two for each pixel across a panel
 PATH_VALUES = 2**21  # a limit of memory, for large states
 CHECKED_STATES = 10_000  # where a simulator can tell each label right or wrong, more states are worth their time
-FEW_MARKED = 40  # more are drawn smaller
 BINS, BINNED_STATES = 60, 50_000  # so many states fill that many bins along each of two axes well enough
 
 COARSEST, HALVINGS = 65, 2  # points along a side, which two halvings of the spacing take to 257
@@ -88,7 +84,7 @@ class Scene:
 
     @classmethod
     def held_out(cls, parts: ModelParts, dataset: Dataset, system: System | None = None) -> "Scene":
-        states, successors = dataset.test.sample(POINTS if _attractors(system) is None else CHECKED_STATES)
+        states, successors = dataset.test.sample(POINTS if known_attractors(system) is None else CHECKED_STATES)
         path = None
         if dataset.paths.shift:
             stretch = dataset.paths.longest_stretch()
@@ -161,7 +157,7 @@ def eigenfunctions(scene: Scene) -> Chart | None:
         x = np.linspace(scene.states.min(), scene.states.max(), LINE_POINTS)
         return Chart(_curves(scene, scene.axes()[0], x, x[:, None], Style.LINE))
 
-    grid = surface(scene.leading_at, scene.states, HALVINGS) if _spans_plane(scene.states) else None
+    grid = surface(scene.leading_at, scene.states, HALVINGS) if spans_plane(scene.states) else None
     panels = []
     for i, j in enumerate(scene.leading):
         at_states = scene.values[:, j].real
@@ -193,7 +189,7 @@ def equation(scene: Scene) -> Chart | None:
     """λ⁻¹ g(x⁺) against g(x) on held-out pairs. They are equal for an exact eigenfunction, if there is no noise."""
     if scene.successors is None or not scene.leading:
         return None
-    now, later = _thinned(scene.values, LINE_POINTS), scene.functions.values(_thinned(scene.successors, LINE_POINTS))
+    now, later = thinned(scene.values, LINE_POINTS), scene.functions.values(thinned(scene.successors, LINE_POINTS))
     panels = []
     for j in scene.leading:
         x, y = now[:, j].real, (later[:, j] / scene.eigenvalues[j]).real
@@ -204,55 +200,9 @@ def equation(scene: Scene) -> Chart | None:
     return Chart(panels, height=0.6)
 
 
-def basins(parts: ModelParts, scene: Scene, system: System | None = None) -> Chart | None:
-    """A ``system`` that knows its attractors tells which labels are wrong. Otherwise those that change are marked."""
-    sets, attractors = parts.sets, _attractors(system)
-    if sets:
-        weigh, sure = sets.memberships, sets.sure_membership
-    elif attractors is not None:
-        weigh, sure = partial(_nearness, parts.eigenvalues, parts.functions.values(attractors)), -np.inf
-    else:
-        return None
-
-    def weights_at(states: ndarray) -> ndarray:
-        return weigh(parts.functions.values(states))
-
-    if scene.dimension == 1 and sets:  # such states are lifted by their slowest mode
-        points = np.column_stack([scene.states, scene.values[:, sets.modes[0]].real])
-        across, upright = scene.axes()[0], Axis(f"g{sets.modes[0]}")
-    else:
-        points, (across, upright) = scene.projected()
-    weights = weigh(scene.values)
-    if _spans_plane(scene.states):  # the edges are sharp, and get a grid twice as fine
-        painted = surface(weights_at, scene.states, HALVINGS + 1)
-    else:
-        x, y = _thinned(points, POINTS).T
-        painted = Surface(x, y, _thinned(weights, POINTS))
-
-    are_basins = sets is None or sets.kind == SetKind.BASINS
-    title, marks, labels = "Basins" if are_basins else "Metastable sets", [], weights.argmax(axis=1)
-    if system and attractors is not None:
-        wrong = _wrongly_labelled(labels, weights_at(attractors).argmax(axis=1), system.basins(scene.states))
-        title = f"Basins: {1 - wrong.mean():.2%} of {len(wrong):,} held-out states right"
-        stars = Series(attractors[:, 0], attractors[:, 1], Style.STARS, WHITE, "attractor")
-        marks = [stars, *_marked(points[wrong], "labelled wrongly")]
-    elif are_basins and scene.successors is not None:
-        changed = labels != weights_at(scene.successors).argmax(axis=1)
-        title = f"Basins: {changed.sum():,} of {len(changed):,} held-out states change label"
-        marks = _marked(points[changed], "changes its label in one step")
-    shading = _by_label(painted, sure, "basin" if are_basins else "set")
-    return Chart([Panel(title, across, upright, shading, series=marks)], height=0.8)
-
-
-def _attractors(system: System | None) -> ndarray | None:
+def known_attractors(system: System | None) -> ndarray | None:
     """Return them if simulation can tell the basin of a state, as the model sees it."""
     return system.attractors if system and system.observe is None else None
-
-
-def _nearness(eigenvalues: ndarray, at_attractors: ndarray, values: ndarray) -> ndarray:
-    """In a model without sets, a state goes to the attractor that is nearest in the slowest modes."""
-    slow = 1 + np.argsort(np.abs(1 - eigenvalues[1:]), kind="stable")[: len(at_attractors) - 1]
-    return -np.linalg.norm(values[:, None, slow] - at_attractors[:, slow], axis=2)
 
 
 def _to_store(values: ndarray) -> ndarray:
@@ -260,34 +210,14 @@ def _to_store(values: ndarray) -> ndarray:
     return np.ldexp(np.round(np.ldexp(values, 16)), -16)
 
 
-def _by_label(weights: Surface, sure: float, word: str) -> Shading:
-    """Paint each place in the colour of its largest weight, or in that of the uncertain band."""
-    count, largest = weights.values.shape[-1], weights.values.max(axis=-1)
-    shades = np.select([np.isnan(largest), largest < sure], [np.nan, count], weights.values.argmax(axis=-1))
-    scale = Scale.of_labels({f"{word} {i}": set_colour(i) for i in range(count)} | {"uncertain": PALE})
-    return Shading(weights.x, weights.y, shades.astype(np.float32), scale)
-
-
-def _wrongly_labelled(labels: ndarray, of_attractors: ndarray, reached: ndarray) -> ndarray:
-    """A label is right if it is that of the attractor which the state has ``reached``, and of no other attractor."""
-    shared = np.bincount(of_attractors)[of_attractors] > 1
-    return (labels != of_attractors[reached]) | shared[reached]
-
-
-def _marked(points: ndarray, name: str) -> list[Series]:
-    style = Style.CROSSES if len(points) <= FEW_MARKED else Style.SPECKS
-    x, y = _thinned(points, LINE_POINTS).T  # they lie along the edges of the basins
-    return [Series(x, y, style, INK, name)] if len(points) else []
-
-
-def _thinned(rows: ndarray, most: int) -> ndarray:
+def thinned(rows: ndarray, most: int) -> ndarray:
     return rows[:: 1 + len(rows) // (most + 1)]
 
 
 def free_energy(parts: ModelParts, dataset: Dataset | None = None) -> Chart | None:
     """−ln of the density over a lone variable or the leading real modes, with each set at its equilibrium share."""
     sets = parts.sets
-    if sets is None or sets.kinetics is None:
+    if sets is None or sets.kinetics is None or parts.destinations:
         return None
     states = (dataset.whole or dataset.train).sample(BINNED_STATES)[0] if dataset else parts.samples
     real = [j for j, mode in enumerate(parts.modes) if j and mode.trusted and not mode.eigenvalue.imag]
@@ -309,7 +239,7 @@ def free_energy(parts: ModelParts, dataset: Dataset | None = None) -> Chart | No
     return Chart([Panel("Free energy", across, Axis(f"g{shown[1]}"), shading, notes=notes)])
 
 
-def _spans_plane(states: ndarray) -> bool:
+def spans_plane(states: ndarray) -> bool:
     """Whether (n, d) states have two coordinates, and do not lie on one line."""
     varied = states.shape[1] == 2 and len(states) > 2 and np.ptp(states, axis=0).all()
     return bool(varied and np.linalg.matrix_rank(np.corrcoef(states.T), 1e-6) == 2)

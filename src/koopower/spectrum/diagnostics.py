@@ -74,12 +74,13 @@ class Misses:
 class Basin:
     """The evidence that a mode, whose eigenvalue had the ``estimate``, tells basins apart.
 
-    A share of the held-out states ``kept`` their label for so many ``steps``. ``checked`` says that each basin has
-    enough of them to tell. With a confidence of 90%, the mode loses less than ``most_decay`` in a step.
+    At a share of the held-out states, it ``agrees`` with the basin that their recorded orbits are in so many ``steps``
+    later. ``checked`` says that each basin has enough of them to tell. With a confidence of 90%, the mode loses less
+    than ``most_decay`` in a step.
     """
 
     estimate: complex
-    kept: float
+    agrees: float
     steps: int
     checked: bool
     most_decay: float

@@ -29,7 +29,8 @@ TWIN_DISTANCE = 0.01  # an eigenvalue of the complement this near is a twin of t
 class Request:
     """``m`` modes, ranked by ``which``. With ``auto``, they are those among which to look for a gap.
 
-    Of the ``aids``, a linear model and the Jacobian at a sink may offer rivals to the loop's modes.
+    Of the ``aids``, a linear model and the Jacobian at a sink may offer rivals to the loop's modes. The first so many
+    of those were steered to tell ``basins`` apart, and have none.
     """
 
     which: str
@@ -37,6 +38,7 @@ class Request:
     auto: bool = False
     reversible: bool = False
     aids: frozenset[Aid] = frozenset()
+    basins: int = 0
 
     @property
     def count(self) -> int:

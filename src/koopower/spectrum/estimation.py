@@ -56,7 +56,13 @@ def estimate_spectrum(features: Evaluation, eigenvalues: ndarray, sink: Sink | N
     trained = space.eigenpairs(eigenvalues[1:], coefficients[:, 1:]) if len(eigenvalues) > 1 else []
     trained = [replace(pair, overlap=_overlap(pair, space, dataset.train.window_steps)) for pair in trained]
 
-    is_open = bool(space.linear_count and request.count and not request.reversible)
+    exact = Estimate(1 + 0j, Error(0, 0), signal=np.inf)
+    steered, trained = (
+        [replace(pair, estimate=exact, aid=Aid.STEERING) for pair in trained[: request.basins]],
+        trained[request.basins :],
+    )
+
+    is_open = bool(space.linear_count and request.count > len(steered) and not request.reversible)
     # A simulator's states have no sensor noise, and the learned step has allowed for that of a system with inputs.
     corrects = is_open and dataset.whole is not None and dataset.schema.inputs is None
     rivals = sink.missing(trained, space, request.count) if sink and is_open and Aid.JACOBIAN in request.aids else []
@@ -65,9 +71,9 @@ def estimate_spectrum(features: Evaluation, eigenvalues: ndarray, sink: Sink | N
         linear = subspace_identification(features.functions, dataset.train, space) if corrects else []
         linear = _best(linear, space, request.which, request.count + SPARE_MODES)
         rivals += [replace(pair, aid=Aid.LINEAR_MODEL) for pair in linear]
-    pairs = _measured([*trained, *rivals], features, space, corrects)
+    pairs = steered + _measured([*trained, *rivals], features, space, corrects)
     if pairs and (corrects or (sink and is_open)):
-        pairs = _chosen(pairs, len(trained), features, space, sink, request)
+        pairs = _chosen(pairs, len(steered) + len(trained), features, space, sink, request)
     if corrects:
         pairs = [_with_offset(pair, features, space) for pair in pairs]
     return _arranged([constant, *pairs], features, request.which)
@@ -141,12 +147,13 @@ def _candidates(pairs: Sequence[Eigenpair], space: FeatureSpace) -> Candidates:
 def _best(
     pairs: list[Eigenpair], space: FeatureSpace, which: str, count: int, penalties: ndarray | float = 0
 ) -> list[Eigenpair]:
-    """Return the ``count`` modes of least loss, a conjugate pair counting twice."""
+    """Return the ``count`` modes of least loss, a conjugate pair counting twice. Steered ones come first, and stay."""
     if not pairs:
         return []
     state = np.arange(len(space.centering))[-space.linear_count :]
     least_loss = LeastLoss(which, state, lambda offered: doubt_as_answer(offered) + penalties)
-    return [pairs[j] for j in least_loss(_candidates(pairs, space), space.train, count).modes.source]
+    steered = sum(pair.aid is Aid.STEERING for pair in pairs)
+    return [pairs[j] for j in least_loss(_candidates(pairs, space), space.train, count, steered).modes.source]
 
 
 def _chosen(
@@ -160,7 +167,7 @@ def _chosen(
     candidates = _candidates(pairs, space)
     failing = np.array([not pair.estimate.sound or bool(sink and sink.refutes(pair)) for pair in pairs])
     misses, pairs, losing = _squared_misses(pairs, features), list(pairs), failing.copy()
-    for own in np.flatnonzero(~failing[:trained]):
+    for own in request.basins + np.flatnonzero(~failing[request.basins : trained]):
         overlaps = projector_overlaps(candidates.subset(np.array([own])), candidates, space.train.xx)
         for rival in trained + np.flatnonzero((~failing & (np.abs(overlaps) >= SAME_MODE))[trained:]):
             if sink and pairs[rival].of_sink:
@@ -170,9 +177,10 @@ def _chosen(
             losing[rival if wins else own] = True
 
     best = _best(pairs, space, request.which, request.count, FAILED_LOSS * losing)
-    order = display_order(np.array([pair.value for pair in best], dtype=complex), request.which)
-    return sorted(
-        (best[j] for j in order), key=lambda pair: not pair.estimate.sound or bool(sink and sink.rules_out(pair))
+    steered, others = best[: request.basins], best[request.basins :]
+    order = display_order(np.array([pair.value for pair in others], dtype=complex), request.which)
+    return steered + sorted(
+        (others[j] for j in order), key=lambda pair: not pair.estimate.sound or bool(sink and sink.rules_out(pair))
     )
 
 

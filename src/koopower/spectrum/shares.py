@@ -63,6 +63,8 @@ def find_gap(modes: list[Mode], diagnostics: list[Diagnostics], which: str) -> G
     if len(modes) > 1 and not any(mode.trusted for mode in modes[1:]) and not of_sets:
         count = 3 if partners([mode.eigenvalue for mode in modes[1:3]]).any() else 2
         return Gap(count, False, "m=auto found no mode that can be trusted, and kept the best candidate to show why.")
+    if modes[1:] and all(mode.basin for mode in diagnostics[1:]):
+        return Gap(len(modes), True, f"m=auto chose m={len(modes)}: the eigenvalue 1, once for each basin.")
     least = 1 + max(of_sets, default=0)
     if which == "share":
         return _by_share(modes, least)

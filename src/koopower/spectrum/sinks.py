@@ -31,7 +31,6 @@ from koopower.spectrum.modes import (
     rate_scale,
 )
 
-DETERMINED = 0.03  # of the change in a step; a step that misses less meets no noise to speak of
 ORBITS = 200
 STOPS = 2 ** np.arange(4, 15)  # steps
 USUAL_STEPS = 512  # after these, orbits are followed only while they still draw together
@@ -68,7 +67,7 @@ def follow(dynamics: Dynamics, dataset: Dataset) -> ndarray | None:
 
 
 def _is_exact(dynamics: Dynamics) -> bool:
-    return bool(dynamics.schema.inputs or dynamics.unexplained < DETERMINED)
+    return bool(dynamics.schema.inputs or dynamics.is_determined)
 
 
 @dataclass(frozen=True)

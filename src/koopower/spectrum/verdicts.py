@@ -258,12 +258,13 @@ def _of_basin(basin: Basin) -> tuple[Verdict, str]:
     """The indicator of a basin jumps at the edge and is seldom sharp, so it is judged by the labels that it gives."""
     value = f"{basin.estimate.real:.6g}" + (f"{basin.estimate.imag:+.1g}i" if basin.estimate.imag else "")
     claim = f"It tells basins apart, so λ is 1 (estimated as {value})"
+    where = f"the value of the basin that they are in {counted(basin.steps, 'step')} later"
+    if basin.agrees < 1 - SHARP:
+        verdict = APPROXIMATE if basin.agrees > 1 - LOOSE else UNRESOLVED
+        return verdict, f"{claim}, but only {basin.agrees:.0%} of held-out states have {where}."
     if not basin.checked:
         return APPROXIMATE, f"{claim}, but one of them has too few held-out states to check."
-    if basin.kept < 1 - SHARP:
-        return APPROXIMATE, f"{claim}, but only {basin.kept:.0%} of held-out states keep their label."
-    steps = counted(basin.steps, "step")
-    return Verdict.RESOLVED, f"{claim}: {basin.kept:.1%} of held-out states keep their label for {steps}."
+    return Verdict.RESOLVED, f"{claim}: {basin.agrees:.1%} of held-out states have {where}."
 
 
 def _of_constant(mode: Diagnostics) -> tuple[Verdict, str]:
@@ -342,7 +343,8 @@ def doubts(modes: list[Mode], diagnostics: list[Diagnostics], spectrum: Spectrum
                 "it may be a faster oscillation, aliased. Use a shorter lag or dt to find out."
             )
     noisy = any(
-        mode.trusted and own.misses.noise > SHARP for mode, own in zip(modes[1:], diagnostics[1:], strict=False)
+        mode.trusted and not own.basin and own.misses.noise > SHARP
+        for mode, own in zip(modes[1:], diagnostics[1:], strict=False)
     )
     if dataset.count < FEWEST_PAIRS and not any(mode.verdict == Verdict.RESOLVED for mode in modes[1:]):
         found.append(

@@ -25,9 +25,10 @@ from koopower.systems.integrators import (
     runge_kutta_steps,
     substeps,
 )
-from koopower.systems.system import Check, Draw, Step, System, checked_box, distribution, number_array
+from koopower.systems.system import CHUNK_STATES, Check, Draw, Step, System, checked_box, distribution, number_array
 
 TRIAL_STATES = 1021  # a prime, so unlike any likely dimension: a function that mixes up its axes is exposed
+MAP_BATCHES = (16, 1024)  # states, for a map of one state at a time and for a vectorised one
 
 
 def custom(config: dict[str, Any]) -> System:
@@ -47,31 +48,37 @@ def custom(config: dict[str, Any]) -> System:
     box = checked_box("input_box", config["input_box"], "each input") if driven else np.empty((0, 2))
     rng = np.random.default_rng(0)
     trial = draw(TRIAL_STATES, rng), rng.uniform(box[:, 0], box[:, 1], (TRIAL_STATES, len(box)))
-    step, check = _map(config, *trial) if given == ["map"] else _integrated(config, given[0], *trial)
+    step: Step
+    if given == ["map"]:
+        step, check, forced, batch = _map(config, *trial), None, False, MAP_BATCHES[bool(config["vectorized"])]
+    else:
+        equation = _equation(config, given[0], *trial)
+        step, check = _integrated(equation, config["integration_step"])
+        forced, batch = equation.longest_step < equation.dt, CHUNK_STATES
 
     def advance(states: ndarray, rng: Generator) -> ndarray:
         return step(states, np.empty((len(states), 0)), rng)
 
-    system = System(columns, draw, advance, config["dt"], angles=_angles(config.get("periodic"), columns), check=check)
+    angles = _angles(config.get("periodic"), columns)
+    system = System(columns, draw, advance, config["dt"], angles=angles, check=check, forced=forced, batch=batch)
     return system.driven(step, config) if driven else system
 
 
-def _map(config: dict[str, Any], states: ndarray, inputs: ndarray) -> tuple[Step, Check | None]:
+def _map(config: dict[str, Any], states: ndarray, inputs: ndarray) -> Step:
     function = UserFunction.of(config, "map")
     function.longest_step(positive_number("system.dt", config["dt"] or 1), states, inputs)
-    return partial(function, 0.0), None
+    return partial(function, 0.0)
 
 
-def _integrated(config: dict[str, Any], key: str, states: ndarray, inputs: ndarray) -> tuple[Step, Check | None]:
+def _integrated(equation: "Equation", integration_step: Any) -> tuple[Step, Check | None]:
     """Return the step of a differential equation, and the check of the user's ``integration_step`` if there is one."""
-    equation = _equation(config, key, states, inputs)
-    if config["integration_step"] not in ("auto", None):
-        count = substeps(equation.dt, config["integration_step"])
+    if integration_step not in ("auto", None):
+        count = substeps(equation.dt, integration_step)
         return partial(equation.advance, count), partial(equation.require_enough_steps, count)
     equation.require_repeatable()
     if equation.diffusion:
         return partial(equation.advance, equation.enough_steps()), None
-    center, spread = states.mean(axis=0), _spread(states)
+    center, spread = equation.states.mean(axis=0), _spread(equation.states)
     flow = AdaptiveFlow(equation.drift, equation.dt, center[:, None], spread[:, None], equation.longest_step)
     return lambda states, inputs, rng: flow(states, inputs), None
 

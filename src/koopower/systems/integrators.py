@@ -87,6 +87,7 @@ LONGEST_MOVE = 0.04  # of the spread; where the field is constant no error warns
 PACING_STEPS = 64  # more than it takes to cross a discontinuity
 CHATTER_STEPS = 16  # enough for a step to grow from the one tolerance to the other
 BUDGETS = (1024, 4096, 16384, 65536)  # steps, for each method in turn, so that the wrong one wastes little
+ESCAPED = 1e8  # spreads; an orbit that gets so far within one step ends at infinity
 BDF_ORBITS = 512  # that share a step
 
 
@@ -196,6 +197,10 @@ class AdaptiveFlow:
 
     def _attempt(self, orbits: Orbits, slopes: ndarray, estimate: Estimate) -> ndarray:
         """Try one step of each orbit, keep it if its error allows, and return the slopes where the orbits now are."""
+        escaped = (np.abs(orbits.states - self.center) > ESCAPED * self.spread).any(axis=0)
+        if escaped.any():
+            orbits.states[:, escaped], orbits.times[escaped] = np.inf, self.dt
+            return slopes
         size, remaining = self._size(orbits.states), self.dt - orbits.times
         steps = np.minimum(orbits.steps, LONGEST_MOVE / (np.abs(slopes) / size).max(axis=0))
         self._require_progress(orbits, steps)

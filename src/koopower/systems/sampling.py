@@ -3,7 +3,6 @@
 import io
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -12,22 +11,25 @@ import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
 
-from koopower.checks import MAX_ROWS, one_of, require_memory, whole_number
-from koopower.data.dataset import MIN_PAIRS, Dataset, describe_inputs
-from koopower.data.pairs import Pairs, Source
+from koopower.checks import one_of, require_memory, whole_number
+from koopower.data.dataset import MIN_PAIRS, Dataset, Verification, describe_inputs
+from koopower.data.pairs import Pairs, Source, reach
 from koopower.data.schema import Schema, informative_columns
 from koopower.errors import InputError
 from koopower.files import check_version, damaged, write_atomically
 from koopower.systems.builtin import BUILT_IN
+from koopower.systems.calls import CHANGED, Calls, require_same
 from koopower.systems.custom import custom
-from koopower.systems.system import CHUNK_STATES, System
+from koopower.systems.integrators import shown
+from koopower.systems.plan import PATH_STEPS, TRIAL_STATES, Plan
+from koopower.systems.system import BLOW_UP_REMEDY, CHUNK_STATES, System
 
-FORMAT_VERSION = 2  # version 1 has no inputs, angles, rounds or count of calls
-ROUND_SHARES = {"uniform": [1.0], "adaptive": [0.5, 0.25, 0.25]}  # of N
-REPLAYED, SAME_SUCCESSOR = 8, 1e-4  # states, and a share of their range that an adaptive integrator stays within
-TEST_PAIRS = 20_000
-FEWEST_VALIDATION_PAIRS = 4000
-PATHS, PATH_STEPS = 1024, 20  # half of them choose among forecasts, and half test them
+# Version 2 has no successors that are not finite, and nothing after ``seconds``. Version 1 has nothing after ``dt``.
+FORMAT_VERSION = 3
+REPLAYED = 8  # states
+FRONTIER_SHARE = 1 / 3  # the most of a round that goes to successors outside the sampled range
+FOLLOWED = 4  # of the calls that are left for those, one in so many is made at once
+LASTING_PATHS = 1 / 8  # the share of the paths that must not have run away, for them to go on
 SWITCHING = 0.2  # the chance of new inputs in a step of a path; inputs that always change would hardly move it
 
 BUILDERS = BUILT_IN | {"custom": custom}
@@ -63,7 +65,9 @@ class Simulation:
 
     ``calls`` counts the states that the simulator has advanced, for any purpose. The training pairs came in
     ``rounds`` of so many, of which only the first follows the system's own distribution. Later rounds are chosen from
-    the ``unobserved`` training pairs, by models that took so many ``seconds`` to train.
+    the ``unobserved`` training pairs, by steps that took so many ``seconds`` to learn. A successor is NaN where the
+    state escaped within one step. The ``confirmations`` and whether the system is ``forced`` are as in a Dataset, and
+    ``verified`` has the states of its verification. The simulator is not needed once sampling is ``finished``.
     """
 
     train: ndarray
@@ -78,15 +82,20 @@ class Simulation:
     rounds: ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
     unobserved: ndarray = field(default_factory=lambda: np.empty(0))
     seconds: ndarray = field(default_factory=lambda: np.array(0.0))
+    forced: ndarray = field(default_factory=lambda: np.array(False))
+    confirmations: ndarray = field(default_factory=lambda: np.empty(0))
+    verified: ndarray = field(default_factory=lambda: np.empty(0))
+    verified_labels: ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
+    verified_calls: ndarray = field(default_factory=lambda: np.array(0))
+    notes: ndarray = field(default_factory=lambda: np.empty(0, dtype=str))
+    finished: ndarray = field(default_factory=lambda: np.array(False))
 
     @property
     def noisy(self) -> bool:
         return len(self.test) == 3
 
     def dataset(self, reference_input: Any = None) -> Dataset:
-        train, validation, test = (
-            self._driven(Pairs.of(*part[:2])) for part in (self.train, self.validation, self.test)
-        )
+        train, validation, test = (self._driven(_finite(part)) for part in (self.train, self.validation, self.test))
         paths, validation_paths = map(self._along, np.array_split(self.paths, 2))
         names, timed = self.columns.tolist(), not np.isnan(self.dt)
         kept, notes = informative_columns(train, names)
@@ -99,7 +108,11 @@ class Simulation:
             inputs=describe_inputs(self.input_names.tolist(), train, reference_input) if train.input_rows else None,
         )
         repeats = self.test[2, :, : len(names)] if self.noisy else None
-        typical = Pairs.of(*self.train[:, : self.rounds[0]]) if len(self.rounds) > 1 else None
+        drawn = self.train[:, : self.rounds[0]] if len(self.rounds) else self.train
+        lost, verification = (
+            _are_lost(self.train),
+            Verification(self.verified, self.verified_labels, int(self.verified_calls)),
+        )
         return Dataset(
             train=train,
             validation=validation,
@@ -109,9 +122,17 @@ class Simulation:
             schema=schema,
             count=len(train),
             repeats=repeats,
-            notes=tuple(notes),
-            typical=typical,
+            notes=(*notes, *self.notes.tolist()),
+            typical=_finite(drawn) if len(self.rounds) > 1 else None,
+            lost=self.train[0, lost] if lost.any() else None,
+            lost_share=float(_are_lost(drawn).mean()),
+            confirmations=self.confirmations if self.confirmations.size else None,
+            verification=verification if self.verified.size else None,
+            forced=bool(self.forced),
         )
+
+    def with_note(self, note: str) -> "Simulation":
+        return replace(self, notes=np.array([*dict.fromkeys([*self.notes.tolist(), note])]))
 
     def _driven(self, pairs: Pairs) -> Pairs:
         return pairs.with_inputs(len(self.input_names), rows=1)
@@ -140,37 +161,37 @@ class Simulation:
             raise damaged(path, error) from error
 
 
-def round_sizes(count: int, sampling: str) -> list[int]:
-    """Return how many of the ``count`` training pairs each round samples."""
-    shares = ROUND_SHARES[one_of("system.sampling", sampling, ROUND_SHARES)]
-    count = whole_number("N", count, int(MIN_PAIRS / shares[0]), MAX_ROWS)
-    later = [int(share * count) for share in shares[1:]]
-    return [count - sum(later), *later]
+def _are_lost(pairs: ndarray) -> ndarray:
+    return np.isnan(pairs[1]).any(axis=1)
 
 
-def simulate(system: System, count: int, seed: int, rollout: int = 1, sampling: str = "uniform") -> Simulation:
-    """Sample the first round of ``count`` training pairs, which by default is all, and fresh ones to hold out.
+def _finite(pairs: ndarray) -> Pairs:
+    lost = _are_lost(pairs)
+    return Pairs.of(*(pairs[:2, ~lost] if lost.any() else pairs[:2]))
+
+
+def simulate(system: System | Calls, plan: Plan | int, seed: int, rollout: int = 1) -> Simulation:
+    """Sample the first round of training pairs, and fresh ones to hold out. A number is the plan of so many pairs.
 
     With ``rollout`` above 1, training states are followed for that many steps, and each step gives a pair.
     """
-    first, *later = round_sizes(count, sampling)
+    calls = system if isinstance(system, Calls) else Calls(system)
+    plan, system = plan if isinstance(plan, Plan) else Plan.uniform(plan), calls.system
+    first, total = plan.rounds[0], sum(plan.rounds)
     rollout = whole_number("system.rollout", rollout, most=first)
-    require_memory(32 * (count + TEST_PAIRS) * len(system.columns), f"Sampling N={count:,} pairs", "Lower N.")
+    require_memory(32 * (total + plan.test) * len(system.columns), f"Sampling N={total:,} pairs", "Lower N.")
     if system.check:
         system.check()
     trial_rng, train_rng, validation_rng, test_rng, path_rng = np.random.default_rng(seed).spawn(5)
-    calls, advance = [], system.advance
-
-    def counted_advance(states: ndarray, rng: Generator) -> ndarray:
-        calls.append(len(states))
-        return advance(states, rng)
-
-    system = replace(system, advance=counted_advance)
     noisy = _is_noisy(system, trial_rng)
+    system = replace(system, may_escape=not (noisy or system.inputs))
+    first -= first % rollout if plan.budget else 0  # or the last orbit would be simulated, and cut short
     train = drawn_pairs(system, first, train_rng, rollout)
-    validation = drawn_pairs(system, int(np.clip(count // 5, FEWEST_VALIDATION_PAIRS, TEST_PAIRS)), validation_rng)
-    test = drawn_pairs(system, TEST_PAIRS, test_rng, successors=2 if noisy else 1)
-    paths = _paths(system, path_rng)
+    notes = _on_escape(train)
+    validation = drawn_pairs(system, plan.validation, validation_rng)
+    tested = plan.test // 2 if noisy and plan.budget else plan.test
+    test = drawn_pairs(system, tested, test_rng, successors=2 if noisy else 1)
+    paths = _paths(system, plan.paths, reach(*train) if system.may_escape else None, path_rng)
     return Simulation(
         train=system.observed(train),
         validation=system.observed(validation),
@@ -180,80 +201,112 @@ def simulate(system: System, count: int, seed: int, rollout: int = 1, sampling: 
         dt=np.array(system.dt or np.nan),
         input_names=np.array(system.inputs, dtype=str),
         angles=np.array(system.angles, dtype=int),
-        calls=np.array(sum(calls)),
+        calls=np.array(calls.spent),
         rounds=np.array([first]),
-        unobserved=train if later else np.empty(0),
+        unobserved=train if len(plan.rounds) > 1 and system.observe else np.empty(0),
+        forced=np.array(system.forced),
+        notes=np.array(notes, dtype=str),
     )
+
+
+def _on_escape(pairs: ndarray) -> list[str]:
+    """Return a note on the states that were lost, or refuse them if too few are left to learn from."""
+    lost = _are_lost(pairs)
+    if not lost.any():
+        return []
+    which = f"{lost.sum():,} of {len(lost):,} states, such as {shown(pairs[0, lost][0])}, have no finite successor"
+    if np.count_nonzero(~lost) < max(MIN_PAIRS, LASTING_PATHS * len(lost)):
+        raise InputError(f"The simulation blew up: {which}. {BLOW_UP_REMEDY}")
+    return [f"{which[0].upper()}{which[1:]}. They count as escape, and the modes are learned from the others."]
 
 
 def with_next_round(
-    simulation: Simulation, system: System, count: int, seed: int, eigenfunctions: Callable[[ndarray], ndarray]
+    simulation: Simulation, calls: Calls, count: int, rng: Generator, place: Callable[[ndarray], ndarray] | None
 ) -> Simulation:
-    """Add ``count`` training pairs, placed by the ``eigenfunctions`` of those so far."""
-    rng = np.random.default_rng([seed, len(simulation.rounds)])
-    try:
-        pairs = adaptive_pairs(system, count, rng, simulation.unobserved, eigenfunctions)
-    except InputError as error:
-        raise InputError(
-            "Adaptive sampling also calls the simulator at successors outside the sampled region. If it cannot take "
-            f"those, set system.sampling=uniform. {error}"
-        ) from error
+    """Add ``count`` training pairs: beyond the sampled range, and wherever some fresh states are moved by ``place``.
+
+    Without that they are only drawn, and join the first round if it is the only one.
+    """
+    system, known = replace(calls.system, may_escape=not simulation.noisy), _unobserved(simulation)
+    if place is None:
+        pairs = drawn_pairs(system, count, rng)
+    else:
+        frontier = _frontier(system, known, int(FRONTIER_SHARE * count), rng)
+        states = place(system.draw(count - frontier.shape[1], rng))
+        pairs = np.hstack([frontier, [states, system.advance_anywhere(states, rng)]])
+    joins = place is None and len(simulation.rounds) == 1
     return replace(
         simulation,
-        train=np.concatenate([simulation.train, system.observed(pairs)], axis=1),
-        unobserved=np.concatenate([simulation.unobserved, pairs], axis=1),
-        calls=simulation.calls + count,
-        rounds=np.append(simulation.rounds, count),
+        train=np.hstack([simulation.train, system.observed(pairs)]),
+        unobserved=np.hstack([known, pairs]) if system.observe else np.empty(0),
+        calls=np.array(calls.spent),
+        rounds=simulation.rounds + count if joins else np.append(simulation.rounds, count),
+        confirmations=np.empty(0),
     )
 
 
-def replayed(simulation: Simulation, system: System) -> Simulation:
+def _unobserved(simulation: Simulation) -> ndarray:
+    return simulation.unobserved if simulation.unobserved.size else simulation.train
+
+
+def _frontier(system: System, known: ndarray, count: int, rng: Generator) -> ndarray:
+    """Return at most ``count`` pairs along orbits that leave the range of the known states, until they come back."""
+    (low, high), (least, most) = (known[0].min(axis=0), known[0].max(axis=0)), reach(*known)
+    is_angle = np.isin(np.arange(len(low)), system.angles)
+
+    def strays(states: ndarray) -> ndarray:
+        beyond = (((states < low) | (states > high)) & ~is_angle).any(axis=1)
+        return states[beyond & ((least <= states) & (states <= most)).all(axis=1)]
+
+    waiting, parts = rng.permutation(strays(known[1])), [known[:, :0]]
+    while count and len(waiting):
+        size = math.ceil(count / FOLLOWED)
+        parts.append(np.array([waiting[:size], system.advance_anywhere(waiting[:size], rng)]))
+        waiting, count = np.vstack([strays(parts[-1][1]), waiting[size:]]), count - len(waiting[:size])
+    return np.hstack(parts)
+
+
+def require_unchanged(simulation: Simulation, calls: Calls) -> None:
     """Refuse to add the pairs of another system to those that are stored. With noise, that cannot be seen."""
     if simulation.noisy:
-        return simulation
-    states, stored = simulation.unobserved[:, :REPLAYED]
-    same_width = states.shape[1] == system.draw(1, np.random.default_rng(0)).shape[1]
-    again = system.checked_advance(states, np.random.default_rng(0)) if same_width else np.nan
-    if not np.all(np.abs(again - stored) <= SAME_SUCCESSOR * np.ptp(simulation.unobserved[1], axis=0)):
-        raise InputError(
-            "The simulator has changed since this run began: it gives other successors for the stored states. "
-            "Name the one that the run used, or start a new run."
-        )
-    return replace(simulation, calls=simulation.calls + len(states))
+        return
+    states, stored = _unobserved(simulation)[:, ~_are_lost(simulation.train)][:, :REPLAYED]
+    rng = np.random.default_rng(0)
+    if states.shape[1] != calls.system.draw(1, rng).shape[1]:
+        raise InputError(CHANGED)
+    require_same(calls.system.advance(states, rng), stored)
 
 
 def _is_noisy(system: System, rng: Generator) -> bool:
     # A count other than the dimension exposes a function that mixes up its axes.
-    states = system.draw(len(system.columns) % 64 + 33, rng)
-    return not np.array_equal(system.checked_advance(states, rng), system.checked_advance(states, rng))
+    states = system.draw(len(system.columns) % TRIAL_STATES + TRIAL_STATES + 1, rng)
+    with np.errstate(all="ignore"):
+        return not np.array_equal(system.advance(states, rng), system.advance(states, rng), equal_nan=True)
 
 
-def _paths(system: System, rng: Generator) -> ndarray:
-    """Return (trajectories, rows, d), on which forecasts are tested."""
-
-    def step(states: ndarray) -> ndarray:
-        return system.with_new_inputs(system.checked_advance(states, rng), rng, SWITCHING)
-
-    path = [system.draw(PATHS, rng)]
-    path.append(step(path[0]))
-    with suppress(InputError):  # sound for one step is enough to learn from; the forecast test just ends sooner
-        for _ in range(PATH_STEPS - 1):
-            path.append(step(path[-1]))
-    return np.stack([system.observed(states) for states in path], axis=1)
-
-
-# The samplers. Each returns states and their successors, stacked as (2, count, d), before they are observed.
-
-CANDIDATES = 8  # fresh states that the model is asked about, for each that is simulated
-NUDGE = 0.02  # of each coordinate's spread
-FRONTIER_SHARE = 1 / 3  # the most of a round that goes to successors outside the sampled range
-EVEN_SHARE = 0.1  # of the chance of a candidate, whatever the model says, since the model may be wrong
+def _paths(system: System, count: int, extent: ndarray | None, rng: Generator) -> ndarray:
+    """Return (trajectories, rows, d), on which forecasts are tested. Those that leave the ``extent`` are dropped."""
+    paths = system.draw(count, rng)[:, None]
+    for step in range(PATH_STEPS):
+        try:
+            later = system.with_new_inputs(system.checked_advance(paths[:, -1], rng), rng, SWITCHING)
+        except InputError:  # sound for one step is enough to learn from; the forecast test just ends sooner
+            if not step:
+                raise
+            break
+        staying = np.isfinite(later) if extent is None or not step else (extent[0] <= later) & (later <= extent[1])
+        staying = staying.all(axis=1)
+        if step and staying.sum() < max(2, LASTING_PATHS * count):
+            break
+        paths = np.concatenate([paths, later[:, None]], axis=1)[staying]
+    return np.stack([system.observed(states) for states in paths.swapaxes(0, 1)], axis=1)
 
 
 def drawn_pairs(system: System, count: int, rng: Generator, rollout: int = 1, successors: int = 1) -> ndarray:
     """Draw from the system's own distribution, and follow each state for ``rollout`` steps, each of which is a pair.
 
-    With several ``successors``, each state is advanced that many times, and the result has as many more layers.
+    That gives (2, count, d). With several ``successors``, each state is advanced that many times, and the result has as
+    many more layers. A state that is lost is replaced by a fresh one.
     """
     parts, most = [], CHUNK_STATES * rollout
     for done in range(0, count, most):
@@ -262,29 +315,6 @@ def drawn_pairs(system: System, count: int, rng: Generator, rollout: int = 1, su
             later = [system.checked_advance(states, rng) for _ in range(successors)]
             parts.append(np.array([states, *later]))
             states = system.with_new_inputs(later[0], rng)
+            if rollout > 1 and (lost := _are_lost(parts[-1])).any():
+                states[lost] = system.draw(lost.sum(), rng)
     return np.concatenate(parts, axis=1)[:, :count]
-
-
-def adaptive_pairs(
-    system: System, count: int, rng: Generator, known: ndarray, eigenfunctions: Callable[[ndarray], ndarray]
-) -> ndarray:
-    """Call the simulator where the (2, n, d) ``known`` pairs teach least about the ``eigenfunctions`` found on them.
-
-    That is at successors beyond the range of the known states, about which a model only guesses, and at fresh
-    states where the eigenfunctions are steep, as they are at the edge of a basin.
-    """
-    states, successors = known
-    beyond = ((successors < states.min(axis=0)) | (successors > states.max(axis=0))).any(axis=1)
-    frontier = rng.permutation(successors[beyond])[: int(FRONTIER_SHARE * count)]
-
-    # Fresh states are weighted by the square of the change over a small nudge.
-    fresh = count - len(frontier)
-    candidates = system.draw(max(CANDIDATES * min(fresh, CHUNK_STATES), 2 * fresh), rng)
-    nudged = candidates + NUDGE * candidates.std(axis=0) * rng.standard_normal(candidates.shape)
-    here, there = (eigenfunctions(system.observed(states)) for states in (candidates, nudged))
-    steepness = np.nan_to_num((np.abs(there - here) ** 2).sum(axis=1)) + np.finfo(float).tiny
-    chances = (1 - EVEN_SHARE) * steepness / steepness.sum() + EVEN_SHARE / len(candidates)
-
-    chosen = np.vstack([frontier, rng.choice(candidates, fresh, replace=False, p=chances)])
-    chunks = np.array_split(chosen, math.ceil(count / CHUNK_STATES))
-    return np.array([chosen, np.vstack([system.checked_advance(chunk, rng) for chunk in chunks])])

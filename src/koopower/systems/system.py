@@ -8,6 +8,7 @@ import numpy as np
 from numpy import ndarray
 from numpy.random import Generator
 
+from koopower.data.pairs import reach
 from koopower.errors import InputError
 from koopower.systems.integrators import Field, shown
 
@@ -18,6 +19,7 @@ Check = Callable[[], None]  # raises an InputError, or returns
 
 LARGEST_GROWTH = 1e12  # in one step
 CHUNK_STATES = 8192
+BLOW_UP_REMEDY = "Shrink system.box, or lower system.dt or system.integration_step."
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class System:
     dominant ``eigenvalues`` beside the constant's. Those serve only to compare a finished model with.
     A system with ``inputs`` has them as the last columns of each state, and ``advance`` holds them over its step.
     ``angles`` numbers the columns that are in radians. A ``check`` is due before a new run, but not a resumed one.
+    It is ``forced`` if ``dt`` is the period of a forcing. A user's own is given a ``batch`` of states at a time, which
+    is all that is lost if it raises.
     """
 
     columns: list[str]
@@ -42,6 +46,9 @@ class System:
     input_box: ndarray | None = None
     angles: tuple[int, ...] = ()
     check: Check | None = None
+    forced: bool = False
+    batch: int | None = None
+    may_escape: bool = False
 
     def driven(self, step: Step, config: dict[str, Any]) -> "System":
         """Return this system with inputs from ``input_box``. ``step`` advances it under them."""
@@ -77,25 +84,46 @@ class System:
         return np.concatenate([*map(self.observe, chunks)], axis=-2)
 
     def checked_advance(self, states: ndarray, rng: Generator) -> ndarray:
-        """Return the successors, or refuse a simulation that blows up."""
+        """Return the successors. If states ``may_escape``, those that blow up give NaN; otherwise they are refused.
+
+        Overflow also makes NaN. But where no successor runs away, that is a fault of the simulator.
+        """
         with np.errstate(all="ignore"):
             successors = self.advance(states, rng)
-            bound = LARGEST_GROWTH * max(1.0, np.abs(states).max())
-            lost = ~(np.abs(successors) <= bound).all(axis=1)
-        if lost.any():
+            lost, undefined = _blown_up(states, successors), np.isnan(successors).any(axis=1)
+            if not lost.any():
+                return successors
+            low, high = reach(states, np.where(lost[:, None], states, successors))
+            runs_away = ((successors < low) | (successors > high)).any()
+        which = f"{lost.sum()} of {len(states)} states, such as {shown(states[lost][0])}"
+        if undefined.any() and not runs_away:
             raise InputError(
-                f"The simulation blew up: {lost.sum()} of {len(states)} states, "
-                f"such as {shown(states[lost][0])}, "
-                "have a successor that is huge or not finite. Shrink system.box, "
-                "or lower system.dt or system.integration_step."
+                f"The simulator gives NaN for {which}. Shrink system.box to where it is defined. If it blew up there, "
+                "lower system.dt or system.integration_step, or have it return infinity, which counts as escape."
             )
-        return successors
+        if not self.may_escape:
+            raise InputError(
+                f"The simulation blew up: {which}, have a successor that is huge or not finite. {BLOW_UP_REMEDY}"
+            )
+        return np.where(lost[:, None], np.nan, successors)
+
+    def advance_anywhere(self, states: ndarray, rng: Generator) -> ndarray:
+        """The same beyond the region that the user chose. There, whatever has no finite successor has escaped."""
+        if not self.may_escape:
+            return self.checked_advance(states, rng)
+        with np.errstate(all="ignore"):
+            successors = self.advance(states, rng)
+            return np.where(_blown_up(states, successors)[:, None], np.nan, successors)
 
     def basins(self, states: ndarray) -> ndarray:
         """Return the index of the attractor that each state reaches in simulation."""
         if self.attractors is None or self.settle is None:
             raise ValueError("This system has no known attractors.")
         return np.linalg.norm(self.settle(states)[:, None] - self.attractors, axis=2).argmin(axis=1)
+
+
+def _blown_up(states: ndarray, successors: ndarray) -> ndarray:
+    return ~(np.abs(successors) <= LARGEST_GROWTH * max(1.0, np.abs(states).max())).all(axis=1)
 
 
 # Where states and inputs are drawn from

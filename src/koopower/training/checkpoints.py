@@ -51,6 +51,7 @@ class Checkpoints(TorchCheckpointIO):
                 "The run started over from its settings: an earlier release wrote its checkpoint, and left out the "
                 "learned step that its weights were trained with."
             )
+        self.is_earlier = bool(self.stored and self.stored["koopower"]["format_version"] <= 2)  # and was never steered
         self.due = 0.0
         self.saved_records = 0
 

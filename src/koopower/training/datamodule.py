@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pytorch_lightning as pl
@@ -109,6 +109,19 @@ class Batches:
         return self.length
 
 
+class Sample(NamedTuple):
+    """(2, n, d) ``pairs``, of which so many are for ``training``, and any (n, ·) ``indicators`` of their basins."""
+
+    pairs: ndarray
+    training: int
+    indicators: ndarray | None = None
+
+    @classmethod
+    def of(cls, dataset: Dataset, most: int = ADVANCED_PAIRS) -> "Sample":
+        train = np.array(dataset.train.sample(most))
+        return cls(np.hstack([train, dataset.validation.sample(most // 2)]), train.shape[1])
+
+
 class SnapshotPairs(pl.LightningDataModule):
     """The training and validation pairs, encoded. It never reads the test pairs.
 
@@ -131,15 +144,18 @@ class SnapshotPairs(pl.LightningDataModule):
     def steps_ahead(self) -> int:
         return self.ahead.steps if self.ahead else 0
 
-    def looking_ahead(self, dynamics: Dynamics, most_steps: int) -> Iterator[Self]:
-        """Yield a sample of these pairs as they look ahead by a part of ``most_steps``, and then by all.
+    def looking_ahead(self, dynamics: Dynamics, most_steps: int, sample: Sample) -> Iterator[Self]:
+        """Yield a ``sample`` of these pairs as they look ahead by a part of ``most_steps``, and then by all.
 
         Each successor starts from where it was recorded, so an error of the learned step shows in the residuals.
+        If the sample has indicators, they stand in the middle of each row, and the first pairs look no step ahead.
         """
-        train = np.array(self.dataset.train.sample(ADVANCED_PAIRS))
-        recorded = np.hstack([train, self.dataset.validation.sample(ADVANCED_PAIRS // 2)])
-        states, training = recorded.reshape(-1, recorded.shape[2]), train.shape[1]
+        recorded, training, indicators = sample
+        states = recorded.reshape(-1, recorded.shape[2])
         now = self._encoder(torch.from_numpy(states))
+        between = now[:, :0] if indicators is None else torch.from_numpy(np.vstack([indicators, indicators]))
+        if indicators is not None:
+            yield self._replaced_by(torch.cat([now, between, now], dim=1), training, None)
         for steps in range(1, most_steps + 1):
             states = dynamics.advance(states)
             if steps not in (most_steps // SHORTER, most_steps):
@@ -148,11 +164,13 @@ class SnapshotPairs(pl.LightningDataModule):
             ahead = Ahead(dynamics.module(), steps, self._encoder.outputs)
             ahead.center[:] = later[:training].mean(dim=0)
             ahead.scale[:] = later[:training].var(dim=0).mean().sqrt()
-            rows = ahead.inputs(later, now).unflatten(0, (2, -1)).numpy()
-            if ahead.scale > LEAST_SPREAD and np.isfinite(rows).all():
-                yield self._replaced_by(Pairs.of(*rows[:, :training]), Pairs.of(*rows[:, training:]), ahead)
+            rows = ahead.inputs(later, torch.cat([between, now], dim=1))
+            if ahead.scale > LEAST_SPREAD and rows.isfinite().all():
+                yield self._replaced_by(rows, training, ahead)
 
-    def _replaced_by(self, train: Pairs, validation: Pairs, ahead: Ahead) -> Self:
+    def _replaced_by(self, rows: Tensor, training: int, ahead: Ahead | None) -> Self:
+        """The ``rows`` are those of all states and then of all successors, of which the first are for ``training``."""
+        train, validation = (Pairs.of(*part) for part in np.hsplit(rows.unflatten(0, (2, -1)).numpy(), [training]))
         pairs, as_they_are = copy.copy(self), torch.nn.Identity()
         pairs.train, pairs.validation = self._shard(train, as_they_are), self._shard(validation, as_they_are)
         pairs.probe = torch.from_numpy(train.sample(len(self.probe))[0]).to(self.probe)

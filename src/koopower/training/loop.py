@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TypeVar, cast
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ import torch
 from koopower.aids import Aid
 from koopower.checks import require_memory
 from koopower.data.dataset import Dataset
+from koopower.dynamics.orbits import Destinations
 from koopower.dynamics.step import Dynamics
 from koopower.errors import InputError, Status
 from koopower.networks.architectures import KINDS, build_network
@@ -35,6 +37,7 @@ MOMENT_COPIES = 48  # of a features × features matrix, in a Ritz step
 
 # It is given the history, and a function that returns the best eigenfunctions and eigenvalues so far.
 Observer = Callable[[list[Record], Callable[[], tuple[Eigenfunctions, np.ndarray]]], None]
+Shared = TypeVar("Shared")
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Outcome:
     aids: frozenset[Aid]  # those that acted
     seconds: float
     warnings: list[str]
+    basins: int = 0  # the modes after the constant that were steered
     stalled: bool = False  # it did not converge for want of progress, rather than at a limit or on request
 
 
@@ -74,7 +78,7 @@ class PowerIteration:
 
     def __init__(self, dataset: Dataset, settings: Settings, extensions: Extensions, session: Session) -> None:
         self.started = time.perf_counter()
-        self.settings, self.session = settings, session
+        self.settings, self.session, self.extensions = settings, session, extensions
         self.scheme = build_scheme(settings, dataset.schema, extensions.network)
         self.stopping = Stopping(settings, bool(extensions.callbacks or extensions.optimizer))
         if not self.scheme.fits and (extensions.optimizer or extensions.callbacks):
@@ -88,35 +92,41 @@ class PowerIteration:
         # The precision is that of the fits. A scheme without any has no reason to save digits.
         dtype = torch.float64 if settings.trainer.double or not self.scheme.fits else torch.float32
         self.like = torch.empty(0, dtype=dtype, device=self.trainer.strategy.root_device)
-        groups = network.to(self.like).parameter_groups()
-        optimizer = build_optimizer(groups, settings.solver, extensions.optimizer) if self.scheme.fits else None
-        self.module = Regression(network, optimizer, settings.trainer, session.stop_requested)
-        self.trainer.strategy.connect(self.module)
-        self.trainer.strategy.optimizers = [optimizer] if optimizer else []
+        self._connect(network)
 
-    def stored_or_learned(self, learn: Callable[[], Dynamics]) -> Dynamics:
-        """Return the step that the checkpoint stores. Without one, the first process learns it for all."""
-        dynamics = self.checkpoints.stored_dynamics()
-        if dynamics is None:
-            dynamics = self.trainer.strategy.broadcast(learn() if self.trainer.is_global_zero else None)
-        assert dynamics is not None
-        self.checkpoints.keep(dynamics)
-        return dynamics
+    def shared(self, find: Callable[[], Shared]) -> Shared:
+        """Have the first process find something for all."""
+        return cast(Shared, self.trainer.strategy.broadcast(find() if self.trainer.is_global_zero else None))
 
-    def run(self, autonomous: Dataset, dynamics: Dynamics | None) -> Outcome:
-        """Iterate on pairs that no input acts on, and look ahead through ``dynamics`` if that pays."""
+    def run(self, autonomous: Dataset, dynamics: Dynamics | None, destinations: Destinations | None = None) -> Outcome:
+        """Iterate on pairs that no input acts on, and look ahead through ``dynamics`` if that pays.
+
+        Where its orbits have several ``destinations``, they steer the iteration.
+        """
+        may_steer = self.settings.solver.steering and not self.checkpoints.is_earlier
+        steering = destinations if may_steer and destinations and destinations.count > 1 else None
+        if steering and self.settings.auto:
+            self._make_room(steering.count, autonomous)
         width = max(self.module.network.architecture.widths, default=MAX_FEATURES)
         pairs = SnapshotPairs(autonomous, self.encoder, self.like, self.trainer, width)
         self.refit = QRRefit(self.module.network, self.scheme, pairs, dynamics)
+        if steering:
+            self.refit.steer(steering)
         self.trainer.callbacks.insert(0, self.refit)  # type: ignore[attr-defined]
         status = self._iterate_to_the_end()
         iterate = self.refit.best if status == Status.INTERRUPTED else self.refit.final()
         found = trained = Eigenpairs(self._functions(iterate), iterate.eigenvalues, iterate.record.residual)
         # Linear modes have nothing to gain, and a learned step has an error of its own.
-        could_gain = self.settings.solver.polishing and not iterate.record.linear and self.refit.pairs.ahead is None
+        could_gain = self.settings.solver.polishing and not (
+            iterate.record.linear or self.refit.pairs.ahead or steering
+        )
         if could_gain and status != Status.INTERRUPTED and self.trainer.is_global_zero:
             found = polish(trained, autonomous)
-        acted = {Aid.LOOKAHEAD: self.refit.pairs.steps_ahead > 0, Aid.POLISHING: found is not trained}
+        acted = {
+            Aid.LOOKAHEAD: self.refit.pairs.steps_ahead > 0,
+            Aid.STEERING: steering,
+            Aid.POLISHING: found is not trained,
+        }
         at_a_limit = self.trainer.should_stop or len(self.refit.history) > self.settings.iterations
         return Outcome(
             functions=found.functions,
@@ -128,8 +138,26 @@ class PowerIteration:
             aids=frozenset(self.refit.aids | {aid for aid in acted if acted[aid]}),
             seconds=self._seconds(),
             warnings=self.checkpoints.warnings + self._warnings(status),
+            basins=self.refit.basins,
             stalled=status == Status.NOT_CONVERGED and not at_a_limit,
         )
+
+    def _connect(self, network: Features) -> None:
+        groups, settings = network.to(self.like).parameter_groups(), self.settings
+        optimizer = build_optimizer(groups, settings.solver, self.extensions.optimizer) if self.scheme.fits else None
+        self.module = Regression(network, optimizer, settings.trainer, self.session.stop_requested)
+        self.trainer.strategy.connect(self.module)
+        self.trainer.strategy.optimizers = [optimizer] if optimizer else []
+
+    def _make_room(self, basins: int, dataset: Dataset) -> None:
+        """With ``m=auto`` there is a mode for each basin. No mode decays more slowly, so the gap comes after them.
+
+        Modes that are ranked by their share are sought beside those.
+        """
+        m = basins + (self.settings.m - 1 if self.settings.which == "share" else 0)
+        self.settings = replace(self.settings, m=m)
+        self.scheme = build_scheme(self.settings, dataset.schema, self.extensions.network)
+        self._connect(self._new_network(dataset, self.extensions.network))
 
     def _iterate_to_the_end(self) -> Status:
         refit, optimizer = self.refit, self.module.optimizer
@@ -196,7 +224,7 @@ class PowerIteration:
         batches = self.refit.pairs.plan_fit(
             self.refit.targets(fit), steps, solver.batch_size, np.random.default_rng(entropy)
         )
-        warm_up = self.scheme.prepare_optimizer(optimizer, iteration)
+        warm_up = self.refit.scheme.prepare_optimizer(optimizer, iteration)
         self.module.prepare(Schedule(solver, iteration, steps, warm_up), batches.rows)
 
         network = self.module.network

@@ -13,16 +13,18 @@ from numpy import ndarray
 from pytorch_lightning.loggers import Logger
 
 from koopower.aids import Aid
+from koopower.dynamics.orbits import Destinations
 from koopower.dynamics.step import Dynamics
 from koopower.errors import Status
 from koopower.linalg.bases import subspace_distance
 from koopower.linalg.moments import Moments, residuals
 from koopower.networks.architectures import PerceptronTrunk
 from koopower.networks.features import Features
-from koopower.training.datamodule import SnapshotPairs
+from koopower.training.datamodule import ADVANCED_PAIRS, Sample, SnapshotPairs
 from koopower.training.polishing import NEARLY_EXACT
 from koopower.training.regression import Halted, Regression
-from koopower.training.schemes import RitzStep, Scheme, Targets
+from koopower.training.schemes import RitzStep, Scheme, SharedTrunk, Targets
+from koopower.training.steering import SteeredTrunk, indicators
 from koopower.training.stopping import NEGLIGIBLE_RESIDUAL, Record
 from koopower.training.trainer import share_buffers
 
@@ -54,6 +56,7 @@ class QRRefit(pl.Callback):
 
     def __init__(self, network: Features, scheme: Scheme, pairs: SnapshotPairs, dynamics: Dynamics | None) -> None:
         self.network, self.scheme, self.pairs, self.dynamics = network, scheme, pairs, dynamics
+        self.steered: list[SnapshotPairs] = []  # the pairs with their indicators, as far ahead as they may look
         self.solver = scheme.settings.solver
         self.rows = scheme.ritz_rows if self.solver.batch_size else None
         self.aids: set[Aid] = set()  # those that have acted
@@ -66,10 +69,27 @@ class QRRefit(pl.Callback):
         """Whether the current fit is the last of its iteration. Only that one is validated."""
         return self.fit == self.scheme.fits - 1
 
+    def steer(self, destinations: Destinations) -> None:
+        """From now on, aim the first functions at the indicators of the basins. Only the default network can be."""
+        if not isinstance(self.network, PerceptronTrunk):
+            return
+        assert isinstance(self.scheme, SharedTrunk)
+        sample = Sample.of(self.pairs.dataset, min(ADVANCED_PAIRS, destinations.traps.affordable))
+        columns = indicators(destinations.labels(sample.pairs[0]), sample.training, self.scheme.settings.m - 1)
+        if columns.size:
+            sample = sample._replace(indicators=columns)
+            self.steered = [*self.pairs.looking_ahead(destinations.dynamics, self.solver.lookahead, sample)]
+            self.scheme, self.pairs = SteeredTrunk(self.scheme, columns.shape[1]), self.steered[0]
+
+    @property
+    def basins(self) -> int:
+        """How many modes are steered."""
+        return self.scheme.basins if isinstance(self.scheme, SteeredTrunk) else 0
+
     def choose_start(self) -> None:
         """Take the Ritz step on the untrained network. An aid may first change the default network's first layer."""
         self.step = self._ritz_step(self.network, self.rows)
-        if isinstance(self.network, PerceptronTrunk):
+        if isinstance(self.network, PerceptronTrunk) and not self.steered:
             if self.solver.smooth_start and not self._is_linear():
                 self._try_smoother_starts(self.network)
             if self.solver.focused_start:
@@ -177,16 +197,17 @@ class QRRefit(pl.Callback):
             earlier, self.pairs = self.pairs, advanced
             tried = self._ritz_step(self.network, self.rows)
             outlasts = (np.abs(tried.eigenvalues[1:]) > math.exp(-1 / lookahead)).any()
-            if (outlasts or lesser) and tried.score < self.step.score - CLEAR_GAIN * self.step.doubt:
+            gain = 0 if self.steered else CLEAR_GAIN * self.step.doubt
+            if (outlasts or lesser) and tried.score < self.step.score - gain:
                 self.step = tried
             else:
                 self.pairs = earlier
 
     def _advanced_pairs(self) -> Iterable[SnapshotPairs]:
         """What a linear step could show, the linear features hold already."""
-        if self.dynamics is None or self.dynamics.linear:
-            return []
-        return self.pairs.looking_ahead(self.dynamics, self.solver.lookahead)
+        if self.steered or self.dynamics is None or self.dynamics.linear:
+            return self.steered[1:]
+        return self.pairs.looking_ahead(self.dynamics, self.solver.lookahead, Sample.of(self.pairs.dataset))
 
     def _rescore(self, iteration: int, step: RitzStep) -> Record:
         """Give a stored record today's scores, which a checkpoint of an earlier format lacks."""
@@ -195,14 +216,15 @@ class QRRefit(pl.Callback):
         return self.history[iteration]
 
     def _ritz_step(self, network: Features, rows: int | None) -> RitzStep:
-        train, validation = plain = self._moments(network, rows)
-        weights = self.scheme.weights(train)
-        step = self.scheme.ritz_step(network, *(plain if weights is None else self._moments(network, rows, weights)))
+        train, validation = self._moments(network, rows)
+        if (weights := self.scheme.weights(train)) is None:
+            return self.scheme.ritz_step(network, train, validation)
+        step = self.scheme.ritz_step(network, *self._moments(network, rows, weights))
         return replace(step, train=train, validation=validation)
 
     def _moments(self, network: Features, rows: int | None, weights: ndarray | None = None) -> tuple[Moments, Moments]:
-        train = self.pairs.train.moments(network, rows, weights)
-        validation = self.pairs.validation.moments(network, rows and rows // 2, weights)
+        train = self.pairs.train.moments(self.scheme.measured(network), rows, weights)
+        validation = self.pairs.validation.moments(self.scheme.measured(network), rows and rows // 2, weights)
         if not np.isfinite([train.xx, train.yy, validation.xx, validation.yy]).all():
             raise Halted(Status.FAILED)
         return train, validation

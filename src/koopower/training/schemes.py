@@ -94,6 +94,10 @@ class Scheme(ABC):
     def architecture(self, inputs: int) -> Architecture:
         """Return that of the network for ``inputs`` encoded values."""
 
+    def measured(self, network: Features) -> Callable[[Tensor], Tensor]:
+        """Return the functions whose moments the Ritz step is given."""
+        return network
+
     def weights(self, train: Moments) -> ndarray | None:
         """Return the coefficients of the weight that each pair has in the Ritz step, or None if all count alike."""
         return None
@@ -150,16 +154,23 @@ class SharedTrunk(Scheme):
         return Architecture("custom", inputs, self._columns, [checked_width(self.network, inputs)])
 
     def ritz_step(self, network: Features, train: Moments, validation: Moments) -> RitzStep:
+        return self._step_with(None, network, train, validation)
+
+    def _step_with(self, known: Candidates | None, network: Features, train: Moments, validation: Moments) -> RitzStep:
+        """Some modes may be ``known`` to be dominant, and then come first."""
         assert isinstance(network, Trunk)
-        which, count = self.settings.which, self.settings.m - 1
+        which, count, given = self.settings.which, self.settings.m - 1, len(known.values) if known else 0
         centering = train.centering()
         centered = train.project(centering)
         state = np.arange(len(centering))[-network.linear_count :]
 
         answers, targets = self._candidates(network, centered, validation.project(centering))
-        reported = LeastLoss(which, state)(answers, centered, count)
-        searched = LeastLoss(which, state, doubt_as_target)(targets, centered, count + self.settings.solver.guards)
-        values, functions = eigenpairs(reported.modes, centered, which)
+        if known:
+            answers, targets = known.joined(answers), known.joined(targets)
+        reported = LeastLoss(which, state)(answers, centered, count, given)
+        wanted = count + self.settings.solver.guards
+        searched = LeastLoss(which, state, doubt_as_target)(targets, centered, wanted, given)
+        values, functions = eigenpairs(reported.modes, centered, which, given)
         return RitzStep(
             train=train,
             validation=validation,

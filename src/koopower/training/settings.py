@@ -45,6 +45,7 @@ class Solver:
     smooth_start: bool = False
     focused_start: bool = False
     lookahead: int = 0
+    steering: bool = False
     polishing: bool = False
     linear_model: bool = False
     jacobian: bool = False
@@ -203,7 +204,7 @@ class Settings:
         solver, reversible = Solver.of(config["solver"]), _switch("reversible", config.get("reversible", False))
         if reversible:
             rate = REVERSIBLE_RATE * solver.learning_rate
-            solver = replace(solver, guards=0, lookahead=0, polishing=False, learning_rate=rate)
+            solver = replace(solver, guards=0, lookahead=0, steering=False, polishing=False, learning_rate=rate)
         m, widths = (setting_in_force(config, key) for key in ("m", "widths"))
         widths = solver.default_widths if widths is None else widths
         return cls(

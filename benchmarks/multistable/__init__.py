@@ -1,0 +1,1 @@
+"""Attractors and basins of published systems, against long simulations. docs/attractors.md has the figures."""

@@ -1,0 +1,4 @@
+# @package _global_
+# The solver with this aid turned on.
+solver:
+  steering: true

@@ -1,0 +1,75 @@
+"""Steering the power iteration to the eigenfunctions with λ = 1, where orbits of the learned step end apart.
+
+Power steps take any function towards one that is constant on each basin, but slowly, and the Ritz step may prefer a
+smooth mode that decays. The learned step gives that limit at once: the indicators of the basins. So they are the
+targets of the first functions, which the Ritz step then always keeps. The other functions iterate as ever.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy import ndarray
+from torch import Tensor
+
+from koopower.linalg.bases import least_squares, orthonormalizing_map
+from koopower.linalg.moments import Moments, quadratic
+from koopower.linalg.selection import Candidates
+from koopower.networks.architectures import Trunk
+from koopower.networks.features import Features
+from koopower.training.schemes import RitzStep, SharedTrunk, Targets
+
+RIDGE = 1e-6  # an indicator has no digits to resolve, and needs no large weights
+
+
+def indicators(labels: ndarray, training: int, most: int) -> ndarray:
+    """Return orthonormal (n, ·) combinations of at ``most`` so many indicators, those of the largest basins.
+
+    The first so many labels are for ``training``. One basin is always left over, since all add up to the constant.
+    """
+    sizes = np.bincount(labels[:training])
+    largest = np.argsort(-sizes, kind="stable")[: min(most, np.count_nonzero(sizes) - 1)]
+    columns = (labels[:, None] == largest) - sizes[largest] / training
+    return columns @ orthonormalizing_map(columns[:training].T @ columns[:training] / training)
+
+
+class SteeredTrunk(SharedTrunk):
+    """Each row of the pairs has the indicators of so many ``basins`` after what the hidden layers see."""
+
+    def __init__(self, unsteered: SharedTrunk, basins: int) -> None:
+        super().__init__(unsteered.settings, unsteered.schema, unsteered.network)
+        self.basins = basins
+
+    def measured(self, network: Features) -> Callable[[Tensor], Tensor]:
+        return lambda rows: torch.cat([network(rows), self._indicators(network, rows)], dim=1)
+
+    def ritz_step(self, network: Features, train: Moments, validation: Moments) -> RitzStep:
+        """The first modes are the regressions of the indicators on the features. Their doubt is what those miss."""
+        features, limits = np.hsplit(np.eye(len(train.xx)), [-self.basins])
+        own, centering = train.project(features), train.project(features).centering()
+        gram, basis = own.project(centering).xx, features @ centering
+        functions = least_squares(gram + RIDGE * np.eye(len(gram)), basis.T @ train.xx @ limits)
+        misses = np.sqrt(np.abs(quadratic(validation.xx, basis @ functions - limits))).clip(max=1)
+        functions = functions @ orthonormalizing_map(functions.T @ gram @ functions)
+
+        ones, right = np.ones(self.basins), functions.astype(complex)
+        known = Candidates(ones + 0j, right, right, misses, misses, ones, -ones.astype(int), 0 * ones)
+        step = self._step_with(known, network, own, validation.project(features))
+        iterated = np.hstack([centering @ functions, step.iterated[:, self.basins :]])  # with the indicators' signs
+        return replace(step, iterated=iterated, overshadowed=False)
+
+    def aim(self, network: Features, step: RitzStep, iteration: int, fit: int) -> Targets:
+        assert isinstance(network, Trunk)
+        power_step = super().aim(network, step, iteration, fit)
+        with torch.no_grad():
+            network.head[:, : self.basins] = torch.from_numpy(np.roll(step.iterated[:, : self.basins], -1, axis=0))
+
+        def targets(states: Tensor, successors: Tensor) -> Tensor:
+            others = power_step(states, successors)[:, self.basins :]
+            return torch.cat([self._indicators(network, states), others], dim=1)
+
+        return targets
+
+    def _indicators(self, network: Features, rows: Tensor) -> Tensor:
+        return rows[:, network.architecture.inputs :][:, : self.basins]
