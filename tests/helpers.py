@@ -16,7 +16,7 @@ from koopower.aids import Aid
 from koopower.cli import main
 from koopower.cli.job import stop
 from koopower.defaults import defaults
-from koopower.dynamics.fitting import learn_dynamics
+from koopower.dynamics.attractors import Portrait
 from koopower.errors import Failures
 from koopower.model.assessment import answers
 from koopower.networks.architectures import build_network
@@ -73,8 +73,8 @@ def train(*args, **kwargs):
 
 def assessed_as_given(functions, eigenvalues, dataset, auto=False):
     """Take eigenpairs that no loop has trained through the rest of the pipeline."""
-    request = Request("largest", len(eigenvalues), auto, aids=frozenset(Aid))
-    assessment = assess(functions, np.array(eigenvalues, dtype=complex), dataset, request, learn_dynamics(dataset, 0))
+    request = Request("largest", len(eigenvalues), auto, aids=frozenset(Aid) - {Aid.STEERING})
+    assessment = assess(functions, np.array(eigenvalues, dtype=complex), dataset, request, Portrait.of(dataset, 0))
     assert not assessment.failures
     return assessment
 

@@ -27,6 +27,7 @@ def test_python_names():
         *("predict_many", "forecast_interval", "left_eigenfunctions", "linearize", "inputs", "reference_input"),
         *("export", "save_modes", "save_forecast"),
         *("committor", "populations", "mean_first_passage_times", "least_residence_times", "uncertain"),
+        *("attractors", "phase_response"),
     }
     assert [field.name for field in fields(Mode)] == [
         *(

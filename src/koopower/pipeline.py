@@ -19,6 +19,7 @@ from koopower.answers.records import Attractor
 from koopower.answers.sets import Sets
 from koopower.data.dataset import Dataset
 from koopower.dynamics.attractors import Attractors, Portrait, confirmed
+from koopower.dynamics.fitting import learn_dynamics
 from koopower.dynamics.inputs import Response, unforced
 from koopower.dynamics.inputs import doubts as doubts_about_inputs
 from koopower.dynamics.orbits import Destinations
@@ -65,7 +66,7 @@ def learn(
         portrait, autonomous, outcome = train(dataset, settings, extensions, session, portrait)
         aids = settings.solver.aids
         request = Request(settings.which, settings.m, settings.auto, settings.reversible, aids, outcome.basins)
-        if settings.auto and Aid.STEERING in outcome.aids:
+        if settings.auto and outcome.basins:
             request = replace(request, m=len(outcome.eigenvalues))
         assessment = assess(
             outcome.functions, outcome.eigenvalues, _as_drawn(autonomous), request, portrait, _as_drawn(dataset)
@@ -109,7 +110,7 @@ def train(
         portrait = iteration.shared(lambda: known or Portrait.of(dataset, settings.seed, stored))
         iteration.checkpoints.keep(portrait.dynamics)
         autonomous = unforced(dataset, portrait.dynamics)
-        outcome = iteration.run(autonomous, portrait.dynamics, portrait.attractors.destinations)
+        outcome = iteration.run(autonomous, portrait)
     return Trained(portrait, autonomous, outcome)
 
 
@@ -127,6 +128,7 @@ def assess(
     """
     failures, recorded, step = Failures(), recorded or autonomous, autonomous.schema.step
     (dynamics, attractors), attempt = portrait, failures.attempt
+    failures.messages += attractors.failures
 
     # Evaluate once.
     features = Evaluation.of_features(functions, autonomous)
@@ -216,13 +218,13 @@ def sample_further(
     refused = False
     while True:
         rng, began, dataset = np.random.default_rng([seed, *simulation.rounds]), perf_counter(), simulation.dataset()
-        portrait = Portrait.of(dataset, seed)
+        count = plan.next_round(simulation.train.shape[1], calls.spent)
+        portrait = Portrait.of(dataset, seed, learn_dynamics(dataset, seed, draft=bool(count) and not plan.optional))
         simulation = replace(simulation, seconds=simulation.seconds + perf_counter() - began)
-        count = 0 if refused and plan.optional else plan.next_round(simulation.train.shape[1], calls.spent)
         try:
             if not refused and (plan.optional or not count):
                 simulation = with_confirmations(simulation, calls, plan, portrait.attractors, rng)
-                count *= is_in_doubt(portrait.attractors, simulation.dataset())
+                count *= is_in_doubt(portrait, simulation.dataset())
             if not count:
                 break
             place = None if refused else placement(portrait.attractors, dataset, calls.system, plan, rng)

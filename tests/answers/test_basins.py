@@ -14,7 +14,8 @@ from koopower.model.assessment import answers
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.features import Architecture, Encoder, Features
 from koopower.report.findings import _sets
-from koopower.report.portraits import Scene, basins
+from koopower.report.basins import basins
+from koopower.report.portraits import Scene
 from koopower.systems.sampling import Simulation
 
 

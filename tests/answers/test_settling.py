@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import fit
 
-from koopower import KoopowerWarning, NeuralPowerIteration
+from koopower import NeuralPowerIteration
 from koopower.systems.integrators import runge_kutta
 
 
@@ -25,6 +25,5 @@ def test_trajectories_that_settle_apart_keep_the_eigenvalue_one(seed):
 def test_a_bottleneck_that_states_pass_in_240_time_units_is_no_basin():
     states = np.random.default_rng(0).uniform(-2, 2, (2000, 1))
     successors = runge_kutta(lambda x: x - x**3 + 2 / np.sqrt(27) + 1e-4, 2, 0.05)(states)
-    with pytest.warns(KoopowerWarning, match="slow passage"):
-        model = NeuralPowerIteration(2, iterations=1, epochs=30).fit_pairs(states, successors).model_
-    assert model.n_basins == 1
+    model = NeuralPowerIteration(2, iterations=1, epochs=30).fit_pairs(states, successors).model_
+    assert model.n_basins == 1 and model.attractors[0].states.item() == pytest.approx(2 / np.sqrt(3), abs=1e-2)

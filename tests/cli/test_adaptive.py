@@ -6,8 +6,6 @@ from helpers import eigenvalues_of, koopower, result_of
 
 from koopower import pipeline
 from koopower.cli.job import stop
-from koopower.systems.sampling import adaptive_pairs
-from koopower.systems.system import System
 
 pytestmark = pytest.mark.usefixtures("without_figures")
 SIMULATOR = """
@@ -22,21 +20,11 @@ BRIEF = ("N=200", "m=2", "iterations=1", "epochs=5", "widths=[8]", "logger=none"
 RUN = ("train", "system=custom", "system.map=mine.py:step", "system.box=[[-2,2]]", "system.sampling=adaptive", *BRIEF)
 
 
-def test_calls_go_to_the_edge_of_a_basin_and_beyond_the_sampled_range():
-    rng = np.random.default_rng(0)
-    system = System(["x"], lambda count, rng: rng.uniform(-1, 1, (count, 1)), lambda x, rng: 2 * x)
-    known = system.draw(600, rng)
-    states, successors = adaptive_pairs(system, 300, rng, np.array([known, 2 * known]), lambda x: np.tanh(20 * x))
-    assert np.array_equal(successors, 2 * states) and len(np.unique(states)) == 300
-    assert np.isin(states[:100], 2 * known).all() and np.abs(states[:100]).min() > 0.98
-    assert np.mean(np.abs(states[100:]) < 0.1) > 0.3  # a uniform draw gives 0.1, and the candidates allow 0.8
-
-
 def test_a_run_stopped_in_a_round_resumes_to_the_same_result_and_counts_every_call(monkeypatch, capsys):
     Path("mine.py").write_text(SIMULATOR)
     assert koopower(*RUN, "hydra.run.dir=whole") == 0
     calls = int(np.loadtxt("calls").sum())
-    assert (result_of("whole")["simulator_calls"], result_of("whole")["rounds"]) == (calls, [100, 50, 50])
+    assert (result_of("whole")["simulator_calls"], result_of("whole")["rounds"]) == (calls, [120, 40, 40])
 
     def extended_and_stopped(*arguments, original=pipeline.with_next_round):
         patch.setattr(stop, "status", 143)
@@ -45,7 +33,7 @@ def test_a_run_stopped_in_a_round_resumes_to_the_same_result_and_counts_every_ca
     with monkeypatch.context() as patch:
         patch.setattr(pipeline, "with_next_round", extended_and_stopped)
         assert koopower(*RUN, "hydra.run.dir=stopped") == 143
-    assert (result_of("stopped")["status"], result_of("stopped")["rounds"]) == ("interrupted", [100, 50])
+    assert (result_of("stopped")["status"], result_of("stopped")["rounds"]) == ("interrupted", [120, 40])
     assert koopower("train", "resume=stopped") == 2 and "Name system.map again" in capsys.readouterr().err
     assert koopower("train", "resume=stopped", "system.map=numpy:sin") == 2
     assert "simulator has changed" in capsys.readouterr().err

@@ -19,7 +19,7 @@ from koopower.training.settings import Settings
 RUN = ("train", "system=linear", "solver=edmd", "solver.degree=1", "N=200", "hydra.run.dir=run")
 FAULTS = {
     "judging": ["pipeline.judge"],
-    "answers": ["pipeline.find_sets", "model.assessment.score_forecasts", "model.assessment.pseudospectrum"],
+    "answers": ["pipeline.metastable_sets", "model.assessment.score_forecasts", "model.assessment.pseudospectrum"],
     "drawing": ["report.drawing.png", "report.monitor.Monitor.__call__"],
     "logging": ["report.monitor.Monitor.finish"],
     "wording": ["report.page.findings", "cli.job.findings"],

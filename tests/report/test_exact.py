@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -38,10 +40,16 @@ def test_the_exact_eigenvalues_have_those_of_the_simulator_at_its_attractors(nam
     assert np.isclose(known.eigenvalues, 1).sum() == len(known.attractors) - 1
 
 
+def with_functions(values):
+    return SimpleNamespace(destinations=None, functions=SimpleNamespace(values=values))
+
+
 def test_labels_are_right_for_the_true_indicator_and_a_matter_of_chance_for_a_constant():
     duffing = system("duffing")
-    assert wrong_labels(duffing, lambda x: np.column_stack([np.ones(len(x)), duffing.basins(x)]), 0) == 0
-    assert wrong_labels(duffing, lambda x: np.ones((len(x), 1)), 0) == pytest.approx(0.5, abs=0.02)
+    assert (
+        wrong_labels(duffing, with_functions(lambda x: np.column_stack([np.ones(len(x)), duffing.basins(x)])), 0) == 0
+    )
+    assert wrong_labels(duffing, with_functions(lambda x: np.ones((len(x), 1))), 0) == pytest.approx(0.5, abs=0.02)
 
 
 def test_a_system_without_a_known_answer_has_no_error():

@@ -31,7 +31,7 @@ class Outputs(pl.Callback):
 
 
 def mislabelled(assessment):
-    return wrong_labels(build_system(defaults("system", "duffing")), assessment.parts.functions.values, seed=0)
+    return wrong_labels(build_system(defaults("system", "duffing")), assessment.parts, seed=0)
 
 
 def test_adamw_has_no_aid_and_fast_has_every_one():

@@ -20,7 +20,7 @@ def test_a_run_of_version_3_goes_on_with_the_step_that_it_stored(monkeypatch):
     """The labels are those of a simulation."""
     shutil.copytree(FIXTURES / "checkpoint_v3", "run")
     before = torch.load("run/checkpoints/last.ckpt", weights_only=True)["callbacks"]["QRRefit"]["history"]
-    monkeypatch.setattr("koopower.pipeline.learn_dynamics", broken)
+    monkeypatch.setattr("koopower.dynamics.attractors.learn_dynamics", broken)
     assert koopower("train", "resume=run", "iterations=2") == 0
     result = result_of("run")
     assert (result["iterations"], result["steps_ahead"]) == (2, 16) and not started_over("run")

@@ -22,10 +22,10 @@ def metastable_sets(spectrum: Spectrum, diagnostics: list[Diagnostics], attracto
     Where orbits settle on the ``attractors``, a set that nothing leads back into is only a slow passage.
     """
     dataset = spectrum.series.dataset
-    if attractors.destinations and attractors.destinations.dynamics.is_determined:
-        mixes = any(one and one.kind is AttractorKind.CHAOS for one in attractors.sets)
-        if dataset.kind is Kind.SIMULATOR or not mixes:
-            return None
+    settles = attractors.destinations and attractors.destinations.dynamics.is_determined
+    mixes = any(one and one.kind is AttractorKind.CHAOS for one in attractors.sets)
+    if dataset.kind is Kind.SIMULATOR or (settles and not mixes):
+        return None
     modes = judge([replace(mode, marks_sets=True) for mode in diagnostics], dataset.schema.step, reversible=False)
     slow = [j for j in range(1, len(modes)) if diagnostics[j].basin or _is_slow(modes[j], diagnostics[j])]
     nearest = sorted(slow, key=lambda j: abs(1 - spectrum.eigenvalues[j]))

@@ -33,6 +33,7 @@ from koopower.dynamics.orbits import (
     outside,
 )
 from koopower.dynamics.step import DIFFERENCE, Dynamics, derivatives
+from koopower.errors import Failures
 from koopower.systems.integrators import shown
 
 MOST_ATTRACTORS = 32
@@ -58,6 +59,7 @@ class Attractors:
     destinations: Destinations | None = None
     sets: tuple[LimitSet | None, ...] = ()
     doubts: tuple[str, ...] = ()
+    failures: tuple[str, ...] = ()
 
     @property
     def count(self) -> int:
@@ -72,13 +74,18 @@ class Portrait(NamedTuple):
 
     @classmethod
     def of(cls, dataset: Dataset, seed: int, dynamics: Dynamics | None = None) -> "Portrait":
-        dynamics = dynamics or learn_dynamics(dataset, seed)
-        return cls(dynamics, find_attractors(dynamics, dataset))
+        """Should the search raise, the run goes on without attractors."""
+        known, failures = dynamics or learn_dynamics(dataset, seed), Failures()
+        found = failures.attempt("Looking for attractors", lambda: find_attractors(known, dataset))
+        return cls(known, found or Attractors(failures=tuple(failures.messages)))
 
 
 TOO_MANY = (
     f"Orbits of the learned step end in more than {MOST_ATTRACTORS} places, which is the limit. So no attractor is "
     "named. Draw the states from a smaller region, and name any columns that are angles."
+)
+TOO_ROUGH = (
+    "The learned step misses by {error:.0%} of the spread, so it shows no attractors. Give a shorter dt, or more pairs."
 )
 UNSETTLED = (
     f"Many orbits of the learned step have not settled after {LENGTHS.sum():,} steps, so no attractor is named. "
@@ -103,7 +110,7 @@ def find_attractors(dynamics: Dynamics, dataset: Dataset) -> Attractors:
     """Search from the training states. It never sees those of the test."""
     one_window = dataset.schema.delays > 1 and (dataset.schema.inputs or len(dataset.usable.runs) == 1)
     if one_window or not dynamics.error < ROUGH:
-        return Attractors()
+        return Attractors(doubts=(TOO_ROUGH.format(error=dynamics.error),) * (dataset.kind is Kind.SIMULATOR))
     search = Search.of(dynamics, within_reach(dataset))
     if dynamics.linear and not dynamics.step.angles:
         return search.of_linear_step()
@@ -178,8 +185,8 @@ class Search:
         checked, own = _misses(dynamics, dataset.validation_paths.every_step())
         borne_out = checked[np.abs(own).max(axis=1) < np.quantile(np.abs(misses).max(axis=1), 1 - SOME) + TIGHT]
         lost = encoded(dataset.lost) if dataset.lost is not None else states[:0]
-        known = _extent(np.vstack([states, borne_out]), EDGE)
-        reached = _extent(np.vstack([states, borne_out, encoded(dataset.train.sample(PAIRS)[1])]), EDGE)
+        known = extent(np.vstack([states, borne_out]), EDGE)
+        reached = extent(np.vstack([states, borne_out, encoded(dataset.train.sample(PAIRS)[1])]), EDGE)
 
         drawn = encoded((dataset.typical or dataset.train).sample(MOST_ORBITS)[0])
         starts = rng.permutation(drawn) + rng.normal(0, TIGHT, drawn.shape)  # so that no orbit is a recorded one
@@ -188,7 +195,7 @@ class Search:
             followed if dataset.confirmations is None else np.hstack([dataset.confirmations, followed])
         )
         return cls(
-            dynamics, starts, states, misses, earlier, later, lost[:CLOUD], known, reached, _extent(reached, HORIZON)
+            dynamics, starts, states, misses, earlier, later, lost[:CLOUD], known, reached, extent(reached, HORIZON)
         )
 
     def is_beyond(self, one: LimitSet) -> bool:
@@ -390,6 +397,6 @@ def _followed(dataset: Dataset, rng: Generator) -> ndarray:
     return np.array([pairs.take(indices)[0], pairs.states_at(places.owners, rows)])
 
 
-def _extent(points: ndarray, room: float) -> ndarray:
+def extent(points: ndarray, room: float) -> ndarray:
     low, high = points.min(axis=0), points.max(axis=0)
     return np.array([low - room * (high - low), high + room * (high - low)])

@@ -47,13 +47,13 @@ PILE_UP = 1.5  # of the rows in the last band over those in the two before it; a
 
 
 @np.errstate(all="ignore")  # a candidate that overflows is refused like any other bad one
-def learn_dynamics(dataset: Dataset, seed: int) -> Dynamics:
-    """Return the step that held-out data prefer. It never sees the states of the test."""
+def learn_dynamics(dataset: Dataset, seed: int, draft: bool = False) -> Dynamics:
+    """Return the step that held-out data prefer, or a quick ``draft`` of it. It never sees the states of the test."""
     dataset, schema = within_reach(dataset), dataset.schema
     chart = Chart.of(dataset.train, schema)
     train = chart.examples(dataset.train, schema, MOST_PAIRS)
     held = chart.examples(dataset.validation, schema, JUDGED_PAIRS)
-    regressions = forward_selection(train, held, np.random.default_rng(seed))
+    regressions = forward_selection(train, held, np.random.default_rng(seed), draft)
     linear, closest = regressions[0], regressions[-1]
 
     known = dataset.train.joined(dataset.validation) if dataset.whole else dataset.train
@@ -247,6 +247,8 @@ def _best_terms(
     gains = [np.log(linear.error / max(one.error, EXACT)) for one in nonlinear]
     alike = [one for one, gain in zip(nonlinear[:-1], gains, strict=False) if ALIKE * gain > gains[-1]]
     tried = [Backtest.of(recipe(one), folds) for one in alike[:1] + nonlinear[-1:]]
+    if tried and tried[-1].recipe.room and all(earlier.leaves for earlier in tried):
+        tried.append(Backtest.of(replace(tried[-1].recipe, room=0.0), folds))
     for jitter, one in product(JITTERS, nonlinear[-1:] + nonlinear[:-1][:1]):
         if jitter > one.error and all(earlier.leaves for earlier in tried):
             tried.append(Backtest.of(recipe(one, jitter), folds))

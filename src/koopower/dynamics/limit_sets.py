@@ -22,6 +22,7 @@ CIRCLING = 20  # the path of an orbit that only drifts as it circles, over the s
 CLOUD = 1024  # states that stand for a set
 CLEAR = np.log(100)  # growth or decay over a whole stretch; a neutral direction only varies with the orbit's speed
 MOST_LOOPS = 8  # of a closed curve, at its strongest frequency
+TANGENT_POINTS = 4  # on each side; nearer ones may all but coincide
 CONTINUOUS = 1.5  # the length of a curve through all its states over that through a quarter; a torus gives 2 or more
 
 
@@ -121,8 +122,21 @@ class LimitSet:
     @property
     def in_order(self) -> ndarray:
         """The points along their curve, if they lie on one."""
-        on_curve = self.kind is AttractorKind.CYCLE and not self.periodic and self.turn
-        return _by_phase(self.points, self.turn) if on_curve and self.turn else self.points
+        return _by_phase(self.points, self.turn) if self.is_curve and self.turn else self.points
+
+    @property
+    def is_curve(self) -> bool:
+        return not self.periodic and self.kind is AttractorKind.CYCLE
+
+    def phases(self, points: ndarray) -> ndarray:
+        """Return the turns along a closed curve of some points on it, from the nearest of its own and the tangent."""
+        assert self.turn is not None
+        own, ordered = np.sort(self.turn * np.arange(len(self.points)) % 1), self.in_order
+        which = nearest(points, ordered)[0]
+        ahead, behind = ((which + shift) % len(own) for shift in (TANGENT_POINTS, -TANGENT_POINTS))
+        chords = ordered[ahead] - ordered[behind]
+        along = ((points - ordered[which]) * chords).sum(axis=1) / (chords**2).sum(axis=1)
+        return own[which] + along * ((own[ahead] - own[behind]) % 1)
 
     @property
     def _dimension(self) -> int:

@@ -25,30 +25,33 @@ class Network:
     """Three layers of SiLU units, and a ``head`` that sees them all. The first row of each layer is its bias.
 
     The features are the last layer and the head's outputs. An angle turns, so its two outputs multiply its cosine and
-    sine as complex numbers do. The (2, angles) ``phasors`` are the columns of those in a point.
+    sine as complex numbers do. The (2, angles) ``phasors`` are the columns of those in a point. A model file of
+    version 4 has no head.
     """
 
     reach: ClassVar[float] = 5e-3
     first: Array
     second: Array
     third: Array
-    head: Array
-    phasors: Array
+    head: Array = None
+    phasors: Array = None
 
     def __call__(self, points: Array) -> Array:
-        return namespace(points).concatenate(self._last_and_outputs(points), axis=1)
+        return namespace(points).concatenate(self._features(points), axis=1)
 
-    def _last_and_outputs(self, points: Array) -> tuple[Array, Array]:
+    def _features(self, points: Array) -> list[Array]:
         xp, layers = namespace(points), [points[:, 1:]]
         for layer in (self.first, self.second, self.third):
             layers.append(_silu(layers[-1] @ layer[1:] + layer[0]))
+        if self.head is None:
+            return layers[-1:]
         outputs = xp.concatenate([points, *layers[1:]], axis=1) @ self.head
         if 0 in self.phasors.shape:
-            return layers[-1], outputs
+            return [layers[-1], outputs]
         angles, cosines, sines = self.phasors.shape[1], points[:, self.phasors[0]], points[:, self.phasors[1]]
         along, across = outputs[:, -2 * angles : -angles], outputs[:, -angles:]
         turned = [cosines * along - sines * across, sines * along + cosines * across]
-        return layers[-1], xp.concatenate([outputs[:, : -2 * angles], *turned], axis=1)
+        return [layers[-1], xp.concatenate([outputs[:, : -2 * angles], *turned], axis=1)]
 
     @classmethod
     def proposals(cls, train: Examples, rng: Generator) -> Iterator[list[Self]]:
@@ -61,16 +64,16 @@ class Network:
 
         drawn = _initial_weights(points.shape[1] - 1, targets.shape[1], rng)
         weights = [torch.tensor(one, dtype=torch.float32, requires_grad=True) for one in drawn]
-        network, optimizer = cls(*weights, phasors), Soap(weights, LEARNING_RATE, BETAS)  # type: ignore[call-arg]
+        network, optimizer = cls(*[*weights, phasors]), Soap(weights, LEARNING_RATE, BETAS)
         for steps in ROUNDS:
             with torch.enable_grad(), torch_threads(1):  # more threads would only wait for each other
                 for step, batch in enumerate(torch.from_numpy(rng.integers(len(points), size=(steps, BATCH)))):
                     optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / steps)
                     optimizer.zero_grad()
-                    _, predicted = network._last_and_outputs(points[batch])
+                    _, predicted = network._features(points[batch])
                     (predicted - targets[batch]).norm(dim=1).mean().backward()
                     optimizer.step()
-            yield [cls(*(layer.detach().double().numpy() for layer in weights), phasors)]  # type: ignore[call-arg]
+            yield [cls(*[*(layer.detach().double().numpy() for layer in weights), phasors])]
 
 
 def _initial_weights(inputs: int, outputs: int, rng: Generator) -> list[ndarray]:

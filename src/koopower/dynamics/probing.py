@@ -10,7 +10,7 @@ from numpy import ndarray
 from numpy.random import Generator
 
 from koopower.data.dataset import Dataset
-from koopower.dynamics.attractors import PAIRS, Attractors, confirmed
+from koopower.dynamics.attractors import EDGE, PAIRS, Attractors, Portrait, confirmed, extent
 from koopower.dynamics.limit_sets import TIGHT, LimitSet
 from koopower.dynamics.orbits import NONE, Destinations, advanced, follow, outside
 from koopower.systems.calls import Calls
@@ -25,13 +25,18 @@ CONFIRMING_STEPS = (16, 512)
 GONE = 1e3  # in spreads; a simulator is not followed further
 
 
-def is_in_doubt(attractors: Attractors, dataset: Dataset) -> bool:
+def is_in_doubt(portrait: Portrait, dataset: Dataset) -> bool:
     """Whether a simulator without noise contradicts the attractors, or orbits go where the step is not borne out."""
-    destinations, paths = attractors.destinations, dataset.validation_paths
-    if destinations is None or destinations.dynamics.linear or dataset.repeats is not None:
+    (dynamics, attractors), paths = portrait, dataset.validation_paths
+    if dataset.repeats is not None or (dynamics.linear and dynamics.is_determined):
         return False
     whole = paths.ahead(int((paths.ends - paths.firsts).min()) - 1)
-    first, last = map(destinations.fates, whole.sample(destinations.traps.affordable))
+    if attractors.destinations is None:
+        drawn, visited = (
+            dynamics.chart.encoded(pairs.sample(PAIRS)[0]) for pairs in (dataset.train, paths.every_step())
+        )
+        return bool(outside(visited, extent(drawn, EDGE)).mean() > IN_DOUBT and not dynamics.is_determined)
+    first, last = map(attractors.destinations.fates, whole.sample(attractors.destinations.traps.affordable))
     doubted = (first.labels != last.labels) | first.strayed | ~first.trapped
     return bool(doubted.mean() > IN_DOUBT or not all(confirmed(attractors, dataset).values()))
 
@@ -45,7 +50,7 @@ def placement(
     """
     if attractors.destinations and system.observe is None:
         return partial(instructive_states, attractors.destinations, dataset=dataset, rng=rng)
-    return np.asarray if plan.placed else None
+    return np.asarray if plan.placed or dataset.repeats is None else None
 
 
 def instructive_states(destinations: Destinations, fresh: ndarray, dataset: Dataset, rng: Generator) -> ndarray:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
+from itertools import islice
 from operator import attrgetter
 from typing import Any, ClassVar, Protocol, Self
 
@@ -102,16 +103,16 @@ def _best_ridge(rivals: list[Regression], moments: Moments) -> Regression:
     return fitting[simplest([rival.squares for rival in fitting])]
 
 
-def forward_selection(train: Examples, held: Examples, rng: Generator) -> list[Regression]:
+def forward_selection(train: Examples, held: Examples, rng: Generator, draft: bool = False) -> list[Regression]:
     """Return the linear regression, and then each that does clearly better than the one before it.
 
     The first proposal of a cheap kind is also added to the closest terms so far, admitted or not: the gain of one term
-    may show only once another has taken out the larger misses.
+    may show only once another has taken out the larger misses. A ``draft`` has one round of each costly kind.
     """
     admitted, nonlinear = [Regression.tuned((), train, held)], list[Regression]()
     structured = cache(lambda regression: _has_structure(regression, train.thinned(PROBED), held, rng))
     for kind in TERMS.values():
-        failures, gaining, rounds = 0, False, kind.proposals(train, rng)
+        failures, gaining, rounds = 0, False, islice(kind.proposals(train, rng), 1 if draft and kind.reach else None)
         others = min(nonlinear, key=attrgetter("error")).terms if nonlinear and not kind.reach else ()
         enough = max(kind.reach * min(held.change, 1), EXACT**0.5)
         while failures < PATIENCE and admitted[-1].error > enough / (ONWARD if gaining else 1):

@@ -31,10 +31,11 @@ from koopower.networks.features import Architecture, Encoder, Factory, Features
 from koopower.spectrum.eigenpairs import Duals
 from koopower.spectrum.modes import Mode
 
-# Versions 2 and 3 have the step of earlier.py in place of a Dynamics, and keep it when they are saved again.
+# Version 4 has no attractors. Versions 2 and 3 have the step of earlier.py in place of a Dynamics,
+# and keep it when they are saved again.
 # Versions 1 and 2 have recorded rows for samples, and their description in the header.
 # Version 1 has no stride, trend, grid, inputs, shares or duals, and one readout for its forecasts.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 MODEL_FILE = "model.safetensors"
 DESCRIPTION = "description"  # a tensor of bytes, since the names of a field's points can exceed a header's 100 MB
 FUNCTIONS = "functions."  # starts the name of each tensor of the eigenfunctions

@@ -9,13 +9,13 @@ from koopower.data.dataset import MIN_PAIRS
 from koopower.errors import InputError
 
 SAMPLINGS = ("auto", "uniform", "adaptive")
-LATER_ROUNDS = (0.25, 0.25)  # of the training pairs
+LATER_ROUNDS = (0.2, 0.2)  # of the training pairs
 TEST_PAIRS, FEWEST_VALIDATION_PAIRS = 20_000, 4000
 PATHS, PATH_STEPS = 1024, 20  # half of them choose among forecasts, and half test them
 TRIAL_STATES = 33  # and some more, so that they are not as many as the coordinates; each is advanced twice
 LEAST_BUDGET, MOST_VERIFIED = 1000, 10**6
 # Shares of a budget: for each of validation, test and paths; to confirm attractors; and to verify, if that is asked.
-HELD_OUT, CONFIRMING, VERIFYING = 0.06, 0.03, 0.25
+HELD_OUT, CONFIRMING, VERIFYING = 0.05, 0.02, 0.25
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from koopower.training.regression import Regression
 from koopower.training.stopping import Record
 
 # Versions 1 and 2 have no learned step, and a last layer with more columns. Version 1 has scores on another scale.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 REFIT_KEY = "QRRefit"  # under which the QR callback keeps its state
 TIME_SHARE = 0.03  # of a run, that checkpoints may take
 
@@ -51,7 +51,7 @@ class Checkpoints(TorchCheckpointIO):
                 "The run started over from its settings: an earlier release wrote its checkpoint, and left out the "
                 "learned step that its weights were trained with."
             )
-        self.is_earlier = bool(self.stored and self.stored["koopower"]["format_version"] <= 2)  # and was never steered
+        self.is_earlier = bool(self.stored and self.stored["koopower"]["format_version"] <= 3)  # and so was not steered
         self.due = 0.0
         self.saved_records = 0
 

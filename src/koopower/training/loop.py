@@ -14,8 +14,7 @@ import torch
 from koopower.aids import Aid
 from koopower.checks import require_memory
 from koopower.data.dataset import Dataset
-from koopower.dynamics.orbits import Destinations
-from koopower.dynamics.step import Dynamics
+from koopower.dynamics.attractors import Portrait
 from koopower.errors import InputError, Status
 from koopower.networks.architectures import KINDS, build_network
 from koopower.networks.eigenfunctions import CHUNK, Eigenfunctions
@@ -27,6 +26,7 @@ from koopower.training.refit import Iterate, QRRefit
 from koopower.training.regression import Halted, Regression, Schedule, build_optimizer
 from koopower.training.schemes import build_scheme
 from koopower.training.settings import Extensions, Settings
+from koopower.training.steering import steered_to_cycle
 from koopower.training.stopping import Record, Stopping
 from koopower.training.trainer import fit_again, seeded, start_trainer
 
@@ -98,11 +98,9 @@ class PowerIteration:
         """Have the first process find something for all."""
         return cast(Shared, self.trainer.strategy.broadcast(find() if self.trainer.is_global_zero else None))
 
-    def run(self, autonomous: Dataset, dynamics: Dynamics | None, destinations: Destinations | None = None) -> Outcome:
-        """Iterate on pairs that no input acts on, and look ahead through ``dynamics`` if that pays.
-
-        Where its orbits have several ``destinations``, they steer the iteration.
-        """
+    def run(self, autonomous: Dataset, portrait: Portrait) -> Outcome:
+        """Iterate on pairs that no input acts on, looking ahead along the step, and steered by its attractors."""
+        dynamics, destinations = portrait.dynamics, portrait.attractors.destinations
         may_steer = self.settings.solver.steering and not self.checkpoints.is_earlier
         steering = destinations if may_steer and destinations and destinations.count > 1 else None
         if steering and self.settings.auto:
@@ -122,10 +120,13 @@ class PowerIteration:
         )
         if could_gain and status != Status.INTERRUPTED and self.trainer.is_global_zero:
             found = polish(trained, autonomous)
+        polished = found
+        if may_steer and status != Status.INTERRUPTED and self.trainer.is_global_zero and found is trained:
+            found = steered_to_cycle(trained, autonomous, portrait.attractors)
         acted = {
             Aid.LOOKAHEAD: self.refit.pairs.steps_ahead > 0,
-            Aid.STEERING: steering,
-            Aid.POLISHING: found is not trained,
+            Aid.STEERING: steering or found is not polished,
+            Aid.POLISHING: polished is not trained,
         }
         at_a_limit = self.trainer.should_stop or len(self.refit.history) > self.settings.iterations
         return Outcome(

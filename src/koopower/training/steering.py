@@ -1,4 +1,4 @@
-"""Steering the power iteration to the eigenfunctions with λ = 1, where orbits of the learned step end apart.
+"""Steering the power iteration to the eigenfunctions that never decay, which the attractors of the learned step give.
 
 Power steps take any function towards one that is constant on each basin, but slowly, and the Ritz step may prefer a
 smooth mode that decays. The learned step gives that limit at once: the indicators of the basins. So they are the
@@ -13,14 +13,20 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from koopower.linalg.bases import least_squares, orthonormalizing_map
+from koopower.data.dataset import Dataset
+from koopower.dynamics.attractors import Attractors
+from koopower.dynamics.orbits import advanced
+from koopower.linalg.bases import least_squares, orthonormalizing_map, with_constant
 from koopower.linalg.moments import Moments, quadratic
 from koopower.linalg.selection import Candidates
 from koopower.networks.architectures import Trunk
 from koopower.networks.features import Features
+from koopower.spectrum.modes import SHARP, partners
+from koopower.training.polishing import Eigenpairs
 from koopower.training.schemes import RitzStep, SharedTrunk, Targets
 
 RIDGE = 1e-6  # an indicator has no digits to resolve, and needs no large weights
+PHASE_RIDGE, REWEIGHTINGS = 1e-11, 5
 
 
 def indicators(labels: ndarray, training: int, most: int) -> ndarray:
@@ -73,3 +79,53 @@ class SteeredTrunk(SharedTrunk):
 
     def _indicators(self, network: Features, rows: Tensor) -> Tensor:
         return rows[:, network.architecture.inputs :][:, : self.basins]
+
+
+def steered_to_cycle(trained: Eigenpairs, dataset: Dataset, attractors: Attractors) -> Eigenpairs:
+    """Where all orbits end on one closed curve, regress the modes that turn with it on the phase that the step gives.
+
+    The eigenvalue equation hardly sees a ripple along the curve that a step nearly maps onto itself, but a gradient
+    does. The regression is of least absolute error, since a few states are still on their way. A mode is replaced only
+    if the recorded validation pairs prefer that.
+    """
+    cycle, destinations = attractors.sets[0] if attractors.count == 1 else None, attractors.destinations
+    if not (cycle and cycle.is_curve and cycle.turn and destinations and cycle.dynamics.is_determined):
+        return trained
+    states, functions = dataset.train.sample(destinations.traps.affordable // 2)[0], trained.functions
+    points, steps = cycle.dynamics.chart.encoded(states), destinations.traps.long
+    for _ in range(steps):
+        points = advanced(cycle.dynamics, destinations.traps, points)
+    phases = np.exp(2j * np.pi * (cycle.phases(points) - steps * cycle.turn))
+    features, held_out = with_constant(functions.feature_values(states)), dataset.validation.sample(len(states) // 2)
+    now, later = (with_constant(functions.feature_values(side)) for side in held_out)
+
+    def miss(value: complex, function: ndarray) -> float:
+        return float(np.median(np.abs(later @ function - value * now @ function)))
+
+    values, coefficients = trained.eigenvalues.copy(), functions.coefficients.copy()
+    for j in np.flatnonzero(partners(values)) - 1:
+        harmonics = np.r_[1 : len(values), -len(values) + 1 : 0]  # a higher one may be aliased
+        harmonic = harmonics[
+            np.abs(np.mean(phases[:, None] ** -harmonics * (features @ coefficients[:, [j]]), axis=0)).argmax()
+        ]
+        value, function = np.exp(2j * np.pi * harmonic * cycle.turn), _least_absolute(features, phases**harmonic)
+        if (
+            value.imag > 0
+            and abs(value - values[j]) < SHARP
+            and miss(value, function) < miss(values[j], coefficients[:, j])
+        ):
+            values[j : j + 2], coefficients[:, j : j + 2] = (value, value.conjugate()), np.c_[function, function.conj()]
+    if np.array_equal(values, trained.eigenvalues):
+        return trained
+    return trained._replace(functions=functions.recombined(coefficients), eigenvalues=values)
+
+
+def _least_absolute(features: ndarray, targets: ndarray) -> ndarray:
+    """Iteratively reweighted least squares, for a function that is then given unit norm."""
+    weights = np.ones(len(targets))
+    for _ in range(REWEIGHTINGS):
+        weighted = features.T * weights / weights.sum()
+        function = np.linalg.solve(weighted @ features + PHASE_RIDGE * np.eye(len(weighted)), weighted @ targets)
+        misses = np.abs(features @ function - targets)
+        weights = 1 / (misses + np.median(misses))
+    return function / np.sqrt(np.mean(np.abs(features @ function) ** 2))
