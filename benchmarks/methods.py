@@ -15,7 +15,8 @@ from benchmarks.problems import Estimate, Problem
 from benchmarks.rivals import markov_model, standardized_pairs, step_map, whole_recording
 from koopower.data.dataset import Dataset
 from koopower.defaults import defaults
-from koopower.dynamics.fitting import learn_dynamics
+from koopower.dynamics.attractors import Attractors, Portrait
+from koopower.dynamics.fitting import linear_dynamics
 from koopower.training.loop import Outcome, PowerIteration, Session
 from koopower.training.settings import Extensions, Settings
 from koopower.training.trainer import contained
@@ -52,7 +53,9 @@ def koopower_outcome(problem: Problem, dataset: Dataset, seed: int, name: str, *
     with contained(settings):
         iteration = PowerIteration(dataset, settings, Extensions(), Session())
         # The step is timed with the solvers whose modes it may serve. For the others it serves only forecasts.
-        return iteration.run(dataset, learn_dynamics(dataset, seed) if settings.solver.lookahead else None)
+        if settings.solver.lookahead or settings.solver.steering:
+            return iteration.run(dataset, Portrait.of(dataset, seed))
+        return iteration.run(dataset, Portrait(linear_dynamics(dataset.train, dataset.schema), Attractors()))
 
 
 def koopower(problem: Problem, dataset: Dataset, seed: int, **keys: Any) -> Estimate:

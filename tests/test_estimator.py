@@ -133,7 +133,7 @@ def test_a_text_cell_in_an_array_is_named_by_row_and_column():
         brief().fit(rows)
 
 
-@pytest.mark.parametrize("step", ["follow", "estimate_spectrum", "diagnose", "find_sets", "judge"])
+@pytest.mark.parametrize("step", ["follow", "estimate_spectrum", "diagnose", "metastable_sets", "judge"])
 def test_a_failure_in_analysis_is_an_error_that_leaves_a_working_model(step, monkeypatch):
     monkeypatch.setattr(f"koopower.pipeline.{step}", broken)
     rows, estimator = circle(403), brief()

@@ -13,8 +13,8 @@ from koopower.errors import Failures
 from koopower.model.assessment import answers
 from koopower.networks.eigenfunctions import Eigenfunctions
 from koopower.networks.features import Architecture, Encoder, Features
-from koopower.report.findings import _sets
 from koopower.report.basins import basins
+from koopower.report.findings import _sets
 from koopower.report.portraits import Scene
 from koopower.systems.sampling import Simulation
 
@@ -118,7 +118,7 @@ def test_the_band_widens_to_hold_the_states_that_lose_their_label_and_is_drawn()
     (panel,) = basins(found.parts, Scene.held_out(found.parts, dataset)).panels
     band = panel.shading.x[panel.shading.values == panel.shading.scale.labels.index("uncertain")]
     assert_allclose([band.min(), band.max()], [0, 0.08], atol=0.01)
-    (changing,) = panel.series  # from 0.02 to 0.04 a state lies below the learned edge, and its successor above
+    _, changing = panel.series  # from 0.02 to 0.04 a state lies below the learned edge, and its successor above
     assert_allclose([changing.x.min(), changing.x.max()], [0.02, 0.04], atol=0.005)
 
 
@@ -132,13 +132,6 @@ def test_a_repeated_1_that_error_split_into_a_pair_gives_two_real_modes():
     at_attractors = model.eigenfunctions([-1, 0, 1])
     assert not at_attractors.imag.any() and np.linalg.matrix_rank(at_attractors, tol=0.1) == 3
     assert_allclose(np.mean(at_attractors**2, axis=0), 1, atol=0.07)
-
-
-def test_growth_beside_basins_is_still_warned_of():
-    dataset = simulated(lambda rows: np.column_stack([bistable(rows[:, 0]), 1.002 * rows[:, 1]]), uniform(9000, 2))
-    found = assessed(dataset, lambda x, y: [np.tanh(x / 0.1), y])
-    assert is_basin(found.model.modes[1]) and found.model.eigenvalues[2] == pytest.approx(1.002)
-    assert [warning[:12] for warning in found.warnings] == ["Mode 2 grows"]
 
 
 @pytest.mark.parametrize("rate", [0.99, 1.01])

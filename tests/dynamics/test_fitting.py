@@ -222,8 +222,7 @@ def test_a_new_kind_of_term_needs_only_its_line_in_the_table(monkeypatch):
             yield [cls(np.arange(1 + train.state_size, train.points.shape[1]))]
 
     monkeypatch.setitem(terms.TERMS, "signs", Signs)
-    for costly in ("flow", "network"):
-        monkeypatch.delitem(terms.TERMS, costly)
+    monkeypatch.setattr(terms, "TERMS", {name: kind for name, kind in terms.TERMS.items() if not kind.reach})
     inputs = uniform(800, 1)
     dynamics = learn_dynamics(of_rows(driven_rows(lambda x, u: 0.5 * x + np.sign(u), inputs, 1), inputs), 0)
     restored = Dynamics.restored(dynamics.arrays(), dynamics.schema)

@@ -21,7 +21,7 @@ def test_a_result_of_format_1_is_typed_and_is_written_back_with_every_key_and_va
     released = result_of(RELEASED.parent)
     added = {"score": None, "delays": None, "stride": 1, "choices": [], "estimation": None, "reference_input": {}}
     added |= {"chapman_kolmogorov": [], "dependences": [], "rounds": [], "simulator_calls": None, "steps_ahead": 0}
-    added |= {"format_version": 2, "failures": [], "other_readings": []}
+    added |= {"format_version": 2, "failures": [], "other_readings": [], "attractors": []}
     added |= dict.fromkeys(["aids", "returned_iteration", "eigenvalue_error", "wrong_labels"])
     added |= {"detrended": False, "forecast": released["forecast"] | {"left_out": 0.0}}
     assert result_of(".") == released | added | {"modes": [mode | {"share": None} for mode in released["modes"]]}

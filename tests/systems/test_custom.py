@@ -121,7 +121,7 @@ def test_a_trial_step_may_leave_the_domain_of_the_field():
 @pytest.mark.parametrize(
     ("slopes", "keys", "words"),
     [
-        ("x * x, -v", {"dt": 2}, "blew up: at t=1"),
+        ("x * x, -v", {"dt": 2}, "blew up: .* huge or not finite"),
         ("-1 / x, -v", {"dt": 1}, "blew up"),
         ("1e6 * v, -1e6 * x", {"dt": 1}, "too stiff or too fast"),
         ("v, np.random.normal(-x)", {"dt": 1}, "other values each time.*system.diffusion"),
@@ -293,7 +293,8 @@ def test_custom_maps_fields_and_diffusions_follow_their_exact_solutions():
     ("code", "words"),
     [
         ("def f(x): return np.array([x[1], -x[0]])", r"returned shape \(2, 2\).*vectorized=false"),
-        ("def f(x): return np.exp(1e4 * x)", "blew up"),
+        ("def f(x): return np.exp(1e4 + x)", "blew up"),
+        ("def f(x): return np.sqrt(x)", "gives NaN .* return infinity"),
         ("def f(x): raise KeyError('k')", "raised KeyError"),
         ("def g(x): return x", "no function 'f'.*: g"),
         ("def f(x:", "cannot be imported"),

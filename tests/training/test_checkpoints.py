@@ -37,4 +37,4 @@ def test_an_earlier_checkpoint_starts_over_only_if_its_weights_depended_on_a_ste
     assert koopower("train", "resume=run", "iterations=2") == 0
     assert started_over("run") == depended
     stored = torch.load("run/checkpoints/last.ckpt", weights_only=True)["koopower"]
-    assert stored["format_version"] == 3 and stored["dynamics"]
+    assert stored["format_version"] == 4 and stored["dynamics"]

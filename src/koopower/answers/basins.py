@@ -23,7 +23,7 @@ from koopower.spectrum.modes import CLOSE, Error, partners
 
 @dataclass(frozen=True)
 class Census:
-    """Some training pairs by their ``indices``, their ``states``, and the ``labels`` that the orbits of those have.
+    """Some pairs by their ``indices``, their ``states``, and the ``labels`` that the orbits of those have.
 
     ``sizes`` counts the states in each basin, with those that a simulator lost.
     """
@@ -36,7 +36,7 @@ class Census:
 
     @classmethod
     def of(cls, destinations: Destinations, features: Evaluation) -> "Census":
-        pairs, lost = features.states.train, features.dataset.lost_share
+        pairs, lost = features.states.usable, features.dataset.lost_share
         indices = pairs.sample_indices(destinations.traps.affordable)
         states = pairs.take(indices)[0]
         labels = destinations.labels(states)
@@ -49,7 +49,7 @@ class Census:
         return self.sizes / self.sizes.sum()
 
     def values(self, spectrum: Spectrum) -> ndarray:
-        return spectrum.series.values.train.take(self.indices)[0]
+        return spectrum.series.values.usable.take(self.indices)[0]
 
     def levels(self, spectrum: Spectrum) -> ndarray:
         """Return the (basins, m) median of each mode in each basin, which is 0 in one without states."""
@@ -114,7 +114,7 @@ def as_sets(spectrum: Spectrum, modes: list[int], census: Census, by_orbits: boo
     if len(modes) < count - 1 or np.linalg.matrix_rank(corners - corners[0], CLOSE) < count - 1:
         return None
     agreeing = np.bincount(census.labels, sets.labels(census.values(spectrum)) == census.labels, count)
-    return with_calibrated_band(sets, series.values) if (2 * agreeing > census.sizes).all() else None
+    return with_calibrated_band(sets, series.values) if (2 * agreeing >= census.sizes).all() else None
 
 
 def untold(count: int, modes: int, m: int | None, steering: bool) -> list[str]:

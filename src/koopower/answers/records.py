@@ -25,7 +25,7 @@ class Attractor:
         The factors by which small deviations change, the largest first: in one ``step`` at a point, and in one
         period on a cycle. The first of a closed curve is the 1 along it. Directions that the data never take have none.
     share : float
-        The part of the training states that end on it.
+        The part of the drawn or recorded states that end on it.
     share_interval : (float, float)
         The 90% interval of that.
     least_shock : float or None

@@ -154,9 +154,9 @@ def load_source(job: Job, leading: bool) -> Source:
     seed_global_generators(whole_number("seed", job.config["seed"], least=0, most=LARGEST_SEED))
     system = build_system(keys)
     calls = Calls.load(system, folder.calls_file) if folder.calls_file.exists() else Calls(system)
-    if stored:
+    if stored and (job.config["resume"] or len(stored.rounds) > 1 or plan.needs_simulator):
         check = Calls(system)
-        if not stored.finished and plan.left(int(stored.calls)) > REPLAYED:
+        if not (stored.finished and job.config["resume"]) and plan.left(int(stored.calls)) > REPLAYED:
             require_unchanged(stored, check)
         calls.spent = max(calls.spent, int(stored.calls)) + check.spent
         return Source.simulated(job, stored, calls)

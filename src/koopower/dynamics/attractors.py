@@ -190,6 +190,7 @@ class Search:
 
         drawn = encoded((dataset.typical or dataset.train).sample(MOST_ORBITS)[0])
         starts = rng.permutation(drawn) + rng.normal(0, TIGHT, drawn.shape)  # so that no orbit is a recorded one
+        starts = starts.clip(*extent(drawn, -TIGHT / 100))
         followed = _followed(dataset, rng)
         earlier, later = encoded(
             followed if dataset.confirmations is None else np.hstack([dataset.confirmations, followed])

@@ -18,6 +18,7 @@ WIDTH = 64  # of each layer, or twice that for a state too wide for it
 SLOPE = 1.5  # of a first unit, along its one coordinate
 BATCH, LEARNING_RATE, BETAS = 256, 0.01, (0.95, 0.99)  # of SOAP; the rate falls to 0 in each round
 ROUNDS = (400, 2000, 4000)  # steps of the optimiser; each shows whether the next will pay
+MOST_EPOCHS = 400  # of the last round; on fewer pairs it would only fit them more closely
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class Network:
         if self.head is None:
             return layers[-1:]
         outputs = xp.concatenate([points, *layers[1:]], axis=1) @ self.head
-        if 0 in self.phasors.shape:
+        if self.phasors is None:
             return [layers[-1], outputs]
         angles, cosines, sines = self.phasors.shape[1], points[:, self.phasors[0]], points[:, self.phasors[1]]
         along, across = outputs[:, -2 * angles : -angles], outputs[:, -angles:]
@@ -56,16 +57,17 @@ class Network:
     @classmethod
     def proposals(cls, train: Examples, rng: Generator) -> Iterator[list[Self]]:
         """The loss is the norm of a miss, and not its square, so that a few hard pairs do not take all the effort."""
-        phasors = (1 + train.state_size + np.arange(-2 * train.angles, 0)).reshape(2, -1)
+        columns = 1 + train.state_size + np.arange(-2 * train.angles, 0)
+        phasors = columns.reshape(2, -1) if train.angles else None
         rest = train.targets - train.points @ train.moments().solved(0.0)
-        of_angles = slice(rest.shape[1] - phasors.size, None)
-        rest[:, of_angles] = train.targets[:, of_angles] - train.points[:, phasors.ravel()]
+        of_angles = slice(rest.shape[1] - len(columns), None)
+        rest[:, of_angles] = train.targets[:, of_angles] - train.points[:, columns]
         points, targets = (torch.tensor(values, dtype=torch.float32) for values in (train.points, rest / rest.std()))
 
         drawn = _initial_weights(points.shape[1] - 1, targets.shape[1], rng)
         weights = [torch.tensor(one, dtype=torch.float32, requires_grad=True) for one in drawn]
         network, optimizer = cls(*[*weights, phasors]), Soap(weights, LEARNING_RATE, BETAS)
-        for steps in ROUNDS:
+        for steps in ROUNDS[: 2 + (ROUNDS[2] * BATCH < MOST_EPOCHS * len(train))]:
             with torch.enable_grad(), torch_threads(1):  # more threads would only wait for each other
                 for step, batch in enumerate(torch.from_numpy(rng.integers(len(points), size=(steps, BATCH)))):
                     optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / steps)

@@ -61,7 +61,8 @@ class Plan:
 
         plan = cls.uniform(keys["N"] if config["N"] is None else config["N"])
         (count,), optional = plan.rounds, sampling == "auto"
-        in_rounds &= not optional or bool(config["solver"].get("steering", config["solver"]["network"] == "trunk"))
+        may_add = config["N"] is None and config["solver"].get("steering")  # an N that was asked for is kept to
+        in_rounds &= not optional or bool(may_add)
         later = [int(share * count) for share in LATER_ROUNDS if in_rounds]
         first = count if optional else whole_number("N", count, 2 * MIN_PAIRS if later else 1) - sum(later)
         return cls((first, *later), sampling == "adaptive", optional, plan.validation, verified=verified)
