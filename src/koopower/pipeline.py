@@ -132,7 +132,7 @@ def assess(
 
     # Evaluate once.
     features = Evaluation.of_features(functions, autonomous)
-    orbits = None if attractors.count > 1 else attempt("Following the step", lambda: follow(dynamics, autonomous))
+    orbits = None if attractors.rule_out_a_sink else attempt("Following the step", lambda: follow(dynamics, autonomous))
     sink = attempt("Looking for a sink", lambda: Sink.of(dynamics, orbits, autonomous, Response.of(recorded, dynamics)))
 
     # Estimate once.

@@ -1,4 +1,4 @@
-"""Checkpoints and the learned step. ``checkpoint_v3`` is one iteration on Duffing's oscillator, looking ahead."""
+"""Checkpoints and the learned step. Each fixture ``checkpoint_v*`` is one iteration on Duffing's oscillator, looking ahead."""
 
 import shutil
 
@@ -16,14 +16,16 @@ def started_over(run):
     return any("started over" in warning for warning in result_of(run)["warnings"])
 
 
-def test_a_run_of_version_3_goes_on_with_the_step_that_it_stored(monkeypatch):
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_run_goes_on_with_the_step_that_it_stored_and_is_steered_only_if_it_was(version, monkeypatch):
     """The labels are those of a simulation."""
-    shutil.copytree(FIXTURES / "checkpoint_v3", "run")
+    shutil.copytree(FIXTURES / f"checkpoint_v{version}", "run")
     before = torch.load("run/checkpoints/last.ckpt", weights_only=True)["callbacks"]["QRRefit"]["history"]
     monkeypatch.setattr("koopower.dynamics.attractors.learn_dynamics", broken)
     assert koopower("train", "resume=run", "iterations=2") == 0
     result = result_of("run")
     assert (result["iterations"], result["steps_ahead"]) == (2, 16) and not started_over("run")
+    assert ("steering" in result["aids"]) == (version == 4)
     assert result["history"][1]["loss"] == before[1]["loss"]
     labels = load("run").basins([[1, 0], [-1, 0], [3, 3], [-3, -3], [2, 0], [0, 1]])
     assert np.array_equal(labels == labels[0], [1, 0, 0, 1, 0, 1])

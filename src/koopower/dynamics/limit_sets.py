@@ -68,11 +68,11 @@ class LimitSet:
         """The Lyapunov exponents, per step and the largest first, by the QR method (Benettin et al., 1980)."""
         if self.periodic:
             return np.log(np.abs(self._monodromy(len(self.points))).clip(min=1e-300)) / len(self.points)
-        frame, growths = np.eye(self.points.shape[1]), []
+        frame, growths = np.random.default_rng(0).standard_normal((self.points.shape[1], self._dimension)), []
         for jacobian in self.jacobians:
             frame, triangle = np.linalg.qr(jacobian @ frame)
             growths.append(np.abs(np.diag(triangle)).clip(min=1e-300))
-        return np.sort(self._average @ np.log(growths))[::-1][: self._dimension]
+        return np.sort(self._average @ np.log(growths))[::-1]
 
     @cached_property
     def turn(self) -> float | None:
@@ -123,6 +123,12 @@ class LimitSet:
     def in_order(self) -> ndarray:
         """The points along their curve, if they lie on one."""
         return _by_phase(self.points, self.turn) if self.is_curve and self.turn else self.points
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether it is chaos, or a curve that drew its orbit in long ago. One on its way can show a double period."""
+        growths = self.exponents * len(self.points)
+        return bool(growths[0] > CLEAR or (growths[1:] < -2 * CLEAR).all())
 
     @property
     def is_curve(self) -> bool:
@@ -189,17 +195,21 @@ class Survey:
             for row in stretches:
                 points = row[:] = advanced(dynamics, traps, points)
             gone, steps = outside(points, traps.horizon), steps + length
-            escaped, going = escaped or bool(gone.any()), []
+            escaped, going, early = escaped or bool(gone.any()), [], False
             for stretch in stretches.swapaxes(0, 1)[~gone]:
                 if any(known.holds(stretch) for known in found if known.periodic):
                     continue
                 settled = _settled(dynamics, stretch)
-                if settled is None:
-                    going.append(stretch[-1])
-                elif not any(known.holds(stretch) for known in found):
+                if settled and any(known.holds(stretch) for known in found):
+                    continue
+                if settled and not settled.periodic and length < LENGTHS[-1]:
+                    early = early or not settled.is_clear  # which is dear to ask, and the others will go on anyway
+                if settled is None or (early and not settled.periodic):
+                    going.append(stretch)
+                else:
                     found.append(settled)
-            points = np.array(going)
-            if not going:
+            points = np.array([one[-1] for one in going if not any(known.holds(one) for known in found)])
+            if not len(points):
                 break
         return cls(found, escaped, steps, len(points) / len(starts))
 

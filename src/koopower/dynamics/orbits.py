@@ -12,6 +12,7 @@ from koopower.dynamics.step import CHUNK_STATES, Dynamics
 NONE = -1  # in place of a label
 WORK = 2e6  # steps of single orbits that one question may take, which is a few seconds
 FEWEST_ORBITS, MOST_ORBITS = 256, 4096
+WIDEST = 0.5  # in spreads, of a trap
 LOOKS = 8  # at the traps, while the length of the orbits doubles
 SHAKEN = 4  # orbits that accompany each, to show whether its label is in doubt
 OWN_WEIGHT = 0.6  # of the orbit itself among those, so that its label always has the largest membership
@@ -64,6 +65,13 @@ class Traps:
             gone = outside(points, self.horizon)
             inside[gone], distances[gone, self.escape] = self.escape, 0
         return inside, distances
+
+    def widened(self, fates: "Fates") -> Self:
+        """Let each reach half as far as the nearest of some orbits that ends elsewhere. That traps far sooner."""
+        passing = fates.trapped[:, None] & (fates.labels[:, None] != np.arange(self.count))
+        radii = np.where(passing, fates.approaches, np.inf).min(axis=0, initial=2 * WIDEST) / 2
+        usual_steps = int(fates.steps[fates.trapped].sum() / max(fates.trapped.sum(), 1))
+        return replace(self, radii=np.maximum(self.radii, radii[self.labels]), usual_steps=usual_steps)
 
     def renamed(self, names: ndarray) -> Self:
         """Give the traps of label i the label ``names[i]``, and remove them where that is NONE."""

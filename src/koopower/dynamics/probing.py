@@ -10,7 +10,8 @@ from numpy import ndarray
 from numpy.random import Generator
 
 from koopower.data.dataset import Dataset
-from koopower.dynamics.attractors import EDGE, PAIRS, Attractors, Portrait, confirmed, extent
+from koopower.dynamics.attractors import Attractors, Portrait, confirmed
+from koopower.dynamics.evidence import EDGE, PAIRS, extent
 from koopower.dynamics.limit_sets import TIGHT, LimitSet
 from koopower.dynamics.orbits import NONE, Destinations, advanced, follow, outside
 from koopower.systems.calls import Calls

@@ -47,16 +47,21 @@ class Calls:
 
     def _batch(self, states: ndarray, rng: Generator) -> ndarray:
         """The first that was kept is simulated again, to see that the simulator is the same."""
-        if self._kept and not np.array_equal(self._kept[0].pairs[0], states):
-            self._kept.clear()
-        if self._kept and not self._unchecked:
-            self.made.append(self._kept.popleft())
-            rng.bit_generator.state = json.loads(self.made[-1].generator)
-            return self.made[-1].pairs[1]
+        kept = self._kept.popleft() if self._kept else None
+        if kept and (not np.array_equal(kept.pairs[0], states) or np.isnan(kept.pairs).any()):  # NaN may be the fault
+            kept = None
+        if kept and not self._unchecked:
+            self.made.append(kept)
+            rng.bit_generator.state = json.loads(kept.generator)
+            return kept.pairs[1]
         self.spent += len(states)
-        successors = self._own.advance(states, rng)
-        if self._kept:
-            require_same(successors, self._kept.popleft().pairs[1])
+        try:
+            successors = self._own.advance(states, rng)
+            if kept:
+                require_same(successors, kept.pairs[1])
+        except InputError:
+            self._kept.extendleft([kept] if kept else [])
+            raise
         self._unchecked = False
         if self._own.batch:
             self.made.append(Batch(np.array([states, successors]), json.dumps(rng.bit_generator.state)))

@@ -22,6 +22,7 @@ from koopower.networks.features import Features
 from koopower.training.regression import Regression
 from koopower.training.stopping import Record
 
+# Version 3 was never steered.
 # Versions 1 and 2 have no learned step, and a last layer with more columns. Version 1 has scores on another scale.
 FORMAT_VERSION = 4
 REFIT_KEY = "QRRefit"  # under which the QR callback keeps its state
@@ -51,7 +52,8 @@ class Checkpoints(TorchCheckpointIO):
                 "The run started over from its settings: an earlier release wrote its checkpoint, and left out the "
                 "learned step that its weights were trained with."
             )
-        self.is_earlier = bool(self.stored and self.stored["koopower"]["format_version"] <= 3)  # and so was not steered
+        # A run that began before there was steering goes on without it, however often it is resumed.
+        self.own["steerable"] = self.steerable = not self.stored or bool(self.stored["koopower"].get("steerable"))
         self.due = 0.0
         self.saved_records = 0
 

@@ -101,7 +101,7 @@ class PowerIteration:
     def run(self, autonomous: Dataset, portrait: Portrait) -> Outcome:
         """Iterate on pairs that no input acts on, looking ahead along the step, and steered by its attractors."""
         dynamics, destinations = portrait.dynamics, portrait.attractors.destinations
-        may_steer = self.settings.solver.steering and not self.checkpoints.is_earlier
+        may_steer = self.settings.solver.steering and self.checkpoints.steerable
         steering = destinations if may_steer and destinations and destinations.count > 1 else None
         if steering and self.settings.auto:
             self._make_room(steering.count, autonomous)
