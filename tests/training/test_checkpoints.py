@@ -1,4 +1,4 @@
-"""Checkpoints and the learned step. Each fixture ``checkpoint_v*`` is one iteration on Duffing's oscillator, looking ahead."""
+"""Checkpoints and the learned step. Each fixture ``checkpoint_v*`` is one iteration on Duffing, looking ahead."""
 
 import shutil
 

@@ -12,7 +12,7 @@ from koopower.dynamics.evidence import Evidence
 from koopower.dynamics.fitting import learn_dynamics
 from koopower.dynamics.kinds import AttractorKind
 from koopower.dynamics.limit_sets import LENGTHS, SLOWEST, TIGHT, LimitSet, Survey
-from koopower.dynamics.orbits import NONE, WIDEST, Destinations, Fates, follow, nearest
+from koopower.dynamics.orbits import NONE, WIDEST, Destinations, Fates, follow, nearest, outside
 from koopower.dynamics.step import DIFFERENCE, Dynamics, derivatives
 from koopower.errors import Failures
 from koopower.systems.integrators import shown
@@ -20,6 +20,7 @@ from koopower.systems.integrators import shown
 MOST_ATTRACTORS = 32
 SCOUTS, SEARCHES = 48, 4  # orbits that look for new sets at once, and how often
 LONE_SCOUTS = 4  # for one trajectory, which can show no more than one attractor
+FAR = 4  # spacings of the data; in many variables, an attractor in a corner of the box lies two or three away
 RARE = 0.005  # of the orbits; so few may have begun where the step is wrong
 
 
@@ -78,6 +79,10 @@ NOISY = (
 CONTINUUM = (
     "The point {state} is one of a continuum of resting states, as a symmetry or a conserved quantity gives. "
     "They count as one attractor."
+)
+OUTSIDE = (
+    "The attractor at {state} lies outside the range in which the pairs begin, so its place is only roughly known. "
+    "Give pairs from near it, or a simulator."
 )
 PASSAGE = (
     "Orbits of the learned step linger near {state}, but the data or the step's own error carry them on. That is taken "
@@ -152,10 +157,8 @@ def _concluded(survey: Survey, classes: Classes, fates: Fates, evidence: Evidenc
 
     sets = [None if any(map(evidence.is_beyond, own)) else max(own, key=_size, default=None) for own in members]
     shares = np.bincount(fates.labels, fates.trapped, len(sets)) / len(fates.labels)
-    distances = np.array(
-        [evidence.distance(one) if one else 0 if evidence.presses_outwards else np.inf for one in sets]
-    )
-    if not (shares[distances < WIDEST + evidence.spacing].any() or evidence.lost.size):
+    distances = np.array([evidence.distance(one) if one else 0 if evidence.exits.any() else np.inf for one in sets])
+    if not (shares[distances < WIDEST + FAR * evidence.spacing].any() or evidence.lost.size):
         return Attractors()  # as when the step has lost a cycle, beside which it has no pairs
     kept = np.flatnonzero((shares > RARE) | (distances < 2 * evidence.spacing + TIGHT)).tolist()
     kept.sort(key=lambda i: tuple(dynamics.states(one.points).mean(axis=0)) if (one := sets[i]) else (np.inf,))
@@ -165,9 +168,10 @@ def _concluded(survey: Survey, classes: Classes, fates: Fates, evidence: Evidenc
 
     passed = [one for name, one in common if name == NONE or all(_are_apart(one, other) for other in members[name])]
     spread_out = [own[0] for own in members if own and _size(own[0]) == 1 and _diameter(own) > WIDEST]
+    guessed = [one for i in kept if (one := sets[i]) and outside(one.points, evidence.known).all()]
     doubts = [
         text.format(state=shown(dynamics.states(one.points)[0]))
-        for text, doubted in ((PASSAGE, passed), (CONTINUUM, spread_out))
+        for text, doubted in ((PASSAGE, passed), (CONTINUUM, spread_out), (OUTSIDE, guessed))
         for one in doubted
     ]
     return Attractors(Destinations(dynamics, traps), tuple(sets[i] for i in kept), tuple(doubts))

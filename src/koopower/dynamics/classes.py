@@ -14,6 +14,7 @@ from numpy import ndarray
 from scipy.sparse.csgraph import connected_components
 
 from koopower.dynamics.evidence import Evidence
+from koopower.dynamics.kinds import AttractorKind
 from koopower.dynamics.limit_sets import NEUTRAL_RADIUS, TIGHT, LimitSet, Survey
 from koopower.dynamics.orbits import NONE, WORK, Traps, advanced, follow, nearest
 
@@ -21,6 +22,7 @@ ROUGH = 0.25  # in spreads; a step that misses by more, or whose noise scatters 
 TRIALS, NEIGHBOURS = 32, 64  # kicked orbits from each set, and the pairs near it whose misses kick them
 STEPS_WITH_NOISE, STEPS_WITHOUT = 1024, 256  # the fewest of each; with noise, all trials outlast most data
 ADJACENT = 4  # radii of their traps, within which neutral sets are taken for parts of one continuum
+EXACT = 1e-8  # an error; such a step has found the law itself, which holds beyond the data too
 SOME, MANY = 0.05, 0.25  # shares of orbits
 
 
@@ -45,7 +47,7 @@ class Classes:
             flows[: len(sets)], leaks[: len(sets)], void = _trials(sets, traps, evidence)
         escapes = np.flatnonzero([*map(evidence.is_beyond, sets), True][: traps.count])
         flows[np.ix_(escapes, escapes)] = 1
-        if 0 < len(escapes) < traps.count and not evidence.lost.size:
+        if 0 < len(escapes) < traps.count and not evidence.lost.size and evidence.dynamics.error > EXACT:
             flows[escapes] += _returning(traps, escapes, evidence)
         for (i, one), (j, other) in permutations(enumerate(sets), 2):
             touching = ADJACENT * one.radius if one.neutral and other.neutral else TIGHT
@@ -80,7 +82,9 @@ def _trials(sets: list[LimitSet], traps: Traps, evidence: Evidence) -> tuple[nda
     Chaos is not pushed, since it often comes near the edge of its basin, but it may leak by itself.
     """
     dynamics, rng, noisy = evidence.dynamics, np.random.default_rng(0), not evidence.dynamics.is_determined
-    periodic, neutral = np.array([[one.periodic, one.neutral] for one in sets]).T
+    periodic, neutral, chaotic = np.array(
+        [[one.periodic, one.neutral, one.kind is AttractorKind.CHAOS] for one in sets]
+    ).T
     points = np.vstack([rng.choice(one.points, TRIALS) for one in sets])
     squares, count = (evidence.states**2).sum(axis=1) - 2 * points @ evidence.states.T, len(evidence.states)
     pools = dynamics.gain * evidence.misses[np.argpartition(squares, min(NEIGHBOURS, count - 1))[:, :NEIGHBOURS]]
@@ -98,9 +102,9 @@ def _trials(sets: list[LimitSet], traps: Traps, evidence: Evidence) -> tuple[nda
     arrivals = np.eye(traps.count)[fates.labels] * fates.trapped[:, None]
     shares = arrivals.reshape(len(sets), TRIALS, -1).mean(axis=1)
     seldom = shares.sum(axis=1) - np.diag(shares) < MANY  # as when only the worst few misses are too much
-    shares[seldom & periodic & ~neutral & (not noisy)] = 0
+    shares[seldom & ~chaotic & (not noisy)] = 0
     scatter = np.median(traps.look(points)[1].min(axis=1)) > ROUGH * np.sqrt(points.shape[1])
-    return shares, ~periodic & (not noisy), bool(scatter)
+    return shares, ~periodic & (not noisy), bool(noisy and scatter)
 
 
 def _returning(traps: Traps, escapes: ndarray, evidence: Evidence) -> ndarray:

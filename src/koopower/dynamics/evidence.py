@@ -18,7 +18,7 @@ from koopower.dynamics.step import Dynamics
 PAIRS = 2**14  # whose range and misses count
 EDGE, HORIZON = 0.025, 1.0  # of the data's range: how far beyond it the step is still known, and an orbit has escaped
 USUAL = 0.95  # a quantile of the misses, and of the distances between neighbours
-CHANCE_RECORDS = 8  # successors that pass the range of steady data in each coordinate, at the very most
+CHANCE_RECORDS = 4  # successors that pass one end of the range of steady data; more do so once in thirty times
 
 
 @dataclass(frozen=True)
@@ -67,19 +67,23 @@ class Evidence:
         probed = np.arange(len(self.states)) % max(2, len(self.states) // FEWEST_ORBITS) == 0
         return float(np.quantile(nearest(self.states[probed], self.states[~probed])[1], USUAL))
 
-    @property
-    def presses_outwards(self) -> bool:
-        """Whether the data themselves leave their range, as those on an attractor do not."""
-        leaving = np.count_nonzero(outside(self.successors, extent(self.states, 0)))
-        return bool(self.lost.size or leaving > CHANCE_RECORDS * self.states.shape[1] or leaving > len(self.states) / 4)
+    @cached_property
+    def exits(self) -> ndarray:
+        """(2, ·): the faces of the states' range that successors pass. On an attractor only chance passes one."""
+        low, high = extent(self.states, 0)
+        passing = np.array([(self.successors < low).sum(axis=0), (self.successors > high).sum(axis=0)])
+        return (passing > min(CHANCE_RECORDS, len(self.states) / 4)) | (self.lost.size > 0)
 
     def distance(self, one: LimitSet) -> float:
         """Return how near the data come to a set."""
         return float(nearest(one.cloud, np.vstack([self.states, self.successors]))[1].min())
 
     def is_beyond(self, one: LimitSet) -> bool:
-        """Beyond the data, orbits that should go on come to rest where the step fades. That is escape."""
-        return bool(outside(one.points, self.reached).all())
+        """Past an exit, orbits that should go on come to rest where the step fades. That is escape.
+
+        Elsewhere nothing leaves, so a set out there is an attractor that the step has misplaced.
+        """
+        return bool(outside(one.points, np.where(self.exits, self.reached, [[-np.inf], [np.inf]])).all())
 
     def traps(self, survey: Survey) -> Traps:
         """Return tight traps. If orbits escape, that has the label after the sets', with a trap at each lost state."""

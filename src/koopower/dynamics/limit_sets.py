@@ -10,6 +10,7 @@ from scipy.optimize import minimize_scalar
 from koopower.dynamics.kinds import AttractorKind
 from koopower.dynamics.orbits import Traps, advanced, nearest, outside
 from koopower.dynamics.step import DIFFERENCE, Dynamics, derivatives
+from koopower.linalg.moments import TINY
 
 LENGTHS = 2 ** np.arange(5, 13)  # of the successive stretches of an orbit
 RECURRENT_FROM = 1024  # steps; a shorter stretch may look like chaos on its way to a point
@@ -18,6 +19,7 @@ NEUTRAL_RADIUS = 0.1  # in each coordinate, of the trap of a set that hardly att
 SLOWEST, SLOW = 1e-4, 5e-3  # of a move or a decay in a step; between them, one under the step's error may be none
 LONGEST_CREEPING = 64  # steps in a period; any curve nearly repeats after some longer time
 DRIFTING = 1.5  # how much further the end of a stretch may be from its start than from its middle
+STEADY = 0.02  # the change in the size of an orbit, over a stretch
 CIRCLING = 20  # the path of an orbit that only drifts as it circles, over the size of its set
 CLOUD = 1024  # states that stand for a set
 CLEAR = np.log(100)  # growth or decay over a whole stretch; a neutral direction only varies with the orbit's speed
@@ -234,16 +236,17 @@ def _settled(dynamics: Dynamics, stretch: ndarray) -> LimitSet | None:
         moves = np.linalg.norm(stretch[period:] - stretch[:-period], axis=1)
         if period <= LONGEST_CREEPING and moves[len(moves) // 2 :].max() < unsure:
             return LimitSet(dynamics, stretch[-period:].copy(), True, 0.0, creeps=True)
-    parts = np.split(stretch, 4)
-    ending = parts[3][:: len(stretch) // 256]
+    parts, found = np.split(stretch, 4), LimitSet(dynamics, stretch.copy(), False, 0.0)
+    ending, sizes = parts[3][:: len(stretch) // 256], [np.linalg.norm(part.std(axis=0)) for part in parts]
     first, middle = (np.quantile(nearest(ending, part)[1], 0.9) for part in (parts[0], parts[2]))
-    if not first < min(DRIFTING * middle, stretch.std(axis=0).max() / 2):
-        path = np.linalg.norm(np.diff(stretch, axis=0), axis=1).sum()
-        circles = len(stretch) == LENGTHS[-1] and path > CIRCLING * np.linalg.norm(np.ptp(stretch, axis=0))
-        return LimitSet(dynamics, stretch.copy(), False, 0.0, creeps=True) if circles else None
-    spacing = np.median(nearest(ending, stretch[: 3 * len(stretch) // 4 : 1 + len(stretch) // (2 * CLOUD)])[1])
-    found = LimitSet(dynamics, stretch.copy(), False, float(2 * spacing))
-    if found.turn:  # near a resonance, an orbit comes back exactly and yet leaves wide gaps
-        gaps = _gaps(stretch, found.turn)
-        return replace(found, spacing=max(found.spacing, float(gaps @ gaps / gaps.sum() / 2)))
-    return found
+    recurs = first < min(DRIFTING * middle, sizes[3] / 2)
+    # Near a resonance, an orbit slowly works its way along a closed curve, and leaves wide gaps in it.
+    path, size = np.linalg.norm(np.diff(stretch, axis=0), axis=1).sum(), np.linalg.norm(np.ptp(stretch, axis=0))
+    circles = path > CIRCLING * size
+    turn = found.turn if recurs or (circles and abs(sizes[3] / sizes[0] - 1) < STEADY) else None
+    if not (recurs or turn):
+        return replace(found, creeps=True) if circles and len(stretch) == LENGTHS[-1] else None
+    earlier = stretch[: 3 * len(stretch) // 4 : 1 + len(stretch) // (2 * CLOUD)]
+    gaps = _gaps(stretch, turn) if turn else np.zeros(1)
+    spacing = max(2 * np.median(nearest(ending, earlier)[1]), gaps @ gaps / (2 * gaps.sum() + TINY))
+    return replace(found, spacing=float(spacing))

@@ -7,12 +7,13 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy import ndarray
 
-from koopower.dynamics.step import CHUNK_STATES, Dynamics
+from koopower.dynamics.step import Dynamics
 
 NONE = -1  # in place of a label
 WORK = 2e6  # steps of single orbits that one question may take, which is a few seconds
 FEWEST_ORBITS, MOST_ORBITS = 256, 4096
 WIDEST = 0.5  # in spreads, of a trap
+CHUNK_VALUES = 2**18  # distances at a time, which stay in the cache
 LOOKS = 8  # at the traps, while the length of the orbits doubles
 SHAKEN = 4  # orbits that accompany each, to show whether its label is in doubt
 OWN_WEIGHT = 0.6  # of the orbit itself among those, so that its label always has the largest membership
@@ -135,7 +136,7 @@ def outside(points: ndarray, extent: ndarray) -> ndarray:
 
 def nearest(points: ndarray, others: ndarray) -> tuple[ndarray, ndarray]:
     """Return the number of the nearest of the ``others`` to each point, and its distance."""
-    halves, chunks = (others**2).sum(axis=1) / 2, np.array_split(points, 1 + len(points) // CHUNK_STATES)
+    halves, chunks = (others**2).sum(axis=1) / 2, np.array_split(points, 1 + len(points) * len(others) // CHUNK_VALUES)
     with np.errstate(all="ignore"):
         which = np.concatenate([(chunk @ others.T - halves).argmax(axis=1) for chunk in chunks])
         return which, np.linalg.norm(points - others[which], axis=1)

@@ -24,6 +24,7 @@ RIDGES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, LEAST_RIDGE)
 PATIENCE = 2  # rounds in a row that may fail; an odd system gains nothing from a quadratic
 PROBED, WAVES = 4096, 160  # pairs and random features, with which to look for structure in about 30 ms
 STRUCTURE = 0.3  # the share of the misses that must be predictable for a costly term to be worth its time
+LITTLE_NOISE = 0.05  # of the change in a step; smaller misses are seldom noise, so a costly term gets one round
 NEGLIGIBLE = 0.0015  # of the error; not worth giving up a linear step, whose stability is certain
 GAINING, ONWARD = (
     1.25,
@@ -116,7 +117,9 @@ def forward_selection(train: Examples, held: Examples, rng: Generator, draft: bo
         others = min(nonlinear, key=attrgetter("error")).terms if nonlinear and not kind.reach else ()
         enough = max(kind.reach * min(held.change, 1), EXACT**0.5)
         while failures < PATIENCE and admitted[-1].error > enough / (ONWARD if gaining else 1):
-            if kind.reach and not gaining and not structured(admitted[-1]):
+            untried = not failures and not any(isinstance(term, kind) for term in admitted[-1].terms)
+            nearly_exact = admitted[-1].terms and admitted[-1].error < LITTLE_NOISE * held.change
+            if kind.reach and not (gaining or (untried and nearly_exact) or structured(admitted[-1])):
                 break
             proposed = next(rounds, [])
             sums: list[tuple[Term, ...]] = [(term,) for term in proposed]
