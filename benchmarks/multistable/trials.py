@@ -116,4 +116,5 @@ def trial(method: str, words: list[str], states: int, name: str, seed: int) -> l
     row.append("right" if sorted(answer.kinds) == sorted(problem.kinds) else ",".join(answer.kinds) or "none")
     row += [f"{right.mean():.2%}", f"{1 - sure.mean():.1%}", f"{right[sure].mean():.2%}", f"{answer.calls}"]
     row += [f"{answer.seconds:.1f}", f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f}"]
-    return [*row, f"{answer.most_wrong:.2%}", f"{PAIRS * problem.steps}", f"{following:.1f}"]
+    bound = "-" if np.isnan(answer.most_wrong) else f"{answer.most_wrong:.2%}"
+    return [*row, bound, f"{PAIRS * problem.steps}", f"{following:.1f}"]

@@ -1,5 +1,5 @@
 # @package _global_
-# Sharper basins. Looking twice as far ahead also settles the few states that linger near the saddle.
+# A sharper eigenfunction. Looking twice as far ahead also settles the few states that linger near the saddle.
 defaults:
   - override /system: duffing
   - override /solver: fast

@@ -120,3 +120,11 @@ def test_the_phase_response_of_a_cycle_with_shear_is_the_exact_one():
 @pytest.mark.parametrize(("count", "total"), [(0, 1000), (3, 1000), (40, 50)])
 def test_at_the_bound_so_few_would_be_seen_one_time_in_twenty(count, total):
     assert binom.cdf(count, total, upper_bound(count, total)) == pytest.approx(0.05)
+
+
+def test_the_least_shock_lies_along_the_variable_of_the_smallest_unit():
+    units, states = np.array([1e-4, 1e3]), np.random.default_rng(0).uniform(-2, 2, (3000, 2))
+    estimator = koopower.NeuralPowerIteration("auto", iterations=1)
+    with warnings.catch_warnings(action="ignore"):
+        model = estimator.fit_pairs(states * units, beside_a_decay(states) * units).model_
+    assert_allclose([attractor.least_shock for attractor in model.attractors], [1.5e-4, 1e-4], rtol=0.05)

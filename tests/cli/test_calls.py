@@ -133,3 +133,21 @@ def test_a_point_of_the_stroboscopic_map_is_a_cycle_with_the_period_of_the_forci
 )
 def test_what_cannot_be_planned_is_refused(words, message, capsys):
     assert koopower("train", *words, "hydra.run.dir=run") == 2 and message in capsys.readouterr().err
+
+
+def test_nan_within_the_box_is_no_escape_if_only_a_later_call_meets_it():
+    """Orbits of 20 steps do not come so near the attractor, but the one that confirms it starts there."""
+    hole = "x = np.where(np.hypot(x[:, :1] - 1.5, x[:, 1:]) < 0.01, np.nan, x)\n"
+    step = "return x - [0.02, 0] * (x + 1) * (x - 0.5) * (x - 1.5) - [0, 0.01] * x"
+    assert run(hole + step, "system.budget=3000", box="[[-2,2],[-2,2]]") == 0
+    result = result_of("run")
+    assert [attractor["kind"] for attractor in result["attractors"]] == ["point", "point"]
+    assert any("gives NaN" in warning for warning in result["warnings"])
+
+
+def test_a_budget_that_cannot_verify_all_states_names_one_that_can():
+    assert run(BISTABLE, "system.budget=3000", "system.verify=100") == 0
+    (note,) = [warning for warning in result_of("run")["warnings"] if "verify only" in warning]
+    shutil.rmtree("run")
+    assert run(BISTABLE, f"system.budget={note.split()[-1].strip('.').replace(',', '')}", "system.verify=100") == 0
+    assert result_of("run")["basins"]["verified"]["states"] >= 90

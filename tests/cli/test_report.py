@@ -49,6 +49,7 @@ def test_a_run_without_charts_gets_its_eigenfunctions_from_the_model_and_keeps_a
 
 
 @pytest.mark.usefixtures("without_figures")
+@pytest.mark.slow
 def test_each_suggested_command_runs_and_changes_what_it_says():
     assert koopower("train", "system=tanh", "N=200", "m=3", "iterations=1", "epochs=2", "hydra.run.dir=run") == 0
     folder = RunFolder(Path("run"))

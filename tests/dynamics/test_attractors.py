@@ -151,3 +151,9 @@ def test_resting_states_along_a_symmetry_are_one_attractor_and_that_is_said():
     step = flow(lambda t, x: np.sin(x[::-1] - x), 0.3)
     attractors = found(step, [[-np.pi, np.pi]] * 2, angles=(0, 1))
     assert kinds(attractors) == ["point"] and "continuum" in attractors.doubts[0]
+
+
+def test_two_points_that_noise_hides_in_one_leave_a_doubt():
+    weak = found(flow(lambda t, x: [0.01 * x[0] - x[0] ** 3, -x[1]], 0.5), [[-1, 1]] * 2, sensor=0.01)
+    assert weak.count != 1 or "so weakly" in " ".join(weak.doubts)
+    assert not found(BISTABLE, [[-2, 2]], sensor=0.02).doubts

@@ -20,6 +20,7 @@ SHOWN_STATES = 256
 MISS = 0.05  # the chance that a share lies above its interval, and that it lies below
 ROUNDS, SHOCKS, ELITE = 16, (24, 192), 8  # of the search for a least shock, the range of those tried in each, and kept
 MUTATIONS = (0.01, 1.0)  # the range of the changes that are made to a shock, against its length
+CUT_EVERY = 5  # of the shocks that are tried, one in so many loses most of its longest part
 FORCED = {AttractorKind.POINT: AttractorKind.CYCLE, AttractorKind.CYCLE: AttractorKind.TORUS}
 
 
@@ -113,7 +114,12 @@ def _least_shocks(states: list[ndarray], census: Census) -> dict[int, float]:
         turns = sizes * lengths * rng.standard_normal(jumps.shape) / jumps.shape[1] ** 0.5
         turned = (jumps + turns) / np.linalg.norm(jumps + turns, axis=1, keepdims=True)
         shrinks = 1 - sizes * rng.random((count, 1)) ** 2
-        return parents - jumps + shrinks * turned * np.linalg.norm(jumps, axis=1, keepdims=True)
+        tried = shrinks * turned * np.linalg.norm(jumps, axis=1, keepdims=True)
+        # Where units differ, the best shock has next to nothing along the axis that adds most to its length.
+        cut = np.arange(0, count, CUT_EVERY)
+        tried[cut] = jumps[cut] + turns[cut]
+        tried[cut, np.abs(jumps[cut]).argmax(axis=1)] *= rng.random(len(cut)) ** 8
+        return parents - jumps + tried
 
     best = {label: elite(label, rng.permutation(everywhere[labels != label])[: 4 * SHOWN_STATES]) for label in sought}
     for _ in range(ROUNDS):

@@ -72,13 +72,16 @@ def basin_modes(spectrum: Spectrum, census: Census) -> dict[int, Basin]:
     if not chosen:
         return {}
 
-    steps = path_steps(series.states.paths)
-    held_out = [(part.paths if steps > 1 else part.test).ahead(steps) for part in (series.states, series.values)]
-    indices = held_out[0].spread(census.destinations.traps.affordable // 2)
-    reached, (now, later) = census.destinations.labels(held_out[0].take(indices)[1]), held_out[1].take(indices)
+    for steps in (path_steps(series.states.paths), 1):  # paths may be few, and none of them escapes
+        held_out = [(part.paths if steps > 1 else part.test).ahead(steps) for part in (series.states, series.values)]
+        indices = held_out[0].spread(census.destinations.traps.affordable // 2)
+        reached = census.destinations.labels(held_out[0].take(indices)[1])
+        checked = bool(np.bincount(reached, minlength=count).min() >= FEWEST_HELD_OUT)
+        if checked or steps == 1:
+            break
+    now, later = held_out[1].take(indices)
     agrees = np.mean(np.abs(now - levels[reached]) < values.std(axis=0), axis=0)
     estimates = np.sum(now.conj() * later, axis=0) / (np.sum(np.abs(now) ** 2, axis=0) + TINY)
-    checked = bool(np.bincount(reached, minlength=count).min() >= FEWEST_HELD_OUT)
     # No mode of a jump process decays faster than the sum of the rates at which its sets are left.
     most_decay = float(np.sum(UNSEEN / (census.shares * _recorded_steps(series)).clip(min=1)))
     own = np.where(steered, np.abs(estimates) ** (1 / steps), spectrum.eigenvalues)

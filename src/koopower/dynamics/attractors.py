@@ -84,6 +84,10 @@ OUTSIDE = (
     "The attractor at {state} lies outside the range in which the pairs begin, so its place is only roughly known. "
     "Give pairs from near it, or a simulator."
 )
+WEAK = (
+    "The point {state} attracts so weakly that the error of the learned step could move it far, or hide several "
+    "attractors in it. Give a longer dt, or data with less noise."
+)
 PASSAGE = (
     "Orbits of the learned step linger near {state}, but the data or the step's own error carry them on. That is taken "
     "for a slow passage, and not for an attractor."
@@ -151,13 +155,14 @@ def _concluded(survey: Survey, classes: Classes, fates: Fates, evidence: Evidenc
         for label in range(classes.traps.count)
     ]
     common = [(name, one) for name, one in named if not evidence.is_beyond(one) and _share_at(one, fates) > SOME]
-    mixed = any(one[0] == other[0] and _are_apart(one[1], other[1]) for one, other in combinations(common, 2))
+    mixed = any(name == alias and _are_apart(one, other) for (name, one), (alias, other) in combinations(common, 2))
     if mixed and not dynamics.is_determined:
         return Attractors(doubts=(NOISY.format(count=len(common)),))
 
     sets = [None if any(map(evidence.is_beyond, own)) else max(own, key=_size, default=None) for own in members]
     shares = np.bincount(fates.labels, fates.trapped, len(sets)) / len(fates.labels)
-    distances = np.array([evidence.distance(one) if one else 0 if evidence.exits.any() else np.inf for one in sets])
+    to_escape = 0 if evidence.exits.any() else np.inf
+    distances = np.array([evidence.distance(one) if one else to_escape for one in sets])
     if not (shares[distances < WIDEST + FAR * evidence.spacing].any() or evidence.lost.size):
         return Attractors()  # as when the step has lost a cycle, beside which it has no pairs
     kept = np.flatnonzero((shares > RARE) | (distances < 2 * evidence.spacing + TIGHT)).tolist()
@@ -167,14 +172,20 @@ def _concluded(survey: Survey, classes: Classes, fates: Fates, evidence: Evidenc
     traps = replace(classes.traps.widened(fates), patience=max(2 * survey.steps, STEPS_WITHOUT)).renamed(names)
 
     passed = [one for name, one in common if name == NONE or all(_are_apart(one, other) for other in members[name])]
-    spread_out = [own[0] for own in members if own and _size(own[0]) == 1 and _diameter(own) > WIDEST]
-    guessed = [one for i in kept if (one := sets[i]) and outside(one.points, evidence.known).all()]
-    doubts = [
-        text.format(state=shown(dynamics.states(one.points)[0]))
-        for text, doubted in ((PASSAGE, passed), (CONTINUUM, spread_out), (OUTSIDE, guessed))
-        for one in doubted
-    ]
-    return Attractors(Destinations(dynamics, traps), tuple(sets[i] for i in kept), tuple(doubts))
+    doubts = [(PASSAGE, one) for one in passed]
+    doubts += [(text, one) for i in kept if (one := sets[i]) and (text := _doubt(one, members[i], evidence))]
+    told = tuple(text.format(state=shown(dynamics.states(one.points)[0])) for text, one in doubts)
+    return Attractors(Destinations(dynamics, traps), tuple(sets[i] for i in kept), told)
+
+
+def _doubt(attractor: LimitSet, members: list[LimitSet], evidence: Evidence) -> str | None:
+    """A steady miss e moves a point by e / |1 − μ|, where μ is one of its multipliers."""
+    if _size(members[0]) == 1 and _diameter(members) > WIDEST:
+        return CONTINUUM
+    if outside(attractor.points, evidence.known).all():
+        return OUTSIDE
+    miss = evidence.dynamics.gain * evidence.dynamics.error
+    return WEAK if _size(attractor) == 1 and miss > ROUGH * np.abs(1 - attractor.multipliers).min() else None
 
 
 def _share_at(one: LimitSet, fates: Fates) -> float:

@@ -45,7 +45,7 @@ class Classes:
         flows, leaks, void = np.zeros((traps.count, traps.count)), np.zeros(traps.count, dtype=bool), False
         if sets and (traps.count > 1 or not evidence.dynamics.is_determined):
             flows[: len(sets)], leaks[: len(sets)], void = _trials(sets, traps, evidence)
-        escapes = np.flatnonzero([*map(evidence.is_beyond, sets), True][: traps.count])
+        escapes = np.flatnonzero([*map(evidence.is_beyond, sets)] + [True] * survey.escaped)
         flows[np.ix_(escapes, escapes)] = 1
         if 0 < len(escapes) < traps.count and not evidence.lost.size and evidence.dynamics.error > EXACT:
             flows[escapes] += _returning(traps, escapes, evidence)
@@ -104,7 +104,8 @@ def _trials(sets: list[LimitSet], traps: Traps, evidence: Evidence) -> tuple[nda
     seldom = shares.sum(axis=1) - np.diag(shares) < MANY  # as when only the worst few misses are too much
     shares[seldom & ~chaotic & (not noisy)] = 0
     scatter = np.median(traps.look(points)[1].min(axis=1)) > ROUGH * np.sqrt(points.shape[1])
-    return shares, ~periodic & (not noisy), bool(noisy and scatter)
+    unkicked = ~periodic & (not noisy)
+    return shares, unkicked, bool(noisy and scatter)
 
 
 def _returning(traps: Traps, escapes: ndarray, evidence: Evidence) -> ndarray:

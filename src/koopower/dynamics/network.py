@@ -67,7 +67,7 @@ class Network:
         drawn = _initial_weights(points.shape[1] - 1, targets.shape[1], rng)
         weights = [torch.tensor(one, dtype=torch.float32, requires_grad=True) for one in drawn]
         network, optimizer = cls(*[*weights, phasors]), Soap(weights, LEARNING_RATE, BETAS)
-        for steps in ROUNDS[: 2 + (ROUNDS[2] * BATCH < MOST_EPOCHS * len(train))]:
+        for steps in ROUNDS[: 2 + (ROUNDS[-1] * BATCH < MOST_EPOCHS * len(train))]:
             with torch.enable_grad(), torch_threads(1):  # more threads would only wait for each other
                 for step, batch in enumerate(torch.from_numpy(rng.integers(len(points), size=(steps, BATCH)))):
                     optimizer.param_groups[0]["lr"] = LEARNING_RATE * (1 - step / steps)

@@ -13,8 +13,9 @@ from koopower.data.dataset import Dataset
 from koopower.dynamics.attractors import Attractors, Portrait, confirmed
 from koopower.dynamics.evidence import EDGE, PAIRS, extent
 from koopower.dynamics.limit_sets import TIGHT, LimitSet
-from koopower.dynamics.orbits import NONE, Destinations, advanced, follow, outside
+from koopower.dynamics.orbits import FEWEST_ORBITS, NONE, Destinations, advanced, follow, outside
 from koopower.systems.calls import Calls
+from koopower.systems.integrators import shown
 from koopower.systems.plan import VERIFYING, Plan
 from koopower.systems.sampling import Simulation
 from koopower.systems.system import System
@@ -24,6 +25,12 @@ HALVINGS = 4  # of the way between two basins
 IN_DOUBT = 0.005  # the share of held-out orbits that may stray or change their label
 CONFIRMING_STEPS = (16, 512)
 GONE = 1e3  # in spreads; a simulator is not followed further
+SPARE_CALLS = 1.25  # over those that orbits of the step would take, since one that is cut short counts as wrong
+SHORT = "system.budget leaves calls to verify only {count:,} of the {asked:,} states. All would take about {needed:,}."
+UNKNOWN = (
+    "Of the verified orbits, {count:,} reached no known attractor, so one may have been missed. One was last at "
+    "{state}. Draw more states from near there, or raise N or system.budget."
+)
 
 
 def is_in_doubt(portrait: Portrait, dataset: Dataset) -> bool:
@@ -123,16 +130,18 @@ def with_verification(
     destinations, before = attractors.destinations, calls.spent
     if destinations is None:
         return simulation.with_note("No attractor was established, so system.verify had no labels to check.")
-    count = min(plan.verified, plan.left(before) // (2 * destinations.traps.usual_steps + CONFIRMING_STEPS[0]))
+    pilots = calls.system.observed(calls.system.draw(FEWEST_ORBITS, np.random.default_rng(0)))
+    each = SPARE_CALLS * np.mean(2 * destinations.fates(pilots).steps.clip(min=1) + 1)
+    count = min(plan.verified, int(plan.left(before) / each))
     if count < plan.verified:
-        note = (
-            f"system.budget leaves calls to verify only {count:,} of the {plan.verified:,} states. Raise it for more."
-        )
-        simulation = simulation.with_note(note)
+        needed = int(plan.verified * each / VERIFYING)
+        simulation = simulation.with_note(SHORT.format(count=count, asked=plan.verified, needed=needed))
     if not count:
         return simulation
     states = calls.system.draw(count, rng)
-    labels = _to_the_end(calls.system, destinations, states, plan.left(before), 0, rng).labels
+    ends, labels = _to_the_end(calls.system, destinations, states, plan.left(before), 0, rng)
+    if (unknown := ends[labels == NONE]).size:
+        simulation = simulation.with_note(UNKNOWN.format(count=len(unknown), state=shown(unknown[0])))
     seen, spent = calls.system.observed(states), np.array(calls.spent - before)
     return replace(simulation, verified=seen, verified_labels=labels, verified_calls=spent)
 
@@ -167,13 +176,14 @@ def _to_the_end(
     The traps come from the learned step, so to enter one is not enough. An orbit must be in it again after as many
     steps as it took to get there.
     """
-    system = replace(system, may_escape=True)
+    system, traps = replace(system, may_escape=True), destinations.traps
     states, active, encoded = states.copy(), np.arange(len(states)), destinations.dynamics.chart.encoded
     labels, entered, since = np.full(len(states), NONE), np.full(len(states), NONE), np.zeros(len(states), dtype=int)
-    for step in range(1, 2 * destinations.traps.patience + fewest_steps):
+    for step in range(1, 2 * traps.patience + fewest_steps):
         if not 0 < len(active) <= calls:
             break
-        states[active], calls = system.advance_anywhere(states[active], rng), calls - len(active)
+        defined = ~outside(encoded(system.observed(states[active])), traps.known) & (traps.escape == NONE)
+        states[active], calls = system.advance_anywhere(states[active], rng, defined), calls - len(active)
         seen = system.observed(states[active])
         inside = destinations.trapping(seen)
         anew = (inside != NONE) & (inside != entered[active])

@@ -233,7 +233,9 @@ def with_next_round(
     else:
         frontier = _frontier(system, known, int(FRONTIER_SHARE * count), rng)
         states = place(system.draw(count - frontier.shape[1], rng))
-        pairs = np.hstack([frontier, [states, system.advance_anywhere(states, rng)]])
+        drawn = known[:, : simulation.rounds[0]]
+        defined = ~_are_beyond(states, drawn[0], system) & ~_are_lost(drawn).any()
+        pairs = np.hstack([frontier, [states, system.advance_anywhere(states, rng, defined)]])
     joins = place is None and len(simulation.rounds) == 1
     return replace(
         simulation,
@@ -249,14 +251,18 @@ def _unobserved(simulation: Simulation) -> ndarray:
     return simulation.unobserved if simulation.unobserved.size else simulation.train
 
 
+def _are_beyond(states: ndarray, others: ndarray, system: System) -> ndarray:
+    """Return whether each state is outside the range of the ``others``, which no angle can be."""
+    beyond = (states < others.min(axis=0)) | (states > others.max(axis=0))
+    return np.delete(beyond, list(system.angles), axis=1).any(axis=1)
+
+
 def _frontier(system: System, known: ndarray, count: int, rng: Generator) -> ndarray:
     """Return at most ``count`` pairs along orbits that leave the range of the known states, until they come back."""
-    (low, high), (least, most) = (known[0].min(axis=0), known[0].max(axis=0)), reach(*known)
-    is_angle = np.isin(np.arange(len(low)), system.angles)
+    least, most = reach(*known)
 
     def strays(states: ndarray) -> ndarray:
-        beyond = (((states < low) | (states > high)) & ~is_angle).any(axis=1)
-        return states[beyond & ((least <= states) & (states <= most)).all(axis=1)]
+        return states[_are_beyond(states, known[0], system) & ((least <= states) & (states <= most)).all(axis=1)]
 
     waiting, parts = rng.permutation(strays(known[1])), [known[:, :0]]
     while count and len(waiting):

@@ -20,6 +20,10 @@ Check = Callable[[], None]  # raises an InputError, or returns
 LARGEST_GROWTH = 1e12  # in one step
 CHUNK_STATES = 8192
 BLOW_UP_REMEDY = "Shrink system.box, or lower system.dt or system.integration_step."
+UNDEFINED = (
+    "The simulator gives NaN for {which}. Shrink system.box to where it is defined. If it blew up there, "
+    "lower system.dt or system.integration_step, or have it return infinity, which counts as escape."
+)
 
 
 @dataclass(frozen=True)
@@ -95,31 +99,39 @@ class System:
                 return successors
             low, high = reach(states, np.where(lost[:, None], states, successors))
             runs_away = ((successors < low) | (successors > high)).any()
-        which = f"{lost.sum()} of {len(states)} states, such as {shown(states[lost][0])}"
+        which = _which(states, lost)
         if undefined.any() and not runs_away:
-            raise InputError(
-                f"The simulator gives NaN for {which}. Shrink system.box to where it is defined. If it blew up there, "
-                "lower system.dt or system.integration_step, or have it return infinity, which counts as escape."
-            )
+            raise InputError(UNDEFINED.format(which=which))
         if not self.may_escape:
             raise InputError(
                 f"The simulation blew up: {which}, have a successor that is huge or not finite. {BLOW_UP_REMEDY}"
             )
         return np.where(lost[:, None], np.nan, successors)
 
-    def advance_anywhere(self, states: ndarray, rng: Generator) -> ndarray:
-        """The same beyond the region that the user chose. There, whatever has no finite successor has escaped."""
+    def advance_anywhere(self, states: ndarray, rng: Generator, defined: ndarray | bool = False) -> ndarray:
+        """The same for states that the user did not draw. Whatever has no finite successor has then escaped.
+
+        But NaN is refused for the states at which the simulator should be ``defined``.
+        """
         if not self.may_escape:
             return self.checked_advance(states, rng)
         with np.errstate(all="ignore"):
             successors = self.advance(states, rng)
-            return np.where(_blown_up(states, successors)[:, None], np.nan, successors)
+            lost = _blown_up(states, successors)
+        undefined = np.asarray(np.isnan(successors).any(axis=1) & defined)
+        if undefined.any():
+            raise InputError(UNDEFINED.format(which=_which(states, undefined)))
+        return np.where(lost[:, None], np.nan, successors)
 
     def basins(self, states: ndarray) -> ndarray:
         """Return the index of the attractor that each state reaches in simulation."""
         if self.attractors is None or self.settle is None:
             raise ValueError("This system has no known attractors.")
         return np.linalg.norm(self.settle(states)[:, None] - self.attractors, axis=2).argmin(axis=1)
+
+
+def _which(states: ndarray, chosen: ndarray) -> str:
+    return f"{chosen.sum()} of {len(states)} states, such as {shown(states[chosen][0])}"
 
 
 def _blown_up(states: ndarray, successors: ndarray) -> ndarray:
