@@ -68,6 +68,10 @@ TOO_MANY = (
 TOO_ROUGH = (
     "The learned step misses by {error:.0%} of the spread, so it shows no attractors. Give a shorter dt, or more pairs."
 )
+NOT_BORNE_OUT = (
+    "The data do not bear out where orbits of the learned step end, so no attractor is named, though there may be "
+    "several. Give a shorter dt, or more pairs."
+)
 UNSETTLED = (
     f"Many orbits of the learned step have not settled after {LENGTHS.sum():,} steps, so no attractor is named. "
     "A system without friction has none. If they are only slow, give a longer dt or lag."
@@ -108,7 +112,10 @@ def find_attractors(dynamics: Dynamics, dataset: Dataset) -> Attractors:
     if dynamics.linear and not dynamics.step.angles:
         return _of_linear_step(evidence)
     found = _searched(replace(evidence, starts=evidence.starts[:LONE_SCOUTS]) if lone else evidence, lone)
-    return Attractors() if lone and found.count != 1 else found
+    if lone:
+        return found if found.count == 1 else Attractors()
+    noiseless = dataset.kind is Kind.SIMULATOR or (dataset.kind is Kind.READY_MADE and dynamics.is_determined)
+    return Attractors(doubts=(NOT_BORNE_OUT,)) if noiseless and not (found.count or found.doubts) else found
 
 
 def _of_linear_step(evidence: Evidence) -> Attractors:

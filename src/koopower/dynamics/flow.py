@@ -27,6 +27,7 @@ PATIENCE, PROGRESS = 5, 0.7  # a phase ends when so many steps have not cut the 
 HOPELESS = 0.02  # a median miss that the later phases, which mend the worst misses, would not bring down
 NOISY = (1e-3, 0.1)  # median misses that may be noise, which a last few steps average over many more pairs
 LAST_STEPS, LAST_PAIRS = 5, 8192
+LAST_VALUES = 2**22  # in the Jacobian of one of those; with its stages, that is about 200 MB
 DAMPINGS = (1e-12, 1e-3)  # of the outer weights; the least keeps them small enough for single precision
 INNER_DAMPING = 1e5  # against that of the outer weights, in which the field is linear
 ROUNDING = 1e-5  # of the states' spread; single precision leaves about that much after a step
@@ -81,8 +82,10 @@ class Flow:
                 medians.append(problem.median)
             if not medians[-1] < HOPELESS:
                 break
+        affordable = LAST_VALUES // (train.state_size * (self.inner.size + self.outer.size))
+        batch = train.thinned(int(np.clip(affordable, PHASES[-1][0], LAST_PAIRS)))
         for _ in range(LAST_STEPS if NOISY[0] < medians[-1] < NOISY[1] else 0):
-            problem = _Linearization(flow, train.thinned(LAST_PAIRS), *PHASES[1][1:3])
+            problem = _Linearization(flow, batch, *PHASES[1][1:3])
             flow = marquardt.step(problem.moved, problem.cost, problem.present) or flow
         return flow
 
