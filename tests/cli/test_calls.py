@@ -151,3 +151,11 @@ def test_a_budget_that_cannot_verify_all_states_names_one_that_can():
     shutil.rmtree("run")
     assert run(BISTABLE, f"system.budget={note.split()[-1].strip('.').replace(',', '')}", "system.verify=100") == 0
     assert result_of("run")["basins"]["verified"]["states"] >= 90
+
+
+def test_pairs_placed_along_orbits_that_run_away_do_not_spoil_the_step():
+    """The cubic map of a buckled beam has two chaotic attractors, and beyond them its orbits grow as cubes."""
+    step = "return np.c_[x[:, 1], -0.2 * x[:, 0] + 2.67 * x[:, 1] - x[:, 1] ** 3]"
+    assert run(step, "system.sampling=adaptive", box="[[-2,2],[-2,2]]") == 0
+    assert [attractor["kind"] for attractor in result_of("run")["attractors"]] == ["chaos", "chaos", "escape"]
+    assert np.abs(Simulation.load(Path("run/checkpoints/pairs.npz")).train[0]).max() < 20

@@ -231,9 +231,9 @@ def with_next_round(
     if place is None:
         pairs = drawn_pairs(system, count, rng)
     else:
-        frontier = _frontier(system, known, int(FRONTIER_SHARE * count), rng)
-        states = place(system.draw(count - frontier.shape[1], rng))
         drawn = known[:, : simulation.rounds[0]]
+        frontier = _frontier(system, known, reach(*drawn), int(FRONTIER_SHARE * count), rng)
+        states = place(system.draw(count - frontier.shape[1], rng))
         defined = ~_are_beyond(states, drawn[0], system) & ~_are_lost(drawn).any()
         pairs = np.hstack([frontier, [states, system.advance_anywhere(states, rng, defined)]])
     joins = place is None and len(simulation.rounds) == 1
@@ -257,9 +257,9 @@ def _are_beyond(states: ndarray, others: ndarray, system: System) -> ndarray:
     return np.delete(beyond, list(system.angles), axis=1).any(axis=1)
 
 
-def _frontier(system: System, known: ndarray, count: int, rng: Generator) -> ndarray:
-    """Return at most ``count`` pairs along orbits that leave the range of the known states, until they come back."""
-    least, most = reach(*known)
+def _frontier(system: System, known: ndarray, extent: ndarray, count: int, rng: Generator) -> ndarray:
+    """Return at most ``count`` pairs along orbits that leave the known states, while within a (2, d) ``extent``."""
+    least, most = extent
 
     def strays(states: ndarray) -> ndarray:
         return states[_are_beyond(states, known[0], system) & ((least <= states) & (states <= most)).all(axis=1)]
