@@ -75,6 +75,7 @@ nav:
       - forecasts.md
       - control.md
       - simulators.md
+      - attractors.md
       - python.md
   - Reference:
       - results.md

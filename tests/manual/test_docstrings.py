@@ -11,6 +11,8 @@ from helpers import ROOT
 from matplotlib import pyplot
 
 import koopower
+from koopower.answers.records import Attractor
+from koopower.dynamics.kinds import AttractorKind
 from koopower.model.modes import Mode, Verdict
 
 REFERENCE = ROOT / "docs" / "api.md"
@@ -31,7 +33,8 @@ def members_of(owner):
 
 
 EXPORTED = {name: getattr(koopower, name) for name in koopower.__all__}
-OWNERS = EXPORTED | {"plot": type(koopower.plot), "Mode": Mode, "Verdict": Verdict}
+RECORDS = {record.__name__: record for record in (Mode, Verdict, Attractor, AttractorKind)}
+OWNERS = EXPORTED | {"plot": type(koopower.plot)} | RECORDS
 PUBLIC = OWNERS | {name: member for owner in OWNERS.values() for name, member in members_of(owner).items()}
 CALLED = [name for name in PUBLIC if inspect.isfunction(PUBLIC[name])] + ["NeuralPowerIteration", "Controller"]
 
@@ -62,8 +65,9 @@ def test_a_callable_describes_its_parameters_and_its_result(name):
     assert ("Returns" in sections_of(name)) == (signature.return_annotation is not None)
 
 
-def test_a_mode_describes_its_fields():
-    assert entries_of("Mode", "Attributes") == [field.name for field in fields(Mode)]
+@pytest.mark.parametrize("record", [Mode, Attractor])
+def test_a_record_describes_its_fields(record):
+    assert entries_of(record.__name__, "Attributes") == [field.name for field in fields(record)]
 
 
 def test_the_reference_has_every_public_name():
