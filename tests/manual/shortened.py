@@ -12,7 +12,7 @@ REPLACEMENTS = {
     r"make score.*": "python -m benchmarks.scoreboard --families torus --problems 1 --workers 1",
     r"make bench.*": "python -m benchmarks --problems slow_manifold --methods edmd --seeds 1",
     # A benchmark measures for many minutes, so it runs on its smallest case.
-    r"(python -m benchmarks\.multistable) \w+( \w+)*( --method \w+ --set \S+)?.*": r"\1 henon\3 --states 100",
+    r"(python -m benchmarks\.multistable) [\w ]+(--method \w+ --set \S+)?.*": r"\1 henon \2 --states 100",
     r"(python -m benchmarks\.multistable\.cycles).*": r"\1 --seeds 1",
     r"(python -m benchmarks\.trust).*": r"\1 --parts noise --runs 1",
     r"(python -m benchmarks\.forecasts).*": r"\1 --families torus --duffing --problems 1 --workers 1",
