@@ -74,7 +74,7 @@ def learn_dynamics(dataset: Dataset, seed: int, draft: bool = False) -> Dynamics
 
 
 def within_reach(dataset: Dataset) -> Dataset:
-    """Leave out ready-made pairs that end far beyond the drawn ones, as near a blow-up. A few would outweigh the rest."""
+    """Leave out ready-made pairs that end far beyond the drawn ones, as near a blow-up. They would outweigh all."""
     if dataset.train.shift or dataset.schema.inputs:
         return dataset
     extent = reach(*(dataset.typical or dataset.train).sample(MOST_PAIRS))
